@@ -1,0 +1,1 @@
+"""The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""

@@ -1,0 +1,51 @@
+"""Designs of experiments in the unit cube, and quasi-Monte Carlo normal samples."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
+    """`n` points, one in each of the `n` slices of every axis. Shape `(n, dimension)`."""
+    order, jitter = jax.random.uniform(key, (2, n, dimension))
+    return (jnp.argsort(order, axis=0) + jitter) / n
+
+
+@functools.cache
+def sobol_table(n: int, dimension: int) -> np.ndarray:
+    """A fixed, scrambled Sobol sequence, as a NumPy constant."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(dimension, rng=0).random_base2(max(n - 1, 1).bit_length())[:n]
+
+
+def sobol(key: Array, n: int, dimension: int) -> Array:
+    """The first `n` points of a Sobol sequence under a random digital shift. Shape `(n, dimension)`."""
+    bits = 23  # exact in float32 too, so that no point rounds to 0 or 1
+    digits = (sobol_table(n, dimension) * 2**bits).astype(np.uint32)
+    shift = jax.random.bits(key, (1, dimension), jnp.uint32) >> (32 - bits)
+    return ((digits ^ shift).astype(float) + 0.5) / 2**bits
+
+
+def normal_samples(key: Array, n: int, dimension: int, tail: float = 0.5) -> tuple[Array, Array]:
+    """Quasi-Monte Carlo standard normal scores and weights that resolve events of probability `tail`.
+
+    For a small `tail`, three quarters of the points come from a wider normal and are weighted down.
+    The width minimizes the estimator's variance for a half-space in this dimension.
+    """
+    from scipy.special import ndtri
+
+    xi = jax.scipy.special.ndtri(sobol(key, n, dimension))
+    if tail > 0.2:
+        return xi, jnp.full(n, 1 / n)
+    width = math.sqrt(1 + (ndtri(tail) ** 2 + 1) / dimension)
+    xi = xi * np.where(np.arange(n) < n // 4, 1.0, width)[:, None]
+    ratio = jnp.exp(jnp.minimum(0.5 * (xi**2).sum(-1) * (1 - width**-2) - dimension * math.log(width), 60))
+    weights = 1 / (0.25 + 0.75 * ratio)
+    return xi, weights / weights.sum()

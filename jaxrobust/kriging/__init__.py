@@ -1,0 +1,39 @@
+"""Kriging (Gaussian process regression) as pure functions over an immutable `Model`."""
+
+from jaxrobust._statement.sampling import latin_hypercube, sobol
+from jaxrobust.kriging._fit import fit
+from jaxrobust.kriging._integrated import (
+    Integrated,
+    integrate,
+    integrate_normal,
+    integrated_covariance,
+    integrated_moments,
+    variance_after,
+)
+from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential
+from jaxrobust.kriging._model import Model, condition, covariance, leave_one_out, log_likelihood, predict, update
+
+__all__ = [
+    "Blend",
+    "Gaussian",
+    "Integrated",
+    "Kernel",
+    "Matern32",
+    "Matern52",
+    "Model",
+    "PowerExponential",
+    "condition",
+    "covariance",
+    "fit",
+    "integrate",
+    "integrate_normal",
+    "integrated_covariance",
+    "integrated_moments",
+    "latin_hypercube",
+    "leave_one_out",
+    "log_likelihood",
+    "predict",
+    "sobol",
+    "update",
+    "variance_after",
+]

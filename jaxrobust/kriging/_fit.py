@@ -1,0 +1,214 @@
+"""Hyperparameters by maximum likelihood, from a warm start and several fresh ones."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._statement import checks
+from jaxrobust._statement.sampling import sobol_table
+from jaxrobust.kriging._kernels import Kernel, Matern52
+from jaxrobust.kriging._linalg import gaussian_terms, least_nugget
+from jaxrobust.kriging._model import Model, Prior, as_data, build, condition, extent, merge_repeats
+from jaxrobust.kriging._warp import STRENGTHS, Warp, linear_warp
+from jaxrobust.search._solvers import descend, select
+
+
+class Hyper(NamedTuple):
+    """Hyperparameters as a point of the unit cube, with the curvature that lets the next fit start at speed."""
+
+    position: Array
+    inverse_hessian: Array
+
+
+class Sample(NamedTuple):
+    """One output's data in unit inputs: `values` has a column for the value and one for each known slope."""
+
+    points: Array
+    values: Array
+    mask: Array
+    noise: Array  # known variances, or zeros
+
+
+@dataclass(frozen=True)
+class Family:
+    """Which model is fitted, and how its hyperparameters are laid out.
+
+    Attributes:
+        noise: "none"; "known"; "estimate"; or "guard", an estimated noise that the prior holds at the
+            smallest nugget until the data insist, as they do for jumps and numerical noise.
+        regularized: use the restricted likelihood and weak priors rather than the plain likelihood.
+        warp: fit the strength of the output warp.
+    """
+
+    kernel: Kernel
+    trend: str
+    dimension: int
+    noise: str = "none"
+    regularized: bool = False
+    warp: bool = False
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the log length scales, the kernel's shape, then the noise term and warp strength if fitted."""
+        rows = [(math.log(5e-3), math.log(100))] * self.dimension + self.kernel.shape_bounds(self.dimension)
+        rows += {"none": [], "known": [(-12.0, 16.0)], "estimate": [(-25.0, 4.0)], "guard": [(-30.0, -3.0)]}[self.noise]
+        low, high = np.array(rows + ([STRENGTHS] if self.warp else [])).T
+        return low, high
+
+    def starts(self, shift: Array, n: int) -> Array:
+        """Fresh starts: nearly isotropic, with length scales from short to long and all else spread out."""
+        low, high = self.bounds()
+        spread = (sobol_table(n, len(low) + 1) + shift[None]) % 1
+        level = math.log(0.3 * math.sqrt(self.dimension)) + 3 * (spread[:, -1:] - 0.4)
+        scales = (level + 0.5 * (spread[:, : self.dimension] - 0.5) - low[0]) / (high[0] - low[0])
+        starts = jnp.concatenate([scales, spread[:, self.dimension : -1]], 1)
+        if self.warp:
+            starts = starts.at[:, -1].set(jnp.maximum(starts[:, -1] - 0.5, 0))
+        if self.noise != "none":
+            offset, width = {"known": (0.35, 0.25), "estimate": (0.55, 0.3), "guard": (0.0, 0.5)}[self.noise]
+            starts = starts.at[:, -1 - self.warp].set(offset + width * starts[:, -1 - self.warp])
+        return starts
+
+    def initial(self) -> Hyper:
+        size = len(self.bounds()[0])
+        return Hyper(self.starts(jnp.zeros(size + 1), 1)[0], jnp.zeros((size, size)))
+
+    def decode(self, position: Array, sample: Sample) -> tuple[Prior, Warp, Array, Array, Array | None, Array]:
+        """The prior, warp, warped values, noise ratios, process variance if not concentrated, and log penalty."""
+        low, high = self.bounds()
+        theta = (position * (high - low) + low).astype(position.dtype)
+        d, tail = self.dimension, len(low) - self.warp - (self.noise != "none")
+        ones, y = jnp.ones(d, position.dtype), sample.values[:, 0]
+        slopes = sample.values.shape[1] > 1
+        prior = Prior(self.kernel, self.trend, slopes, sample.points, ones / 2, ones, jnp.exp(theta[:d]), theta[d:tail])
+        warp = linear_warp(y, sample.mask)
+        if self.trend == "zero" and not self.regularized:  # the plain likelihood keeps the user's own zero
+            warp = warp._replace(center=-warp.low / warp.span)
+        penalty = jnp.zeros((), position.dtype)
+        if self.regularized:
+            # Length scales are drawn towards each other, and weakly towards the size of the cube.
+            level = theta[:d].mean()
+            penalty += ((theta[:d] - level) ** 2).sum() / (2 * 1.5**2) + (level - math.log(0.3 * d**0.5)) ** 2 / 4
+        if self.warp:
+            warp = warp._replace(strength=theta[-1])
+            # The warp's Jacobian. That of the lowest value is left out, since it grows without bound.
+            log_slopes = jnp.where(sample.mask, jnp.log(warp.slope(y)), 0)
+            penalty += 0.3 * theta[-1] - sample.values.shape[1] * (log_slopes.sum() - jnp.log(warp.slope(warp.low)))
+        values = warp.forward(y)[:, None]
+        if slopes:
+            values = jnp.concatenate([values, sample.values[:, 1:] * (warp.slope(y) / warp.span)[:, None]], 1)
+        values = jnp.where(sample.mask[:, None], values, 0).ravel()
+        ratio, variance = jnp.zeros_like(y), None
+        if self.noise == "known":
+            variance = 0.1 * jnp.exp(theta[tail])
+            ratio = sample.noise / warp.span / warp.span / variance
+        elif self.noise != "none":
+            ratio += jnp.exp(theta[tail])
+            penalty += 0.25 * theta[tail] * (self.noise == "guard")
+        return prior, warp, values, ratio, variance, penalty
+
+    def loss(self, position: Array, sample: Sample) -> Array:
+        """The negative log likelihood, up to a constant, plus the penalty."""
+        prior, _, values, ratio, variance, penalty = self.decode(position, sample)
+        matrix, basis, _ = prior.system(sample.mask, ratio + least_nugget(values.dtype))
+        log_det, quadratic = gaussian_terms(matrix, values, basis, self.regularized)
+        n = jnp.maximum(sample.mask.sum() * prior.rows_per_point - self.regularized * basis.shape[1], 1)
+        if variance is None:
+            return 0.5 * (n * jnp.log(quadratic + 1e-20) + log_det) + penalty
+        return 0.5 * (n * jnp.log(variance) + quadratic / variance + log_det) + penalty
+
+    def tune(self, sample: Sample, warm: Hyper, shift: Array, restarts: Any, warm_passes: Any, passes: int) -> Hyper:
+        """The best of a descent from `warm` and `restarts` fresh ones (32 at most). The counts may be traced."""
+        starts = self.starts(shift, 32)
+
+        def attempt(i: Array, best: tuple[Hyper, Array]) -> tuple[Hyper, Array]:
+            start = select(i == 0, warm, Hyper(starts[i - 1], 0 * warm.inverse_hessian))
+            end = descend(
+                functools.partial(self.loss, sample=sample),
+                start.position,
+                jnp.where(i == 0, warm_passes, passes),
+                reach=0.04,
+                tolerance=0.02 if self.regularized else 1e-6,
+                inverse_hessian=start.inverse_hessian,
+            )
+            return select(end.value < best[1], (Hyper(end.x, end.inverse_hessian), end.value), best)
+
+        return jax.lax.fori_loop(0, restarts + 1, attempt, (warm, jnp.array(jnp.inf, shift.dtype)))[0]
+
+    def model(self, position: Array, sample: Sample, believed: Array | None = None) -> tuple[Model, Warp]:
+        """The model of the warped output, and the warp."""
+        prior, warp, values, ratio, variance, _ = self.decode(position, sample)
+        model = build(prior, values, sample.mask, ratio, variance=variance, believed=believed, restricted=self.regularized)
+        return dataclasses.replace(model, variance=jnp.maximum(model.variance, 1e-20)), warp
+
+
+def fit(
+    points: Any,
+    values: Any,
+    key: Array,
+    *,
+    kernel: Kernel = Matern52(),  # noqa: B008
+    trend: str = "constant",
+    noise: Any = None,
+    gradients: Any = None,
+    mask: Any = None,
+    start: Model | None = None,
+    restarts: int = 8,
+) -> Model:
+    """Fit a model to `values` `(n,)` at `points` `(n, d)` by maximum likelihood, in any units.
+
+    `noise` is None (interpolate, averaging repeated points), "estimate", or known variances, for all points or
+    for each. The search runs from the hyperparameters of `start`, if given, and from `restarts` fresh guesses.
+    The other arguments are those of `condition`.
+
+    >>> x = jnp.linspace(0, 3, 12)[:, None]
+    >>> mean, _ = rb.kriging.predict(fit(x, jnp.sin(x[:, 0]), jax.random.key(0)), jnp.array([1.0]))
+    >>> round(float(mean), 2)
+    0.84
+    """
+    checks.count("restarts", restarts, 0, 32)
+    if isinstance(noise, str):
+        checks.choice("noise", noise, ("estimate",))
+    points, table, mask = as_data(points, values, gradients, mask, trend)
+    kind = "none" if noise is None else noise if isinstance(noise, str) else "known"
+    known = jnp.zeros(len(mask), points.dtype) + (jnp.asarray(noise) if kind == "known" else 0)
+    return _fit(Family(kernel, trend, points.shape[1], kind), points, table, mask, known, key, start, restarts)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fit(
+    family: Family, points: Array, table: Array, mask: Array, known: Array, key: Array, start: Model | None, restarts: int
+) -> Model:
+    center, span = extent(points)
+    unit = (points - center[None]) / span[None] + 0.5
+    values, kept = merge_repeats(unit, table, mask) if family.noise == "none" else (table, mask)
+    sample = Sample(unit, values * jnp.append(1.0, span)[None, : table.shape[1]], kept, known)
+    warm = jax.tree.map(lambda leaf: leaf.astype(points.dtype), family.initial())
+    if start is not None:
+        low, high = family.bounds()
+        theta = jnp.concatenate([jnp.log(start.length_scales / span), start.shape])
+        position = jnp.clip((theta - low[: len(theta)]) / (high - low)[: len(theta)], 0, 1)
+        warm = warm._replace(position=warm.position.at[: len(theta)].set(position.astype(points.dtype)))
+    shift = jax.random.uniform(key, (len(warm.position) + 1,), points.dtype)
+    model, warp = family.model(family.tune(sample, warm, shift, restarts, 60, 60).position, sample)
+    variance = None if family.noise == "none" else model.variance * warp.span**2
+    return condition(
+        points,
+        table[:, 0],
+        model.length_scales * span,
+        kernel=family.kernel,
+        trend=family.trend,
+        shape=model.shape,
+        variance=variance,
+        noise=None if family.noise == "none" else model.noise * warp.span**2,
+        gradients=table[:, 1:] if table.shape[1] > 1 else None,
+        mask=mask,
+    )

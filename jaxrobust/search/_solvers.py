@@ -1,0 +1,140 @@
+"""Local solvers: each maps `(function, start)` to `(x, value)`, minimizing over the unit cube."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import checks
+
+Objective = Callable[[Array], Array]
+Solver = Callable[[Objective, Array], tuple[Array, Array]]
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def nan_to_worst(value: Array) -> Array:
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+class Descent(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+    inverse_hessian: Array  # all zero until curvature has been seen
+    trial: Array
+    passes: Array
+    moving: Array
+
+
+def descend(
+    function: Objective,
+    start: Array,
+    passes: int | Array,
+    *,
+    reach: float = 0.1,
+    tolerance: float | Array = 1e-10,
+    inverse_hessian: Array | None = None,
+) -> Descent:
+    """Projected BFGS with one evaluation per pass: the trial point is accepted, or the step is shortened.
+
+    Having no inner line-search loop keeps the program small and the members of a batch in step. `reach` is the
+    length of the first step. It stops when the next step promises less than `tolerance`.
+    """
+    size = start.shape[0]
+    identity = jnp.eye(size, dtype=start.dtype)
+    tiny = jnp.finfo(start.dtype).tiny ** 0.5
+
+    def step(state: Descent) -> Descent:
+        value, gradient = jax.value_and_grad(function)(state.trial)
+        first = state.passes == 0
+        value = jnp.where(jnp.isfinite(gradient.sum()), nan_to_worst(value), jnp.inf)
+        gradient = jnp.where(jnp.isfinite(value), gradient, 0)
+        s = state.trial - state.x
+        y = jnp.where(s == 0, 0, gradient - state.gradient)
+        slope, curvature = (s * state.gradient).sum(), (s * y).sum()
+        accept = first | (value < state.value + 1e-4 * slope)
+
+        unscaled = state.inverse_hessian[0, 0] == 0
+        h = jnp.where(unscaled, identity * curvature / ((y * y).sum() + tiny), state.inverse_hessian)
+        hy, rho = (h * y[None]).sum(1), 1 / jnp.maximum(curvature, tiny)
+        h = h + rho * ((1 + rho * (y * hy).sum()) * jnp.outer(s, s) - jnp.outer(hy, s) - jnp.outer(s, hy))
+        convex = curvature > -1e-3 * slope
+        h = jnp.where(accept & ~first, jnp.where(convex, h, 3 * state.inverse_hessian), state.inverse_hessian)
+
+        x, best, g = select(accept, (state.trial, value, gradient), (state.x, state.value, state.gradient))
+        free = ~(((x <= 0) & (g > 0)) | ((x >= 1) & (g < 0)))
+        projected = jnp.where(free, g, 0)
+        steepest = projected * jnp.maximum(reach, 3 * jnp.abs(s).max()) / (jnp.abs(projected).max() + tiny)
+        direction = -jnp.where(h[0, 0] == 0, steepest, jnp.where(free, (h * projected[None]).sum(1), 0))
+        direction = direction * jnp.minimum(1, 5 * reach / (jnp.abs(direction).max() + tiny))
+        # After a rejection, go to the minimum of the parabola through both values and the slope.
+        shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (value - state.value - slope)), 0.05, 0.5)
+        move = jnp.where(accept, direction, shrink * s)
+        return Descent(x, best, g, h, jnp.clip(x + move, 0, 1), state.passes + 1, jnp.abs((move * g).sum()) > tolerance)
+
+    h = 0 * identity if inverse_hessian is None else inverse_hessian
+    initial = Descent(start, jnp.array(jnp.inf, start.dtype), 0 * start, h, start, jnp.int32(0), jnp.array(True))
+    return jax.lax.while_loop(lambda state: state.moving & (state.passes < passes), step, initial)
+
+
+@dataclass(frozen=True)
+class BFGS:
+    """Projected BFGS, the default: `steps` evaluations at most, with no inner loop."""
+
+    steps: int = 20
+
+    def __post_init__(self) -> None:
+        checks.count("steps", self.steps)
+
+    def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
+        state = descend(function, start, self.steps, reach=0.05)
+        return state.x, state.value
+
+
+@dataclass(frozen=True)
+class LBFGSB:
+    """`jaxopt.LBFGSB`. Much slower to compile than the default."""
+
+    steps: int = 30
+
+    def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
+        from jaxrobust.search._jaxopt import jaxopt
+
+        solver = jaxopt.LBFGSB(function, maxiter=self.steps, tol=1e-9, implicit_diff=False)
+        x = jnp.clip(solver.run(start, bounds=(jnp.zeros_like(start), jnp.ones_like(start))).params, 0, 1)
+        return x, nan_to_worst(function(x))
+
+
+@dataclass(frozen=True)
+class Optax:
+    """Any optax optimizer, projected on the bounds after each of `steps` updates. Returns the best iterate."""
+
+    optimizer: Any
+    steps: int = 60
+
+    def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
+        import optax
+
+        optimizer = optax.with_extra_args_support(self.optimizer)
+
+        def bounded(x: Array) -> Array:  # a line search may look outside the cube
+            return function(jnp.where((x < 0) | (x > 1), jnp.clip(x, 0, 1), x))
+
+        def step(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], tuple[Array, Array]]:
+            x, state = carry
+            value, gradient = jax.value_and_grad(function)(x)
+            gradient = jnp.where(((x <= 0) & (gradient > 0)) | ((x >= 1) & (gradient < 0)), 0, jnp.nan_to_num(gradient))
+            update, state = optimizer.update(gradient, state, x, value=value, grad=gradient, value_fn=bounded)
+            return (jnp.clip(x + update, 0, 1), state), (x, nan_to_worst(value))
+
+        _, (xs, values) = jax.lax.scan(step, (start, optimizer.init(start)), length=self.steps)
+        return xs[values.argmin()], values.min()
