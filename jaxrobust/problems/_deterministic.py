@@ -1,0 +1,64 @@
+"""Classic problems with nothing uncertain in their inputs."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._statement.problem import Problem
+from jaxrobust._statement.sets import Box
+from jaxrobust.problems._benchmark import Benchmark
+
+_DEPTHS = np.array([1.0, 1.2, 3.0, 3.2])
+_SHARPNESS = np.array(
+    [[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14], [3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]]
+)
+_CENTRES = 1e-4 * np.array(
+    [
+        [1312, 1696, 5569, 124, 8283, 5886],
+        [2329, 4135, 8307, 3736, 1004, 9991],
+        [2348, 1451, 3522, 2883, 3047, 6650],
+        [4047, 8828, 8732, 5743, 1091, 381],
+    ]
+)
+
+
+def branin(x: Array) -> Array:
+    valley = x[1] - 5.1 / (4 * math.pi**2) * x[0] ** 2 + 5 / math.pi * x[0] - 6
+    return valley**2 + 10 * (1 - 1 / (8 * math.pi)) * jnp.cos(x[0]) + 10
+
+
+def noisy_branin(x: Array, key: Array) -> Array:
+    return branin(x) + 5 * jax.random.normal(key)
+
+
+def hartmann6(x: Array) -> Array:
+    return -jnp.exp(-(jnp.square(x[None] - _CENTRES) * _SHARPNESS).sum(-1)) @ _DEPTHS
+
+
+def benchmarks() -> list[Benchmark]:
+    box, least, x = Box([-5, 0], [10, 15]), 10 / (8 * math.pi), [math.pi, 2.275]
+    return [
+        Benchmark("branin", "The Branin function, with three global minima", Problem(branin, box), least, x, 40),
+        Benchmark(
+            "hartmann6",
+            "The Hartmann function: four wells in six variables",
+            Problem(hartmann6, Box([0] * 6, 1)),
+            -3.3223680114,
+            [0.2016895, 0.1500107, 0.476874, 0.2753324, 0.3116516, 0.6573005],
+            80,
+        ),
+        Benchmark(
+            "noisy-branin",
+            "The Branin function under normal noise of standard deviation 5",
+            Problem(noisy_branin, box, noise="estimate"),
+            least,
+            x,
+            100,
+            noiseless=branin,
+        ),
+    ]
