@@ -45,6 +45,7 @@ class Task:
     gradient: str | None
     output_names: tuple[str, ...]
     variable_names: tuple[str, ...]
+    may_fail: bool
 
     @functools.cached_property
     def space(self) -> Space:
@@ -60,11 +61,18 @@ class Task:
         """The length of what `tell` takes: the outputs, then their Jacobian row by row if there is one."""
         return self.outputs * (1 + self.space.point_size if self.gradient else 1)
 
-    def without_simulator(self) -> Self:
-        """The same statement with no simulator: all that a method sees, so compiled steps are shared."""
-        bare = copy.copy(self)
-        checks.assign(bare, simulator=None)
-        return bare
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed, unchecked."""
+        other = copy.copy(self)
+        checks.assign(other, **fields)
+        return other
+
+    def statement(self, may_fail: bool = True) -> Self:
+        """The problem without its simulator: all that a method sees, so that compiled steps are shared.
+
+        A runner that has seen no failed call clears `may_fail`, and methods then leave out the code that avoids them.
+        """
+        return self.replace(simulator=None, may_fail=may_fail)
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(_identity(getattr(self, field.name)) for field in dataclasses.fields(self))
@@ -80,7 +88,7 @@ class Task:
             raise TypeError(f"the simulator must be callable (or None, for ask and tell), got {simulator!r}")
         if gradient is not None:
             checks.choice("gradient", gradient, ("autodiff", "returned"))
-        checks.assign(self, simulator=simulator, gradient=gradient)
+        checks.assign(self, simulator=simulator, gradient=gradient, may_fail=True)
 
     def _set_names(self, names: Mapping[str, Sequence[str]] | None, **defaults: list[str]) -> None:
         if not isinstance(names, Mapping | None):

@@ -196,6 +196,19 @@ class Space:
         blocks = zip((self._built, self._environment), jnp.split(point, [self.split], axis=-1), strict=True)
         return _at_least_one([block.unit(half) for block, half in blocks if block], point)
 
+    def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
+        """The design (unless given) and the scenario that come nearest to a model input."""
+        built, parts = z[..., : self.built_size], []
+        if self._perturbation and self._built:
+            target = self._built.values(built, clip=False)
+            if x is None:
+                x = self.unit_design(target - self._perturbation.values(jnp.full(self.perturbation_size, 0.5)))
+            parts.append(self._perturbation.unit(target - self.design(x)))
+        parts.append(z[..., self.built_size : self.built_size + self.environment_size])
+        x = jnp.clip(_at_least_one([built], z), 0, 1) if x is None else x
+        w = _at_least_one(parts, z)
+        return x, w if self.random else jnp.clip(w, 0, 1)
+
     def from_unit(self, z: Array) -> Array:
         """The point for a model input."""
         halves = z[..., : self.built_size], z[..., self.built_size : self.built_size + self.environment_size]

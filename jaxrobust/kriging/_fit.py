@@ -129,7 +129,13 @@ class Family:
         """The best of a descent from `warm` and `restarts` fresh ones (32 at most). The counts may be traced."""
         starts = self.starts(shift, 32)
 
-        def attempt(i: Array, best: tuple[Hyper, Array]) -> tuple[Hyper, Array]:
+        def going(state: tuple[Array, Hyper, Array]) -> Array:
+            """If the warm start cannot be factorized any more, fresh ones are tried even when none is due."""
+            i, _, value = state
+            return (i <= restarts) | ((i <= 3) & (warm_passes > 0) & jnp.isinf(value))
+
+        def attempt(state: tuple[Array, Hyper, Array]) -> tuple[Array, Hyper, Array]:
+            i, *best = state
             start = select(i == 0, warm, Hyper(starts[i - 1], 0 * warm.inverse_hessian))
             end = descend(
                 functools.partial(self.loss, sample=sample),
@@ -139,14 +145,16 @@ class Family:
                 tolerance=0.02 if self.regularized else 1e-6,
                 inverse_hessian=start.inverse_hessian,
             )
-            return select(end.value < best[1], (Hyper(end.x, end.inverse_hessian), end.value), best)
+            return i + 1, *select(end.value < best[1], [Hyper(end.x, end.inverse_hessian), end.value], best)
 
-        return jax.lax.fori_loop(0, restarts + 1, attempt, (warm, jnp.array(jnp.inf, shift.dtype)))[0]
+        return jax.lax.while_loop(going, attempt, (jnp.int32(0), warm, jnp.array(jnp.inf, shift.dtype)))[1]
 
     def model(self, position: Array, sample: Sample, believed: Array | None = None) -> tuple[Model, Warp]:
         """The model of the warped output, and the warp."""
         prior, warp, values, ratio, variance, _ = self.decode(position, sample)
-        model = build(prior, values, sample.mask, ratio, variance=variance, believed=believed, restricted=self.regularized)
+        model = build(
+            prior, values, sample.mask, ratio, variance=variance, believed=believed, restricted=self.regularized
+        )
         return dataclasses.replace(model, variance=jnp.maximum(model.variance, 1e-20)), warp
 
 
@@ -185,7 +193,14 @@ def fit(
 
 @functools.partial(jax.jit, static_argnums=0)
 def _fit(
-    family: Family, points: Array, table: Array, mask: Array, known: Array, key: Array, start: Model | None, restarts: int
+    family: Family,
+    points: Array,
+    table: Array,
+    mask: Array,
+    known: Array,
+    key: Array,
+    start: Model | None,
+    restarts: int,
 ) -> Model:
     center, span = extent(points)
     unit = (points - center[None]) / span[None] + 0.5

@@ -1,0 +1,1 @@
+"""Files, external programs, figures and the command line: the only code with I/O."""

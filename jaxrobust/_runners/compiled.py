@@ -1,0 +1,115 @@
+"""A whole run as one pure function of the key."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._runners.plan import EARLY_CALLS, Plan, completed, make_plan
+from jaxrobust._runners.result import Result, Trace, assemble
+from jaxrobust._runners.simulator import call_key, check_traceable, evaluate, method_key
+from jaxrobust._statement.problem import Task
+from jaxrobust.methods._protocol import Evaluations, Method, Status
+
+
+class Progress(NamedTuple):
+    key: Array
+    state: Any
+    calls: Array
+    failures: Array
+    done: Array
+    evaluations: Evaluations
+    trace: Trace
+
+
+def begin(plan: Plan, key: Array, data: Evaluations | None) -> Progress:
+    problem, method, budget, earlier = plan
+    state = method.init(problem.statement(), method_key(key), budget, data)
+    state = method.reserve(state, plan.capacity(earlier + 1), earlier + budget)
+
+    def blank(*shape: int) -> Array:
+        return jnp.full((budget, *shape), jnp.nan, float)
+
+    evaluations = Evaluations(blank(problem.space.point_size), blank(problem.width))
+    trace = Trace(blank(problem.space.split), blank(), blank(2))
+    return Progress(key, state, jnp.int32(0), jnp.int32(0), jnp.array(False), evaluations, trace)
+
+
+def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True) -> Progress:
+    """Ask, evaluate and tell until the run ends or its buffers hold `capacity` evaluations.
+
+    Without `may_fail`, the program has no code for avoiding failures, and returns after the first one.
+    """
+    problem, method, budget, earlier = plan
+    statement = problem.statement(may_fail)
+
+    def step(progress: Progress) -> Progress:
+        calls = progress.calls
+        state, point = method.ask(statement, progress.state)
+        answer = completed(problem, method.result(statement, state))
+        hopeless = (progress.failures >= jnp.maximum(calls, EARLY_CALLS)) & (earlier == 0)
+        go = (answer.status == Status.RUNNING) & (calls < budget) & ~hopeless
+
+        def call() -> tuple[Any, Array]:
+            outputs = evaluate(problem, point, call_key(progress.key, calls))
+            return method.tell(statement, state, point, outputs), outputs
+
+        state, outputs = jax.lax.cond(go, call, lambda: (state, jnp.full(problem.width, jnp.nan, float)))
+        return Progress(
+            progress.key,
+            state,
+            calls + go,
+            progress.failures + (go & jnp.isnan(outputs[0])),
+            ~go,
+            _write(progress.evaluations, jnp.where(go, calls, budget), Evaluations(point, outputs)),
+            _write(
+                progress.trace, jnp.where(calls > 0, calls - 1, budget), Trace(answer.x, answer.value, answer.interval)
+            ),
+        )
+
+    def going(progress: Progress) -> Array:
+        room = (progress.calls + earlier < capacity) | (capacity >= budget + earlier)
+        return ~progress.done & room & (may_fail | (progress.failures == 0))
+
+    state = method.reserve(progress.state, capacity, earlier + budget)
+    return jax.lax.while_loop(going, step, progress._replace(state=state))
+
+
+def _write(buffers: Any, row: Array, values: Any) -> Any:
+    return jax.tree.map(lambda buffer, value: buffer.at[row].set(value, mode="drop"), buffers, values)
+
+
+def finish(plan: Plan, progress: Progress, data: Evaluations | None, may_fail: bool = True) -> Result:
+    problem, method, budget, earlier = plan
+    state = method.reserve(progress.state, plan.capacities[-1], earlier + budget)
+    answer = completed(problem, method.result(problem.statement(may_fail), state))
+    rows = jnp.minimum(jnp.arange(budget), jnp.maximum(progress.calls - 1, 0))
+    trace = jax.tree.map(lambda column: column[rows], progress.trace)
+    evaluations = progress.evaluations
+    if data is not None:
+        evaluations = Evaluations(*(jnp.concatenate(pair) for pair in zip(data, evaluations, strict=True)))
+    return assemble(problem, answer, progress.calls, jnp.array(True), evaluations, trace)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def whole_run(plan: Plan, key: Array, data: Evaluations | None) -> Result:
+    progress = begin(plan, key, data)
+    for capacity in plan.capacities:
+        if capacity > plan.earlier:
+            progress = advance(plan, progress, capacity)
+    return finish(plan, progress, data)
+
+
+def run(problem: Task, *, key: Array, budget: int, method: Method | None = None, data: Any = None) -> Result:
+    """One run of a JAX simulator as a pure function of `key`, for `jax.jit` and `jax.vmap`.
+
+    It computes in JAX's current default precision: enable `jax_enable_x64` for float64. Failures come back as
+    status codes. `data` is a pair `(points, outputs)` of earlier evaluations, which cost no calls.
+    """
+    plan, data = make_plan(problem, method, budget, data)
+    check_traceable(plan.problem)
+    return whole_run(plan, key, data)

@@ -1,0 +1,111 @@
+"""Everything that is checked and settled before the first simulator call."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrobust._statement import checks
+from jaxrobust._statement.problem import Task
+from jaxrobust._statement.sets import Box
+from jaxrobust.methods._defaults import default_method
+from jaxrobust.methods._protocol import Answer, Evaluations, Method
+
+EARLY_CALLS = 12  # a run stops if this many calls have failed and none has succeeded
+
+
+class Plan(NamedTuple):
+    problem: Task
+    method: Method
+    budget: int
+    earlier: int
+
+    @property
+    def capacities(self) -> tuple[int, ...]:
+        """Earlier data are counted in blocks, so that a few more of them need no new compilation."""
+        return self.method.capacities(self.budget + -(-self.earlier // 16) * 16)
+
+    def capacity(self, rows: int) -> int:
+        """The smallest buffer size that holds `rows` evaluations."""
+        return next((size for size in self.capacities if size >= rows), self.capacities[-1])
+
+
+def make_plan(problem: Any, method: Any, budget: Any, data: Any = None) -> tuple[Plan, Evaluations | None]:
+    """The plan, with the method chosen and prepared, and the checked earlier data."""
+    if not isinstance(problem, Task):
+        raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
+    budget = checks.count("budget", budget)
+    method = default_method(problem) if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an object such as rb.methods.EGO(), got {method!r}")
+    if method.needs_gradient and problem.gradient is None:
+        problem = problem.replace(gradient="autodiff")
+    data = None if data is None else checked_data(problem, data)
+    earlier = 0 if data is None else len(data.points)
+    return Plan(problem, method.prepare(problem, budget, earlier), budget, earlier), data if earlier else None
+
+
+def checked_seed(seed: Any) -> int:
+    return checks.count("seed", seed, 0, 2**32 - 1)
+
+
+def checked_data(problem: Task, data: Any) -> Evaluations:
+    """`(points, outputs)` as two matrices, without padding rows and with each failed call all NaN."""
+    if not (isinstance(data, tuple | list) and len(data) == 2):
+        raise TypeError("data must be a pair (points, outputs), such as an earlier result's evaluations")
+    xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in data) else np
+    points, outputs = (xp.asarray(part, dtype=float) for part in data)
+    points, outputs = (part[:, None] if part.ndim == 1 else part for part in (points, outputs))
+    if points.ndim != 2 or points.shape[1] != problem.space.point_size:
+        raise ValueError(
+            f"the points need a column for each of {list(problem.variable_names)}, got shape {points.shape}"
+        )
+    if outputs.shape != (len(points), problem.width):
+        raise ValueError(f"the outputs must have shape {(len(points), problem.width)}, got {outputs.shape}")
+    if xp is jnp:
+        return Evaluations(points, outputs)
+    kept = ~(np.isnan(points).all(1) & np.isnan(outputs).all(1))
+    bad = kept[:, None] & ~(np.isfinite(points) & _respects_fixed(problem, points))
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise ValueError(
+            f"row {row + 1} of the data has {problem.variable_names[column]} = {points[row, column]}; "
+            "variables must be finite, and one that is held fixed must have its fixed value"
+        )
+    return Evaluations(points[kept], np.where(np.isfinite(outputs).all(1, keepdims=True), outputs, np.nan)[kept])
+
+
+def _respects_fixed(problem: Task, points: np.ndarray) -> np.ndarray:
+    right = np.ones(points.shape, bool)
+    design = problem.design if problem.perturbation is None else None
+    for offset, box in ((0, design), (problem.space.split, problem.environment)):
+        if isinstance(box, Box):
+            for i in np.flatnonzero(np.equal(box.lower, box.upper)):
+                right[:, offset + i] = np.isclose(points[:, offset + i], box.lower[i], rtol=1e-6, atol=0)
+    return right
+
+
+def completed(problem: Task, answer: Answer) -> Answer:
+    """The answer as arrays of fixed shapes, with NaN for what the method left out."""
+    split = problem.space.split
+    sizes = {
+        "x": split,
+        "interval": 2,
+        "constraints": len(getattr(problem, "constraints", ())),
+        "u": problem.space.point_size - split,
+        "perturbation": split if problem.perturbation else 0,
+    }
+    given = {name: getattr(answer, name) for name in sizes}
+    return answer._replace(
+        value=jnp.asarray(answer.value, float).reshape(()),
+        status=jnp.asarray(answer.status, jnp.int32),
+        feasible=jnp.asarray(answer.feasible, bool),
+        near_failures=jnp.asarray(answer.near_failures, bool),
+        **{
+            name: jnp.full(size, jnp.nan) if given[name] is None or not size else jnp.asarray(given[name], float)
+            for name, size in sizes.items()
+        },
+    )

@@ -1,0 +1,165 @@
+"""What a run returns, and how it prints."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrobust._statement.problem import Reliability, Task
+from jaxrobust.methods._protocol import Answer, Evaluations, Status
+
+
+class Trace(NamedTuple):
+    """The recommendation after each call; NaN before the method has one."""
+
+    x: Any
+    value: Any
+    interval: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The outcome of a run; a pytree. In a study every array has a leading run axis, and `runs[i]` is one run.
+
+    Attributes:
+        x: the recommended design.
+        value: the objective's risk measure at `x`.
+        interval: a 95% interval for the true `value`; NaN if the method gives none.
+        constraints: each constraint's measure at `x`, which is met at or below zero.
+        feasible: whether `x` meets every constraint, as far as the method can tell.
+        u, perturbation: the objective's worst case; NaN unless the uncertainty is a set.
+        calls: the simulator calls made.
+        status: why the run stopped.
+        near_failures: whether failed calls touch the uncertainty set of `x`, where `value` is then a guess.
+        evaluations: any earlier data, then every call. Compiled runs pad them with rows of NaN.
+        trace: the recommendation after each call. Compiled runs repeat the last one up to the budget.
+        model: the fitted `Surrogate`, or None for a method that has none.
+        errors: the cause of each failed call of a Python simulator, as `(row of evaluations, message)`.
+    """
+
+    x: Any
+    value: Any
+    interval: Any
+    constraints: Any
+    feasible: Any
+    u: Any
+    perturbation: Any
+    calls: Any
+    status: Any
+    near_failures: Any
+    evaluations: Evaluations
+    trace: Trace
+    model: Any
+    problem: Task = field(metadata={"static": True})
+    errors: tuple[tuple[int, str], ...] = field(default=(), metadata={"static": True})
+
+    def __getitem__(self, index: Any) -> Self:
+        if np.ndim(self.calls) == 0:
+            raise TypeError("this is a single run; only the result of a study can be indexed")
+        chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
+        return chosen if np.ndim(chosen.calls) else on_host(chosen)
+
+    def __repr__(self) -> str:
+        if isinstance(self.calls, jax.core.Tracer) or not isinstance(
+            self.calls, int | np.generic | np.ndarray | jax.Array
+        ):
+            return f"{type(self).__name__}(...)"
+        return _study_table(self) if np.ndim(self.calls) else _report(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False, eq=False)
+class ReliabilityResult(Result):
+    """A `Result` whose `value` is a probability of failure."""
+
+    @property
+    def probability(self) -> Any:
+        return self.value
+
+
+def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations: Evaluations, trace: Trace) -> Result:
+    """The result, with the final status. `spent` says whether the budget is used up."""
+    running = (answer.status == Status.RUNNING) | (answer.status == Status.WAITING)
+    found = ~jnp.isnan(answer.value)
+    status = jnp.where(running & spent, Status.BUDGET, answer.status)
+    if isinstance(problem, Reliability):
+        status = jnp.where(answer.value == 0, Status.NO_FAILURE_FOUND, status)
+    else:
+        status = jnp.where(answer.feasible, status, Status.INFEASIBLE)
+    status = jnp.where(running & ~spent, Status.RUNNING, jnp.where(found, status, Status.FAILED))
+    fields = answer._replace(status=status.astype(jnp.int32), feasible=answer.feasible & found)._asdict()
+    kind = ReliabilityResult if isinstance(problem, Reliability) else Result
+    return kind(**fields, calls=calls, evaluations=evaluations, trace=trace, problem=problem.statement())
+
+
+def on_host(result: Any) -> Any:
+    """One run with NumPy arrays and Python scalars, and without padding."""
+    result = jax.device_get(result)
+    calls, rows = int(result.calls), ~np.isnan(result.evaluations.points).all(1)
+    return dataclasses.replace(
+        result,
+        value=float(result.value),
+        feasible=bool(result.feasible),
+        near_failures=bool(result.near_failures),
+        calls=calls,
+        status=Status(int(result.status)),
+        evaluations=Evaluations(*(part[rows] for part in result.evaluations)),
+        trace=Trace(*(part[:calls] for part in result.trace)),
+    )
+
+
+def _named(names: tuple[str, ...], values: Any) -> str:
+    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, np.asarray(values), strict=True))
+
+
+def _label(problem: Any) -> str:
+    if isinstance(problem, Reliability):
+        return "probability"
+    return "worst case" if problem.kind == "worst-case" and not problem.cheap_objective else "value"
+
+
+def _report(result: Result) -> str:
+    problem, split = result.problem, result.problem.space.split
+    low, high = np.asarray(result.interval)
+    rows = [("design", _named(problem.variable_names[:split], result.x))] if split else []
+    interval = f"  (95% interval {low:.6g} to {high:.6g})" if low < high else ""
+    rows.append((_label(problem), f"{float(result.value):.6g}{interval}"))
+    for label, names, values in (
+        ("at", problem.variable_names[split:], result.u),
+        ("perturbed by", problem.variable_names[:split], result.perturbation),
+        ("constraints", problem.output_names[problem.outputs - len(result.constraints) :], result.constraints),
+    ):
+        if np.isfinite(values).any():
+            rows.append((label, _named(names, values)))
+    if len(result.constraints) or not result.feasible:
+        rows.append(("feasible", "yes" if result.feasible else "NO"))
+    points, outputs = (np.asarray(part) for part in result.evaluations)
+    failed = (np.isnan(outputs).any(1) & ~np.isnan(points).all(1)).sum()
+    rows.append(("calls", f"{result.calls}" + (f" ({failed} failed)" if failed else "")))
+    rows.append(("status", str(Status(int(result.status)))))
+    if result.near_failures:
+        rows.append(("warning", "calls fail within this design's uncertainty set, so its value is a guess there."))
+    return "\n".join(f"{label:<13}{text}" for label, text in rows)
+
+
+def _study_table(result: Result) -> str:
+    problem, calls = result.problem, np.ravel(result.calls)
+    designs = np.reshape(result.x, (len(calls), problem.space.split)).T
+    columns = [(_label(problem), np.ravel(result.value)), *zip(problem.variable_names, designs, strict=False)]
+    width = max(len(name) for name, _ in columns) + 4
+    lines = [
+        f"{len(calls)} runs".ljust(width + 4) + "".join(f"{h:>13}" for h in ("mean", "std", "min", "median", "max"))
+    ]
+    for name, values in [*columns, ("calls", calls)]:
+        kept = values[~np.isnan(values)] if not np.isnan(values).all() else values
+        figures = (f(kept) for f in (np.mean, np.std, np.min, np.median, np.max))
+        lines.append(name.ljust(width + 4) + "".join(f"{figure:>13.6g}" for figure in figures))
+    codes, counts = np.unique(result.status, return_counts=True)
+    lines += [f"{count} {Status(int(code))}" for code, count in zip(codes, counts, strict=True)]
+    return "\n".join(lines)

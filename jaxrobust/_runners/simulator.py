@@ -1,0 +1,135 @@
+"""Calling the user's simulator, and checking what it returns."""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._statement.problem import Task
+
+
+class OutputError(ValueError):
+    """The simulator returned something other than one number for each output."""
+
+
+def _takes_key(simulator: Any) -> bool:
+    try:
+        return "key" in inspect.signature(simulator).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+def _arguments(problem: Task, point: Any) -> list[Any]:
+    x, u = point[: problem.space.split], point[problem.space.split :]
+    return [part for part, source in ((x, problem.design), (u, problem.environment)) if source is not None]
+
+
+def check_signature(problem: Task) -> None:
+    """Refuse a missing simulator, or one that cannot take the problem's arguments, without calling it."""
+    if problem.simulator is None:
+        raise ValueError("this problem has no simulator; drive it by ask and tell, with rb.Campaign")
+    names = [name for name, source in (("x", problem.design), ("u", problem.environment)) if source is not None]
+    try:
+        signature = inspect.signature(problem.simulator, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*names, **({"key": None} if "key" in signature.parameters else {}))
+    except TypeError as error:
+        raise TypeError(f"the simulator must take ({', '.join(names)}) for this problem: {error}") from None
+
+
+def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
+    if isinstance(returned, list | tuple) and returned:
+        values = xp.concatenate([_numbers(part, -1, wanted, xp) for part in returned])
+        shape = values.shape
+    else:
+        dtype = returned.dtype if hasattr(returned, "dtype") else np.asarray(returned).dtype
+        if dtype.kind not in "fiu":
+            raise OutputError(f"the simulator must return {wanted}, but it returned {returned!r:.200}")
+        values = xp.asarray(returned, dtype=float)
+        shape, values = values.shape, values.ravel()
+    if size >= 0 and values.size != size:
+        if xp is np and values.size and not np.isfinite(values).any():  # a bare NaN stands for a failed call
+            return np.full(size, np.nan)
+        raise OutputError(f"the simulator must return {wanted}, but its output has shape {shape}")
+    return values
+
+
+def as_outputs(problem: Task, returned: Any, xp: Any = np) -> Any:
+    """What the simulator returned as one vector of `problem.width` floats, or an `OutputError`."""
+    names = ", ".join(problem.output_names)
+    wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
+    if problem.gradient is None:
+        return _numbers(returned, problem.outputs, wanted, xp)
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        return _numbers(returned, problem.width, "a pair (outputs, jacobian)", xp)
+    jacobian = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
+    sizes = (problem.outputs, problem.width - problem.outputs)
+    return xp.concatenate([_numbers(*job, xp) for job in zip(returned, sizes, (wanted, jacobian), strict=True)])
+
+
+def _invoke(problem: Task, point: Any, key: Any) -> Any:
+    assert problem.simulator is not None
+    return problem.simulator(*_arguments(problem, point), **({"key": key()} if _takes_key(problem.simulator) else {}))
+
+
+def evaluate(problem: Task, point: Array, key: Array) -> Array:
+    """The outputs of a JAX simulator at `point`; all NaN if any is not finite."""
+    if problem.gradient == "autodiff":
+        plain = problem.replace(gradient=None)
+        jacobian, values = jax.jacfwd(lambda point: (evaluate(plain, point, key),) * 2, has_aux=True)(point)
+        outputs = jnp.concatenate([values, jacobian.ravel()])
+    else:
+        outputs = as_outputs(problem, _invoke(problem, point, lambda: key), jnp)
+    return jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan)
+
+
+def check_traceable(problem: Task) -> None:
+    """Refuse a simulator that JAX cannot compile, or whose output has the wrong shape."""
+    check_signature(problem)
+    try:
+        jax.eval_shape(functools.partial(evaluate, problem), jnp.zeros(problem.space.point_size), jax.random.key(0))
+    except OutputError:
+        raise
+    except Exception as error:
+        raise TypeError(
+            "JAX cannot trace this simulator, as rb.run, rb.study and autodiff need. Write it with jax.numpy, or "
+            f"use rb.minimize, which takes any Python callable. ({type(error).__name__}: {str(error).partition(chr(10))[0]})"
+        ) from error
+
+
+_compiled = jax.jit(evaluate, static_argnums=0)
+
+
+@dataclass(frozen=True)
+class Call:
+    """The simulator as a plain function of `(point, index)` for the host loop. It can be sent to another process."""
+
+    problem: Task
+    seed: int
+
+    def __call__(self, point: np.ndarray, index: int) -> np.ndarray:
+        def key() -> Array:
+            return call_key(jax.random.key(self.seed), index)
+
+        with jax.enable_x64(True):
+            if self.problem.gradient == "autodiff":
+                return np.asarray(_compiled(self.problem, point, key()))
+            return as_outputs(self.problem, _invoke(self.problem, np.array(point), key))
+
+
+def method_key(key: Array) -> Array:
+    return jax.random.fold_in(key, 0)
+
+
+def call_key(key: Array, index: Any) -> Array:
+    """The key of a noisy simulator's call number `index`: the same under every runner."""
+    return jax.random.fold_in(key, index + 1)

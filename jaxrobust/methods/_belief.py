@@ -1,0 +1,129 @@
+"""What a Kriging method knows at one step: a model of each output, the cheap functions, and where calls fail."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import kriging
+from jaxrobust._statement.problem import Reliability
+from jaxrobust._statement.sampling import sobol_table
+from jaxrobust.kriging._fit import Family, Sample
+from jaxrobust.kriging._warp import Warp
+from jaxrobust.methods._archive import Archive
+from jaxrobust.methods._hazard import Hazard, hazard
+
+
+class Output(NamedTuple):
+    """One output's model, on a *level* scale: the data span about one, and a constraint's limit is at zero."""
+
+    model: kriging.Model
+    warp: Warp
+    zero: Array
+
+    def moments(self, z: Array) -> tuple[Array, Array]:
+        """Posterior mean and standard deviation of the level."""
+        mean, variance = kriging.predict(self.model, z)
+        return mean - self.zero, jnp.sqrt(variance)
+
+    def level(self, value: Array) -> Array:
+        return self.warp.forward(value) - self.zero
+
+    def value(self, level: Array) -> Array:
+        return self.warp.backward(level + self.zero)
+
+
+def pick(outputs: Output, index: Any) -> Output:
+    """One output, or a slice, of those stacked along the first axis."""
+    return jax.tree.map(lambda leaf: leaf[index], outputs)
+
+
+def unit_scaled(function: Callable[[Array], Array], size: int, centre: bool = False) -> Callable[[Array], Array]:
+    """`function` divided by its range over the unit cube, which the solvers expect to be about one."""
+    values = jax.vmap(function)(jnp.asarray(sobol_table(32, size)))
+    low, high = jnp.nanmin(values, 0), jnp.nanmax(values, 0)
+    span = jnp.where(jnp.isfinite(high - low) & (high > low), high - low, 1)
+    return lambda x: (function(x) - (low if centre else 0)) / span
+
+
+def cheap_rules(problem: Any) -> Callable[[Array], Array]:
+    """The cheap constraints at a unit design, scaled; an empty vector if there are none."""
+    if not getattr(problem, "cheap_constraints", ()):
+        return lambda x: x[:0]
+    return unit_scaled(problem.rules, problem.space.design_size)
+
+
+class Belief:
+    """The models for given hyperparameters.
+
+    Attributes:
+        known: the outputs, stacked, conditioned on the successful calls. Answers rest on these.
+        planned: the same, with pending and failed calls taken to return their prediction, so that they are not
+            proposed again. Searches for the next call use these.
+        cost: the cheap objective on a unit scale, or None.
+    """
+
+    def __init__(
+        self, problem: Any, family: Family, data: Archive, positions: Array, pending: Array | None, initial: int
+    ) -> None:
+        self.problem, self.space, self.data = problem, problem.space, data
+        samples = data.samples(problem)
+
+        def conditioned(samples: Sample, believed: Array | None) -> Output:
+            models, warps = jax.lax.map(lambda pair: family.model(*pair, believed), (positions, samples))
+            return Output(models, warps, self._zeros(warps))
+
+        self.known = self.planned = conditioned(samples, None)
+        if pending is not None or problem.may_fail:
+            self.planned = conditioned(*self._with_believed(samples, pending))
+        self.hazard: Hazard | None = hazard(data, self.space.built_size, initial) if problem.may_fail else None
+        self.cheap = cheap_rules(problem)
+        has_cost = getattr(problem, "cheap_objective", None)
+        self.cost = unit_scaled(problem.cost, self.space.design_size, centre=True) if has_cost else None
+
+    def _zeros(self, warps: Warp) -> Array:
+        problem = self.problem
+        if isinstance(problem, Reliability):
+            return jax.vmap(Warp.forward)(warps, jnp.asarray(problem.thresholds))
+        zeros = jax.vmap(Warp.forward)(warps, jnp.zeros(problem.outputs))
+        return zeros.at[: problem.first_constraint].set(0)
+
+    def _with_believed(self, samples: Sample, pending: Array | None) -> tuple[Sample, Array]:
+        """The samples with the pending points appended and all successful rows first, and which rows are believed."""
+        believed = self.data.failed
+        if pending is not None:
+            running = ~jnp.isnan(pending).any(1)
+            z = jnp.where(running[:, None], self.space.unit(pending), 0)
+            samples = jax.tree.map(
+                lambda a: jnp.concatenate([a, jnp.zeros_like(a, shape=(len(a), len(z), *a.shape[2:]))], 1), samples
+            )
+            samples = samples._replace(
+                points=samples.points.at[:, -len(z) :].set(z[None]),
+                noise=jnp.broadcast_to(samples.noise[:, :1], samples.noise.shape),
+            )
+            believed = jnp.concatenate([believed, running])
+        order = jnp.argsort(~samples.mask[0], stable=True)
+        return jax.tree.map(lambda leaf: leaf[:, order], samples), believed[order]
+
+    def rules(self, x: Array) -> Array:
+        """What a design must satisfy at no cost: the cheap constraints, and staying clear of failing designs."""
+        if self.hazard is None:
+            return self.cheap(x)
+        nominal = self.space.embed(x, jnp.full(self.space.scenario_size, 0.5))
+        return jnp.append(self.cheap(x), jnp.where(self.hazard.of_design, self.hazard.excess(nominal), -1))
+
+    def penalty(self, x: Array) -> Array | float:
+        """A price on designs near failures, for searches that have no other constraint."""
+        return 0.0 if self.hazard is None else 1e4 * jnp.maximum(self.rules(x)[-1] + 1e-2, 0)
+
+    def values(self, levels: Array) -> Array:
+        """Each output's level (first axis) in the user's units."""
+        return jax.vmap(Output.value)(self.known, levels)
+
+    def with_cost(self, x: Array, values: Array) -> Array:
+        """The objective and then the constraints, given the simulator's share of them."""
+        return jnp.append(self.problem.cost(x), values) if self.cost else values
