@@ -22,7 +22,10 @@ def best_design(response: Response, designs: int = 1000, scenarios: int = 64) ->
     violation = coarse[:, 1:].max(1, initial=0)
     merit = np.where(violation > 0, coarse[:, 0].max() + violation, coarse[:, 0])
     starts = grid[highest_peaks(-merit.reshape((side,) * box.size), _BASINS)]
-    return min((refine(response, start, 1 / (side - 1)) for start in starts), key=lambda found: found[1])
+    best = starts[0], np.inf
+    for start in starts:
+        best = min(best, _refine(response, start, 1 / (side - 1), best[1]), key=lambda found: found[1])
+    return _in_units(response, best[0]), best[1]
 
 
 def _in_units(response: Response, unit: np.ndarray) -> np.ndarray:
@@ -30,10 +33,11 @@ def _in_units(response: Response, unit: np.ndarray) -> np.ndarray:
     return (1 - unit) * box.lower + unit * box.upper
 
 
-def refine(response: Response, unit: np.ndarray, reach: float) -> tuple[np.ndarray, float]:
+def _refine(response: Response, unit: np.ndarray, reach: float, rival: float) -> tuple[np.ndarray, float]:
     """A local optimum near a unit design, and its worst case (infinite if it is infeasible).
 
-    Each round solves the problem on the worst cases met so far, within `reach` of the last design.
+    Each round solves the problem on the worst cases met so far, within `reach` of the last design. That bounds
+    the basin from below, so the search ends early if it cannot beat `rival`.
     """
     found = worst_cases(response, _in_units(response, unit)[None])
     worst, scenarios = found[0][0], found[1][0]
@@ -42,9 +46,9 @@ def refine(response: Response, unit: np.ndarray, reach: float) -> tuple[np.ndarr
         found = worst_cases(response, _in_units(response, unit)[None])
         worst, scenarios = found[0][0], np.concatenate([scenarios, found[1][0]])
         settled = np.abs(unit - start).max() < 0.99 * reach
-        if settled and worst[1:].max(initial=worst[0] - bound) < _TOLERANCE:
+        if settled and (bound > rival or worst[1:].max(initial=worst[0] - bound) < _TOLERANCE):
             break
-    return _in_units(response, unit), float(worst[0]) if worst[1:].max(initial=0) < 100 * _TOLERANCE else np.inf
+    return unit, float(worst[0]) if worst[1:].max(initial=0) < 100 * _TOLERANCE else np.inf
 
 
 def _relaxed_optimum(

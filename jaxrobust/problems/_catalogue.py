@@ -5,13 +5,13 @@ from __future__ import annotations
 import difflib
 import functools
 
-from jaxrobust.problems import _constrained, _deterministic, _minimax, _random, _reliability
+from jaxrobust.problems import _constrained, _deterministic, _engineering, _minimax, _random, _reliability, _ring_filter
 from jaxrobust.problems._benchmark import Benchmark
 
 
 @functools.cache
 def _catalogue() -> dict[str, Benchmark]:
-    families = (_minimax, _constrained, _deterministic, _random, _reliability)
+    families = (_minimax, _constrained, _ring_filter, _engineering, _deterministic, _random, _reliability)
     return {benchmark.name: benchmark for family in families for benchmark in family.benchmarks()}
 
 

@@ -19,11 +19,11 @@ def f2(x: Array, u: Array) -> Array:
 
 
 def f3(x: Array, u: Array) -> Array:
-    return jnp.sin(x[0] - u[0]) / jnp.hypot(x[0], u[0])
+    return jnp.sin(x[0] - u[0]) / jnp.sqrt(x[0] ** 2 + u[0] ** 2)
 
 
 def f4(x: Array, u: Array) -> Array:
-    radius = jnp.hypot(x[0], u[0])
+    radius = jnp.sqrt(x[0] ** 2 + u[0] ** 2 + 1e-30)  # with a finite gradient at the origin
     return jnp.cos(radius) / (radius + 10)
 
 
@@ -42,7 +42,8 @@ def absorber(x: Array, u: Array) -> Array:
     zeta2, beta, ratio = x[0], u[0], u[0] / x[1]
     real = ratio**2 * (beta**2 - 1) - beta**2 * (1 + mu) - 4 * zeta1 * zeta2 * beta * ratio + 1
     imaginary = zeta1 * beta * (ratio**2 - 1) + zeta2 * ratio * (beta**2 * (1 + mu) - 1)
-    return jnp.hypot(1 - ratio**2, 2 * zeta2 * ratio) / jnp.hypot(real, 2 * imaginary)
+    # Not jnp.hypot: compiled for a CPU, its gradient can be wrong when its arguments are fused products.
+    return jnp.sqrt(((1 - ratio**2) ** 2 + (2 * zeta2 * ratio) ** 2) / (real**2 + 4 * imaginary**2))
 
 
 def benchmarks() -> list[Benchmark]:

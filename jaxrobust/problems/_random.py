@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement.distributions import Normal
+from jaxrobust._statement.measures import CVaR, Mean, MeanPlusStd, Measure, Quantile
 from jaxrobust._statement.problem import Problem
 from jaxrobust._statement.sets import Box
 from jaxrobust.problems._benchmark import Benchmark
@@ -15,11 +17,25 @@ from jaxrobust.problems._benchmark import Benchmark
 
 def michalewicz(x: Array, u: Array) -> Array:
     """The additive test function of Le Riche (2014)."""
-    return -sum((jnp.sin(v) * jnp.sin(jnp.arange(1.0, len(v) + 1) * v**2 / math.pi) ** 2).sum() for v in (x, u))
+    v = jnp.stack([x, u])
+    return -(jnp.sin(v) * jnp.sin(jnp.arange(1.0, len(x) + 1)[None] * v**2 / math.pi) ** 2).sum()
 
 
 def two_wells(x: Array) -> Array:
     return -jnp.exp(-(((x[0] - 0.2) / 0.03) ** 2)) - 0.7 * jnp.exp(-(((x[0] - 0.7) / 0.2) ** 2))
+
+
+def hedge(x: Array, u: Array) -> Array:
+    """The price of covering `x` out of ten units, plus a random loss on the rest."""
+    return x[0] * (jnp.log(x[0]) - 1) + (10 - x[0]) * u[0]
+
+
+def _hedge(name: str, measure: Measure, risk: float) -> Benchmark:
+    """The output is affine in u, so the best cover is `exp(risk)`, where `risk` is the measure of u itself."""
+    names = {"design": ["cover"], "environment": ["loss"], "outputs": ["cost"]}
+    problem = Problem(hedge, Box(0.25, 9), Normal(0, 1), objective=measure, names=names)
+    description = f"How much of a random loss to cover, judged by {measure}"
+    return Benchmark(f"risk-{name}", description, problem, 10 * risk - math.exp(risk), [math.exp(risk)], 40)
 
 
 def _michalewicz(n: int, optimum: float, budget: int) -> Benchmark:
@@ -31,6 +47,7 @@ def _michalewicz(n: int, optimum: float, budget: int) -> Benchmark:
 
 
 def benchmarks() -> list[Benchmark]:
+    decile = NormalDist().inv_cdf(0.9)
     return [
         _michalewicz(1, -1.2788971434, 30),
         _michalewicz(2, -2.5266663436, 100),
@@ -43,4 +60,8 @@ def benchmarks() -> list[Benchmark]:
             [0.7],
             40,
         ),
+        _hedge("mean", Mean(), 0.0),
+        _hedge("deviation", MeanPlusStd(2), 2.0),
+        _hedge("quantile", Quantile(0.9), decile),
+        _hedge("cvar", CVaR(0.9), NormalDist().pdf(decile) / 0.1),
     ]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust.problems._response import Response
 
-_GRID_SIDES = {1: 4097, 2: 65, 3: 21, 4: 11, 5: 5, 6: 5}
+_GRID_SIDES = {1: 4096, 2: 64, 3: 21, 4: 11, 5: 5, 6: 5}
 _PEAKS = 12
 _FINEST_STEP = 1e-11
 _MOST_STEPS = 400
@@ -40,14 +40,14 @@ def highest_peaks(values: np.ndarray, count: int) -> np.ndarray:
     return found[np.argsort(-values.ravel()[found])[:count]]
 
 
-def worst_cases(response: Response, designs: np.ndarray, side: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+def worst_cases(response: Response, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The maximum of each output at each design, shape `(runs, outputs)`, and the scenarios that attain them."""
     size, outputs = response.scenario_size, response.problem.outputs
     if size == 0:
         return response(designs, np.empty(0)), np.empty((len(designs), outputs, 0))
     if size not in _GRID_SIDES:
         raise ValueError(f"a brute-force worst case takes at most {max(_GRID_SIDES)} uncertain variables, got {size}")
-    side = side or _GRID_SIDES[size]
+    side = _GRID_SIDES[size]
     grid = lattice(side, size)
     scenarios = scenarios_at(response, grid)
     starts = [
