@@ -3,17 +3,34 @@
 from __future__ import annotations
 
 import functools
-import os
 import json
+import os
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
+# Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
+# both quicker to run on small arrays and to compile. Each option is used only if this XLA knows it.
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_multi_thread_eigen": False,
+}
+
 
 @functools.cache
 def _options() -> dict[str, Any]:
-    return json.loads(os.environ.get("RBOPT", "{}"))
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: ()).lower().compile({name: _CPU_OPTIONS[name]})
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    _CPU_OPTIONS.update(json.loads(os.environ.get("RBOPT", "{}")))
+    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
 
 
 def program(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Callable[..., Any]:

@@ -6,6 +6,7 @@ import copy
 import dataclasses
 import functools
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -60,6 +61,11 @@ class Task:
     def width(self) -> int:
         """The length of what `tell` takes: the outputs, then their Jacobian row by row if there is one."""
         return self.outputs * (1 + self.space.point_size if self.gradient else 1)
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        """Where each output passes from safe to unsafe; NaN for an objective."""
+        raise NotImplementedError
 
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, unchecked."""
@@ -192,6 +198,10 @@ class Problem(Task):
             return "deterministic"
         return "random" if self.space.random else "worst-case"
 
+    @property
+    def limits(self) -> tuple[float, ...]:
+        return (math.nan,) * self.first_constraint + (0.0,) * len(self.constraints)
+
     def cost(self, x: Array) -> Array:
         """The cheap objective at a unit design."""
         assert self.cheap_objective is not None
@@ -321,6 +331,10 @@ class Reliability(Task):
     @property
     def kind(self) -> str:
         return "reliability"
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        return self.thresholds
 
     def excess(self, outputs: Array) -> Array:
         """How far each output (last axis) is past its threshold: positive means failure."""

@@ -36,6 +36,7 @@ class Sample(NamedTuple):
     values: Array
     mask: Array
     noise: Array  # known variances, or zeros
+    limit: Any = math.nan  # where the output passes from safe to unsafe, if it does
 
 
 @dataclass(frozen=True)
@@ -98,10 +99,11 @@ class Family:
             level = theta[:d].mean()
             penalty += ((theta[:d] - level) ** 2).sum() / (2 * 1.5**2) + (level - math.log(0.3 * d**0.5)) ** 2 / 4
         if self.warp:
-            warp = warp._replace(strength=theta[-1])
-            # The warp's Jacobian. That of the lowest value is left out, since it grows without bound.
-            log_slopes = jnp.where(sample.mask, jnp.log(warp.slope(y)), 0)
-            penalty += 0.3 * theta[-1] - sample.values.shape[1] * (log_slopes.sum() - jnp.log(warp.slope(warp.low)))
+            warp = warp.about(sample.limit, y, sample.mask)._replace(strength=theta[-1])
+            # The warp's Jacobian. That of values on its pivot is left out, since it grows without bound.
+            counted = sample.mask & (jnp.abs(y - warp.low) > 1e-9 * warp.span)
+            log_slopes = jnp.where(counted, jnp.log(warp.slope(y)), 0)
+            penalty += 0.3 * theta[-1] - sample.values.shape[1] * log_slopes.sum()
         values = warp.forward(y)[:, None]
         if slopes:
             values = jnp.concatenate([values, sample.values[:, 1:] * (warp.slope(y) / warp.span)[:, None]], 1)

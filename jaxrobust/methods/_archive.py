@@ -69,7 +69,11 @@ class Archive(NamedTuple):
     def samples(self, problem: Task) -> Sample:
         """One `Sample` for each output, stacked."""
         noise = jnp.asarray(problem.noise if isinstance(problem.noise, tuple) else (0.0,) * problem.outputs)
-        return jax.vmap(lambda y, v: Sample(self.z, y, self.ok, jnp.full(len(y), v)), (1, 0))(self.y, noise)
+
+        def sample(y: Array, noise: Array, limit: Array) -> Sample:
+            return Sample(self.z, y, self.ok, jnp.full(len(y), noise), limit)
+
+        return jax.vmap(sample, (1, 0, 0))(self.y, noise, jnp.asarray(problem.limits))
 
 
 def archive(problem: Task, budget: int, data: Evaluations | None) -> Archive:

@@ -49,6 +49,11 @@ class State(NamedTuple):
         """Whether this step gives the final answer rather than another call."""
         return self.data.count >= self.rows
 
+    @property
+    def consolidating(self) -> Array:
+        """Whether to call at the present answer rather than look for a better one: every third step, and near the end."""
+        return (self.issued % 3 == 2) | (self.rows - self.data.count <= 2 + self.rows // 20)
+
 
 def no_estimate(problem: Any) -> Estimate:
     space, values = problem.space, 1 + len(getattr(problem, "constraints", ()))
@@ -171,7 +176,8 @@ class KrigingMethod(Method):
         state = self._refit(problem, state, fit_key)
         belief = self._belief(problem, state, pending)
         state, x, w = self._step(problem, state, belief, step_key)
-        return state, problem.space.point(*worthwhile(belief, spare_key, x, w, pending))
+        point = problem.space.point(*worthwhile(belief, spare_key, x, w, pending))
+        return state._replace(issued=state.issued + 1), point
 
     def _belief(self, problem: Any, state: State, pending: Array | None = None) -> Belief:
         return Belief(problem, self._family(problem), state.data, state.hyper.position, pending, len(state.start))
@@ -193,19 +199,22 @@ class KrigingMethod(Method):
         return state._replace(data=state.data.add(problem, point, outputs))
 
     def result(self, problem: Any, state: State) -> Answer:
-        estimate, space = state.estimate, problem.space
-        found = ~jnp.isnan(estimate.values[0])
-        x, (delta, u) = space.design(estimate.x), space.scenario(estimate.w)
-        worst = found & (problem.kind == "worst-case")
-        return Answer(
-            x=jnp.where(found, x, jnp.nan),
-            value=estimate.values[0],
-            status=estimate.status,
-            feasible=estimate.feasible,
-            interval=estimate.interval,
-            constraints=estimate.values[1:],
-            u=jnp.where(worst, u, jnp.nan),
-            perturbation=jnp.where(worst, delta, jnp.nan),
-            near_failures=touches_failures(self._belief(problem, state), estimate.x),
-            model=Surrogate(problem.statement(), self._family(problem), state.data, state.hyper.position),
-        )
+        model = Surrogate(problem.statement(), self._family(problem), state.data, state.hyper.position)
+        return as_answer(problem, state.estimate, state.data, model)
+
+
+def as_answer(problem: Any, estimate: Estimate, data: Archive, model: Surrogate | None) -> Answer:
+    space, found = problem.space, ~jnp.isnan(estimate.values[0])
+    delta, u = (jnp.where(found & (problem.kind == "worst-case"), part, jnp.nan) for part in space.scenario(estimate.w))
+    return Answer(
+        x=jnp.where(found, space.design(estimate.x), jnp.nan),
+        value=estimate.values[0],
+        status=estimate.status,
+        feasible=estimate.feasible,
+        interval=estimate.interval,
+        constraints=estimate.values[1:],
+        u=u,
+        perturbation=delta,
+        near_failures=problem.may_fail and touches_failures(space, data, estimate.x),
+        model=model,
+    )

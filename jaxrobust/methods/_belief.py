@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement.problem import Reliability
 from jaxrobust._statement.sampling import sobol_table
 from jaxrobust.kriging._fit import Family, Sample
 from jaxrobust.kriging._warp import Warp
 from jaxrobust.methods._archive import Archive
 from jaxrobust.methods._hazard import Hazard, hazard
+from jaxrobust.search._multistart import Multistart
+from jaxrobust.search._solvers import Objective
 
 
 class Output(NamedTuple):
@@ -40,6 +41,11 @@ class Output(NamedTuple):
 def pick(outputs: Output, index: Any) -> Output:
     """One output, or a slice, of those stacked along the first axis."""
     return jax.tree.map(lambda leaf: leaf[index], outputs)
+
+
+def per_output(problem: Any, objective: Any, constraints: Any) -> Array:
+    """One setting for the objective's model and another for each constraint's."""
+    return jnp.where(jnp.arange(problem.outputs) < problem.first_constraint, objective, constraints).astype(float)
 
 
 def unit_scaled(function: Callable[[Array], Array], size: int, centre: bool = False) -> Callable[[Array], Array]:
@@ -75,7 +81,7 @@ class Belief:
 
         def conditioned(samples: Sample, believed: Array | None) -> Output:
             models, warps = jax.lax.map(lambda pair: family.model(*pair, believed), (positions, samples))
-            return Output(models, warps, self._zeros(warps))
+            return Output(models, warps, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit)))
 
         self.known = self.planned = conditioned(samples, None)
         if pending is not None or problem.may_fail:
@@ -85,29 +91,18 @@ class Belief:
         has_cost = getattr(problem, "cheap_objective", None)
         self.cost = unit_scaled(problem.cost, self.space.design_size, centre=True) if has_cost else None
 
-    def _zeros(self, warps: Warp) -> Array:
-        problem = self.problem
-        if isinstance(problem, Reliability):
-            return jax.vmap(Warp.forward)(warps, jnp.asarray(problem.thresholds))
-        zeros = jax.vmap(Warp.forward)(warps, jnp.zeros(problem.outputs))
-        return zeros.at[: problem.first_constraint].set(0)
-
     def _with_believed(self, samples: Sample, pending: Array | None) -> tuple[Sample, Array]:
         """The samples with the pending points appended and all successful rows first, and which rows are believed."""
+        points, values, mask, noise, limit = samples
         believed = self.data.failed
         if pending is not None:
             running = ~jnp.isnan(pending).any(1)
             z = jnp.where(running[:, None], self.space.unit(pending), 0)
-            samples = jax.tree.map(
-                lambda a: jnp.concatenate([a, jnp.zeros_like(a, shape=(len(a), len(z), *a.shape[2:]))], 1), samples
-            )
-            samples = samples._replace(
-                points=samples.points.at[:, -len(z) :].set(z[None]),
-                noise=jnp.broadcast_to(samples.noise[:, :1], samples.noise.shape),
-            )
-            believed = jnp.concatenate([believed, running])
-        order = jnp.argsort(~samples.mask[0], stable=True)
-        return jax.tree.map(lambda leaf: leaf[:, order], samples), believed[order]
+            points = jnp.concatenate([points, jnp.stack([z] * len(points))], 1)
+            values, mask = jnp.pad(values, ((0, 0), (0, len(z)), (0, 0))), jnp.pad(mask, ((0, 0), (0, len(z))))
+            noise, believed = jnp.pad(noise, ((0, 0), (0, len(z))), mode="edge"), jnp.concatenate([believed, running])
+        order = jnp.argsort(~mask[0], stable=True)
+        return Sample(points[:, order], values[:, order], mask[:, order], noise[:, order], limit), believed[order]
 
     def rules(self, x: Array) -> Array:
         """What a design must satisfy at no cost: the cheap constraints, and staying clear of failing designs."""
@@ -116,9 +111,27 @@ class Belief:
         nominal = self.space.embed(x, jnp.full(self.space.scenario_size, 0.5))
         return jnp.append(self.cheap(x), jnp.where(self.hazard.of_design, self.hazard.excess(nominal), -1))
 
-    def penalty(self, x: Array) -> Array | float:
-        """A price on designs near failures, for searches that have no other constraint."""
-        return 0.0 if self.hazard is None else 1e4 * jnp.maximum(self.rules(x)[-1] + 1e-2, 0)
+    def best_design(
+        self, search: Multistart, loss: Objective, key: Array, seeds: Array, limits: Objective | None = None
+    ) -> tuple[Array, Array]:
+        """Minimize `loss` subject to the rules and any `limits <= 0`, on points that start with a design."""
+        size = self.space.design_size
+
+        def constraints(x: Array) -> Array:
+            return jnp.concatenate([self.rules(x[:size]), limits(x) if limits else x[:0]])
+
+        if limits or getattr(self.problem, "cheap_constraints", ()):
+            return search.minimize(loss, key, seeds.shape[1], seeds=seeds, constraints=constraints)
+        # Failures alone are priced rather than constrained, which keeps the user's solver in charge.
+        priced = loss if self.hazard is None else lambda x: loss(x) + 1e4 * jnp.maximum(constraints(x)[0] + 1e-2, 0)
+        return search.minimize(priced, key, seeds.shape[1], seeds=seeds)
+
+    @property
+    def objective_range(self) -> Array:
+        """The spread of the objective's values, in the user's units."""
+        if not self.cost:
+            return self.known.warp.span[0]
+        return jnp.ptp(jax.vmap(self.problem.cost)(jnp.asarray(sobol_table(32, self.space.design_size))))
 
     def values(self, levels: Array) -> Array:
         """Each output's level (first axis) in the user's units."""

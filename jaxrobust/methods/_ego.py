@@ -50,8 +50,7 @@ class EGO(KrigingMethod):
             checks.probability("quantile", self.quantile)
 
     def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
-        size, first = problem.space.design_size, problem.first_constraint
-        objective = pick(belief.planned, 0)
+        objective, first = pick(belief.planned, 0), problem.first_constraint
 
         def moments(x: Array, outputs: Output = belief.planned) -> tuple[Array, Array]:
             """Of the objective, then of each constraint."""
@@ -82,22 +81,14 @@ class EGO(KrigingMethod):
                 incumbent.feasible, gain + feasibility * (self.constraint_rule == "feasibility"), feasibility
             )
 
-        def limits(x: Array) -> Array:
-            if self.constraint_rule == "feasibility":
-                return belief.rules(x)
+        def predicted(x: Array) -> Array:
             means, stds = (part[1:] for part in moments(x))
-            predicted = means if self.constraint_rule == "mean" else 1e-3 - criteria.expected_margin(means, stds)
-            return jnp.concatenate([belief.rules(x), jnp.where(incumbent.feasible, predicted, -1)])
+            excess = means if self.constraint_rule == "mean" else 1e-3 - criteria.expected_margin(means, stds)
+            return jnp.where(incumbent.feasible, excess, -1)
 
-        limited = problem.cheap_constraints or (problem.constraints and self.constraint_rule != "feasibility")
-        x, loss = self.search.minimize(
-            lambda x: -score(x) + (0 if limited else belief.penalty(x)),
-            key,
-            size,
-            seeds=incumbent.x[None],
-            constraints=limits if limited else None,
-        )
-        improvement = jnp.exp(-loss) * (1 if self.relative else objective.warp.span)
+        limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
+        x, loss = belief.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
+        improvement = jnp.exp(-loss) * (1 if self.relative else belief.objective_range)
         done = (improvement < self.tolerance) & incumbent.feasible
         return state._replace(estimate=incumbent._replace(status=stop_if(done))), x, incumbent.w
 
@@ -106,19 +97,18 @@ class EGO(KrigingMethod):
 
         def limits(x: Array) -> Array:
             means, stds = moments(x)
-            return jnp.concatenate([belief.rules(x), means[1:] + 1.28 * stds[1:]])
+            return means[1:] + 1.28 * stds[1:]
 
-        limited = problem.constraints or problem.cheap_constraints
-        x, _ = Multistart(candidates=64, starts=2).minimize(
-            lambda x: moments(x)[0][0] + (0 if limited else belief.penalty(x)),
+        x, _ = belief.best_design(
+            Multistart(candidates=64, starts=2),
+            lambda x: moments(x)[0][0],
             jax.random.fold_in(key, 1),
-            problem.space.design_size,
-            seeds=jnp.stack([state.estimate.x, best_call(problem, state).x]),
-            constraints=limits if limited else None,
+            jnp.stack([state.estimate.x, best_call(problem, state).x]),
+            limits if problem.constraints else None,
         )
         means, stds = jax.vmap(Output.moments, (0, None))(belief.known, x)
         low, values, high = (belief.with_cost(x, belief.values(means + k * stds)) for k in (-1.96, 0, 1.96))
-        feasible = limits(x).max(initial=0) <= 0
+        feasible = jnp.concatenate([limits(x), belief.cheap(x)]).max(initial=0) <= 0
         return Estimate(x, state.estimate.w, values, jnp.stack([low[0], high[0]]), feasible, jnp.int32(Status.RUNNING))
 
     def result(self, problem: Any, state: State) -> Answer:

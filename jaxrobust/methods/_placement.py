@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement.sampling import latin_hypercube
-from jaxrobust.methods._archive import same_point
+from jaxrobust._statement.space import Space
+from jaxrobust.methods._archive import Archive, same_point
 from jaxrobust.methods._belief import Belief, cheap_rules
+from jaxrobust.methods._hazard import hazard
 from jaxrobust.search._multistart import spread
 from jaxrobust.search._sqp import constrained
 
@@ -58,11 +60,7 @@ def worthwhile(belief: Belief, key: Array, x: Array, w: Array, pending: Array | 
         distance = data.distances(z).min()
         if running is not None:
             distance = jnp.minimum(distance, jnp.nan_to_num(jnp.abs(running - z[None]).max(1), nan=jnp.inf).min())
-        distance = (
-            distance + 1e-3
-            if belief.problem.noise
-            else distance - 100 * same_point(z) * (z.dtype == "float64") - same_point(z)
-        )
+        distance = distance + 1e-3 if belief.problem.noise else distance - 10 * same_point(z)
         excess = belief.cheap(x).max(initial=0)
         excess = jnp.where(excess > 0, 10 + excess, 0 if hazard is None else hazard.excess(z))
         return jnp.nan_to_num(jnp.where(excess > 0, -excess, distance), nan=-1e6)
@@ -85,11 +83,9 @@ def worthwhile(belief: Belief, key: Array, x: Array, w: Array, pending: Array | 
     return jax.lax.cond(room(x, w) > 0, lambda: (x, w), substitute)
 
 
-def touches_failures(belief: Belief, x: Array) -> Array:
+def touches_failures(space: Space, data: Archive, x: Array) -> Array:
     """Whether calls are expected to fail anywhere in the uncertainty set of design `x`."""
-    space, hazard = belief.space, belief.hazard
-    if hazard is None:
-        return jnp.array(False)
-    own = space.decompose(belief.data.z, jnp.broadcast_to(x, (len(belief.data.z), len(x))))[1]
+    classifier = hazard(data, space.built_size, 0)
+    own = space.decompose(data.z, jnp.broadcast_to(x, (len(data.z), len(x))))[1]
     scenarios = jnp.concatenate([own, spread(jnp.zeros(space.scenario_size), 64)])
-    return (jax.vmap(lambda w: hazard.closeness(space.embed(x, w)))(scenarios) > 0).any()
+    return (jax.lax.map(lambda w: classifier.closeness(space.embed(x, w)), scenarios, batch_size=64) > 0).any()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,7 +30,7 @@ class Surrogate:
     problem: Task = field(metadata={"static": True})
     family: Family = field(metadata={"static": True})
     data: Archive
-    positions: Array  # the hyperparameters of each output, as `Family` lays them out
+    positions: Array  # the hyperparameters of each output, as `Family` lays them out; NaN until first use
 
     def __repr__(self) -> str:
         return f"Surrogate({self.family.kernel}, outputs={list(self.problem.output_names)})"
@@ -57,7 +58,22 @@ class Surrogate:
     def _in_double(self) -> Surrogate:
         if self.positions.ndim != 2:
             raise ValueError("this holds the models of several runs; take one, as in runs[0].model")
-        return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, self)
+        double = jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype.kind == "f" else leaf, self)
+        return dataclasses.replace(double, positions=self._fitted) if np.isnan(self.positions).any() else double
+
+    @functools.cached_property
+    def _fitted(self) -> Array:
+        return _fit(self)
+
+
+@jax.jit
+def _fit(surrogate: Surrogate) -> Array:
+    family, start = surrogate.family, surrogate.family.initial()
+    samples = jax.tree.map(
+        lambda leaf: leaf if leaf.dtype == bool else leaf.astype(float), surrogate.data.samples(surrogate.problem)
+    )
+    shift = jnp.full(len(start.position) + 1, 0.5)
+    return jax.lax.map(lambda sample: family.tune(sample, start, shift, 3, 30, 30).position, samples)
 
 
 def _in_user_units(surrogate: Surrogate, moments: Any) -> tuple[Array, Array]:

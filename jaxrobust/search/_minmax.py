@@ -93,7 +93,9 @@ def minmax(
         return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
 
     def refresh(x: Array, context: tuple[Array, Array], multipliers: Array, i: Array) -> tuple[Array, Array]:
-        fresh = corners((scenario_shift + i * 0.618034 * np.sqrt(np.arange(1, scenario_size + 1))) % 1, effort.scenarios)
+        fresh = corners(
+            (scenario_shift + i * 0.618034 * np.sqrt(np.arange(1, scenario_size + 1))) % 1, effort.scenarios
+        )
 
         def exchange(output: Any, members: Array, use: Array) -> tuple[Array, Array]:
             candidates = jnp.concatenate([members, fresh])

@@ -82,7 +82,7 @@ class Multistart:
                 return self.solver(function, start)
             return _sqp.constrained(lambda x: jnp.append(jnp.arcsinh(function(x)), constraints(x)), start, 30)
 
-        xs, values = jax.vmap(polish)(points[best])
+        xs, values = jax.lax.map(polish, points[best])  # each stops as soon as it can
         if constraints is not None:
             values = jnp.where(values < 1e11, jnp.sinh(jnp.minimum(values, 50)), values)
         xs, values = jnp.concatenate([xs, points[best]]), jnp.concatenate([values, scores[best]])

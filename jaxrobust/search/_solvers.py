@@ -88,15 +88,19 @@ def descend(
 
 @dataclass(frozen=True)
 class BFGS:
-    """Projected BFGS, the default: `steps` evaluations at most, with no inner loop."""
+    """Projected BFGS, the default: `steps` evaluations at most, with no inner loop.
+
+    It stops sooner when the next step promises less than `tolerance`.
+    """
 
     steps: int = 20
+    tolerance: float = 1e-10
 
     def __post_init__(self) -> None:
         checks.count("steps", self.steps)
 
     def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
-        state = descend(function, start, self.steps, reach=0.05)
+        state = descend(function, start, self.steps, reach=0.05, tolerance=self.tolerance)
         return state.x, state.value
 
 

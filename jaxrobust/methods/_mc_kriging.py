@@ -1,0 +1,87 @@
+"""The MC-Kriging algorithm (Le Riche 2014): Monte Carlo on a joint model, then noisy EGO on those estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import criteria
+from jaxrobust._statement import checks
+from jaxrobust._statement.sampling import normal_samples
+from jaxrobust.kriging import Gaussian, Kernel
+from jaxrobust.kriging._fit import Family, Hyper, Sample
+from jaxrobust.methods._base import KrigingMethod, State
+from jaxrobust.methods._belief import Belief, Output, pick
+from jaxrobust.search import Multistart
+
+
+class Memory(NamedTuple):
+    scenarios: Array  # common random numbers
+    hyper: Hyper  # of the model over designs
+
+
+@dataclass(frozen=True, kw_only=True)
+class MCKriging(KrigingMethod):
+    """Estimate any risk measure at the tried designs on the model's mean, model those, and draw `u` at random.
+
+    Args:
+        samples: the size of each Monte Carlo estimate.
+        search: how noisy EI is maximized.
+    """
+
+    kernel: Kernel = Gaussian()  # noqa: RUF009
+    samples: int = 64
+    search: Multistart = Multistart()  # noqa: RUF009
+
+    kinds: ClassVar[tuple[str, ...]] = ("random",)
+    _per_dimension: ClassVar[int] = 5
+
+    def prepare(self, problem: Any, budget: int, earlier: int = 0) -> Self:
+        prepared = super().prepare(problem, budget, earlier)
+        checks.count("samples", self.samples, 2, 16_384)
+        if problem.constraints:
+            raise ValueError("MCKriging takes no costly constraints; use rb.methods.RiskBounds")
+        return prepared
+
+    def _over_designs(self, problem: Any) -> Family:
+        return Family(self.kernel, self.trend, problem.space.design_size, "estimate", regularized=True)
+
+    def _memory(self, problem: Any, key: Array) -> Memory:
+        scores, _ = normal_samples(key, self.samples, problem.space.scenario_size)
+        return Memory(problem.space.sample(scores), self._over_designs(problem).initial())
+
+    def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
+        space, data, memory = problem.space, state.data, state.memory
+        keys, joint = jax.random.split(key, 3), pick(belief.known, 0)
+
+        # 1. The risk measure at each tried design, by Monte Carlo on the joint model's mean.
+        def risk(x: Array) -> Array:
+            means, _ = jax.vmap(lambda w: joint.moments(space.embed(x, w)))(memory.scenarios)
+            return problem.objective.estimate(joint.value(means))
+
+        designs = space.decompose(data.z)[0]
+        risks = jax.lax.map(risk, designs)
+
+        # 2. A model of those estimates over the designs.
+        family, sample = self._over_designs(problem), Sample(designs, risks[:, None], data.ok, 0 * risks)
+        shift = jax.random.uniform(keys[0], (len(memory.hyper.position) + 1,))
+        hyper = family.tune(sample, memory.hyper, shift, (state.fitted[1] == data.ok.sum()) * 1, 6, 20)
+        output = Output(*family.model(hyper.position, sample), jnp.zeros(()))
+
+        # 3. Noisy EI picks the design; the scenario is drawn from its distribution.
+        means, stds = output.moments(designs)
+        lawful = data.ok & (jax.vmap(belief.cheap)(designs).max(1, initial=0) <= 0)
+        row = jnp.where(lawful, means, jnp.inf).argmin()
+        x, _ = belief.best_design(
+            self.search,
+            lambda x: -criteria.log_expected_improvement(*output.moments(x), means[row]),
+            keys[1],
+            designs[row][None],
+        )
+        w = space.sample(jax.random.normal(keys[2], (space.scenario_size,)))
+        estimate = state.estimate._replace(x=designs[row], values=output.value(means[row])[None], feasible=lawful.any())
+        return state._replace(estimate=estimate, memory=memory._replace(hyper=hyper)), x, w

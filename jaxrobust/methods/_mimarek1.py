@@ -1,0 +1,46 @@
+"""MiMaReK 1 (Marzat, Walter and Piet-Lahanier 2013, Algorithm 3): relaxation with EGO at both of its searches.
+
+Step 1 is `Relaxation.init`. Steps 2 and 3 each run EGO afresh, on the same two initial designs in every round, and
+Step 4 is the stopping rule; `_rounds.relax` holds all three.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from jaxrobust._statement.problem import Task
+from jaxrobust.kriging import PowerExponential
+from jaxrobust.methods._ego import EGO
+from jaxrobust.methods._protocol import Method
+from jaxrobust.methods._relaxation import Relaxation
+
+
+@dataclass(frozen=True, kw_only=True)
+class MiMaReK1(Relaxation):
+    """`Relaxation` with two EGO searches, each from 10 points per variable and with up to 20 per variable more.
+
+    The default tolerances are relative, so that units do not matter. The presets have the papers' absolute ones.
+    """
+
+    @classmethod
+    def paper(cls) -> MiMaReK1:
+        """The settings of Table I: all thresholds are 1e-3."""
+        ego = EGO(tolerance=1e-3)
+        return cls(outer=ego, inner=ego, tolerance=1e-3, relative=False)
+
+    @classmethod
+    def absorber_paper(cls) -> MiMaReK1:
+        """The settings of the paper on the vibration absorber: its kernel and its thresholds of 1e-4 and 1e-6."""
+        ego = EGO(kernel=PowerExponential(), tolerance=1e-6)
+        return cls(outer=ego, inner=ego, tolerance=1e-4, relative=False)
+
+    def _levels(self, problem: Any) -> list[tuple[Method, Task, int]]:
+        def sized(method: Any, size: int) -> Method:
+            return (
+                dataclasses.replace(method, initial=method.initial or 10 * size) if isinstance(method, EGO) else method
+            )
+
+        outer, inner = sized(self.outer, problem.space.design_size), sized(self.inner, problem.space.scenario_size)
+        return Relaxation._levels(dataclasses.replace(self, outer=outer, inner=inner), problem)

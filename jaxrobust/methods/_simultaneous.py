@@ -1,0 +1,92 @@
+"""Simultaneous optimization and sampling of the mean response (Janusevskis and Le Riche 2013)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import criteria, kriging
+from jaxrobust._statement.distributions import Joint, Normal
+from jaxrobust._statement.measures import Mean
+from jaxrobust._statement.problem import Task
+from jaxrobust._statement.sampling import normal_samples
+from jaxrobust._statement.space import from_score
+from jaxrobust.kriging._integrated import variance_reduction
+from jaxrobust.methods._base import Estimate, KrigingMethod, State
+from jaxrobust.methods._belief import Belief, pick
+from jaxrobust.search import Multistart
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simultaneous(KrigingMethod):
+    """EI on the process averaged over the uncertainty picks a design; the call goes where it teaches most about it.
+
+    Args:
+        search: how the three inner problems are solved.
+    """
+
+    kernel: kriging.Kernel = kriging.Gaussian()  # noqa: RUF009
+    search: Multistart = Multistart()  # noqa: RUF009
+
+    kinds: ClassVar[tuple[str, ...]] = ("random",)
+    _per_dimension: ClassVar[int] = 5
+
+    def prepare(self, problem: Any, budget: int, earlier: int = 0) -> Self:
+        prepared = super().prepare(problem, budget, earlier)
+        if problem.objective != Mean() or problem.constraints:
+            raise ValueError("Simultaneous minimizes a mean with no costly constraints; use rb.methods.RiskBounds")
+        return prepared
+
+    def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
+        space, keys = problem.space, jax.random.split(key, 3)
+        output, centre = pick(belief.known, 0), state.estimate.w
+
+        # 1. The integrated process Z, and z_min, its least mean.
+        known, planned = (_integrated(problem, pick(outputs, 0).model) for outputs in (belief.known, belief.planned))
+        best_x, _ = belief.best_design(
+            self.search, lambda x: kriging.integrated_moments(known, x)[0], keys[0], state.estimate.x[None]
+        )
+        best, variance = kriging.integrated_moments(known, best_x)
+
+        # 2. x_next maximizes the EI of Z.
+        def loss(x: Array) -> Array:
+            mean, variance = kriging.integrated_moments(planned, x)
+            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best)
+
+        x_next, _ = belief.best_design(self.search, loss, keys[1], best_x[None])
+
+        # 3. The next call minimizes the variance of Z(x_next).
+        reduction = variance_reduction(planned, x_next, output.model.noise[0])
+        pair, _ = belief.best_design(
+            self.search,
+            lambda pair: -jnp.log(reduction(space.embed(*jnp.split(pair, [len(x_next)]))) + 1e-30),
+            keys[2],
+            jnp.concatenate([x_next, centre])[None],
+        )
+        low, value, high = output.value(best + 1.96 * jnp.arange(-1, 2) * jnp.sqrt(variance))
+        feasible = belief.cheap(best_x).max(initial=0) <= 0
+        estimate = Estimate(best_x, centre, value[None], jnp.stack([low, high]), feasible, state.estimate.status)
+        return state._replace(estimate=estimate), pair[: len(x_next)], pair[len(x_next) :]
+
+
+def _independent_normal(distribution: Any) -> bool:
+    if isinstance(distribution, Joint):
+        return distribution.correlation is None and all(map(_independent_normal, distribution.parts))
+    return distribution is None or isinstance(distribution, Normal)
+
+
+def _integrated(problem: Task, model: kriging.Model) -> kriging.Integrated:
+    """The model sees the environment as independent normal scores, so the closed form covers any distribution of it."""
+    space = problem.space
+    x, centre = jnp.full(space.design_size, 0.5), jnp.full(space.scenario_size, 0.5)
+    if isinstance(model.prior.kernel, kriging.Gaussian) and _independent_normal(problem.perturbation):
+        std = space.embed(x, from_score(jnp.ones_like(centre))) - space.embed(x, centre)
+        return kriging.integrate_normal(model, lambda x: space.embed(x, centre), std)
+    scores, weights = normal_samples(jax.random.key(0), 256, space.scenario_size)
+    process = kriging.integrate(model, lambda x: jax.vmap(space.embed, (None, 0))(x, from_score(scores)), weights)
+    own = process.with_design(x, x)  # the same at every design, since the kernel is stationary
+    return process._replace(with_design=lambda x, other: own)

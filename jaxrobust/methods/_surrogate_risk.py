@@ -1,0 +1,97 @@
+"""Risk measures of the models on common random numbers: their bounds, their optimum, and what to call next."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import kriging
+from jaxrobust._statement.measures import reduce_outputs
+from jaxrobust._statement.sampling import normal_samples, sobol_table
+from jaxrobust.methods._belief import Belief, Output
+from jaxrobust.search import _sqp
+from jaxrobust.search._multistart import best_apart, spread
+
+COARSE = 128  # samples used to screen designs
+
+
+class Risks:
+    """The risk measures at one step. Rows are the objective, then the constraints."""
+
+    def __init__(self, belief: Belief, key: Array, samples: int) -> None:
+        problem, space = belief.problem, belief.space
+        self.belief, self.problem = belief, problem
+        tail = min(measure.tail for measure in problem.measures)
+        self.fine, self.coarse = (normal_samples(key, n, space.scenario_size, tail) for n in (samples, COARSE))
+        # The solvers want rows that vary by about one over the designs, with each constraint's zero kept.
+        typical = jax.lax.map(lambda x: self.at(x, 0, coarse=True), jnp.asarray(sobol_table(8, space.design_size)))
+        span = jnp.maximum(jnp.ptp(typical, axis=0), 1e-6 * jnp.abs(typical).max(0))
+        self.scale = jnp.where(span > 0, span, 1)
+        self.offset = jnp.zeros_like(span).at[0].set(typical[:, 0].min())
+
+    def inputs(self, x: Array, coarse: bool = False) -> tuple[Array, Array, Array]:
+        """The sampled scenarios, the model's inputs for them at design `x`, and their weights."""
+        space, (scores, weights) = self.belief.space, self.coarse if coarse else self.fine
+        scenarios = space.sample(scores)
+        return scenarios, jax.vmap(space.embed, (None, 0))(x, scenarios), weights
+
+    def _reduced(self, x: Array, values: Array, weights: Array, errors: Array | None = None) -> Array:
+        risks = reduce_outputs(self.problem.measures, values, weights, errors, objective=not self.belief.cost)
+        return self.belief.with_cost(x, risks)
+
+    def at(self, x: Array, betas: Any, *, coarse: bool = False, outputs: Output | None = None) -> Array:
+        """The measures in the user's units, with each output off by `betas` standard deviations."""
+        _, z, weights = self.inputs(x, coarse)
+        means, stds = jax.vmap(Output.moments, (0, None))(outputs or self.belief.planned, z)
+        values = self.belief.values(means)
+        return self._reduced(
+            x, values, weights, self.belief.values(means + jnp.reshape(betas, (-1, 1)) * stds) - values
+        )
+
+    def optimum(self, betas: Array, key: Array, seeds: Array, passes: Any) -> Array:
+        """The design whose bound on the objective is least, among those whose bounds are feasible."""
+
+        def rows(x: Array, coarse: bool = False) -> Array:
+            return jnp.concatenate(
+                [(self.at(x, betas, coarse=coarse) - self.offset) / self.scale, self.belief.rules(x)]
+            )
+
+        designs = spread(jax.random.uniform(key, seeds.shape[1:]), 64, seeds)
+        table = jax.lax.map(lambda x: rows(x, coarse=True), designs, batch_size=8)
+        scores = _sqp.merit(table[:, 0], table[:, 1:].max(1, initial=0)).at[0].set(-jnp.inf)
+        xs, merits = jax.lax.map(
+            lambda x: _sqp.constrained(rows, x, passes, 1e-5), designs[best_apart(designs, scores, 2)]
+        )
+        return xs[merits.argmin()]
+
+    def most_telling(self, x: Array, stakes: Array, key: Array) -> Array:
+        """The scenario at `x` whose call most lowers the variance of the measures, weighted by `stakes`.
+
+        A measure is linearized in the sampled values, averaging its gradient over draws within their errors.
+        """
+        belief, (scenarios, z, weights) = self.belief, self.inputs(x)
+        means, stds = jax.vmap(Output.moments, (0, None))(belief.planned, z)
+        noise_key, pick_key = jax.random.split(key)
+
+        def total(levels: Array) -> Array:
+            return (stakes * self._reduced(x, belief.values(levels), weights) / self.scale).sum()
+
+        draws = means[None] + stds[None] * jax.random.normal(noise_key, (6, *means.shape))
+        influence = jnp.nan_to_num(jax.lax.map(jax.grad(total), draws).mean(0))
+        rows = systematic(pick_key, jnp.log((jnp.abs(influence) * stds).sum(0) + 1e-30), 48)
+
+        def gain(output: Output, influence: Array, stds: Array) -> Array:
+            own = stds[rows] ** 2 + output.model.noise[0] + 10 * output.model.nugget * output.model.variance
+            return (kriging.covariance(output.model, z[rows], z) @ influence) ** 2 / own
+
+        return scenarios[rows[jax.vmap(gain)(belief.planned, influence, stds).sum(0).argmax()]]
+
+
+def systematic(key: Array, log_weights: Array, n: int) -> Array:
+    """`n` indices drawn in proportion to the weights, by systematic resampling."""
+    cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
+    marks = (jnp.arange(n) + jax.random.uniform(key)) / n * cumulative[-1]
+    return jnp.minimum(jnp.searchsorted(cumulative, marks), len(cumulative) - 1)
