@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from jaxrobust._runners.compiled import run
     from jaxrobust._runners.host import SimulatorError, failure_probability, minimize
     from jaxrobust._runners.result import Result
-    from jaxrobust._runners.study import study
+    from jaxrobust._edges.studies import study
     from jaxrobust._statement.distributions import Gumbel, Joint, LogNormal, Normal, TruncatedNormal, Uniform, Weibull
     from jaxrobust._statement.measures import Chance, CVaR, Mean, MeanPlusStd, Measure, Quantile, Variance, WorstCase
     from jaxrobust._statement.problem import Problem, Reliability
@@ -27,7 +27,7 @@ _NAMES = {
     "_runners.compiled": ("run",),
     "_runners.host": ("SimulatorError", "failure_probability", "minimize"),
     "_runners.result": ("Result",),
-    "_runners.study": ("study",),
+    "_edges.studies": ("study",),
     "_statement.distributions": ("Gumbel", "Joint", "LogNormal", "Normal", "TruncatedNormal", "Uniform", "Weibull"),
     "_statement.measures": ("CVaR", "Chance", "Mean", "MeanPlusStd", "Measure", "Quantile", "Variance", "WorstCase"),
     "_statement.problem": ("Problem", "Reliability"),

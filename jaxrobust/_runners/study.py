@@ -1,67 +1,188 @@
-"""Many runs of one compiled program."""
+"""Many runs of one compiled program: which runs this host makes, and where their results go."""
 
 from __future__ import annotations
 
 import functools
-import os
+import queue
 import threading
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Generator
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxrobust._runners import compiled
-from jaxrobust._runners.plan import Plan, checked_seed, make_plan
-from jaxrobust._runners.programs import one_blas_thread, program
+from jaxrobust._runners import compiled, engines
+from jaxrobust._runners.plan import checked_seed, make_plan
+from jaxrobust._runners.programs import one_blas_thread
 from jaxrobust._runners.result import Result
 from jaxrobust._runners.simulator import check_traceable
 from jaxrobust._statement import checks
 from jaxrobust._statement.problem import Task
-from jaxrobust.methods._protocol import Evaluations, Method
+from jaxrobust.methods._protocol import Method
+
+_GRACE = 0.5  # seconds that an interrupted study waits for its threads
+_MESSAGE_BYTES = 2**26
 
 
-@functools.partial(program, static_argnums=(0,))
-def _begin(plan: Plan, key_data: Any, data: Evaluations | None) -> compiled.Progress:
-    return compiled.begin(plan, jax.random.wrap_key_data(key_data, impl="threefry2x32"), data)
+class Study:
+    """The checked settings of a study, and its results as they come in.
+
+    Attributes:
+        finished: for each run, whether its result is held.
+        own: the runs that fall to this host.
+    """
+
+    def __init__(
+        self,
+        problem: Task,
+        runs: int,
+        budget: int,
+        seed: int,
+        method: Method | None,
+        data: Any,
+        mode: str | None,
+        chunk: int | None,
+        dtype: Any,
+    ) -> None:
+        self.runs, self.seed = checks.count("runs", runs, 1, checks.MAX_RUNS), checked_seed(seed)
+        self.chunk = None if chunk is None else checks.count("chunk", chunk, 1, checks.MAX_RUNS)
+        self.dtype = getattr(dtype, "__name__", str(dtype))
+        checks.choice("dtype", self.dtype, ("float64", "float32"))
+        self.mode = ("threads" if jax.default_backend() == "cpu" else "vmap") if mode is None else mode
+        checks.choice("mode", self.mode, ("threads", "vmap"))
+        self.plan, self.data = make_plan(problem, method, budget, data)
+        with self.precision():
+            check_traceable(self.plan.problem)
+        self._refuse_if_large()
+        self.finished = np.zeros(self.runs, bool)
+        self.own = np.arange(jax.process_index(), self.runs, jax.process_count())
+        self._held: Result | None = None
+
+    def precision(self) -> Any:
+        return jax.enable_x64(self.dtype == "float64")
+
+    @functools.cached_property
+    def template(self) -> Result:
+        """The shapes and types of one run's result."""
+
+        def ends(key_data: Any, data: Any) -> Result:
+            return compiled.finish(self.plan, compiled.begin(self.plan, engines.as_key(key_data), data), data)
+
+        with self.precision():
+            return jax.eval_shape(ends, np.zeros(2, np.uint32), self.data)
+
+    def _refuse_if_large(self) -> None:
+        """The evaluations and the trace have a known size. The rest is traced only if the limit is in sight."""
+        problem, _, budget, earlier = self.plan
+        numbers = (budget + earlier) * (problem.space.point_size + problem.width) + budget * (problem.space.split + 3)
+        known = numbers * np.dtype(self.dtype).itemsize
+        self._check_size(known)
+        if 16 * known * self.runs > checks.MAX_STUDY_BYTES:
+            self._check_size(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.template)))
+
+    def _check_size(self, each: int) -> None:
+        if each * self.runs > checks.MAX_STUDY_BYTES:
+            raise ValueError(
+                f"the results of {self.runs} runs of {self.plan.budget} calls would take at least "
+                f"{each * self.runs / 2**30:.3g} GiB; the limit is {checks.MAX_STUDY_BYTES / 2**30:.3g} GiB. "
+                "Lower runs or budget, or make several studies with different seeds"
+            )
+
+    def _allocate(self, run: Result) -> Result:
+        self._check_size(sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run)))
+        return jax.tree.map(lambda leaf: np.zeros((self.runs, *leaf.shape), leaf.dtype), run)
+
+    @property
+    def results(self) -> Result:
+        """Every run, with zeros in the place of those that are not finished."""
+        if self._held is None:
+            self._held = self._allocate(self.template)
+        return self._held
+
+    def store(self, indices: np.ndarray, leaves: list[np.ndarray]) -> None:
+        """Hold the results of some runs, given as the leaves of a `Result`."""
+        for whole, part in zip(jax.tree.leaves(self.results), leaves, strict=True):
+            whole[indices] = part
+        self.finished[indices] = True
+
+    def proceed(self) -> Generator[np.ndarray, None, None]:
+        """Make this host's unfinished runs, and yield their indices as they are stored; none while there is no news.
+
+        All compiling and running is in other threads, so the caller's is free to take an interrupt.
+        """
+        todo, stop = self.own[~self.finished[self.own]], threading.Event()
+        if not len(todo):
+            return
+        with self.precision():
+            if self.mode == "threads":
+                engine = engines.threaded(self.plan, self.data, stop)
+            else:
+                engine = engines.vectorized(self.plan, self.data, len(todo), self.chunk)
+        keys = np.stack([np.arange(self.runs), np.full(self.runs, self.seed)], 1).astype(np.uint32)
+        jobs = [todo[first : first + engine.width] for first in range(0, len(todo), engine.width)]
+        remaining, news, lock = iter(jobs), queue.SimpleQueue[Any](), threading.Lock()
+
+        def work() -> None:
+            try:
+                with self.precision():
+                    for indices in remaining:
+                        if stop.is_set() or (part := engine.execute(keys[indices])) is None:
+                            return
+                        with lock:
+                            if self._held is None:
+                                self._held = self._allocate(jax.tree.map(lambda leaf: leaf[0], part))
+                        self.store(indices, jax.tree.leaves(part))
+                        news.put(indices)
+            except BaseException as error:
+                news.put(error)
+
+        threads = [threading.Thread(target=work, daemon=True) for _ in range(min(engine.threads, len(jobs)))]
+        with one_blas_thread():
+            try:
+                for thread in threads:
+                    thread.start()
+                yield from _received(news, len(todo))
+            finally:
+                stop.set()
+                deadline = time.monotonic() + _GRACE
+                for thread in filter(threading.Thread.is_alive, threads):
+                    thread.join(max(deadline - time.monotonic(), 0))
+
+    def agree(self, digest: bytes) -> None:
+        """Refuse to start unless every host was given the same study, which `digest` stands for."""
+        mine = np.frombuffer(digest + self.runs.to_bytes(4), np.uint8)
+        differing = np.flatnonzero((_from_every_host(mine) != mine).any(1))
+        if len(differing):
+            raise ValueError(f"every host must call rb.study with the same study, but process {differing[0]} differs")
+
+    def exchange(self) -> None:
+        """Give every host the runs of the others, as rows of bytes in messages of bounded size."""
+        hosts = jax.process_count()
+        tables = [leaf.reshape(self.runs, -1).view(np.uint8) for leaf in jax.tree.leaves(self.results) if leaf.size]
+        ends = np.cumsum([table.shape[1] for table in tables])
+        each = int(np.clip(_MESSAGE_BYTES // (hosts * ends[-1]), 1, -(-self.runs // hosts)))
+        for first in range(0, self.runs, each * hosts):
+            indices = first + np.arange(each * hosts).reshape(each, hosts).T
+            mine = np.minimum(indices[jax.process_index()], self.runs - 1)
+            rows = _from_every_host(np.concatenate([table[mine] for table in tables], 1))[indices < self.runs]
+            for table, columns in zip(tables, np.split(rows, ends[:-1], 1), strict=True):
+                table[indices[indices < self.runs]] = columns
 
 
-_advance = program(compiled.advance, (0, 2, 3))
-_finish = program(compiled.finish, (0, 3))
+def _received(news: queue.SimpleQueue[Any], runs: int) -> Generator[np.ndarray, None, None]:
+    while runs:
+        try:
+            item = news.get(timeout=0.2)
+        except queue.Empty:
+            item = np.zeros(0, int)
+        if isinstance(item, BaseException):
+            raise item
+        runs -= len(item)
+        yield item
 
 
-def staged_run(plan: Plan, key_data: np.ndarray, data: Evaluations | None) -> Result:
-    """`compiled.whole_run` in pieces, so that larger buffers and failure handling compile only if a run needs them."""
-    progress = _begin(plan, key_data, data)
-    may_fail = data is not None and bool(np.isnan(data.outputs).any())
-    calls, done = 0, False
-    while not done:
-        progress = _advance(plan, progress, plan.capacity(plan.earlier + calls + 1), may_fail)
-        calls, failures, done = jax.device_get((progress.calls, progress.failures, progress.done))
-        may_fail = may_fail or bool(failures)
-    return jax.device_get(_finish(plan, progress, data, may_fail))
+def _from_every_host(message: np.ndarray) -> np.ndarray:
+    from jax.experimental import multihost_utils
 
-
-def study(
-    problem: Task,
-    runs: int,
-    budget: int,
-    *,
-    seed: int = 0,
-    method: Method | None = None,
-    data: Any = None,
-    progress: bool = False,
-) -> Result:
-    checks.count("runs", runs, 1, checks.MAX_RUNS)
-    seed = checked_seed(seed)
-    plan, data = make_plan(problem, method, budget, data)
-    with jax.enable_x64(True):
-        check_traceable(plan.problem)
-
-    def one(index: int) -> Result:
-        with jax.enable_x64(True):
-            return staged_run(plan, np.array([index, seed], np.uint32), data)
-
-    with one_blas_thread(), ThreadPoolExecutor(int(os.environ.get("RBTHREADS", os.cpu_count()))) as pool:
-        results = [one(0), *pool.map(one, range(1, runs))]
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *results)
+    return np.asarray(multihost_utils.process_allgather(message))
