@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners.plan import checked_seed, completed, make_plan
-from jaxrobust._runners.programs import program
+from jaxrobust._runners.plan import EARLY_CALLS, checked_seed, completed, make_plan
+from jaxrobust._runners.programs import one_blas_thread, program
 from jaxrobust._runners.result import Result, Trace, assemble, on_host
 from jaxrobust._runners.simulator import method_key
 from jaxrobust._statement.problem import Task
 from jaxrobust.methods._protocol import Answer, Evaluations, Method, Status
+
+MAX_RECORD_BYTES = 4 * 2**30
 
 
 @functools.partial(program, static_argnums=(0, 1, 2))
@@ -46,11 +49,33 @@ def _answer(method: Method, problem: Task, state: Any) -> Answer:
     return completed(problem, method.result(problem, state))
 
 
+@contextlib.contextmanager
+def _computing() -> Iterator[None]:
+    """The method's own work. The simulator is called outside it, with as many BLAS threads as the user set."""
+    with jax.enable_x64(True), one_blas_thread():
+        yield
+
+
+def check_memory(problem: Task, rows: int) -> None:
+    """Refuse a run whose evaluations and trace would not fit in memory."""
+    size = rows * (1000 + 24 * (problem.space.point_size + problem.width + problem.space.split))
+    if size > MAX_RECORD_BYTES:
+        raise ValueError(
+            f"the records of {rows} calls would take about {size / 2**30:.0f} GiB, and the limit is "
+            f"{MAX_RECORD_BYTES // 2**30} GiB; lower the budget, or give a JAX simulator to rb.run"
+        )
+
+
+def _is_key(leaf: Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 class Driver:
     """One run, advanced by `ask` and `tell` in float64. The same sequence of the two gives the same run.
 
     Attributes:
         calls: how many told evaluations count against the budget.
+        failures: how many of those failed.
         status: the method's status at the last `ask`.
         slots: the rows kept for pending points. Setting it beforehand saves a compilation.
     """
@@ -58,16 +83,18 @@ class Driver:
     def __init__(self, problem: Task, method: Method | None, budget: int, seed: int, data: Any = None) -> None:
         self.seed = checked_seed(seed)
         self.plan, data = make_plan(problem, method, budget, data)
+        check_memory(self.plan.problem, self.plan.budget + self.plan.earlier)
         self.points: list[np.ndarray] = [] if data is None else list(data.points)
         self.outputs: list[np.ndarray] = [] if data is None else list(data.outputs)
         self.errors: list[tuple[int, str]] = []
         self.trace: dict[int, Trace] = {}
-        self.calls, self.slots, self.status = 0, 0, Status.RUNNING
+        self.calls, self.failures, self.slots, self.status = 0, 0, 0, Status.RUNNING
         self.may_fail = any(np.isnan(row[0]) for row in self.outputs)
-        self._reserved: tuple[int, int] | None = None
+        self._reserved = 0, 0
         self._stopped: Any = None  # the state in which the method stopped, until something changes
-        with jax.enable_x64(True):
-            self.state = _init(self.plan.method, self._statement, self.plan.budget, jax.random.key(self.seed), data)
+        with _computing():
+            state = _init(self.plan.method, self._statement, self.plan.budget, jax.random.key(self.seed), data)
+            self.state = jax.block_until_ready(state)
 
     @property
     def _statement(self) -> Task:
@@ -79,10 +106,18 @@ class Driver:
         points, outputs = np.array(self.points, float), np.array(self.outputs, float)
         return Evaluations(points.reshape(-1, problem.space.point_size), outputs.reshape(-1, problem.width))
 
+    @property
+    def hopeless(self) -> bool:
+        """Whether every call has failed, and there have been enough of them to give up."""
+        return self.failures == self.calls >= min(EARLY_CALLS, self.plan.budget)
+
     def set_budget(self, budget: int) -> None:
-        problem, method, _, earlier = self.plan
-        method.prepare(problem, budget, earlier)
-        self.plan, self._stopped = self.plan._replace(budget=budget), None
+        """Change the budget. Settings that the method derived from the first one stay as they are."""
+        problem, method, former, earlier = self.plan
+        if budget != former:
+            method.prepare(problem, budget, earlier)
+            check_memory(problem, budget + earlier)
+            self.plan, self._stopped = self.plan._replace(budget=budget), None
 
     def _make_room(self) -> None:
         wanted = self.plan.capacity(len(self.points) + 1), self.plan.earlier + self.plan.budget
@@ -102,10 +137,10 @@ class Driver:
         if self.calls + len(pending) >= self.plan.budget:
             self.status = Status.WAITING if pending else Status.BUDGET
             return None
-        with jax.enable_x64(True):
+        with _computing():
             self._make_room()
             state, *report = _ask(self.plan.method, self._statement, self.state, self._padded(pending))
-        point, status, self.trace[self.calls] = jax.device_get(report)
+            point, status, self.trace[self.calls] = jax.device_get(report)
         self.status = Status(int(status))
         if self.status != Status.RUNNING:
             self._stopped = None if self.status == Status.WAITING else state
@@ -118,19 +153,21 @@ class Driver:
         if not np.isfinite(outputs).all():
             self.errors.append((len(self.points), error or f"the simulator returned {np.asarray(outputs).tolist()}"))
             self.may_fail, outputs = True, np.full(self.plan.problem.width, np.nan)
+            self.failures += asked
         if not asked:
             self.plan = self.plan._replace(earlier=self.plan.earlier + 1)
-        with jax.enable_x64(True):
+        with _computing():
             self._make_room()
             self.points.append(np.array(point, float))
             self.outputs.append(np.array(outputs, float))
             self.calls, self._stopped = self.calls + asked, None
-            self.state = _tell(self.plan.method, self._statement, self.state, self.points[-1], self.outputs[-1])
+            state = _tell(self.plan.method, self._statement, self.state, self.points[-1], self.outputs[-1])
+            self.state = jax.block_until_ready(state)
 
     def result(self) -> Result:
         """The answer if the run ended now. It leaves the run as it is."""
         problem, method, budget, _ = self.plan
-        with jax.enable_x64(True):
+        with _computing():
             state = self._stopped
             if state is None:
                 self._make_room()
@@ -144,3 +181,41 @@ class Driver:
             trace = Trace(*(np.array(column)[1:] for column in zip(*steps, strict=True)))
             result = assemble(problem, answer, self.calls, np.bool_(self.calls >= budget), self.evaluations, trace)
             return dataclasses.replace(on_host(result), errors=tuple(self.errors))
+
+    def snapshot(self) -> dict[str, np.ndarray]:
+        """All that `ask`, `tell` and `set_budget` have changed, as plain arrays."""
+        counts = self.calls, self.failures, self.slots, self.status, self.may_fail
+        arrays = {
+            "counts": np.array([*counts, self.plan.budget, self.plan.earlier, *self._reserved], np.int64),
+            "error rows": np.array([row for row, _ in self.errors], np.int64),
+            "errors": np.array([text for _, text in self.errors], str),
+            "traced": np.array(list(self.trace), np.int64),
+            **self.evaluations._asdict(),
+            **{name: np.array([getattr(row, name) for row in self.trace.values()]) for name in Trace._fields},
+        }
+        for name, state in (("state", self.state), ("stopped", self._stopped)):
+            for i, leaf in enumerate(jax.tree.leaves(state)):
+                arrays[f"{name} {i}"] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+        return arrays
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take up the `snapshot` of a driver that was built with the same arguments."""
+        leaves, structure = jax.tree.flatten(self.state)
+        if sum(name.startswith("state ") for name in arrays) != len(leaves):
+            raise ValueError("the saved state is that of another method")
+
+        def state(name: str) -> Any:
+            saved = [arrays[f"{name} {i}"] for i in range(len(leaves))]
+            return structure.unflatten(
+                jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if _is_key(old) else new
+                for old, new in zip(leaves, saved, strict=True)
+            )
+
+        self.state, self._stopped = state("state"), state("stopped") if "stopped 0" in arrays else None
+        self.calls, self.failures, self.slots, status, may_fail, budget, earlier, *room = arrays["counts"].tolist()
+        self.status, self.may_fail, self._reserved = Status(status), bool(may_fail), (room[0], room[1])
+        self.plan = self.plan._replace(budget=budget, earlier=earlier)
+        self.points, self.outputs = list(arrays["points"]), list(arrays["outputs"])
+        self.errors = list(zip(arrays["error rows"].tolist(), arrays["errors"].tolist(), strict=True))
+        rows = map(Trace, *(arrays[name] for name in Trace._fields))
+        self.trace = dict(zip(arrays["traced"].tolist(), rows, strict=True))

@@ -1,0 +1,30 @@
+"""The files that `jaxrobust init` writes."""
+
+from __future__ import annotations
+
+import json
+from importlib import resources
+from pathlib import Path
+
+_MODEL = '''def simulate(x, u):
+    """A steel cantilever one metre long. Lengths are in mm, the load in N and the mass in kg."""
+    width, height = x
+    (load,) = u
+    stress = 6 * load * 1000 / (width * height**2)
+    return {"mass": 7.85e-3 * width * height, "overstress": stress / 200 - 1}
+'''
+
+
+def write_starter(path: Path) -> list[Path]:
+    """A problem file that runs as it is, and its simulator. No file is overwritten."""
+    model = path.with_name(f"{path.stem}_simulator.py")
+    starter = resources.files(__package__).joinpath("starter.toml").read_text("utf-8")
+    function = json.dumps(f"{model.name}:simulate", ensure_ascii=False)
+    contents = {path: starter.replace("{{function}}", function), model: _MODEL}
+    for file in contents:
+        if file.exists():
+            raise FileExistsError(f"{file} exists already; give another name")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for file, content in contents.items():
+        file.write_text(content, "utf-8")
+    return list(contents)
