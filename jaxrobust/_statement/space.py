@@ -172,11 +172,17 @@ class Space:
         return jnp.concatenate([built, u], axis=-1)
 
     def _stretched(self, w: Array, scale: Array) -> tuple[Array, Array]:
-        delta, u = (
-            block.values(0.5 + scale * (block.inside(half) - 0.5), clip=False) if block else half
-            for block, half in zip((self._perturbation, self._environment), self._halves(w), strict=True)
-        )
-        return delta, u
+        """`scale` is one number, or one for each variable of the perturbation and then of the environment."""
+
+        def values(w: Array) -> Array:
+            blocks = zip((self._perturbation, self._environment), self._halves(w), strict=True)
+            parts = [block.values(block.inside(half), clip=False) if block else half for block, half in blocks]
+            return jnp.concatenate(parts, axis=-1)
+
+        plain, centre = values(w), values(jnp.full_like(w, 0.5))
+        stretched = centre + jnp.broadcast_to(scale, plain.shape) * (plain - centre)
+        cut = self.split if self._perturbation else 0
+        return stretched[..., :cut], stretched[..., cut:]
 
     def embed(self, x: Array, w: Array) -> Array:
         """The model's input for design `x` in scenario `w`: `unit(point(x, w))` without the detour."""

@@ -31,7 +31,9 @@ def values_of(problem: Any, design: Array, outputs: Array, weights: Array) -> Ar
         return with_cheap(problem, design, outputs[:, 0])
     outputs = jnp.where(jnp.isnan(outputs), jnp.nanmax(outputs, 1, keepdims=True), outputs)
     measures = problem.measures if problem.kind == "random" else (Mean(),) * problem.outputs
-    return with_cheap(problem, design, reduce_outputs(measures, outputs, weights, objective=not problem.cheap_objective))
+    return with_cheap(
+        problem, design, reduce_outputs(measures, outputs, weights, objective=not problem.cheap_objective)
+    )
 
 
 def with_cheap(problem: Any, design: Array, risks: Array) -> Array:

@@ -121,7 +121,9 @@ class FORM(Method):
         tangents = jax.tree.map(lambda rows, row: rows.at[j].set(row), tangents, best)
         state = state._replace(key=key, output=j + ended.astype(jnp.int32), calls=calls, trial=trial, tangents=tangents)
         state = state._replace(converged=state.converged.at[j].set(converged))
-        return _estimated(problem, state, union_key)._replace(batch=batch(inputs_at(problem, trial)[None], problem.width))
+        return _estimated(problem, state, union_key)._replace(
+            batch=batch(inputs_at(problem, trial)[None], problem.width)
+        )
 
     def result(self, problem: Any, state: State) -> Answer:
         return Answer(jnp.zeros(0), state.estimate[0], state.status, interval=state.estimate[1:], u=state.point)

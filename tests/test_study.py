@@ -1,0 +1,210 @@
+"""Studies: the same runs however they are made, and the folder that keeps them."""
+
+import csv
+import json
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrobust as rb
+from jaxrobust._runners import engines
+
+TRACES = []
+
+
+@dataclass(frozen=True)
+class RandomSearch(rb.methods.Method):
+    """A method that compiles quickly."""
+
+    tag: int = 0
+
+    def init(self, problem, key, budget, data=None):
+        return key, jnp.zeros(problem.space.split), jnp.array(jnp.inf, float)
+
+    def ask(self, problem, state, pending=None):
+        TRACES.append(self.tag)
+        key, draw = jax.random.split(state[0])
+        return (key, *state[1:]), problem.space.design(jax.random.uniform(draw, (problem.space.design_size,)))
+
+    def tell(self, problem, state, point, outputs):
+        return state[0], jnp.where(outputs[0] < state[2], point, state[1]), jnp.fmin(outputs[0], state[2])
+
+    def result(self, problem, state):
+        return rb.methods.Answer(*state[1:])
+
+
+def bowl(x, key):
+    return x @ x + 0.01 * jax.random.normal(key)
+
+
+BOX = rb.Box([-1, -1], 1)
+PROBLEM = rb.Problem(bowl, BOX, noise="estimate", names={"design": ["=1+1", "a;@b"]})
+
+
+def study(runs=7, problem=PROBLEM, budget=20, **options):
+    return rb.study(problem, runs, budget, **{"method": RandomSearch(), "seed": 5, **options})
+
+
+def assert_same(first, second):
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    for a, b in zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True):
+        assert a.dtype == b.dtype
+        np.testing.assert_allclose(a, b, rtol=1e-12, atol=1e-15)
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """The runs that threads make; `made.interrupt` names one at which Ctrl-C arrives."""
+
+    class Made(list):
+        interrupt = None
+
+    log, threaded = Made(), engines.threaded
+
+    def watched(*arguments):
+        engine = threaded(*arguments)
+
+        def execute(keys):
+            if keys[0, 0] == log.interrupt:
+                raise KeyboardInterrupt
+            log.append(int(keys[0, 0]))
+            return engine.execute(keys)
+
+        return engine._replace(execute=execute, threads=1)
+
+    monkeypatch.setattr(engines, "threaded", watched)
+    return log
+
+
+def test_run_zero_is_that_of_the_other_runners():
+    runs = study()
+    assert len(np.unique(runs.value)) == 7
+    single = rb.run(PROBLEM, key=jax.random.key(5), budget=20, method=RandomSearch())
+    for other in (single, rb.minimize(PROBLEM, 20, seed=5, method=RandomSearch())):
+        np.testing.assert_allclose(runs.evaluations.outputs[0], other.evaluations.outputs, rtol=1e-12)
+    assert not np.isin(study(seed=6).value, runs.value).any()
+
+
+@pytest.mark.parametrize("chunk", [None, 3])
+def test_vmap_makes_the_same_runs_in_uneven_chunks(chunk):
+    assert_same(study(mode="vmap", chunk=chunk), study(9)[:7])
+
+
+@pytest.mark.parametrize(("tag", "options"), [(1, {}), (2, {"mode": "vmap", "chunk": 4})])
+def test_a_study_is_traced_once(tag, options, monkeypatch):
+    monkeypatch.setattr(engines, "usable_cores", lambda: 4)
+    for seed in (0, 1):
+        study(11, method=RandomSearch(tag), seed=seed, **options)
+    assert TRACES.count(tag) == 1
+
+
+def test_failed_calls_take_the_same_course_in_both_modes():
+    problem = rb.Problem(lambda x: jnp.sqrt(x[0]), BOX)
+    runs = study(problem=problem)
+    assert np.isnan(runs.evaluations.outputs).any() and (runs.calls == 20).all()
+    assert_same(runs, study(problem=problem, mode="vmap"))
+
+
+def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):
+    plan = rb._runners.plan.make_plan(PROBLEM, RandomSearch(), 1000)[0]
+    assert engines.vectorized(plan, None, 500, None).width == 500
+    monkeypatch.setattr(engines, "CPU_WORKING_BYTES", 2**20)
+    assert 1 <= engines.vectorized(plan, None, 500, None).width * 1000 * 8 * 8 <= 2**20
+
+
+@pytest.mark.default_precision
+def test_precision_is_an_argument_and_not_a_global_setting():
+    assert study().value.dtype == np.float64
+    assert study(dtype=np.float32).evaluations.points.dtype == np.float32
+    assert not jax.config.jax_enable_x64
+
+
+def test_the_bar_is_drawn_only_on_request_off_a_terminal(capsys):
+    study()
+    assert capsys.readouterr().err == ""
+    study(progress=True)
+    assert "7/7" in capsys.readouterr().err
+
+
+def test_the_folder_can_be_read_without_the_package(tmp_path):
+    runs = study(save=tmp_path, chunk=3)
+    header = json.loads((tmp_path / "study.json").read_text())
+    assert (header["format"], header["version"], header["study"]["seed"]) == ("jaxrobust-study", 1, 5)
+    chunks = [dict(np.load(path, allow_pickle=False)) for path in tmp_path.glob("runs-*.npz")]
+    assert sorted(np.concatenate([chunk["run"] for chunk in chunks])) == list(range(7))
+    for chunk in chunks:
+        assert len(chunk["run"]) <= 3 and set(chunk) == {"run", "study", *header["arrays"]}
+        np.testing.assert_array_equal(chunk["evaluations.points"], runs.evaluations.points[chunk["run"]])
+    names, *rows = csv.reader((tmp_path / "summary.csv").read_text().splitlines())
+    assert names == ["run", "status", "calls", "feasible", "value", "low", "high", "x._1_1", "x.a__b"]
+    assert [float(row[4]) for row in rows] == list(runs.value)
+
+
+def test_an_interrupted_study_resumes_and_can_grow_or_shrink(tmp_path, made):
+    whole, made.interrupt = study(9), 4
+    with pytest.raises(KeyboardInterrupt):
+        study(save=tmp_path)
+    made.interrupt = None
+    for runs, new in ((7, [4, 5, 6]), (9, [7, 8]), (3, [])):
+        made.clear()
+        assert_same(study(runs, save=tmp_path), whole[:runs])
+        assert made == new
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        ({"seed": 6}, "seed is 5, not 6"),
+        ({"budget": 21}, "budget is 20, not 21"),
+        ({"dtype": "float32"}, "dtype"),
+        ({"method": RandomSearch(3)}, "method.tag is 0, not 3"),
+        ({"data": ([[0, 0]], [1])}, "earlier data"),
+        ({"problem": rb.Problem(bowl, rb.Box([-2, -1], 1))}, "problem.design.lower"),
+        ({"problem": PROBLEM.replace(simulator=lambda x, key: bowl(x, key) + 1e-9)}, "simulator is a different"),
+    ],
+)
+def test_a_different_study_is_refused_with_the_reason(tmp_path, change, reason):
+    study(2, save=tmp_path)
+    with pytest.raises(ValueError, match=reason):
+        study(2, save=tmp_path, **change)
+
+
+@pytest.mark.parametrize(
+    ("name", "damage", "words"),
+    [
+        ("runs-000000.npz", lambda old: old[:100], "Delete that file"),
+        ("study.json", lambda old: old[:100], "not valid JSON"),
+        ("study.json", lambda old: old.replace(b'"version": 1', b'"version": 2'), "format version 2"),
+    ],
+)
+def test_a_damaged_folder_is_refused(tmp_path, name, damage, words):
+    study(2, save=tmp_path)
+    (tmp_path / name).write_bytes(damage((tmp_path / name).read_bytes()))
+    with pytest.raises(ValueError, match=words):
+        study(2, save=tmp_path)
+
+
+def test_a_folder_of_other_files_is_left_alone(tmp_path):
+    (tmp_path / "summary.csv").write_text("mine")
+    with pytest.raises(ValueError, match="holds other files"):
+        study(save=tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"runs": 0}, "runs"),
+        ({"mode": "gpu"}, "mode"),
+        ({"chunk": 0}, "chunk"),
+        ({"dtype": "float16"}, "dtype"),
+        ({"runs": 100_000, "budget": 1_000_000}, "the limit is 8 GiB"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_run(options, words, made):
+    with pytest.raises(ValueError, match=words):
+        study(**options)
+    assert not made
