@@ -71,6 +71,8 @@ class Family:
         level = math.log(0.3 * math.sqrt(self.dimension)) + 3 * (spread[:, -1:] - 0.4)
         scales = (level + 0.5 * (spread[:, : self.dimension] - 0.5) - low[0]) / (high[0] - low[0])
         starts = jnp.concatenate([scales, spread[:, self.dimension : -1]], 1)
+        for i, (first, last) in enumerate(self.kernel.shape_starts(self.dimension), self.dimension):
+            starts = starts.at[:, i].set((first - low[i] + (last - first) * starts[:, i]) / (high[i] - low[i]))
         if self.warp:
             starts = starts.at[:, -1].set(jnp.maximum(starts[:, -1] - 0.5, 0))
         if self.noise != "none":

@@ -50,6 +50,10 @@ class Kernel:
         """The bounds of any further parameters, which are fitted and passed as `shape`."""
         return []
 
+    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
+        """The part of those bounds from which fits start."""
+        return self.shape_bounds(dimension)
+
     def matrix(self, a: Array, b: Array, shape: Array) -> Array:
         """`pair` over the rows of `a` and `b`."""
         return jax.vmap(jax.vmap(self.pair, (None, 0, None)), (0, None, None))(a, b, shape)
@@ -124,6 +128,10 @@ class Blend(_Radial):
 
     def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
         return [(-28.0, 6.0), (-1.0, math.log(30))]
+
+    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
+        """Where both parts matter. Once one is negligible, the likelihood has no slope to bring it back."""
+        return [(-6.0, 2.0), (0.0, 2.0)]
 
     def profile(self, square: Array, shape: Array) -> Array:
         rough = _matern52(square * jnp.exp(2 * shape[1]))

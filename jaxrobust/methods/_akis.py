@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -67,7 +68,7 @@ class AKIS(KrigingMethod):
         def doubtful(log_share: Array) -> tuple[Array, Array]:
             rows = systematic(keys[3], log_weights + log_share, DOUBTFUL)
             mass = jax.nn.logsumexp(log_weights + log_share) - log_share[rows]
-            return scores[rows], jnp.exp(jnp.minimum(mass, 0)) / (DOUBTFUL * len(scores))
+            return scores[rows], jnp.exp(jnp.minimum(mass - math.log(DOUBTFUL * len(scores)), 0))
 
         # 3. The interval: the probability under paths of the posterior, plus the sampling error.
         changes = _path_changes(problem, belief.known, *doubtful(0.5 * log_doubt), keys[4])

@@ -26,6 +26,7 @@ class Output(NamedTuple):
     warp: Warp
     zero: Array
 
+    @jax.jit  # traced once for each shape, however often the searches call it
     def moments(self, z: Array) -> tuple[Array, Array]:
         """Posterior mean and standard deviation of the level."""
         mean, variance = kriging.predict(self.model, z)

@@ -16,7 +16,7 @@ from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._base import Estimate, KrigingMethod, State, stop_if
 from jaxrobust.methods._belief import Belief, Output, cheap_rules, pick
 from jaxrobust.methods._protocol import Answer, Status
-from jaxrobust.search import Multistart
+from jaxrobust.search import BFGS, Multistart
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,10 +38,12 @@ class EGO(KrigingMethod):
     quantile: float | None = None
     tolerance: float = 0.0
     relative: bool = False
-    search: Multistart = Multistart()  # noqa: RUF009
+    search: Multistart = Multistart(BFGS(20, 1e-3), candidates=128, starts=2)  # noqa: RUF009
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     _per_dimension: ClassVar[int] = 5
+    _warm_passes: ClassVar[int] = 3
+    _restart_growth: ClassVar[float] = 1.5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,13 +68,16 @@ class EGO(KrigingMethod):
             incumbent = best_call(problem, state)
             best = belief.cost(incumbent.x) if belief.cost else objective.level(incumbent.values[0])
 
+        # What the last call might learn could not be used, so it goes to the predicted minimum.
+        curiosity = jnp.where(state.data.count == state.rows - 1, 0.01, 1)
+
         def score(x: Array) -> Array:
             means, stds = moments(x)
             if self.quantile and problem.noise and first:
                 noise = objective.model.noise[0]
                 gain = criteria.log_expected_quantile_improvement(means[0], stds[0], best, noise, self.quantile)
             else:
-                gain = self.criterion(means[0], stds[0], best)
+                gain = self.criterion(means[0], curiosity * stds[0], best)
             if not problem.constraints:
                 return gain
             # Until a feasible point is known, only feasibility counts.

@@ -16,7 +16,7 @@ from jaxrobust.methods._base import KrigingMethod, State, stop_if
 from jaxrobust.methods._belief import Belief, Output, per_output
 from jaxrobust.methods._surrogate_minmax import assess, first_bundles, highest, robust_optimum, worst_bounds
 from jaxrobust.search import BFGS, Multistart
-from jaxrobust.search._minmax import corners, maxima
+from jaxrobust.search._minmax import corners, maxima, with_shared
 
 
 class History(NamedTuple):
@@ -62,21 +62,17 @@ class EGRO(KrigingMethod):
 
         # Step 5a. The robust optimum r_K on the models (Eq. 9), searched from the history set too.
         margins = per_output(problem, 0, self.kappa)
-        passes = jnp.where(state.last, 40, 15)
-        optimum = robust_optimum(belief, margins, keys[0], history.designs[:8], history.bundles, passes)
+        optimum = robust_optimum(belief, margins, keys[0], history.designs[:8], history.bundles, state.last)
         estimate, levels = assess(belief, keys[1], optimum.x, optimum.scenarios, per_output(problem, 1.96, 1.96))
         best = belief.cost(optimum.x) if belief.cost else levels[1, 0]
 
         # Step 5b. The design of highest EI_c times PF_c (Eqs. 10 to 14).
-        fresh = corners(jax.random.uniform(keys[2], (space.scenario_size,)), 16)
-
-        def worst_case(output: Output, bundle: Array, x: Array) -> tuple[Array, Array]:
-            fixed = jax.lax.stop_gradient(x)  # the maximizer's own motion does not change the maximum
-            w, _ = maxima(lambda w: output.moments(space.embed(fixed, w))[0], jnp.concatenate([bundle, fresh]), 1, 6)
-            return output.moments(space.embed(x, w[0]))
+        candidates = with_shared(optimum.scenarios, corners(jax.random.uniform(keys[2], (space.scenario_size,)), 16))
 
         def log_criterion(x: Array) -> Array:
-            means, stds = jax.vmap(worst_case, (0, 0, None))(belief.planned, optimum.scenarios, x)
+            fixed = jax.lax.stop_gradient(x)  # the maximizer's own motion does not change the maximum
+            worst, _ = maxima(lambda own, w: own.moments(space.embed(fixed, w))[0], belief.planned, candidates, 1, 6)
+            means, stds = jax.vmap(lambda own, w: own.moments(space.embed(x, w[0])))(belief.planned, worst)
             objective = (belief.cost(x), 1e-4) if belief.cost else (means[0], stds[0])
             gain = jnp.where(estimate.feasible, criteria.log_expected_improvement(*objective, best), 0)
             return gain + criteria.log_probability_of_feasibility(means[first:], stds[first:]).sum()
@@ -86,11 +82,13 @@ class EGRO(KrigingMethod):
         # Step 5c. The scenario of highest product of expected deteriorations (Eqs. 15 to 19).
         _, (worst,) = worst_bounds(belief, belief.planned, 0 * margins[None], keys[4], x, optimum.scenarios)
 
-        def log_deterioration(z: Array) -> Array:
+        def log_deterioration(_: None, z: Array) -> Array:
             means, stds = jax.vmap(Output.moments, (0, None))(belief.planned, z)
             return criteria.log_expected_improvement(-means, stds, -worst).sum()
 
-        w, _ = highest(belief, log_deterioration, keys[4], x, optimum.scenarios.reshape(-1, space.scenario_size))
+        (w,), _ = highest(
+            belief, log_deterioration, None, keys[4], x, optimum.scenarios.reshape(1, -1, space.scenario_size)
+        )
 
         # Step 7. Stop when the history set has settled.
         designs = jnp.concatenate([optimum.x[None], history.designs[:-1]])

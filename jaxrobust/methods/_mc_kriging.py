@@ -73,7 +73,7 @@ class MCKriging(KrigingMethod):
         output = Output(*family.model(hyper.position, sample), jnp.zeros(()))
 
         # 3. Noisy EI picks the design; the scenario is drawn from its distribution.
-        means, stds = output.moments(designs)
+        means, _ = output.moments(designs)
         lawful = data.ok & (jax.vmap(belief.cheap)(designs).max(1, initial=0) <= 0)
         row = jnp.where(lawful, means, jnp.inf).argmin()
         x, _ = belief.best_design(

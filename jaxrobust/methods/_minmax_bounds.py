@@ -18,6 +18,7 @@ from jaxrobust.methods._surrogate_minmax import assess, first_bundles, highest, 
 class Memory(NamedTuple):
     designs: Array  # the cautious and the optimistic optimum
     bundles: Array  # the worst scenarios of each
+    optimism: Array  # in standard deviations
     tight: Array  # for how many steps in a row the stopping rule has held
 
 
@@ -37,38 +38,43 @@ class MinMaxBounds(KrigingMethod):
 
     def _memory(self, problem: Any, key: Array) -> Memory:
         bundles = jnp.stack([first_bundles(problem, key)] * 2)
-        return Memory(jnp.full((2, problem.space.design_size), 0.5), bundles, jnp.int32(0))
+        return Memory(jnp.full((2, problem.space.design_size), 0.5), bundles, jnp.array(2.0, float), jnp.int32(0))
 
     def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
-        memory, first = state.memory, problem.first_constraint
+        memory = state.memory
         keys = jax.random.split(key, 3)
 
         # 1. Two robust optima on the models: a cautious one, which is the answer, and an optimistic one.
-        betas = jnp.stack([per_output(problem, 1, 2.5), per_output(problem, -2, -2)])
+        betas = jnp.stack([per_output(problem, 1, 2.5), per_output(problem, -memory.optimism, -memory.optimism)])
         seeds = jnp.stack([memory.designs, memory.designs[::-1]])
-        passes = jnp.where(state.last | (memory.tight > 0), 40, 8)
+        final = state.last | (memory.tight > 0)
         optima = jax.lax.map(
-            lambda job: robust_optimum(belief, job[0], keys[0], *job[1:], passes), (betas, seeds, memory.bundles)
+            lambda job: robust_optimum(belief, job[0], keys[0], *job[1:], final), (betas, seeds, memory.bundles)
         )
         spread = per_output(problem, 3, 3)
-        estimate, levels = assess(belief, keys[1], optima.x[0], optima.scenarios[0], spread)
+        estimate, _ = assess(belief, keys[1], optima.x[0], optima.scenarios[0], spread)
+
+        # While optimism finds nothing new, it grows: spare calls then test the models where they may be overconfident.
+        exhausted = optima.merit[0] - optima.merit[1] < 2e-3
+        optimism = jnp.clip(memory.optimism * jnp.where(exhausted, 1.5, 0.9), 2, 50)
 
         # 2. The design to call: the cautious one every third step and near the end, else the optimistic one.
         turn = jnp.where(state.consolidating, 0, 1)
         x, bundles = optima.x[turn], optima.scenarios[turn]
 
         # 3. The scenario of highest expected deterioration there, for the output with most at stake.
-        def deterioration(output: Output, bundle: Array, is_constraint: Array) -> tuple[Array, Array]:
-            worst = jax.vmap(lambda w: output.moments(belief.space.embed(x, w))[0])(bundle).max()
-            worst = jnp.where(is_constraint, jnp.maximum(worst, 0), worst)
+        means, _ = jax.vmap(lambda own, bundle: own.moments(jax.vmap(belief.space.embed, (None, 0))(x, bundle)))(
+            belief.planned, bundles
+        )
+        worst = jnp.maximum(means.max(1), per_output(problem, -jnp.inf, 0))
 
-            def score(z: Array) -> Array:
-                mean, std = output.moments(z)
-                return criteria.log_expected_improvement(-mean, std, -worst)
+        distrust = jnp.where(state.issued % 6 == 2, 2 * optimism, 1)  # now and then, look for a peak that was missed
 
-            return highest(belief, score, keys[2], x, bundle)
+        def log_deterioration(parameters: tuple[Output, Array], z: Array) -> Array:
+            mean, std = parameters[0].moments(z)
+            return criteria.log_expected_improvement(-mean, distrust * std, -parameters[1])
 
-        scenarios, stakes = jax.vmap(deterioration)(belief.planned, bundles, jnp.arange(problem.outputs) >= first)
+        scenarios, stakes = highest(belief, log_deterioration, (belief.planned, worst), keys[2], x, bundles)
 
         # 4. Stop when the interval and the optimistic gain have both been small three times running.
         tight = jnp.int32(0)
@@ -78,5 +84,5 @@ class MinMaxBounds(KrigingMethod):
             gap = estimate.interval[1] - jnp.minimum(estimate.interval[0], hope)
             tight = jnp.where(estimate.feasible & (gap <= self.tolerance), memory.tight + 1, 0)
         estimate = estimate._replace(status=stop_if(tight >= 3))
-        state = state._replace(estimate=estimate, memory=Memory(optima.x, optima.scenarios, tight))
+        state = state._replace(estimate=estimate, memory=Memory(optima.x, optima.scenarios, optimism, tight))
         return state, x, scenarios[stakes.argmax()]

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrobust.methods._base import Estimate
 from jaxrobust.methods._belief import Belief, Output, per_output
 from jaxrobust.methods._protocol import Status
-from jaxrobust.search._minmax import Effort, Solution, bundle_size, corners, maxima, minmax
+from jaxrobust.search._minmax import Solution, bundle_size, corners, maxima, minmax, with_shared
 
 
 def first_bundles(problem: Any, key: Array) -> Array:
@@ -22,40 +22,45 @@ def first_bundles(problem: Any, key: Array) -> Array:
     return jnp.stack([scenarios] * problem.outputs)
 
 
-def robust_optimum(belief: Belief, betas: Array, key: Array, seeds: Array, bundles: Array, passes: Any) -> Solution:
-    """The design whose worst bound on the objective is least, among those whose worst bounds are feasible."""
+def robust_optimum(belief: Belief, betas: Array, key: Array, seeds: Array, bundles: Array, final: Array) -> Solution:
+    """The design whose worst bound on the objective is least, among those whose worst bounds are feasible.
+
+    Only a `final` search runs to convergence; the others go on from where the last step left off.
+    """
 
     def bound(parameters: tuple[Output, Array, Array], x: Array, w: Array) -> Array:
         output, beta, margin = parameters
-        mean, std = output.moments(belief.space.embed(x, w))
-        return mean + beta * std + margin
+        return _bound((output, beta), belief.space.embed(x, w)) + margin
 
     # A margin on the constraints absorbs the search's own last digits.
     parameters = belief.planned, betas, per_output(belief.problem, 0, 1e-5 if betas.dtype == "float64" else 1e-3)
-    return minmax(bound, parameters, key, seeds, bundles, passes, cost=belief.cost, rules=belief.rules, effort=Effort())
+    passes, starts = jnp.where(final, 40, 8), jnp.where(final, 5, 2)
+    return minmax(bound, parameters, key, seeds, bundles, passes, cost=belief.cost, rules=belief.rules, starts=starts)
 
 
-def highest(belief: Belief, score: Callable[[Array], Array], key: Array, x: Array, known: Array) -> tuple[Array, Array]:
-    """The scenario at design `x` where `score(z)` is highest, and that score. `known` scenarios seed the search."""
+def _bound(parameters: tuple[Output, Array], z: Array) -> Array:
+    mean, std = parameters[0].moments(z)
+    return mean + parameters[1] * std
+
+
+def highest(
+    belief: Belief, score: Callable[[Any, Array], Array], parameters: Any, key: Array, x: Array, known: Array
+) -> tuple[Array, Array]:
+    """For each i, the scenario at design `x` where `score(parameters[i], z)` is highest, and that score.
+
+    The scenarios `known[i]` seed the search.
+    """
     size = belief.space.scenario_size
-    candidates = jnp.concatenate([known, corners(jax.random.uniform(key, (size,)), min(64 * size, 256))])
-    found, scores = maxima(lambda w: score(belief.space.embed(x, w)), candidates, 4, 12)
-    return found[scores.argmax()], scores.max()
+    candidates = with_shared(known, corners(jax.random.uniform(key, (size,)), min(64 * size, 256)))
+    found, scores = maxima(lambda own, w: score(own, belief.space.embed(x, w)), parameters, candidates, 4, 12)
+    return found[jnp.arange(len(found)), scores.argmax(1)], scores.max(1)
 
 
 def worst_bounds(
     belief: Belief, outputs: Output, betas: Array, key: Array, x: Array, bundles: Array
 ) -> tuple[Array, Array]:
     """For each row of `betas` and each output: the worst scenario at `x`, and the bound's level there."""
-
-    def one(output: Output, beta: Array, bundle: Array) -> tuple[Array, Array]:
-        def bound(z: Array) -> Array:
-            mean, std = output.moments(z)
-            return mean + beta * std
-
-        return highest(belief, bound, key, x, bundle)
-
-    return jax.vmap(jax.vmap(one), (None, 0, None))(outputs, betas, bundles)
+    return jax.lax.map(lambda row: highest(belief, _bound, (outputs, row), key, x, bundles), betas)
 
 
 def assess(belief: Belief, key: Array, x: Array, bundles: Array, spread: Array) -> tuple[Estimate, Array]:

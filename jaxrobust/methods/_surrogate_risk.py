@@ -43,9 +43,14 @@ class Risks:
         return self.belief.with_cost(x, risks)
 
     def at(self, x: Array, betas: Any, *, coarse: bool = False, outputs: Output | None = None) -> Array:
-        """The measures in the user's units, with each output off by `betas` standard deviations."""
+        """The measures in the user's units, with each output off by `betas` times its error.
+
+        That error is the Kriging deviation plus an allowance for the finite sample.
+        """
         _, z, weights = self.inputs(x, coarse)
         means, stds = jax.vmap(Output.moments, (0, None))(outputs or self.belief.planned, z)
+        deviations = jnp.sqrt((means - (means @ weights)[:, None]) ** 2 @ weights + 1e-30)
+        stds = stds + 0.4 * deviations[:, None] / len(self.fine[1]) ** 0.5
         values = self.belief.values(means)
         return self._reduced(
             x, values, weights, self.belief.values(means + jnp.reshape(betas, (-1, 1)) * stds) - values

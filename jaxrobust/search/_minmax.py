@@ -16,19 +16,15 @@ from jax import Array
 
 from jaxrobust.search import _sqp
 from jaxrobust.search._multistart import best_apart, spread
-from jaxrobust.search._solvers import descend, nan_to_worst
+from jaxrobust.search._solvers import descend_together, nan_to_worst, select
 
 Response = Callable[[Any, Array, Array], Array]  # (one output's parameters, x, w) -> scalar
 
 
-class Effort(NamedTuple):
-    """Sizes of the search."""
-
-    designs: int = 64  # screened against the bundles
-    starts: int = 3
-    scenarios: int = 24  # screened at each trial design
-    ascents: int = 3
-    ascent_steps: int = 6
+DESIGNS = 64  # screened against the bundles
+MOST_STARTS = 6
+SCENARIOS = 24  # screened at each trial design
+ASCENTS = 3
 
 
 class Solution(NamedTuple):
@@ -48,11 +44,21 @@ def corners(shift: Array, n: int) -> Array:
     return jnp.where((np.arange(n) % 3 == 0)[:, None], jnp.round(points), points)
 
 
-def maxima(function: Callable[[Array], Array], candidates: Array, starts: int, steps: int) -> tuple[Array, Array]:
-    """Local maxima and their values, climbed from the best well-separated candidates."""
-    chosen = best_apart(candidates, nan_to_worst(-jax.vmap(function)(candidates)), starts)
-    found = jax.vmap(lambda w: descend(lambda w: -function(w), w, steps, reach=0.1))(candidates[chosen])
+def maxima(
+    function: Callable[[Any, Array], Array], parameters: Any, candidates: Array, starts: int, steps: int
+) -> tuple[Array, Array]:
+    """Local maxima of each `function(parameters[i], .)` and their values, from the best far-apart `candidates[i]`."""
+
+    def chosen(own: Any, points: Array) -> Array:
+        return points[best_apart(points, nan_to_worst(-jax.vmap(function, (None, 0))(own, points)), starts)]
+
+    found = descend_together(lambda *job: -function(*job), parameters, jax.vmap(chosen)(parameters, candidates), steps)
     return found.x, -found.value
+
+
+def with_shared(own: Array, shared: Array) -> Array:
+    """Each output's `own` scenarios, followed by the `shared` ones."""
+    return jnp.concatenate([own, jnp.broadcast_to(shared, (len(own), *shared.shape))], 1)
 
 
 def minmax(
@@ -65,9 +71,9 @@ def minmax(
     *,
     cost: Callable[[Array], Array] | None = None,
     rules: Callable[[Array], Array] = lambda x: x[:0],
-    effort: Effort = Effort(),  # noqa: B008
+    starts: int | Array = 3,
 ) -> Solution:
-    """Solve the nested problem, starting from earlier optima `seeds` and their bundles `scenarios`.
+    """Solve the nested problem from `starts` designs, found around earlier optima `seeds` with bundles `scenarios`.
 
     `parameters` is a pytree with one entry per output along its first axis. Output 0 is the objective, unless a
     plain `cost(x)` is given, which makes every output a constraint. `rules(x) <= 0` are plain constraints.
@@ -93,37 +99,30 @@ def minmax(
         return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
 
     def refresh(x: Array, context: tuple[Array, Array], multipliers: Array, i: Array) -> tuple[Array, Array]:
-        fresh = corners(
-            (scenario_shift + i * 0.618034 * np.sqrt(np.arange(1, scenario_size + 1))) % 1, effort.scenarios
-        )
+        fresh = corners((scenario_shift + i * 0.618034 * np.sqrt(np.arange(1, scenario_size + 1))) % 1, SCENARIOS)
 
-        def exchange(output: Any, members: Array, use: Array) -> tuple[Array, Array]:
-            candidates = jnp.concatenate([members, fresh])
-            found, _ = maxima(lambda w: response(output, x, w), candidates, effort.ascents, effort.ascent_steps)
+        found, _ = maxima(lambda own, w: response(own, x, w), parameters, with_shared(context[0], fresh), ASCENTS, 6)
 
-            def insert(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                members, use = state
-                distance = jnp.abs(members - found[k][None]).max(1)
-                slot = jnp.where(distance.min() < 1e-4, distance.argmin(), use.argmin())
-                return members.at[slot].set(found[k]), use.at[slot].max(0.05)
-
-            return jax.lax.fori_loop(0, effort.ascents, insert, (members, use))
+        def insert(members: Array, use: Array, new: Array) -> tuple[Array, Array]:
+            distance = jnp.abs(members - new[None]).max(1)
+            slot = jnp.arange(bundle) == jnp.where(distance.min() < 1e-4, distance.argmin(), use.argmin())
+            return jnp.where(slot[:, None], new[None], members), jnp.maximum(use, 0.05 * slot)
 
         active = multipliers[int(bool(cost)) :][: outputs * bundle].reshape(outputs, bundle)
         use = 0.5 * context[1] + active / (active.sum(1, keepdims=True) + 1e-6)
-        return jax.vmap(exchange)(parameters, context[0], use)
+        return jax.lax.fori_loop(0, ASCENTS, lambda k, held: jax.vmap(insert)(*held, found[:, k]), (context[0], use))
 
-    designs = spread(design_shift, effort.designs, seeds)
-    fixed = jnp.concatenate([scenarios, jnp.tile(corners(scenario_shift, 8)[None], (outputs, 1, 1))], 1)
+    designs = spread(design_shift, DESIGNS, seeds)
+    fixed = with_shared(scenarios, corners(scenario_shift, 8))
     scores = jax.vmap(lambda x: ranked(x, over_bundles(response, x, fixed)))(designs)
-    starts = designs[best_apart(designs, scores.at[0].set(-jnp.inf), effort.starts)]
+    origins = designs[best_apart(designs, scores.at[0].set(-jnp.inf), MOST_STARTS)]
 
-    def solve(start: Array) -> Solution:
-        end = _sqp.sqp(rows, objectives, start, passes, (scenarios, jnp.zeros((outputs, bundle))), refresh, 1e-6)
+    def solve(i: Array, best: Solution) -> Solution:
+        end = _sqp.sqp(rows, objectives, origins[i], passes, (scenarios, jnp.zeros((outputs, bundle))), refresh, 1e-6)
         violation = end.values[objectives:].max(initial=0)
         # An unfinished iterate a hair outside should not lose to a far worse one inside.
-        score = end.values[:objectives].max() + 30 * violation
-        return Solution(end.x, end.context[0], _sqp.merit(score, violation - 1e-4))
+        score = _sqp.merit(end.values[:objectives].max() + 30 * violation, violation - 1e-4)
+        return select(score < best.merit, Solution(end.x, end.context[0], score), best)
 
-    solutions = jax.vmap(solve)(starts)
-    return jax.tree.map(lambda leaf: leaf[solutions.merit.argmin()], solutions)
+    unsolved = Solution(origins[0], scenarios, jnp.array(jnp.inf, seeds.dtype))
+    return jax.lax.fori_loop(0, jnp.minimum(starts, MOST_STARTS), solve, unsolved)

@@ -35,6 +35,43 @@ class Descent(NamedTuple):
     moving: Array
 
 
+def _pass(function: Objective, state: Descent, reach: float, tolerance: float | Array) -> Descent:
+    """Accept the trial point or shorten the step, and choose the next trial."""
+    identity = jnp.eye(len(state.x), dtype=state.x.dtype)
+    tiny = jnp.finfo(state.x.dtype).tiny ** 0.5
+    value, gradient = jax.value_and_grad(function)(state.trial)
+    first = state.passes == 0
+    value = jnp.where(jnp.isfinite(gradient.sum()), nan_to_worst(value), jnp.inf)
+    gradient = jnp.where(jnp.isfinite(value), gradient, 0)
+    s = state.trial - state.x
+    y = jnp.where(s == 0, 0, gradient - state.gradient)
+    slope, curvature = (s * state.gradient).sum(), (s * y).sum()
+    accept = first | (value < state.value + 1e-4 * slope)
+
+    unscaled = state.inverse_hessian[0, 0] == 0
+    h = jnp.where(unscaled, identity * curvature / ((y * y).sum() + tiny), state.inverse_hessian)
+    hy, rho = (h * y[None]).sum(1), 1 / jnp.maximum(curvature, tiny)
+    h = h + rho * ((1 + rho * (y * hy).sum()) * jnp.outer(s, s) - jnp.outer(hy, s) - jnp.outer(s, hy))
+    convex = curvature > -1e-3 * slope
+    h = jnp.where(accept & ~first, jnp.where(convex, h, 3 * state.inverse_hessian), state.inverse_hessian)
+
+    x, best, g = select(accept, (state.trial, value, gradient), (state.x, state.value, state.gradient))
+    free = ~(((x <= 0) & (g > 0)) | ((x >= 1) & (g < 0)))
+    projected = jnp.where(free, g, 0)
+    steepest = projected * jnp.maximum(reach, 3 * jnp.abs(s).max()) / (jnp.abs(projected).max() + tiny)
+    direction = -jnp.where(h[0, 0] == 0, steepest, jnp.where(free, (h * projected[None]).sum(1), 0))
+    direction = direction * jnp.minimum(1, 5 * reach / (jnp.abs(direction).max() + tiny))
+    # After a rejection, go to the minimum of the parabola through both values and the slope.
+    shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (value - state.value - slope)), 0.05, 0.5)
+    move = jnp.where(accept, direction, shrink * s)
+    return Descent(x, best, g, h, jnp.clip(x + move, 0, 1), state.passes + 1, jnp.abs((move * g).sum()) > tolerance)
+
+
+def _at_rest(start: Array, inverse_hessian: Array | None = None) -> Descent:
+    h = jnp.zeros((len(start), len(start)), start.dtype) if inverse_hessian is None else inverse_hessian
+    return Descent(start, jnp.array(jnp.inf, start.dtype), 0 * start, h, start, jnp.int32(0), jnp.array(True))
+
+
 def descend(
     function: Objective,
     start: Array,
@@ -49,41 +86,27 @@ def descend(
     Having no inner line-search loop keeps the program small and the members of a batch in step. `reach` is the
     length of the first step. It stops when the next step promises less than `tolerance`.
     """
-    size = start.shape[0]
-    identity = jnp.eye(size, dtype=start.dtype)
-    tiny = jnp.finfo(start.dtype).tiny ** 0.5
+    return jax.lax.while_loop(
+        lambda state: state.moving & (state.passes < passes),
+        lambda state: _pass(function, state, reach, tolerance),
+        _at_rest(start, inverse_hessian),
+    )
 
-    def step(state: Descent) -> Descent:
-        value, gradient = jax.value_and_grad(function)(state.trial)
-        first = state.passes == 0
-        value = jnp.where(jnp.isfinite(gradient.sum()), nan_to_worst(value), jnp.inf)
-        gradient = jnp.where(jnp.isfinite(value), gradient, 0)
-        s = state.trial - state.x
-        y = jnp.where(s == 0, 0, gradient - state.gradient)
-        slope, curvature = (s * state.gradient).sum(), (s * y).sum()
-        accept = first | (value < state.value + 1e-4 * slope)
 
-        unscaled = state.inverse_hessian[0, 0] == 0
-        h = jnp.where(unscaled, identity * curvature / ((y * y).sum() + tiny), state.inverse_hessian)
-        hy, rho = (h * y[None]).sum(1), 1 / jnp.maximum(curvature, tiny)
-        h = h + rho * ((1 + rho * (y * hy).sum()) * jnp.outer(s, s) - jnp.outer(hy, s) - jnp.outer(s, hy))
-        convex = curvature > -1e-3 * slope
-        h = jnp.where(accept & ~first, jnp.where(convex, h, 3 * state.inverse_hessian), state.inverse_hessian)
+def descend_together(function: Callable[[Any, Array], Array], parameters: Any, starts: Array, passes: int) -> Descent:
+    """`descend` on `function(parameters[i], .)` from each of `starts[i]`, until the last has stopped.
 
-        x, best, g = select(accept, (state.trial, value, gradient), (state.x, state.value, state.gradient))
-        free = ~(((x <= 0) & (g > 0)) | ((x >= 1) & (g < 0)))
-        projected = jnp.where(free, g, 0)
-        steepest = projected * jnp.maximum(reach, 3 * jnp.abs(s).max()) / (jnp.abs(projected).max() + tiny)
-        direction = -jnp.where(h[0, 0] == 0, steepest, jnp.where(free, (h * projected[None]).sum(1), 0))
-        direction = direction * jnp.minimum(1, 5 * reach / (jnp.abs(direction).max() + tiny))
-        # After a rejection, go to the minimum of the parabola through both values and the slope.
-        shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (value - state.value - slope)), 0.05, 0.5)
-        move = jnp.where(accept, direction, shrink * s)
-        return Descent(x, best, g, h, jnp.clip(x + move, 0, 1), state.passes + 1, jnp.abs((move * g).sum()) > tolerance)
+    One loop around batched passes traces several times faster than a batch of loops.
+    """
 
-    h = 0 * identity if inverse_hessian is None else inverse_hessian
-    initial = Descent(start, jnp.array(jnp.inf, start.dtype), 0 * start, h, start, jnp.int32(0), jnp.array(True))
-    return jax.lax.while_loop(lambda state: state.moving & (state.passes < passes), step, initial)
+    def advance(own: Any, state: Descent) -> Descent:
+        return _pass(lambda x: function(own, x), state, 0.1, 1e-10)
+
+    return jax.lax.while_loop(
+        lambda state: state.moving.any() & (state.passes[0, 0] < passes),
+        lambda state: jax.vmap(jax.vmap(advance, (None, 0)))(parameters, state),
+        jax.vmap(jax.vmap(_at_rest))(starts),
+    )
 
 
 @dataclass(frozen=True)
