@@ -90,33 +90,42 @@ def log_expected_improvement(mean: Any, std: Any, best: Any) -> Array:
     return _log_improvement(u) + jnp.log(std)
 
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+def _panel_edges(u: Array, stds: Array, mask: Any) -> Array:
+    """Depths below `best`, from where the product of distribution functions leaves one to where it is negligible.
+
+    The panels narrow towards the deep end, where the factor that cuts the product off may be far the steepest.
+    """
+    # The depth at which each factor has fallen by e^-20 from its value at best, without cancellation.
+    low, high = jnp.minimum(u, 0), jnp.maximum(u, 0)
+    ends = jnp.where(mask, stds * (high + 40 / (jnp.sqrt(low**2 + 40) - low)), jnp.inf)
+    cutter = ends.argmin(-1, keepdims=True)
+    # The product is log-concave, so it also falls at least as fast as it does at best.
+    rate = jnp.where(mask, jnp.maximum(-u, _pdf(high)) / stds, 0).sum(-1, keepdims=True)
+    deep = jnp.minimum(ends.min(-1, keepdims=True), 20 / rate)
+    shallow = jnp.maximum(jnp.where(mask, (u - 6) * stds, jnp.inf).min(-1, keepdims=True), 0)
+    width = deep - shallow
+    last = jnp.minimum(12 * jnp.take_along_axis(stds, cutter, -1), width / 2)
+    return jnp.concatenate([shallow, deep - jnp.sqrt(last) * jnp.sqrt(width), deep - last, deep - last / 2, deep], -1)
 
 
 def log_expected_improvement_of_maximum(means: Any, stds: Any, best: Any, mask: Any = True) -> Array:
     """The log EI of `max_i Y_i` for independent normals along the last axis (Marzat et al. 2013, Eq. 20).
 
-    By parts, `EI` is the integral up to `best` of `prod_i cdf((z - mean_i) / std_i)`. That product climbs from
-    0 to 1 between `max(mean - 6 std)` and `max(mean + 6 std)`, most steeply at the start if some `std` is tiny.
-    Gauss-Legendre panels of growing width cover that range, or the thin layer below `best` if it lies lower.
+    By parts, `EI` is the integral up to `best` of `prod_i cdf((z - mean_i) / std_i)`. Gauss-Legendre
+    panels cover the range in which that product falls from 1 to 0, or the thin layer below `best` if it lies lower.
     """
-    u, stds = _standardize(jnp.asarray(best)[..., None] - jnp.asarray(means), stds)
+    means, stds = jnp.where(mask, jnp.asarray(means), 0), jnp.where(mask, jnp.asarray(stds), 1)
+    u, stds = _standardize(jnp.asarray(best)[..., None] - means, stds)
     gaps = u * stds  # depths below best, so that the integral runs from zero
-
-    def least(values: Array) -> Array:
-        return jnp.where(mask, values, jnp.inf).min(-1, keepdims=True)
-
-    # The depth at which one factor has fallen by e^-20 from its value at best, without cancellation.
-    root = jnp.sqrt(jnp.minimum(u, 0) ** 2 + 40)
-    deep = jax.lax.stop_gradient(least(stds * (jnp.maximum(u, 0) + 40 / (root - jnp.minimum(u, 0)))))
-    shallow = jax.lax.stop_gradient(jnp.maximum(least(gaps - 6 * stds), 0))
-    steep = jax.lax.stop_gradient(jnp.maximum(least(gaps + 6 * stds) - 12 * least(stds), shallow))
-    middle = jnp.clip(steep, shallow + 0.1 * (deep - shallow), deep - 1e-6 * (deep - shallow))
-    edges = jnp.concatenate([0 * deep, shallow, (shallow + middle) / 2, middle, deep], -1)
+    edges = _panel_edges(*jax.lax.stop_gradient((u, stds)), mask)
+    shallow = edges[..., :1]
     # Above `shallow` the product is one to 1e-9, so that panel needs no nodes.
-    left, width = edges[..., 1:-1, None], jnp.diff(edges)[..., 1:, None]
-    depth = (left + width * (_NODES + 1) / 2).reshape(*u.shape[:-1], -1)
-    weights = (width * _WEIGHTS / 2).reshape(depth.shape)
+    left, width = edges[..., :-1, None], jnp.diff(edges)[..., None]
+    depth = (left + width * ((_NODES + 1) / 2).astype(u.dtype)).reshape(*u.shape[:-1], -1)
+    weights = (width * (_WEIGHTS / 2).astype(u.dtype)).reshape(depth.shape)
     log_factors = _log_cdf((gaps[..., None, :] - depth[..., None]) / stds[..., None, :])
     terms = jnp.where(jnp.broadcast_to(mask, u.shape)[..., None, :], log_factors, 0).sum(-1)
     terms = jnp.concatenate([jnp.where(shallow > 0, 0, -jnp.inf), terms], -1)
@@ -132,9 +141,9 @@ def expected_improvement_of_maximum(means: Any, stds: Any, best: Any, mask: Any 
 def log_expected_quantile_improvement(mean: Any, std: Any, best: Any, noise: Any, level: float = 0.9) -> Array:
     """The logarithm of `expected_quantile_improvement`."""
     _, std = _standardize(best - mean, std)
-    total = std * std + noise
-    left = std * jnp.sqrt((noise + jnp.finfo(std.dtype).tiny) / total)
-    return log_expected_improvement(mean + jax.scipy.special.ndtri(level) * left, std * std / jnp.sqrt(total), best)
+    share = std / jnp.sqrt(std * std + noise)
+    left = share * jnp.sqrt(noise + jnp.finfo(std.dtype).tiny)
+    return log_expected_improvement(mean + jax.scipy.special.ndtri(level) * left, share * std, best)
 
 
 def expected_quantile_improvement(mean: Any, std: Any, best: Any, noise: Any, level: float = 0.9) -> Array:
