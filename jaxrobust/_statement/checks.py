@@ -21,6 +21,8 @@ MAX_STUDY_BYTES = 8 * 2**30
 
 def vector(name: str, value: Any, *, finite: bool = True) -> Vector:
     """A scalar or a flat sequence as a tuple of Python floats, which keep full precision whatever JAX's flags."""
+    if value is None:  # which NumPy would turn into NaN
+        raise TypeError(f"{name} must be a number or a flat sequence of numbers, got None")
     try:
         array = np.atleast_1d(np.asarray(value, dtype=np.float64))
     except (TypeError, ValueError):

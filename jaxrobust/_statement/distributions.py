@@ -87,7 +87,7 @@ class _Positive(_ByMoments):
 
 def _probit(below: Array, above: Array) -> Array:
     """The normal score of a point, from whichever of its two tail probabilities is more accurate."""
-    return jnp.where(below < above, 1, -1) * ndtri(jnp.minimum(below, above))
+    return jnp.where(below < above, 1, -1) * ndtri(jnp.where(below < above, below, above))
 
 
 class Normal(_ByMoments):
@@ -203,7 +203,8 @@ class TruncatedNormal(_ByMoments):
         return _probit(mass(a, score) / mass(a, b), mass(score, b) / mass(a, b))
 
 
-_SCORES = np.linspace(-8, 8, 4097)
+def _scores() -> np.ndarray:
+    return np.linspace(-8, 8, 4097)
 
 
 @dataclass(frozen=True)
@@ -213,19 +214,19 @@ class _Tabulated(Distribution):
     quantiles: Vector
 
     def __repr__(self) -> str:
-        return f"Tabulated(median={self.quantiles[len(_SCORES) // 2]})"
+        return f"Tabulated(median={self.quantiles[len(self.quantiles) // 2]})"
 
     @property
     def varies(self) -> np.ndarray:
         return np.array([True])
 
     def from_normal(self, xi: Array) -> Array:
-        return jnp.interp(xi, _SCORES, np.array(self.quantiles))
+        return jnp.interp(xi, _scores(), np.array(self.quantiles))
 
     def to_normal(self, u: Array) -> Array:
         table = np.array(self.quantiles)
         scale = table[len(table) * 9 // 16] - table[len(table) * 7 // 16]
-        return jnp.interp(u / scale, table / scale, _SCORES)
+        return jnp.interp(u / scale, table / scale, _scores())
 
 
 def as_distribution(value: Any, name: str) -> Distribution:
@@ -239,13 +240,14 @@ def as_distribution(value: Any, name: str) -> Distribution:
         raise ValueError(f"{name}: give one scipy.stats distribution per variable, in rb.Joint([...])")
     from scipy import special
 
-    tail = special.ndtr(-np.abs(_SCORES))
+    scores = _scores()
+    tail = special.ndtr(-np.abs(scores))
     with np.errstate(all="ignore"):
-        quantiles = np.where(_SCORES < 0, value.ppf(tail), value.isf(tail))
+        quantiles = np.where(scores < 0, value.ppf(tail), value.isf(tail))
     known = np.isfinite(quantiles)
-    if not known[np.abs(_SCORES) < 5].all():
+    if not known[np.abs(scores) < 5].all():
         raise ValueError(f"{name}: the scipy.stats distribution has no finite quantiles; check its parameters")
-    return _Tabulated(tuple(np.maximum.accumulate(np.interp(_SCORES, _SCORES[known], quantiles[known])).tolist()))
+    return _Tabulated(tuple(np.maximum.accumulate(np.interp(scores, scores[known], quantiles[known])).tolist()))
 
 
 @dataclass(frozen=True, init=False)
@@ -263,9 +265,9 @@ class Joint(Distribution):
             raise TypeError(f"Joint takes a non-empty list of distributions, got {parts!r}")
         checks.assign(self, parts=tuple(as_distribution(part, f"part {i} of Joint") for i, part in enumerate(parts)))
         if correlation is not None:
-            if any(getattr(part, "correlation", None) for part in self.parts):
+            if any(isinstance(part, Joint) and not np.allclose(part.factor, np.eye(part.size)) for part in self.parts):
                 raise ValueError("a correlated Joint cannot hold another one; give a single correlation matrix")
-            correlation = _checked_correlation(np.asarray(correlation, dtype=float), self.size)
+            correlation = _checked_correlation(correlation, self.size)
         checks.assign(self, correlation=correlation)
 
     @property
@@ -275,9 +277,11 @@ class Joint(Distribution):
     @functools.cached_property
     def factor(self) -> np.ndarray:
         """The Cholesky factor of the correlation, with constants left out of the dependence."""
-        identity = np.eye(self.size)
-        matrix = identity if self.correlation is None else np.array(self.correlation)
-        return np.linalg.cholesky(np.where(np.outer(self.varies, self.varies), matrix, identity))
+        from scipy.linalg import block_diag
+
+        if self.correlation is None:
+            return block_diag(*(part.factor if isinstance(part, Joint) else np.eye(part.size) for part in self.parts))
+        return np.linalg.cholesky(np.where(np.outer(self.varies, self.varies), self.correlation, np.eye(self.size)))
 
     def _pieces(self, values: Array) -> list[tuple[Distribution, Array]]:
         ends = np.cumsum([part.size for part in self.parts])[:-1]
@@ -292,10 +296,14 @@ class Joint(Distribution):
         return scores if self.correlation is None else jnp.clip(scores, -40, 40) @ np.linalg.inv(self.factor).T
 
 
-def _checked_correlation(matrix: np.ndarray, size: int) -> tuple[Vector, ...]:
+def _checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:
+    try:
+        matrix = np.asarray(correlation, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"the correlation matrix must be {size} by {size} numbers, got {correlation!r}") from None
     if matrix.shape != (size, size):
         raise ValueError(f"the correlation matrix must be {size} by {size}, got shape {matrix.shape}")
-    if not np.allclose(matrix, matrix.T):
+    if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)):
         raise ValueError("the correlation matrix must be finite and symmetric")
     if not np.allclose(np.diag(matrix), 1):
         raise ValueError("the correlation matrix must have ones on its diagonal")

@@ -17,9 +17,16 @@ def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
     return (jnp.argsort(order, axis=0) + jitter) / n
 
 
-@functools.cache
 def sobol_table(n: int, dimension: int) -> np.ndarray:
-    """A fixed, scrambled Sobol sequence, as a NumPy constant."""
+    """A fixed, scrambled Sobol sequence, as a NumPy constant.
+
+    Each call gives a new array: JAX 0.10 ties an array to the precision in force when it first traced it.
+    """
+    return _sobol_table(n, dimension).copy()
+
+
+@functools.cache
+def _sobol_table(n: int, dimension: int) -> np.ndarray:
     from scipy.stats import qmc
 
     return qmc.Sobol(dimension, rng=0).random_base2(max(n - 1, 1).bit_length())[:n]
