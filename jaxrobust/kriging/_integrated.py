@@ -9,7 +9,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -91,8 +90,12 @@ def variance_reduction(process: Integrated, x: Array, noise: Any = 0.0) -> Calla
     _, explained, trend = _project(process, x)
 
     def reduction(point: Array) -> Array:
-        _, own_explained, own_trend = project(model, model.prior.cross(point[None])[0], model.prior.basis(point[None])[0])
-        shared = model.variance * (process.with_points(x, point[None])[0] - explained @ own_explained + trend @ own_trend)
+        _, own_explained, own_trend = project(
+            model, model.prior.cross(point[None])[0], model.prior.basis(point[None])[0]
+        )
+        shared = model.variance * (
+            process.with_points(x, point[None])[0] - explained @ own_explained + trend @ own_trend
+        )
         own = posterior_variance(model, 1.0, own_explained, own_trend) + model.nugget * model.variance + noise
         return shared * (shared / own)
 

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -134,10 +133,12 @@ def as_data(points: Any, values: Any, gradients: Any, mask: Any, trend: str) -> 
         raise ValueError(f"expected points of shape (n, d) and values (n,), got {points.shape} and {values.shape}")
     values = values[:, None]
     if gradients is not None:
-        chex.assert_shape(gradients, points.shape)
-        values = jnp.concatenate([values, jnp.asarray(gradients, points.dtype)], 1)
+        gradients = jnp.asarray(gradients, points.dtype)
+        if gradients.shape != points.shape:
+            raise ValueError(f"expected gradients of shape {points.shape}, got {gradients.shape}")
+        values = jnp.concatenate([values, gradients], 1)
     checks.count("the number of observations", values.size, 1, checks.MAX_KRIGING_ROWS)
-    mask = jnp.isfinite(values).all(1) & (True if mask is None else jnp.asarray(mask))
+    mask = jnp.isfinite(jnp.hstack([points, values])).all(1) & (True if mask is None else jnp.asarray(mask, bool))
     return jnp.where(mask[:, None], points, points[mask.argmax()][None]), jnp.where(mask[:, None], values, 0), mask
 
 
@@ -147,14 +148,15 @@ def extent(points: Array) -> tuple[Array, Array]:
     return (low + high) / 2, jnp.where(high > low, high - low, 1)
 
 
-def merge_repeats(points: Array, values: Array, mask: Array) -> tuple[Array, Array]:
-    """Keep one row of each group of coincident unit points, holding the group's mean.
+def merge_repeats(points: Array, values: Array, mask: Array, span: Array | None = None) -> tuple[Array, Array]:
+    """Keep one row of each group of coincident points, holding the group's mean. `span` is one by default.
 
     Without noise, two outputs at one point would otherwise be explained by an enormous process variance.
     """
     close = mask[:, None] & mask[None]
     for k in range(points.shape[1]):
-        close &= jnp.abs(points[:, k, None] - points[None, :, k]) < 1e-9
+        # Scaling comes second: fused with the subtraction, it would leave a point a rounding error from itself.
+        close &= jnp.abs(points[:, k, None] - points[None, :, k]) <= 1e-9 * (1 if span is None else span[k])
     share = close / jnp.maximum(close.sum(1, keepdims=True), 1).astype(values.dtype)
     return share @ values, mask & ~jnp.tril(close, -1).any(1)
 
@@ -197,14 +199,17 @@ def _regressed(
 ) -> Model:
     rows = prior.per_row(mask)
     whitened_basis = basis.T @ whitener
-    fit = regress(jnp.where(rows, values @ whitener, 0), jnp.where(rows[:, None], whitened_basis.T, 0))
+    # One observation is taken out of the constant term first, so that a large offset costs no accuracy.
+    offset = jnp.where(np.arange(basis.shape[1]) == 0, values[mask.argmax() * prior.rows_per_point], 0)
+    centred = (values - basis @ offset) @ whitener
+    fit = regress(jnp.where(rows, centred, 0), jnp.where(rows[:, None], whitened_basis.T, 0))
     if variance is None:
         freedom = jnp.maximum(rows.sum() - restricted * basis.shape[1], 1)
         variance = jnp.maximum(fit.residual @ fit.residual / freedom, jnp.finfo(values.dtype).tiny)
     trend_factor = regress(values, whitened_basis.T).trend_factor
-    weights = whitener @ fit.residual
+    coefficients, weights = fit.coefficients + offset, whitener @ fit.residual
     return Model(
-        prior, values, mask, noise, nugget, variance, fit.coefficients, weights, whitener, whitened_basis.T, trend_factor
+        prior, values, mask, noise, nugget, variance, coefficients, weights, whitener, whitened_basis.T, trend_factor
     )
 
 
@@ -237,7 +242,7 @@ def condition(
     scales = jnp.broadcast_to(jnp.asarray(length_scales, points.dtype), span.shape)
     prior = Prior(kernel, trend, gradients is not None, points, center, span, scales, jnp.asarray(shape, points.dtype))
     if noise is None:
-        values, mask = merge_repeats(points / span[None], values, mask)
+        values, mask = merge_repeats(points, values, mask, span)
     ratio = jnp.zeros(len(mask), points.dtype) + (0 if noise is None else jnp.asarray(noise) / variance)
     variance = None if variance is None else jnp.asarray(variance, points.dtype)
     return build(prior, values.ravel(), mask, ratio, variance=variance, nugget=nugget)
@@ -279,7 +284,9 @@ def predict(model: Model, points: Any) -> tuple[Array, Array]:
 def _predict_in_blocks(model: Model, points: Array) -> tuple[Array, Array]:
     def block(i: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
         moments = predict(model, jax.lax.dynamic_slice_in_dim(points, i * BLOCK, BLOCK))  # the last block overlaps
-        return jax.tree.map(lambda out, new: jax.lax.dynamic_update_slice_in_dim(out, new, i * BLOCK, 0), filled, moments)
+        return jax.tree.map(
+            lambda out, new: jax.lax.dynamic_update_slice_in_dim(out, new, i * BLOCK, 0), filled, moments
+        )
 
     empty = jnp.zeros(len(points), points.dtype)
     return jax.lax.fori_loop(0, -(-len(points) // BLOCK), block, (empty, empty))
@@ -322,7 +329,7 @@ def leave_one_out(model: Model) -> tuple[Array, Array]:
 def log_likelihood(model: Model) -> Array:
     """The log density of the data; the concentrated likelihood if the process variance was estimated."""
     rows = model.prior.per_row(model.mask)
-    trend = model.whitened_basis @ model.coefficients
-    residual = jnp.where(rows, model.values @ model.whitener - trend, 0)
+    trend = model.prior.observe(model.prior.basis) @ model.coefficients
+    residual = jnp.where(rows, (model.values - trend) @ model.whitener, 0)
     log_det = -2 * jnp.log(jnp.where(rows, jnp.diag(model.whitener), 1)).sum()
     return -0.5 * (rows.sum() * jnp.log(2 * math.pi * model.variance) + log_det + residual @ residual / model.variance)
