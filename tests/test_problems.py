@@ -198,6 +198,18 @@ def test_gaussian_process_draws_have_the_matern_covariance():
     assert_allclose(np.corrcoef(here, there)[0, 1], (1 + 5**0.5 + 5 / 3) * math.exp(-(5**0.5)), atol=0.15)
 
 
+@pytest.mark.parametrize("name", ["hartmann6", "coating", "gaussian-process"])
+def test_a_simulator_compiles_in_either_precision_in_one_process(name):
+    benchmark = problems.gaussian_process(0) if name == "gaussian-process" else problems.get(name)
+    arguments = [benchmark.x] + [np.array([0.5])] * (benchmark.problem.environment is not None)
+    simulator = jax.jit(benchmark.problem.simulator)
+    double = simulator(*arguments)
+    with jax.enable_x64(False):
+        single = simulator(*(argument.astype(np.float32) for argument in arguments))
+    assert (double.dtype, single.dtype) == (np.float64, np.float32)
+    assert_allclose(single, double, atol=1e-4)
+
+
 def test_look_up():
     assert problems.get("p1") is problems.get("P1")
     assert all(problems.get(name).name == name for name in problems.names())

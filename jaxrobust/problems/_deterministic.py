@@ -6,25 +6,25 @@ import math
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrobust._statement.problem import Problem
 from jaxrobust._statement.sets import Box
 from jaxrobust.problems._benchmark import Benchmark
 
-_DEPTHS = np.array([1.0, 1.2, 3.0, 3.2])
-_SHARPNESS = np.array(
-    [[10, 3, 17, 3.5, 1.7, 8], [0.05, 10, 17, 0.1, 8, 14], [3, 3.5, 1.7, 10, 17, 8], [17, 8, 0.05, 10, 0.1, 14]]
-)
-_CENTRES = 1e-4 * np.array(
-    [
-        [1312, 1696, 5569, 124, 8283, 5886],
-        [2329, 4135, 8307, 3736, 1004, 9991],
-        [2348, 1451, 3522, 2883, 3047, 6650],
-        [4047, 8828, 8732, 5743, 1091, 381],
-    ]
-)
+_DEPTHS = [1.0, 1.2, 3.0, 3.2]
+_SHARPNESS = [
+    [10, 3, 17, 3.5, 1.7, 8],
+    [0.05, 10, 17, 0.1, 8, 14],
+    [3, 3.5, 1.7, 10, 17, 8],
+    [17, 8, 0.05, 10, 0.1, 14],
+]
+_CENTRES = [
+    [1312, 1696, 5569, 124, 8283, 5886],
+    [2329, 4135, 8307, 3736, 1004, 9991],
+    [2348, 1451, 3522, 2883, 3047, 6650],
+    [4047, 8828, 8732, 5743, 1091, 381],
+]
 
 
 def branin(x: Array) -> Array:
@@ -37,7 +37,8 @@ def noisy_branin(x: Array, key: Array) -> Array:
 
 
 def hartmann6(x: Array) -> Array:
-    return -jnp.exp(-(jnp.square(x[None] - _CENTRES) * _SHARPNESS).sum(-1)) @ _DEPTHS
+    offsets = x[None] - 1e-4 * jnp.asarray(_CENTRES)
+    return -jnp.exp(-(offsets**2 * jnp.asarray(_SHARPNESS)).sum(-1)) @ jnp.asarray(_DEPTHS)
 
 
 def benchmarks() -> list[Benchmark]:

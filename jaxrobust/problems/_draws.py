@@ -45,7 +45,9 @@ def _draw(seed: int, design: int, environment: int, length_scale: float) -> Benc
     amplitudes = rng.standard_normal(_FEATURES) * math.sqrt(2 / _FEATURES)
 
     def simulator(x: Array, u: Array) -> Array:
-        return jnp.cos(jnp.matmul(frequencies, jnp.concatenate([x, u])) + phases) @ amplitudes
+        point = jnp.concatenate([x, u]) * 1.0
+        slopes, shifts, weights = (array.astype(point.dtype) for array in (frequencies, phases, amplitudes))
+        return jnp.cos(jnp.matmul(slopes, point) + shifts) @ weights
 
     problem = Problem(simulator, Box([0] * design, 1), Box([0] * environment, 1))
     side = max(round(8 / length_scale), 12)
