@@ -13,8 +13,13 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_configure(config):
     config.addinivalue_line("markers", "default_precision: leave JAX's x64 flag as the user would find it")
+    # Most of the time goes to compiling, so keep programs between runs. `--cache-clear` discards them.
+    if hasattr(config, "cache") and jax.config.jax_compilation_cache_dir is None:
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture(autouse=True)
