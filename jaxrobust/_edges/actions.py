@@ -255,7 +255,7 @@ def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | 
     with _visit(file, campaign, create=True) as visitor:
         rows = tables.read_rows(table, visitor._problem, decimal)
         before = len(visitor.pending)
-        new = visitor._add(rows, skip_known=True)
+        new = visitor._add(rows, imported=True)
         answered = before - len(visitor.pending)
         click.echo(
             f"Read {len(rows)} evaluation(s): {answered} answered calls, {new - answered} are new data, "

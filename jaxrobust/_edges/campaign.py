@@ -31,6 +31,7 @@ from jaxrobust.methods._defaults import default_method
 from jaxrobust.methods._protocol import Evaluations, Method
 
 _SAME_POINT = 1e-4  # of each variable's range: a point copied to a few digits still answers its call
+_SAME_CALL = 0.1  # further from the point that was asked, a call number in a file is that of another campaign
 
 
 class Campaign:
@@ -114,7 +115,7 @@ class Campaign:
         self.close()
 
     def __repr__(self) -> str:
-        return f"Campaign({self._problem.kind} problem, path={self._path and str(self._path)!r}, budget={self._budget})"
+        return f"Campaign(path={self._path and str(self._path)!r}, budget={self._budget})"
 
     def close(self) -> None:
         """Release the file. Every evaluation is in it already."""
@@ -206,12 +207,14 @@ class Campaign:
             raise ValueError(f"call {call} {state}; the pending calls are: {', '.join(map(str, pending)) or 'none'}")
         return pending[call]
 
-    def _add(self, rows: Sequence[Evaluation], skip_known: bool) -> int:
+    def _add(self, rows: Sequence[Evaluation], imported: bool) -> int:
         """Record rows, each as the outcome of the pending call that it names or lies at. Return how many were new."""
         with self._store.transaction():
             pending, new = self.pending, []
-            known = collections.Counter(map(_content, self._store.evaluations() if skip_known else ()))
+            known = collections.Counter(map(_content, self._store.evaluations() if imported else ()))
             for row in rows:
+                if imported and row.call in pending and self._distance(row.point, pending[row.call]) > _SAME_CALL:
+                    row = row._replace(call=None)
                 if row.call not in pending and known[content := _content(row)]:
                     known[content] -= 1
                     continue
@@ -231,11 +234,12 @@ class Campaign:
             low, high = np.asarray(jax.jit(space.from_unit)(np.repeat([[0.0], [1.0]], space.model_size, 1)))
         return np.abs(high - low)
 
+    def _distance(self, point: np.ndarray, asked: np.ndarray) -> float:
+        return np.abs((point - asked) / (np.where(self._ranges > 0, self._ranges, np.abs(asked)) + 1e-300)).max()
+
     def _call_at(self, point: np.ndarray, pending: Mapping[int, np.ndarray]) -> int | None:
-        if not pending:
-            return None
-        scale = np.where(self._ranges > 0, self._ranges, np.abs(point)) + 1e-300
-        distance, call = min((np.abs((asked - point) / scale).max(), call) for call, asked in pending.items())
+        distances = ((self._distance(point, asked), call) for call, asked in pending.items())
+        distance, call = min(distances, default=(np.inf, None))
         return call if distance <= _SAME_POINT else None
 
     def run(self, *, workers: int = 1, executor: futures.Executor | None = None, progress: bool = False) -> Result:

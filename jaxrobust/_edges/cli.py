@@ -47,6 +47,8 @@ class _Group(click.Group):
                 return super().invoke(ctx)
         except KeyboardInterrupt:
             click.echo("\nInterrupted. A campaign or a saved study resumes with the same command.", err=True)
+            if any(thread.name.startswith("jaxrobust") for thread in threading.enumerate()):
+                os._exit(130)  # Python would wait for the calls that the user has just chosen to leave
             ctx.exit(130)
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
@@ -66,8 +68,8 @@ def main(traceback: bool) -> None:
     """
 
 
-def _actions() -> Any:
-    """The commands' work, with compiled programs kept on disk so that the next command starts sooner."""
+def _keep_compiled_programs() -> None:
+    """On disk, so that the next command starts sooner."""
     import jax
 
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
@@ -77,6 +79,10 @@ def _actions() -> Any:
             if os.access(cache, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def _actions() -> Any:
+    _keep_compiled_programs()
     from jaxrobust._edges import actions
 
     return actions

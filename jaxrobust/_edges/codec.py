@@ -25,7 +25,7 @@ class UnknownPart(ValueError):
     """A description names a class or function that this process does not have."""
 
 
-def _descendants(base: type) -> Iterator[type]:
+def _descendants(base: Any) -> Iterator[type]:
     for child in base.__subclasses__():
         yield child
         yield from _descendants(child)
@@ -88,7 +88,7 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray] | None = None, like: Any 
     if "type" not in data:
         return part
     fields = {key: decode(value, arrays, getattr(like, key, None)) for key, value in data["fields"].items()}
-    if not dataclasses.is_dataclass(part) or part.__dataclass_params__.init:  # type: ignore[union-attr]
+    if not dataclasses.is_dataclass(part) or part.__dataclass_params__.init:  # type: ignore[attr-defined]
         return part(**fields)
     instance = object.__new__(part)  # type: ignore[arg-type]
     for field in dataclasses.fields(part):

@@ -56,8 +56,10 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if ax.get_xscale() == ax.get_yscale() == "linear":
+        ax.ticklabel_format(useOffset=False)
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), columnspacing=1)
+        ax.legend(fontsize="small", frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), columnspacing=1)
     return ax
 
 
@@ -92,6 +94,7 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
             ax.fill_between(calls, low, high, step="post", color=BLUE, alpha=0.2, lw=0, label="95% interval")
         ax.step(calls, middle, where="post", color=BLUE, label="estimate")
         ax.plot(calls[-1:], middle[-1:], "o", color=BLUE, ms=4)
+        lower = upper = middle
     else:
         runs, used = values.reshape(-1, len(calls)), max(int(np.max(result.calls)), 1)
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no run has a value at first
@@ -103,9 +106,9 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
     if truth is not None:
         ax.axhline(truth, color=ORANGE, ls="--", lw=1, label="true value")
     late = len(calls) * 2 // 3
-    shown = np.concatenate([middle, low[late:], high[late:], [np.nan if truth is None else truth]])
+    shown = np.concatenate([lower, upper, low[late:], high[late:], [np.nan if truth is None else truth]])
     _frame(ax, shown[np.isfinite(shown)], isinstance(result.problem, Reliability))
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlim(0, 1.02 * max(len(calls), 1))
     return _finish(ax, "simulator calls", value_label(result.problem))
 
@@ -155,6 +158,9 @@ def response(
     else:
         label = "worst case" if problem.kind == "worst-case" else "chosen design"
         ax.plot(base[column], result.value, "o", color=ORANGE, label=label, clip_on=False)
+    seen, (low, high) = np.asarray(result.evaluations.outputs)[:, j], ax.get_ylim()
+    if np.isfinite(seen).any() and high - low < (least := 1e-4 * np.nanmedian(np.abs(seen))) and problem.design:
+        ax.set_ylim(low - 100 * least, high + 100 * least)  # an output that ignores the variable should look flat
     return _finish(ax, problem.variable_names[column], problem.output_names[j])
 
 
@@ -165,11 +171,17 @@ def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray
     return (outputs / scales)[..., problem.first_constraint :].max(-1)
 
 
-def _through(result: Result, points: np.ndarray, excess: np.ndarray) -> np.ndarray:
-    """The chosen design, or the likeliest of the calls that are nearest to the limit state."""
+def _through(result: Result, points: np.ndarray, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The chosen design, under a set at its constraints' worst; or the likeliest call near the limit state."""
     problem = result.problem
     if not isinstance(problem, Reliability):
-        return slices.sweep(result, 0, 2)[1] if np.isfinite(result.x).all() else points[0]
+        if not np.isfinite(result.x).all():
+            return points[0]
+        if problem.kind != "worst-case" or result.model is None:
+            return slices.sweep(result, 0, 2)[1]
+        points = slices.scenarios(result)
+        return points[_excess(problem, result.model.predict(points)[0], scales).argmax()]
+    excess = _excess(problem, outputs, scales)
     near = points[np.argsort(np.abs(excess))[: max(len(points) // 5, 1)]]
     return near[np.linalg.norm(slices.computed(problem.space.unit, near) - 0.5, axis=1).argmin()]
 
@@ -199,7 +211,7 @@ def limit_state(
     if len(axes) < 2:
         return response(result, simulator, output=getattr(problem, "first_constraint", 0), ax=ax)
     scales = np.ptp(outputs[good], axis=0) + 1e-300
-    base = _through(result, points[good], _excess(problem, outputs[good], scales))
+    base = _through(result, points[good], outputs[good], scales)
     ax, (i, j) = _axes(ax), columns[axes]
 
     def edge(grid: np.ndarray, level: np.ndarray, label: str, color: str, style: str) -> None:
@@ -223,7 +235,8 @@ def limit_state(
         edge(grid, _excess(problem, slices.simulated(problem, simulator, grid), scales), "simulator", "k", ":")
     _calls(ax, result, points[:, [i, j]], good)
     if not isinstance(problem, Reliability):
-        ax.plot(base[i], base[j], "*", color=ORANGE, mec="k", ms=13, label="chosen design")
+        chosen = np.concatenate([result.x, base[problem.space.split :]])
+        ax.plot(chosen[i], chosen[j], "*", color=ORANGE, mec="k", ms=13, label="chosen design")
     return _finish(ax, problem.variable_names[i], problem.variable_names[j])
 
 

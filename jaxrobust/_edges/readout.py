@@ -21,7 +21,7 @@ def _assigned(content: str, name: str) -> float | None:
     """The value after the last `name =` or `name:`. A name counts only if it is not the end of a longer one."""
     spelt = r"\s+".join(map(re.escape, unicodedata.normalize("NFC", name).split()))
     pattern = rf"""(?<![\w.-])["']?{spelt}["']?[^\S\n]*(?:\([^()\n]*\)|\[[^\[\]\n]*\])?[^\S\n]*[=:](.*)"""
-    matches = [match for match in re.finditer(f"(?={pattern})", content, re.IGNORECASE) if match[1].strip()]
+    matches = list(re.finditer(f"(?={pattern})", content, re.IGNORECASE))
     # `max stress = 3` is no value of `stress`, unless nothing else is.
     alone = [m for m in matches if not re.search(r"[^\W\d][ \t]$", content[max(m.start() - 2, 0) : m.start()])]
     exact = [
@@ -66,7 +66,7 @@ def _bare(content: str, count: int) -> list[float] | None:
 
 def read_values(data: bytes, names: Sequence[str]) -> list[float]:
     """The values of `names`, from `name = value` lines or JSON, from a table, or from just that many numbers."""
-    content = unicodedata.normalize("NFC", text.decode(data))
+    content = text.decode(data)
     assigned = [_assigned(content, name) for name in names]
     if None not in assigned:
         return [value for value in assigned if value is not None]

@@ -88,7 +88,7 @@ class RecordedLedger(Ledger):
     def _tell(self, until: int = 2**62) -> None:
         for call, point, outputs, error in self.store.evaluations(len(self.driver.points), until):
             if call is not None:
-                del self.pending[call - 1]
+                self.pending.pop(call - 1, None)  # a visitor may meet calls issued since it read the asks
             outputs = np.full(self.driver.plan.problem.width, np.nan) if outputs is None else outputs
             self.driver.tell(point, outputs, error, asked=call is not None)
 

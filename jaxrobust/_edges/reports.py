@@ -5,6 +5,8 @@ from __future__ import annotations
 import base64
 import functools
 import io
+import itertools
+import math
 import warnings
 from collections.abc import Callable
 from importlib import resources
@@ -21,7 +23,7 @@ from jaxrobust._edges import plots, slices, text
 from jaxrobust._runners.result import Result, on_host
 from jaxrobust._statement.problem import Reliability
 
-_MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 6, 8, 200
+_MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 8, 8, 200
 
 
 def _image(draw: Callable[..., Any]) -> str:
@@ -102,12 +104,12 @@ def _figures(result: Result) -> list[tuple[str, str]]:
         if plots.has_limit_state(problem) and problem.space.model_size > 1:
             projected = " Calls are projected on this slice." if problem.space.model_size > 2 else ""
             drawings.append((f"The edge of failure, as the model sees it.{projected}", plots.limit_state))
-        rest = {"worst-case": "at the worst case", "deterministic": "as chosen"}.get(problem.kind, "at their medians")
-        for axis, column in enumerate(columns[:_MOST_SWEEPS]):
-            caption = f"Against {problem.variable_names[column]}" + (
-                f", the others {rest}." if len(columns) > 1 else "."
-            )
-            drawings.append((caption, functools.partial(plots.response, variable=axis)))
+        rest = {"worst-case": "at the reported worst case", "deterministic": "as chosen"}
+        others = f", the other variables {rest.get(problem.kind, 'at their medians')}" if len(columns) > 1 else ""
+        pairs = itertools.product(enumerate(problem.output_names), enumerate(columns))
+        for (j, name), (axis, column) in itertools.islice(pairs, _MOST_SWEEPS):
+            caption = f"{name} against {problem.variable_names[column]}{others}."
+            drawings.append((caption, functools.partial(plots.response, output=j, variable=axis)))
     return [(caption, _image(functools.partial(draw, result))) for caption, draw in drawings]
 
 
@@ -121,7 +123,7 @@ def report(path: text.PathLike, result: Result, *, title: str = "jaxrobust repor
     design, worst = _variables(result)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda value: f"{value:.6g}" if np.isfinite(value) else "unknown"
-    environment.tests["finite"] = np.isfinite
+    environment.tests["finite"] = math.isfinite
     page = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
         title=title,
         version=jaxrobust.__version__,

@@ -36,7 +36,7 @@ def model_columns(problem: Task) -> np.ndarray:
     return _varying(problem.space.from_unit, problem.space.model_size)
 
 
-def sweep_columns(problem: Task) -> np.ndarray:
+def sweep_columns(problem: Any) -> np.ndarray:
     """The column of a point for each uncertain variable, or for each free design variable if nothing is uncertain."""
     space = problem.space
     if problem.kind == "deterministic":
@@ -46,7 +46,8 @@ def sweep_columns(problem: Task) -> np.ndarray:
 
 def sweep(result: Result, axis: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points along one of the `sweep_columns`, with the rest at the worst case or at their centre; and that base."""
-    problem, space = result.problem, result.problem.space
+    problem: Any = result.problem
+    space = problem.space
     steps = np.linspace(0.1, 0.9, count) if space.random else np.linspace(0, 1, count)
     worst = np.concatenate([result.x + (result.perturbation if problem.perturbation else 0), result.u])
 
@@ -60,6 +61,13 @@ def sweep(result: Result, axis: int, count: int) -> tuple[np.ndarray, np.ndarray
         return space.point(xs, ws.at[:, axis].set(steps)), space.point(x, w)
 
     return computed(line)
+
+
+def scenarios(result: Result) -> np.ndarray:
+    """Points of the chosen design that fill its uncertainty set, faces and corners included."""
+    space = result.problem.space
+    ws = np.clip(2 * stats.qmc.Sobol(space.scenario_size, rng=0).random(1024) - 0.5, 0, 1)
+    return computed(lambda x, ws: space.point(jnp.tile(space.unit_design(x), (len(ws), 1)), ws), result.x, ws)
 
 
 def plane(problem: Task, base: np.ndarray, axes: list[int], seen: np.ndarray, side: int) -> np.ndarray:

@@ -24,6 +24,8 @@ from jaxrobust.methods._protocol import Evaluations
 
 MAX_CSV_BYTES = 64 * 2**20
 _TITLE_ROWS = 200
+# A file that is not Unicode is read in the first of these that spells the problem's names. Numbers are alike in all.
+_CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
 _DELIMITERS = ",;\t| "
 FAILED = re.compile(r"n/?a|none|null|fail(ed)?|error|#[\w/]+[!?]?|\*+|-?1\.#(inf|ind|qnan)\d*|-?nan\(\w*\)", re.I)
 _FORMULA_START = re.compile(r"(^|[;,])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
@@ -84,6 +86,7 @@ def find_table(content: str, wanted: Sequence[str], optional: Sequence[str] = ()
     for delimiter in _DELIMITERS:
         with contextlib.suppress(csv.Error):
             for number, cells in enumerate(_split(head, delimiter), 1):
+                cells = cells[1:] if delimiter == " " and cells[:1] in (["#"], ["%"]) else cells
                 candidates.append((len(_places(cells, wanted)), delimiter, number, cells))
     count, delimiter, first, headings = max(candidates, key=lambda c: c[0], default=(0, ",", 1, []))
     places = _places(headings, [*wanted, *optional])
@@ -111,6 +114,8 @@ def find_table(content: str, wanted: Sequence[str], optional: Sequence[str] = ()
             rows.append((number, cells + [""] * (len(headings) - len(cells))))
     except csv.Error as error:
         raise ValueError(f"row {number + 1} cannot be read: {error}") from None
+    if rows and not any(re.match(r"\W?\W?\d(?!/)|nan|inf", rows[0][1][places[name][0]], re.I) for name in wanted):
+        del rows[0]  # a row of units
     return Table(delimiter, {name: columns[0] for name, columns in places.items()}, rows)
 
 
@@ -122,6 +127,7 @@ def decimal_mark(table: Table, names: Sequence[str]) -> str:
     """The mark that the table's numbers show. It is not guessed where a number such as 1,234 depends on it."""
     shown: dict[str, str] = {}
     doubtful: dict[str, str] = {}
+    grouped = False
     for number, cells in table.rows:
         for name in names:
             cell = cells[table.columns[name]]
@@ -130,11 +136,12 @@ def decimal_mark(table: Table, names: Sequence[str]) -> str:
             elif any(mark in cell and mark not in shown for mark in ".,") or ("." in cell and "," in cell):
                 marks = [mark for mark in ".," if text.to_number(cell, mark) is not None]
                 if len(marks) == 1:
+                    grouped |= "." in cell and "," in cell
                     shown.setdefault(marks[0], f"{_where(table, number, name)} has {cell!r}")
     if len(shown) == 2:
         raise ValueError(f"the decimal marks are mixed: {shown['.']} and {shown[',']}")
     decimal = next(iter(shown), "," if table.delimiter == ";" else ".")
-    if other := doubtful.get("," if decimal == "." else "."):
+    if not grouped and (other := doubtful.get("," if decimal == "." else ".")):
         raise ValueError(f"{other} could have a decimal mark or group thousands; state the decimal mark (--decimal)")
     return decimal
 
@@ -146,7 +153,11 @@ def cell_value(table: Table, row: tuple[int, list[str]], name: str, decimal: str
     if output and value is None and FAILED.fullmatch(cell):
         return math.nan
     if value is None or not (output or math.isfinite(value)):
-        fault = f"{text.printable(cell)!r:.60} is not a {'' if output else 'finite '}number" if cell else "it is empty"
+        fault = (
+            f"{text.printable(cell)!r:.60} is not a {'' if value is None else 'finite '}number"
+            if cell
+            else "it is empty"
+        )
         remedy = "; write NaN if the call failed, or delete the row" if output else ""
         raise ValueError(f"{_where(table, row[0], name)}: {fault}{remedy}")
     return value
@@ -196,7 +207,11 @@ def read_rows(path: PathLike, problem: Task, decimal: str | None = None) -> list
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a workbook; save the sheet as CSV")
     try:
-        return _parse(text.decode(data), problem, decimal)
+        content = text.decode(data)
+        for page in _CODE_PAGES if text.UNDECODED.search(content) else ():
+            with contextlib.suppress(UnicodeDecodeError, NoTable):
+                return _parse(text.decode(data.decode(page).encode()), problem, decimal)
+        return _parse(content, problem, decimal)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

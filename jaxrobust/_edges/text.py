@@ -21,6 +21,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16-be"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u202a\u202c\x1a"))
+_DECORATION = re.compile(r"\x1b\[[\d;]*m|^```\w*(?=\s*$)", re.MULTILINE)  # terminal colours and code fences
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?(nan|inf|infinity)")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+(\{mark}\d*)?") for mark, other in (".,", ",.")}
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -67,7 +68,8 @@ def decode(data: bytes) -> str:
     """The text, with plain line ends and no invisible marks. Bytes of a legacy code page match `UNDECODED`."""
     encoding = encoding_of(data)
     text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "replace")
-    return re.sub(r"\r+\n|\r", "\n", text.translate(_INVISIBLE)).rstrip("\0")
+    text = unicodedata.normalize("NFC", _DECORATION.sub("", text.translate(_INVISIBLE)))
+    return re.sub(r"\r+\n|\r", "\n", text).rstrip("\0")
 
 
 def printable(text: str) -> str:

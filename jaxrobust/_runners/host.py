@@ -78,8 +78,8 @@ class Ledger:
         for index in list(self._returned):
             if self.pending.pop(index, None) is not None:
                 self.driver.tell(*self._returned[index])
-            del self._returned[index]
             self._held = len(self.driver.points)
+            del self._returned[index]
 
     def evaluations(self) -> Evaluations:
         """The earlier data and every finished call, whether or not the method has been told of it."""
@@ -120,7 +120,7 @@ class _Calls:
         self.ledger, self.width = ledger, problem.width
         self.session = problem.simulator.session() if isinstance(problem.simulator, Stoppable) else None
         self.call = self.session.call if self.session else Call(problem, ledger.driver.seed)
-        self.threads = futures.ThreadPoolExecutor(workers) if executor is None and workers > 1 else None
+        self.threads = futures.ThreadPoolExecutor(workers, "jaxrobust") if executor is None and workers > 1 else None
         self.executor = self.threads or executor
         self.running: dict[int, tuple[np.ndarray, futures.Future[Any]]] = {}
         self.ended: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()

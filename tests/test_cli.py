@@ -1,0 +1,154 @@
+import csv
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from campaign_toys import Walk
+from click.testing import CliRunner
+
+import jaxrobust as rb
+from jaxrobust._edges import method_names
+from jaxrobust._edges.cli import main
+
+pytestmark = pytest.mark.default_precision
+
+FILE = "мой проект/lab test.toml"
+BY_HAND = """budget = 15
+method = "Walk"
+[design]
+"температура" = [-2, 2]
+"flow rate" = [-1, 3]
+[objective]
+name = "loss"
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    """A working folder. The commands know `Walk`, and leave this process's JAX settings alone."""
+    known = method_names.catalogue()
+    monkeypatch.setattr(method_names, "catalogue", lambda: known | {"Walk": Walk})
+    monkeypatch.setattr("jaxrobust._edges.cli._keep_compiled_programs", lambda: None)
+    monkeypatch.chdir(tmp_path)
+    Path(FILE).parent.mkdir()
+    Path(FILE).write_text(BY_HAND, "utf-8")
+
+
+def command(*arguments, code=0):
+    result = CliRunner().invoke(main, arguments, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.stderr if code else result.stdout
+
+
+def table(text):
+    return list(csv.DictReader(text.splitlines()))
+
+
+def test_help_and_init_do_not_import_jax():
+    script = "import sys\nfrom jaxrobust._edges.cli import main\n"
+    script += "for words in (['--help'], ['ask', '--help'], ['init']): main(words, standalone_mode=False)\n"
+    script += "assert not {'jax', 'numpy'} & set(sys.modules)"
+    assert "solve" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+
+
+def test_lists():
+    assert set(rb.problems.names()) <= {line.split()[0] for line in command("problems").splitlines()}
+    assert {"EGO", "MiMaReK2", "AKMCS"} <= {line.split()[0] for line in command("methods").splitlines()}
+    assert "constraint_rule" in command("methods", "ego")
+
+
+def test_the_starter_runs_as_it_is_and_is_never_overwritten():
+    command("init", "my beam")
+    answer = json.loads(command("solve", "my beam.toml", "--json"))
+    width = (6 * 5000 * 1000 / (200 * 9)) ** (1 / 3)  # both constraints are active, at the highest load
+    assert answer["x"] == pytest.approx({"width": width, "height": 3 * width}, rel=0.02)
+    assert answer["feasible"]
+    assert Path("my beam.png").read_bytes().startswith(b"\x89PNG")
+    assert "exists already" in command("init", "my beam", code=1)
+    command("report", "my beam.toml", "--model", "beam.model")
+    assert "slenderness" in Path("my beam.html").read_text("utf-8")
+    assert rb.load_model("beam.model").predict([40, 100, 3000])[0][0] == pytest.approx(31.4, rel=0.01)
+
+
+def test_solve_resumes_and_takes_a_higher_budget():
+    Path(FILE).with_name("model.py").write_text("def f(x):\n    open('calls', 'a').write('.')\n    return x @ x\n")
+    Path(FILE).write_text(BY_HAND + "[simulator]\npython = 'model.py:f'", "utf-8")
+    first = command("solve", FILE, "--no-figure", "--progress")
+    assert command("solve", FILE, "--no-figure") == first
+    command("solve", FILE, "--no-figure", "--budget", "18", "--workers", "2")
+    assert json.loads(command("solve", FILE, "--no-figure", "--json"))["calls"] == len(Path("calls").read_text()) == 18
+    assert "the seed is 0 there and 1 here" in command("solve", FILE, "--seed", "1", code=1)
+
+
+def test_a_campaign_by_hand():
+    Path("earlier.csv").write_text("Flow Rate;Температура;Loss\n1,5;0;4\n2;1;7,25\n", "utf-16")
+    assert "2 are new" in command("import", FILE, "earlier.csv")
+    assert "2 were known" in command("import", FILE, "earlier.csv")
+    asked = table(command("ask", FILE, "-n", "4"))
+    assert [row["call"] for row in asked] == ["1", "2", "3", "4"]
+    command("tell", FILE, "--call", "3", "loss=-1,5")
+    command("tell", FILE, "--call", "1", "--failed", "=the pump stalled")
+    assert "no cost" in command("tell", FILE, "температура=0.5", "flow rate=1", "LOSS=2D0")
+    waiting = command("export", FILE, "--pending")
+    assert table(waiting) == [asked[1], asked[3]]
+    Path("filled.csv").write_text(waiting.replace(",,\n", ",9,\n", 1), "utf-8")
+    assert "1 answered" in command("import", FILE, "filled.csv")
+
+    status = json.loads(command("status", FILE, "--json"))
+    assert (status["calls"], status["earlier"], status["pending"]) == (3, 3, [4])
+    assert "the pump stalled" in command("status", FILE)
+    command("export", FILE, "all.csv")
+    assert [row["error"] for row in table(Path("all.csv").read_text("utf-8-sig"))][3] == "'=the pump stalled"
+    np.testing.assert_array_equal(rb.read_csv("all.csv", rb.load_problem(FILE))[1].T, [[4, 7.25, -1.5, np.nan, 2, 9]])
+    assert "6 were known" in command("import", FILE, "all.csv")
+    far = -2 if float(asked[3]["температура"]) > 0 else 2
+    Path("foreign.csv").write_text(f"call,температура,flow rate,loss\n4,{far},0,8\n", "utf-8")
+    assert "0 answered calls, 1 are new" in command("import", FILE, "foreign.csv")
+    answer = json.loads(command("report", FILE, "--json"))
+    assert (answer["value"], answer["status"]) == (-1.5, "running")
+    assert answer["x"]["flow rate"] == pytest.approx(float(asked[2]["flow rate"]))
+    assert "pending" in command("ask", FILE, "--budget", "4", code=3)
+
+
+def test_a_running_campaign_can_be_watched_and_told_but_not_driven():
+    with rb.Campaign(rb.load_problem(FILE), Path(FILE).with_suffix(".campaign"), budget=15, method=Walk()) as campaign:
+        campaign.ask()
+        assert "another driver" in command("ask", FILE, code=1)
+        assert "0 of 15" in command("status", FILE)
+        command("tell", FILE, "--call", "1", "loss=3")
+        assert campaign.result().value == 3
+
+
+def test_a_benchmark_and_a_study():
+    options = "--method", "Walk", "--set", "step=0.1", "--budget", "15", "--json"
+    answer = json.loads(command("solve", "Branin", *options, "--figure", "one.svg"))
+    assert answer["true gap"] == pytest.approx(answer["value"] - rb.problems.get("branin").optimum)
+    runs = json.loads(command("study", "branin", "--runs", "3", "--save", "saved", *options))["runs"]
+    assert len({run["value"] for run in runs}) == 3
+    assert runs[0]["value"] == pytest.approx(answer["value"])
+    assert Path("one.svg").exists() and Path("branin-study.png").exists() and any(Path("saved").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["solve", "absorbr"], "did you mean 'absorber'"),
+        (["solve", "absent.toml"], "no problem file"),
+        (["solve", "absorber", "--method", "EGO"], "solves deterministic problems"),
+        (["solve", "absorber", "--set", "inital=3"], "did you mean 'initial'"),
+        (["solve", "absorber", "--figure", "a.txt"], ".png"),
+        (["solve", "absorber", "--budget", "1000000"], "limit"),
+        (["solve", FILE], "names no [simulator]"),
+        (["status", FILE], "no campaign"),
+        (["tell", FILE, "los=1"], "did you mean 'loss'"),
+        (["tell", FILE, "loss=1"], "give --call"),
+        (["tell", FILE, "--call", "1", "loss=1"], "has not been asked"),
+    ],
+)
+def test_mistakes_get_one_line(arguments, message):
+    error = command(*arguments, code=1)
+    assert message in error
+    assert len(error.splitlines()) == 1

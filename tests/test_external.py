@@ -1,0 +1,160 @@
+import concurrent.futures as futures
+import json
+import sys
+
+import numpy as np
+import psutil
+import pytest
+from campaign_toys import Walk, wait_until
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxrobust as rb
+from jaxrobust._edges.external import CallFailed
+from jaxrobust._edges.readout import read_values
+from jaxrobust._edges.templates import Template
+
+
+@pytest.fixture
+def program(tmp_path):
+    """A problem whose simulator is a Python script, run as an external command from an awkward folder."""
+    (folder := tmp_path / "мой проект $HOME; x").mkdir()
+
+    def make(script, *arguments, extra="", **files):
+        for name, content in {"solver": script, **files}.items():
+            (folder / name).write_text(content, "utf-8")
+        command = json.dumps([sys.executable, "-IS", "{{here}}/solver", *arguments])
+        content = f"[design]\nx1 = [-2, 2]\nx10 = [-1, 3]\n[simulator]\ncommand = {command}\n{extra}"
+        (folder / "p.toml").write_text(content, "utf-8")
+        return rb.load_problem(folder / "p.toml")
+
+    make.folder = folder
+    return make
+
+
+def test_a_campaign_gives_each_call_a_folder_and_keeps_its_logs(program):
+    script = "import sys\na, b = map(float, input().split())\nprint('note', file=sys.stderr)\n"
+    script += "open('out', 'w').write(f'sum = {a + b * float(open(\"gain\").read())!r}')"
+    extra = (
+        "templates.deck = 'deck.in'\nstdin = 'deck'\nfiles = ['gain']\noutput = 'out'\noutputs.objective = 'sum - x1'"
+    )
+    problem = program(script, extra=extra, gain="2", **{"deck.in": "{{x1}} {{ X10 }}\n"})
+    with rb.Campaign(problem, program.folder / "run", budget=6, method=Walk()) as campaign:
+        points, outputs = campaign.run(workers=2).evaluations
+    np.testing.assert_array_equal(outputs[:, 0], points[:, 0] + 2 * points[:, 1] - points[:, 0])
+    folders = sorted((program.folder / "run.calls").iterdir())
+    assert [folder.name for folder in folders] == [f"000{i}" for i in range(1, 7)]
+    assert all((folder / "stderr.log").read_text() == "note\n" for folder in folders)
+
+
+def test_arguments_reach_the_program_as_they_are(program):
+    words = ["$(touch a)", "; b", "*", "two words", "{0}", "%s"]
+    problem = program("import sys, json\njson.dump(sys.argv[1:], open('seen', 'w'))\nprint(1)", *words, "-x={{x10}}")
+    assert problem.simulator([0.0, 0.1]) == [1]
+    assert json.loads(next(program.folder.glob("*.calls/*/seen")).read_text()) == [*words, "-x=0.1"]
+
+
+@pytest.mark.parametrize(
+    ("script", "extra", "cause"),
+    [
+        ("print('objective = 1')\nraise SystemExit('mesh is inverted')", "", "code 1.*mesh is inverted"),
+        ("import os\nos.kill(os.getpid(), 9)", "", "signal 9|code 9"),
+        ("print('objective = nan')", "", "nan"),
+        ("print('objective = -Infinity')", "", "-inf"),
+        ("print('done in 3 s')", "", "no line 'objective = <number>'"),
+        ("print('objective = 1')", "output = 'results'", "wrote no results"),
+    ],
+)
+def test_failures_name_their_cause_and_their_logs(program, script, extra, cause):
+    with pytest.raises(CallFailed, match=f"({cause}).*logs in"):
+        program(script, extra=extra).simulator([0.0, 0.0])
+
+
+def test_a_missing_program_is_refused_before_any_call(program):
+    program("")
+    (program.folder / "p.toml").write_text("[design]\na = [0, 1]\nb = [0, 1]\n[simulator]\ncommand = './absent'")
+    with pytest.raises(FileNotFoundError, match="absent"):
+        rb.minimize(rb.load_problem(program.folder / "p.toml"), 6, method=Walk())
+
+
+STUBBORN = """
+import os, signal, subprocess, sys, time
+signal.signal(signal.SIGTERM, signal.SIG_IGN)
+sleep = [sys.executable, '-IS', '-c', 'import time; time.sleep(600)']
+children = [subprocess.Popen(sleep, start_new_session=own).pid for own in (False, True)]
+open('draft', 'w').write(' '.join(map(str, [os.getpid(), *children])))
+os.rename('draft', 'pids')
+time.sleep(600)
+"""
+
+
+def alive(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+@pytest.mark.parametrize("timeout", [True, False])
+def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch, timeout):
+    from jaxrobust._edges import external
+
+    def started():
+        return list(program.folder.glob("*.calls/*/pids"))
+
+    # The clock passes the timeout only once the children exist.
+    monkeypatch.setattr(external, "time", type("Clock", (), {"monotonic": lambda: 100.0 * bool(timeout and started())}))
+    monkeypatch.setattr(external, "_GRACE", 0.1)
+    session = program(STUBBORN, extra="timeout = 30").simulator.session()
+    with futures.ThreadPoolExecutor(1) as pool:
+        call = pool.submit(session.call, np.zeros(2), 0)
+        wait_until(started)
+        if not timeout:
+            session.stop()
+        error = call.exception()
+    assert "timed out after 30 s" in str(error) if timeout else isinstance(error, futures.CancelledError)
+    pids = [int(pid) for pid in started()[0].read_text().split()]
+    wait_until(lambda: not any(map(alive, pids)))
+    assert len(pids) == 3
+
+
+@given(st.floats(allow_nan=False), st.floats(allow_nan=False))
+def test_templates_keep_every_digit(a, b):
+    filled = Template("x1 {x1} {{x10}} {{x1}}", ["x1", "x10"], "deck").fill({"x1": a, "x10": b}).split()
+    assert (filled[:2], float(filled[2]), float(filled[3])) == (["x1", "{x1}"], b, a)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-8"])
+def test_templates_keep_their_bytes(tmp_path, encoding):
+    (tmp_path / "in").write_bytes("µ \\1 {% x %}\r\n{{a:8.2f}}|\r\n".encode(encoding))
+    Template.read(tmp_path / "in", ["a"]).write(tmp_path / "out", {"a": 1.0})
+    assert (tmp_path / "out").read_bytes() == "µ \\1 {% x %}\r\n    1.00|\r\n".encode(encoding)
+
+
+@pytest.mark.parametrize(
+    "output",
+    [
+        "f = 1.5\ng1 = -2e-120",
+        "step 1: f = 9\nG1: -0.2-119\nf = 1.5D+00 kg\nF = 3\ng10 = 7\nmax f = 8\nref = 4",
+        "f=1.5,g1=-2e-120;",
+        "f [mm] = 1,5\r\ng1 = \u22122,0E-120\r\n".encode("utf-16"),
+        '{"g1": [-2e-120], "note": "x", "f": 1.5}',
+        '{\n "f": 1.5,\n "g1": -2e-120\n}',
+        "Results\nt;g1;f\n0;1;1\n1;-2e-120;1,5\n",
+        " 1.5\n -2e-120\n",
+        "[1.5, -2e-120]",
+        "\x1b[1mf\x1b[0m = \x1b[32m1.5\x1b[0m\ng1 = -2e-120",
+        b"\xe9tat\nf = 1.5\ng1 = -2e-120",
+    ],
+)
+def test_outputs_as_programs_write_them(output):
+    assert read_values(output.encode() if isinstance(output, str) else output, ["f", "g1"]) == [1.5, -2e-120]
+
+
+@pytest.mark.parametrize(
+    "output",
+    ["f = 1.5k", "f = 1,500", "f = 1 500.5", "f = 1\nf = diverged", "f = 1\nf =", "1 2", "", "ref = 1", "f = 1.2.3"],
+)
+def test_doubtful_outputs_are_not_guessed(output):
+    with pytest.raises(ValueError, match=r"line|empty"):
+        read_values(output.encode(), ["f"])

@@ -1,0 +1,170 @@
+import dataclasses
+import pickle
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxrobust as rb
+from jaxrobust._edges.formulas import Formula
+from jaxrobust._edges.method_names import catalogue, configured, named_method, parse_settings
+from jaxrobust._edges.problem_file import read_problem_file
+
+CLEAN = (Path(__file__).with_name("data") / "beam.toml").read_text("utf-8")
+DESIGN = "[design]\na = [0, 1]\nb = 2\n"
+BOX, NAMES = rb.Box([0, 2], [1, 2]), {"design": ["a", "b"]}
+
+
+def load(folder, content):
+    (path := folder / "задача 1.toml").write_bytes(content.encode() if isinstance(content, str) else content)
+    return read_problem_file(path)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("[design]", "[Design]").replace("mean", "MEAN").replace("lognormal", "Log-Normal"),
+        CLEAN.replace("1e-3", "1.0D-3").replace("80.5", '"80,5"').replace("40\n", "4e1\n"),
+        CLEAN.replace('"höhe" =', "höhe\u00a0="),
+        b"# Tr\xe4ger\n" + CLEAN.encode(),
+    ],
+)
+def test_files_as_people_save_them(tmp_path, content):
+    problem, method, budget, seed, workers = load(tmp_path, content)
+    assert (method, budget, seed, workers) == (None, 40, 1, 1)
+    assert problem.replace(cheap_constraints=()) == rb.Problem(
+        None,
+        rb.Box([20, 40], [80.5, 160]),
+        rb.Joint([rb.LogNormal(3500, 500.25)]),
+        objective=rb.CVaR(0.9),
+        constraints=[rb.Chance(1e-3, joint=True)],
+        names={"design": ["width", "höhe"], "environment": ["load"], "outputs": ["mass", "overstress"]},
+    )
+    assert problem.cheap_constraints[0](np.array([10.0, 100.0])) == 70
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments"),
+    [
+        ("", {}),
+        ("[simulator]\nnoise = 'Estimate'", {"noise": "estimate"}),
+        ("[simulator]\nnoise = [0.1, 0]\n[constraints]\ng1 = {}", {"noise": [0.1, 0], "constraints": 1}),
+        ("[environment]\nu1 = [1, 2]\nu2 = 5", {"environment": rb.Box([1, 5], [2, 5])}),
+        ("[environment]\nu1 = {center = 1, radius = 2}\nu2 = 5", {"environment": rb.Ball([2, 0], [1, 5])}),
+        ("[perturbation]\nB = [-1, 1]", {"perturbation": rb.Box([0, -1], [0, 1])}),
+        ("[perturbation]\na.radius = 0.1\nb.radius = 0.1", {"perturbation": rb.Ball(0.1)}),
+        (
+            "[perturbation]\na.std = 0.1\n[objective]\nmeasure = 'mean plus std'\nr = 2",
+            {"perturbation": rb.Joint([rb.Normal(0, 0.1), rb.Normal(0, 0)]), "objective": rb.MeanPlusStd(2)},
+        ),
+        (
+            """[environment]
+            u1 = {distribution = 'uniform', lower = 0, upper = 1}
+            u2 = {distribution = 'truncated-normal', mean = 1, std = 2, lower = 0}
+            [correlation]
+            u2.u1 = 0.5
+            [objective]
+            measure = 'quantile'
+            level = 0.9
+            conditional = true
+            [constraints]
+            g1 = 'variance'
+            g2.probability = 0.1""",
+            {
+                "environment": rb.Joint([rb.Uniform.between(0, 1), rb.TruncatedNormal(1, 2, 0)], [[1, 0.5], [0.5, 1]]),
+                "objective": rb.Quantile(0.9, conditional=True),
+                "constraints": [rb.Variance(), rb.Chance(0.1)],
+            },
+        ),
+    ],
+)
+def test_each_kind_of_problem_is_that_of_python(tmp_path, content, arguments):
+    assert load(tmp_path, DESIGN + content).problem == rb.Problem(None, BOX, names=NAMES, **arguments)
+
+
+def test_a_failure_probability(tmp_path):
+    content = "[environment]\nu1 = {distribution = 'gumbel', mean = 1, std = 2}\n[failure]\ng1.above = 3\ng2.above = 4"
+    assert load(tmp_path, content).problem == rb.Reliability(None, [rb.Gumbel(1, 2)], above=[3, 4])
+
+
+def test_a_cheap_objective_has_a_gradient(tmp_path):
+    problem = load(tmp_path, DESIGN + "[objective]\nformula = '-a^2 + pi * max(a, b)'\n[constraints]\ng = {}").problem
+    assert problem.output_names == ("g",)
+    np.testing.assert_allclose(jax.grad(problem.cheap_objective)(np.array([-3.0, 2.0])), [6, np.pi])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("[environment]", "[enviroment]"), "unknown key 'enviroment'; did you mean 'environment'"),
+        (CLEAN.replace("upper", "uper"), "design.höhe: unknown key 'uper'; did you mean 'upper'"),
+        (CLEAN.replace("lognormal", "lognromal"), "environment.load.distribution: .* did you mean 'lognormal'"),
+        (CLEAN.replace("3 * width", "3 * widht"), "slenderness.formula: 'widht' .* did you mean 'width'"),
+        (CLEAN.replace("level = 0.9", ""), "objective.level: it is missing"),
+        (CLEAN.replace("cvar", "mean"), "objective: 'level' does not apply"),
+        (CLEAN.replace("level = 0.9", "level = 0,9"), "line 15, column 10.*decimal point"),
+        (CLEAN.replace("80.5", "80,5"), "design.width: expected .* got 3 numbers"),
+        (CLEAN.replace("[20, 80.5]", "[90, 80]"), "design.width: the bounds are reversed"),
+        (CLEAN.replace("3500", "'3,500'"), "load.mean: '3,500' could"),
+        (CLEAN.replace('"mass"', "\u201cmass\u201d"), "line 13.*straight quotes"),
+        (CLEAN.replace('"mass"', '"Width"'), "used twice"),
+        (CLEAN.encode("cp1252"), "line 7 is not UTF-8"),
+        (CLEAN + "[method]\nname = 'RiskBound'", "did you mean 'RiskBounds'"),
+        (CLEAN + "[method]\ninital = 4", "did you mean 'initial'"),
+        (CLEAN + "[simulator]\npython = 'absent.py:f'", "no 'absent.py'"),
+        (CLEAN + "[simulator]\ncommand = 'solver > out.txt'", "no shell"),
+        (CLEAN + "[simulator]\ncommand = 'solver {{widht}}'", "did you mean 'width'"),
+        (CLEAN + "[simulator]\ncommand = 'solver'\noutput = '../out'", "inside the folder"),
+        (DESIGN + "[environment]\nu = [0, 1]\nv = {mean = 0, std = 1}", "mixes bounds and distributions"),
+        (DESIGN + "[environment]\nu = [0, 1]\nv = [0, 1]\n[correlation]\nu.v = 0.5", "must have distributions"),
+        ("[design]\n" + "".join(f"x{i} = [0, 1]\n" for i in range(1001)), "the limit is 1000"),
+        ("#" * (2**20 + 1), "limit of 1 MiB"),
+        ("a = " + "[" * 5000, "nested too deeply"),
+        ("", r"under \[design\]"),
+    ],
+    ids=lambda value: value[-30:] if isinstance(value, str) else "bytes",
+)
+def test_mistakes_are_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "source", ["open('f')", "a.real", "a[0]", "(lambda: 1)()", "a if a else 1", "'a'", "1 < 2", ""]
+)
+def test_a_formula_is_only_arithmetic(source):
+    with pytest.raises(ValueError, match=r"formula|only numbers|no function"):
+        Formula(source)
+
+
+@given(st.floats(0.1, 10), st.floats(0.1, 10))
+def test_formulas_follow_the_usual_precedence(a, b):
+    formula = Formula("2 * lambda^2 / {wall thickness} - 1.5e-1 * sqrt(lambda) + 2^-1 + 1.e1")
+    assert formula({"lambda": a, "wall thickness": b}, np) == pytest.approx(2 * a**2 / b - 0.15 * a**0.5 + 10.5)
+
+
+def test_a_python_simulator_loads_late_and_travels(tmp_path):
+    (tmp_path / "my model.py").write_text("def f(x):\n    return {'G': x[1], 'objective': x[0]}\n")
+    problem = load(tmp_path, DESIGN + "[constraints]\ng = {}\n[simulator]\npython = 'my model.py:f'").problem
+    assert pickle.loads(pickle.dumps(problem)).simulator([3, 4]) == [3, 4]
+    problem = load(tmp_path, DESIGN + "[simulator]\npython = 'my model.py:ff'").problem
+    with pytest.raises(ImportError, match="did you mean 'f'"):
+        problem.simulator([3, 4])
+
+
+def test_methods_by_name(tmp_path):
+    search = dataclasses.replace(rb.methods.EGO().search, starts=8)
+    expected = rb.methods.EGO(initial=9, kernel=rb.kriging.Matern32(), search=search)
+    content = DESIGN + "[method]\nname = 'ego'\ninitial = 9\nkernel = 'matern32'\nsearch.starts = 8"
+    assert load(tmp_path, content).method == expected
+    assert (
+        configured(named_method("EGO"), parse_settings(["initial=9", "kernel=Matern32", "search.starts=8"])) == expected
+    )
+    assert all(named_method(name.lower()) == getattr(rb.methods, name)() for name in catalogue())
