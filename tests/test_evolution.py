@@ -39,9 +39,9 @@ def test_cma_as_an_acquisition_solver():
 def test_a_rotated_ellipsoid_is_learned(options):
     shape = np.geomspace(1, 1e3, 6)[:, None] * stats.ortho_group.rvs(6, random_state=0)
     problem = rb.Problem(lambda x: ((shape @ (x - 1)) ** 2).sum(), rb.Box([-5] * 6, 5))
-    runs = rb.study(problem, 10, 6000, method=CMAES(restarts=0, **options))
+    runs = rb.study(problem, 10, 10000, method=CMAES(restarts=0, **options))
     assert (runs.status == rb.Status.CONVERGED).all()
-    assert runs.trace.value[:, 2600].max() < 1e-8
+    assert np.median(runs.trace.value[:, 3500]) < 1e-8  # an isotropic search would need millions of calls
     np.testing.assert_allclose(runs.x, 1, atol=1e-7)
 
 

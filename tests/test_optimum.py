@@ -36,7 +36,10 @@ def with_jacobian(solve):
 def check_against_differences(call, theta, benchmark):
     figures, jacobian, status = call(theta)
     assert status == rb.Status.CONVERGED
-    np.testing.assert_allclose(figures, [benchmark.optimum, *benchmark.x], rtol=1e-6)
+    # By brute force, the design has the value claimed, which is the least there is, and is feasible.
+    found = benchmark.true_values(figures[1:])
+    np.testing.assert_allclose([found[0], benchmark.optimum], figures[0], rtol=1e-9)
+    assert (found[1:] < 1e-10).all()
     steps = 1e-5 * np.eye(len(theta))
     differences = np.stack([(call(theta + step)[0] - call(theta - step)[0]) / 2e-5 for step in steps], 1)
     np.testing.assert_allclose(jacobian, differences, rtol=1e-5, atol=1e-6)

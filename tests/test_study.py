@@ -119,6 +119,7 @@ def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):
 def test_precision_is_an_argument_and_not_a_global_setting():
     assert study().value.dtype == np.float64
     assert study(dtype=np.float32).evaluations.points.dtype == np.float32
+    assert study().value.dtype == np.float64
     assert not jax.config.jax_enable_x64
 
 

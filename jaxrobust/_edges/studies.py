@@ -12,7 +12,7 @@ import jax
 from jaxrobust._edges.study_folder import Folder
 from jaxrobust._edges.study_identity import digest, identity
 from jaxrobust._runners.result import Result
-from jaxrobust._runners.study import Study
+from jaxrobust._runners.study import Study, checked_precision
 from jaxrobust._statement.problem import Task
 from jaxrobust.methods._protocol import Method
 
@@ -48,7 +48,11 @@ def study(
     """
     if not isinstance(progress, bool | None):
         raise TypeError(f"progress must be True, False or None, got {progress!r}")
-    job = Study(problem, runs, budget, seed, method, data, mode, chunk, dtype)
+    with checked_precision(dtype) as name:
+        return _carried_out(Study(problem, runs, budget, seed, method, data, mode, chunk, name), progress, save)
+
+
+def _carried_out(job: Study, progress: bool | None, save: str | os.PathLike[str] | None) -> Result:
     shared = jax.process_count() > 1
     if shared:
         job.agree(digest(identity(job)).encode())

@@ -92,7 +92,7 @@ class Probe:
         places = in_blocks(functools.partial(_scenarios, self.problem.statement()), w)
         built = self.x + places[:, : self.shifts] if self.shifts else np.tile(self.x, (len(w), 1))
         outputs = self.source(np.column_stack([built, places[:, self.shifts :]]), self.calls)
-        good = np.isfinite(outputs).all(1)
+        good = np.asarray(np.isfinite(outputs).all(1))
         outputs = np.where(good[:, None], outputs[:, : self.problem.outputs], np.nan)
         self.calls, self.failed = self.calls + len(w), self.failed + int((~good).sum())
         if good.any():

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import gc
 import queue
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from typing import Any
 
 import jax
@@ -23,6 +25,28 @@ from jaxrobust.methods._protocol import Method
 
 _GRACE = 0.5  # seconds that an interrupted study waits for its threads
 _MESSAGE_BYTES = 2**26
+
+
+@contextlib.contextmanager
+def checked_precision(dtype: Any) -> Iterator[str]:
+    """The name of a study's type, in a context that keeps a float32 study apart from all other programs.
+
+    While any traced program holds a NumPy constant, JAX reuses its conversion whatever the precision asked for, and
+    then fails to compile. Only dropping those programs makes it forget.
+    """
+    name = getattr(dtype, "__name__", str(dtype))
+    checks.choice("dtype", name, ("float64", "float32"))
+
+    def forget() -> None:
+        if name == "float32":
+            jax.clear_caches()
+            gc.collect()
+
+    forget()
+    try:
+        yield name
+    finally:
+        forget()
 
 
 class Study:
@@ -43,12 +67,11 @@ class Study:
         data: Any,
         mode: str | None,
         chunk: int | None,
-        dtype: Any,
+        dtype: str,
     ) -> None:
         self.runs, self.seed = checks.count("runs", runs, 1, checks.MAX_RUNS), checked_seed(seed)
         self.chunk = None if chunk is None else checks.count("chunk", chunk, 1, checks.MAX_RUNS)
-        self.dtype = getattr(dtype, "__name__", str(dtype))
-        checks.choice("dtype", self.dtype, ("float64", "float32"))
+        self.dtype = dtype
         self.mode = ("threads" if jax.default_backend() == "cpu" else "vmap") if mode is None else mode
         checks.choice("mode", self.mode, ("threads", "vmap"))
         self.plan, self.data = make_plan(problem, method, budget, data)

@@ -73,24 +73,24 @@ class Candidate(NamedTuple):
 class Audit(NamedTuple):
     """Independent estimates of the recommendation's values, which had no part in choosing it."""
 
-    count: Array
+    size: Array
     mean: Array
     squares: Array  # of the deviations from the mean
     failures: Array
 
     def including(self, values: Array, failures: Array) -> Audit:
         good = ~jnp.isnan(values)
-        count = self.count + good[:, 0].sum(dtype=values.dtype)
+        count = self.size + good[:, 0].sum(dtype=values.dtype)
         before = jnp.where(good, values - self.mean[None], 0)
         mean = self.mean + before.sum(0) / jnp.maximum(count, 1)
         first = jnp.where(good, values - mean[None], 0) ** 2
-        squares = self.squares + self.count * (mean - self.mean) ** 2 + first.sum(0)
+        squares = self.squares + self.size * (mean - self.mean) ** 2 + first.sum(0)
         return Audit(count, mean, squares, self.failures | failures)
 
     @property
     def half_width(self) -> Array:
         """Of the 95% interval for the mean, by a close fit to Student's quantile."""
-        freedom = jnp.maximum(self.count - 1, 1)
+        freedom = jnp.maximum(self.size - 1, 1)
         student = 1.96 + 2.4 / freedom + 2.5 / freedom**2 + 5.8 / freedom**3.5
         return student * jnp.sqrt(self.squares / (freedom * (freedom + 1)))
 

@@ -33,6 +33,9 @@ class Search(NamedTuple):
     def mean(self) -> Array:
         return self.gaussian.mean
 
+    def widened(self, factor: Array) -> Search:
+        return self._replace(gaussian=self.gaussian._replace(step=self.gaussian.step * factor))
+
 
 @dataclass(frozen=True, kw_only=True)
 class CMAES(Strategy):
@@ -119,7 +122,7 @@ class CMAES(Strategy):
         regular = (pivots**2 > 10 * jnp.finfo(pivots.dtype).eps * variances).all()
         width = jnp.where(regular, gaussian.step * jnp.sqrt(variances.max()), jnp.nan)
         search = search._replace(gaussian=gaussian, group=jnp.int32(0), parent=centre)
-        penalty = penalty.adapted(centre, len(pivots), 0.3 if self.sequential else 1.0)
+        penalty = penalty.adapted(centre, len(pivots), 0.5 if self.sequential else 1.0)
         return search, penalty, Generation(jnp.array(True), gaussian.mean, width, typical, merit, contrast)
 
     def _adapt(self, gaussian: _cma.Gaussian, chosen: _cma.Selection) -> _cma.Gaussian:

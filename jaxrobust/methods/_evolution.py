@@ -37,8 +37,10 @@ class Course(NamedTuple):
     """The progress of the search since its last restart."""
 
     level: Array  # the smoothed merit
-    record: Array
-    narrowest: Array
+    contrast: Array  # smoothed too
+    record: Array  # those two at the last progress
+    width: Array  # when it last halved; with noise, at the last progress
+    progressed: Array  # whether this generation beat an earlier record
     idle: Array  # generations without progress
     flat: Array  # generations in a row whose offspring could not be told apart
 
@@ -50,7 +52,7 @@ class State(NamedTuple):
     status: Array
     batch: Batch
     best: Candidate
-    precision: Array  # with noise, the weight of the centres that are averaged in `best`
+    age: Array  # with noise, how many centres are averaged in `best`
     designs: Array  # those of the batch
     weights: Array
     common: tuple[Array, Array]  # the scenarios and weights on which all offspring are compared
@@ -66,9 +68,14 @@ def _exact(problem: Any) -> bool:
     return problem.kind == "deterministic" and problem.noise is None
 
 
+def _next(key: Array) -> Array:
+    """Consecutive keys are as independent as consecutive seeds, and counting is far cheaper than splitting."""
+    return jax.random.wrap_key_data(jax.random.key_data(key).at[-1].add(1), impl=jax.random.key_impl(key))
+
+
 def _fresh_course() -> Course:
     nan, infinity = jnp.array(jnp.nan, float), jnp.array(jnp.inf, float)
-    return Course(nan, infinity, infinity, jnp.int32(0), jnp.int32(0))
+    return Course(nan, nan, jnp.full(2, infinity), infinity, jnp.array(False), jnp.int32(0), jnp.int32(0))
 
 
 def _smoothed(old: Array, new: Array) -> Array:
@@ -115,7 +122,7 @@ class Strategy(Method):
         raise NotImplementedError
 
     def _begin(self, problem: Any, mean: Array, budget: int, values: int) -> Any:
-        """The strategy's own state, which has a `mean`, for designs that have so many `values`."""
+        """The strategy's own state, which has a `mean` and can be `widened`, for designs that have so many `values`."""
         raise NotImplementedError
 
     def _restart(self, search: Any, mean: Array, step: Array) -> Any:
@@ -157,7 +164,7 @@ class Strategy(Method):
         return state._replace(left=state.left + rows - state.rows, rows=rows)
 
     def init(self, problem: Any, key: Array, budget: int, data: Evaluations | None = None) -> State:
-        key, mean_key, common_key, first_key = jax.random.split(key, 4)
+        key, mean_key, common_key = jax.random.split(key, 3)
         space, size = problem.space, count_values(problem)
         best = Candidate(jnp.full(space.split, jnp.nan, float), jnp.full(size, jnp.nan, float))
         mean = jax.random.uniform(mean_key, (space.design_size,), minval=0.1, maxval=0.9)
@@ -175,7 +182,7 @@ class Strategy(Method):
             status=jnp.int32(Status.RUNNING),
             batch=unset,
             best=best,
-            precision=jnp.zeros(()),
+            age=jnp.zeros(()),
             designs=unset,
             weights=unset,
             common=scenarios(problem, common_key, self._samples(problem, budget)),
@@ -186,14 +193,14 @@ class Strategy(Method):
             auditing=jnp.array(False),
             audit=no_audit(size),
         )
-        return self._queue(problem, state, first_key)
+        return self._queue(problem, state)
 
     def ask(self, problem: Any, state: State, pending: Array | None = None) -> tuple[State, Array]:
         state = when(state.batch.complete, lambda state: self._advance(problem, state), state)
         queue, point, status = state.batch.issue(pending)
         stopped = state.restarts > self.restarts
         if not _exact(problem):
-            stopped &= (state.audit.count >= 4 * AUDITS) | jnp.isnan(state.best.values[0])
+            stopped &= (state.audit.size >= 4 * AUDITS) | jnp.isnan(state.best.values[0])
         return state._replace(batch=queue, status=jnp.where(stopped, jnp.int32(Status.CONVERGED), status)), point
 
     def tell(self, problem: Any, state: State, point: Array, outputs: Array) -> State:
@@ -202,36 +209,41 @@ class Strategy(Method):
 
     def _advance(self, problem: Any, state: State) -> State:
         """Learn from the finished batch and queue the next."""
-        key, restart_key, queue_key = jax.random.split(state.key, 3)
         outputs = state.batch.outputs.reshape(*state.weights.shape, -1)
         values = jax.vmap(lambda *row: values_of(problem, *row))(state.designs, outputs, state.weights)
-        state = state._replace(key=key)
+        state = state._replace(key=_next(state.key))
         if _exact(problem):
-            return self._queue(problem, self._learn(problem, state, values, restart_key), queue_key)
+            return self._queue(problem, self._learn(problem, state, values))
         audit = state.audit.including(values, jnp.isnan(outputs).any())
         audit = select(state.auditing, audit, no_audit(values.shape[1]))
-        state = when(~state.auditing, lambda state: self._learn(problem, state, values, restart_key), state)
+        state = when(~state.auditing, lambda state: self._learn(problem, state, values), state)
         reserved = jnp.maximum(state.rows // 20, AUDITS * state.weights.shape[1]) + 2 * len(state.batch.points)
         due = (state.left < reserved) | (state.restarts > self.restarts)
         state = state._replace(audit=audit, auditing=due & ~jnp.isnan(state.best.values[0]))
-        return self._queue(problem, state, queue_key)
+        return self._queue(problem, state)
 
-    def _learn(self, problem: Any, state: State, values: Array, key: Array) -> State:
+    def _learn(self, problem: Any, state: State, values: Array) -> State:
         search, penalty, generation = self._select(problem, state.search, values, state.penalty)
-        course, stalled = self._follow(problem, state.course, generation)
+        course = state.course
+        if values.shape[1] > 1:  # a change in the penalty is neither progress nor a setback
+            drift = jnp.nan_to_num(penalty.merit(penalty.last) - state.penalty.merit(penalty.last))
+            course = course._replace(level=course.level + drift, record=course.record.at[0].add(drift))
+        course, stalled = self._follow(problem, course, generation)
         state = state._replace(search=search, penalty=penalty, course=select(generation.ended, course, state.course))
         if problem.noise:
-            state = _averaged(problem, state, generation)
+            # Once noise decides the ranking, the step size would drift down and freeze the centre short of the optimum.
+            lacking = jnp.where(generation.ended, jnp.fmin(course.width, self.step) / (2 * generation.width), 1)
+            state = _averaged(problem, state._replace(search=search.widened(jnp.fmax(lacking, 1))), generation)
         elif not _exact(problem):
             state = state._replace(best=state.best.or_best_of(Candidate(state.designs, values)))
 
         def restart(state: State) -> State:
-            mean = jax.random.uniform(key, search.mean.shape, minval=0.1, maxval=0.9)
+            mean = jax.random.uniform(jax.random.fold_in(state.key, 2), search.mean.shape, minval=0.1, maxval=0.9)
             step = jnp.array(self.step, float)
             if problem.noise:  # what stalls the search is then the noise, not a local optimum
                 found = ~jnp.isnan(state.best.values[0])
                 near = unfold(problem.space.unit_design(state.best.design))
-                mean, step = select(found, (near, jnp.sqrt(step * jnp.fmin(course.narrowest, step))), (mean, step))
+                mean, step = select(found, (near, jnp.fmin(course.width, step)), (mean, step))
             return state._replace(
                 search=self._restart(state.search, mean, step),
                 penalty=no_penalty(values.shape[1] - 1),
@@ -244,28 +256,31 @@ class Strategy(Method):
     def _follow(self, problem: Any, course: Course, generation: Generation) -> tuple[Course, Array]:
         """The course after one more generation, and whether the search has stalled."""
         rounding = 4 * float(jnp.finfo(generation.width.dtype).eps)
-        level = _smoothed(course.level, generation.merit)
-        narrowed = generation.width < course.narrowest / 2
-        progress = (level < course.record) | (narrowed & (problem.noise is None))
+        level, contrast = _smoothed(course.level, generation.merit), _smoothed(course.contrast, generation.contrast)
+        improved, narrowed = level < course.record[0], generation.width < course.width / 2
+        if problem.noise:  # noise alone gives small falls, and keeps the offspring's differences from shrinking
+            improved = narrowed = (level < course.record[0] - contrast / 4) | (contrast < course.record[1] / 2)
         distinct = generation.contrast > max(rounding, 1e-13) * jnp.abs(generation.merit)
         course = Course(
             level,
-            jnp.fmin(level, course.record),
-            jnp.where(narrowed, generation.width, course.narrowest),
-            jnp.where(progress, 0, course.idle + 1),
+            contrast,
+            jnp.where(improved, jnp.stack([level, contrast]), course.record),
+            jnp.where(narrowed, generation.width, course.width),
+            improved & jnp.isfinite(course.record[0]),
+            jnp.where(improved | narrowed, 0, course.idle + 1),
             jnp.where(distinct, 0, course.flat + 1),
         )
         patience = self._patience(problem.space.design_size)
         collapsed = ~(generation.width > max(self.tolerance, rounding / 4))
         return course, collapsed | (course.idle > int(patience)) | (course.flat > int(patience / 8))
 
-    def _queue(self, problem: Any, state: State, key: Array) -> State:
+    def _queue(self, problem: Any, state: State) -> State:
         space = problem.space
-        search, offspring = self._offspring(problem, state.search, key)
+        search, offspring = self._offspring(problem, state.search, state.key)
         x = fold(offspring)
         w, weights = (jnp.broadcast_to(part, (len(x), *part.shape)) for part in state.common)
         if not _exact(problem):
-            keys = jax.random.split(jax.random.fold_in(key, 1), len(x))
+            keys = jax.random.split(jax.random.fold_in(state.key, 1), len(x))
             fresh = jax.vmap(lambda key: scenarios(problem, key, weights.shape[1]))(keys)
             audited = jnp.broadcast_to(space.unit_design(state.best.design), x.shape)
             x, w, weights = select(state.auditing, (audited, *fresh), (x, w, weights))
@@ -277,9 +292,9 @@ class Strategy(Method):
         (design, values), audit = state.best, state.audit
         feasible, interval = state.best.violation == 0, jnp.stack([values[0], values[0]])
         if not _exact(problem):
-            audited = audit.count >= 2
+            audited = audit.size >= 2
             # The search itself saw one estimate's worth of error, so a design on the boundary may be out by that.
-            allowed = audit.half_width * jnp.sqrt(1 + audit.count * (problem.kind == "random"))
+            allowed = audit.half_width * jnp.sqrt(1 + audit.size * (problem.kind == "random"))
             confirmed = (audit.mean <= allowed)[1:].all() & (feasible | (problem.noise is not None))
             values, feasible = select(audited, (audit.mean, confirmed), (values, feasible))
             interval = jnp.where(audited, values[0] + audit.half_width[0] * jnp.array([-1.0, 1.0]), jnp.nan)
@@ -295,12 +310,11 @@ def _call(problem: Any, point: Array, outputs: Array) -> Candidate:
 
 
 def _averaged(problem: Any, state: State, generation: Generation) -> State:
-    """With noise, recommend an average of recent centres, each weighted by the precision of its distribution."""
+    """With noise, recommend an average of the centres since the last clear progress, leaning to the later ones."""
     usable = generation.ended & (generation.width > 0) & jnp.isfinite(generation.values[0])
-    precision = 0.95 * state.precision + generation.width**-2
+    age = jnp.where(state.course.progressed, jnp.minimum(state.age, 2), state.age) + 1
     centre = problem.space.design(fold(generation.centre))
-    design = jnp.where(state.precision > 0, state.best.design, centre)
-    design = design + generation.width**-2 / precision * (centre - design)
-    best = Candidate(design, _smoothed(state.best.values, generation.values))
-    best, precision = select(usable, (best, precision), (state.best, state.precision))
-    return state._replace(best=best, precision=precision)
+    design = jnp.where(state.age > 0, state.best.design, centre)
+    best = Candidate(design + 2 / (age + 1) * (centre - design), _smoothed(state.best.values, generation.values))
+    best, age = select(usable, (best, age), (state.best, state.age))
+    return state._replace(best=best, age=age)

@@ -34,8 +34,8 @@ class Tangent(NamedTuple):
         return jnp.linalg.norm(self.gradient)
 
     @property
-    def index(self) -> Array:
-        """beta: the signed distance from the origin to the plane on which the linearized excess is zero."""
+    def beta(self) -> Array:
+        """The signed distance from the origin to the plane on which the linearized excess is zero."""
         return (self.gradient @ self.scores - self.excess) / self.slope
 
 
@@ -101,12 +101,12 @@ class FORM(Method):
         old, new = (jax.tree.map(lambda rows: rows[j], tangents) for tangents in (state.tangents, seen))
 
         # Accept the trial if it lowers |scores|^2 / 2 + price |excess|; if not, halve the step.
-        price = 2 * jnp.maximum(jnp.linalg.norm(old.scores), jnp.abs(old.index)) / old.slope
+        price = 2 * jnp.maximum(jnp.linalg.norm(old.scores), jnp.abs(old.beta)) / old.slope
         before, after = (end.scores @ end.scores / 2 + price * jnp.abs(end.excess) for end in (old, new))
         starting = (state.calls == 0) | ~(old.slope > 0)
         accepted = ~jnp.isnan(new.excess) & (starting | ((after < before) & (new.slope > 0)))
         best = select(accepted, new, old)
-        target = jnp.clip(best.index, -FARTHEST, FARTHEST) * best.gradient / best.slope
+        target = jnp.clip(best.beta, -FARTHEST, FARTHEST) * best.gradient / best.slope
         trial = jnp.where(accepted, target, (best.scores + state.trial) / 2)
 
         calls, sloped = state.calls + 1, best.slope > 0
@@ -136,7 +136,7 @@ def _start(key: Array, dimension: int, attempt: Array) -> Array:
 
 def _estimated(problem: Any, state: State, key: Array) -> State:
     tangents = state.tangents
-    indices, slopes = jax.vmap(lambda tangent: (tangent.index, tangent.slope))(tangents)
+    indices, slopes = jax.vmap(lambda tangent: (tangent.beta, tangent.slope))(tangents)
     # A search that ended far from its tangent's zero found no boundary: the sign that it saw holds everywhere.
     searched = jnp.arange(problem.outputs) < state.output
     absent = ~(jnp.abs(indices) < FARTHEST) | (searched & ~state.converged & (jnp.abs(tangents.excess) > slopes))

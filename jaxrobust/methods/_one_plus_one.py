@@ -23,6 +23,9 @@ class Search(NamedTuple):
     child: Array
     started: Array
 
+    def widened(self, factor: Array) -> Search:
+        return self._replace(step=self.step * factor)
+
 
 @dataclass(frozen=True, kw_only=True)
 class OnePlusOne(Strategy):

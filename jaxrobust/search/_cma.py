@@ -43,7 +43,7 @@ class Rates(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """What a generation's ranking says, in the standard normal draws z: `sum w z`, and `sum w y y'` for y = factor z."""
+    """What a ranking says of the standard normal draws z: `sum w z`, and `sum w y y'` for y = factor z."""
 
     shift: Array
     scatter: Array
@@ -165,5 +165,6 @@ class CMA:
         # The starts are random already, so one fixed stream of draws serves them all.
         shape = (self.generations, default_population(len(start)), len(start))
         normals = jax.random.normal(jax.random.key(0), shape, start.dtype)
-        _, (xs, values) = jax.lax.scan(generation, gaussian(unfold(start), self.step), normals)
+        history: tuple[Array, Array] = jax.lax.scan(generation, gaussian(unfold(start), self.step), normals)[1]
+        xs, values = history
         return xs[values.argmin()], values.min()
