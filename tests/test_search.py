@@ -159,7 +159,6 @@ def test_minmax_solves_published_problems(name, scale):
     assert (values[:, 1:] < 1e-3).all()
 
 
-@pytest.mark.xfail(reason="the bundle can end a little below the true worst case")
 def test_minmax_resolves_two_tied_peaks():
     assert_allclose(true_values_of_minmax("absorber", 3)[:, 0], problems.get("absorber").optimum, atol=1e-4)
 

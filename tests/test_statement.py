@@ -121,7 +121,6 @@ def test_compiled_slopes_of_a_point_are_the_widths_of_the_bounds():
     assert_allclose(slopes[1], rates * [0.4, 0.4, 1.2])
 
 
-@pytest.mark.xfail(reason="JAX 0.10 ties the arrays of bounds to the precision in force when it first traced them")
 def test_one_problem_compiles_in_either_precision_in_one_process():
     point = jax.jit(Problem(simulator, Box([0, 2, 0], [1, 2, 5]), LINE).space.point)
     for double in (True, False):

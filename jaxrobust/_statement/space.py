@@ -44,12 +44,20 @@ class _Block:
 
     def __init__(self, source: Uncertainty) -> None:
         self.source = source
-        if isinstance(source, Distribution):
-            self.free = np.flatnonzero(source.varies)
-        else:
-            self.lower, self.upper = np.array(source.lower), np.array(source.upper)
-            self.free = np.flatnonzero(self.upper > self.lower)
         self.size = len(self.free)
+
+    # Made afresh on each use: JAX ties a NumPy array to the precision of the first trace that meets it.
+    @property
+    def lower(self) -> np.ndarray:
+        return np.array(self.source.lower)  # type: ignore[union-attr]
+
+    @property
+    def upper(self) -> np.ndarray:
+        return np.array(self.source.upper)  # type: ignore[union-attr]
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(self.source.varies if isinstance(self.source, Distribution) else self.upper > self.lower)
 
     def _spread(self, w: Array) -> Array:
         if self.size == self.source.size:

@@ -60,7 +60,7 @@ class Family:
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the log length scales, the kernel's shape, then the noise term and warp strength if fitted."""
         rows = [(math.log(5e-3), math.log(100))] * self.dimension + self.kernel.shape_bounds(self.dimension)
-        rows += {"none": [], "known": [(-12.0, 16.0)], "estimate": [(-25.0, 4.0)], "guard": [(-30.0, -3.0)]}[self.noise]
+        rows += {"none": [], "known": [(-12.0, 16.0)], "estimate": [(-25.0, 4.0)], "guard": [(-33.0, -3.0)]}[self.noise]
         low, high = np.array(rows + ([STRENGTHS] if self.warp else [])).T
         return low, high
 
@@ -208,7 +208,7 @@ def _fit(
 ) -> Model:
     center, span = extent(points)
     unit = (points - center[None]) / span[None] + 0.5
-    values, kept = merge_repeats(unit, table, mask) if family.noise == "none" else (table, mask)
+    values, kept = merge_repeats(points, table, mask, span) if family.noise == "none" else (table, mask)
     sample = Sample(unit, values * jnp.append(1.0, span)[None, : table.shape[1]], kept, known)
     warm = jax.tree.map(lambda leaf: leaf.astype(points.dtype), family.initial())
     if start is not None:

@@ -11,7 +11,7 @@ from jax import Array
 
 
 def least_nugget(dtype: Any) -> float:
-    return 1e-12 if dtype == jnp.float64 else 1e-5
+    return 1e-13 if dtype == jnp.float64 else 1e-5
 
 
 def invert_lower(factor: Array) -> Array:

@@ -73,7 +73,7 @@ class AKIS(KrigingMethod):
         # 3. The interval: the probability under paths of the posterior, plus the sampling error.
         changes = _path_changes(problem, belief.known, *doubtful(0.5 * log_doubt), keys[4])
         below, above = jnp.minimum(jnp.quantile(changes, 0.025), 0), jnp.maximum(jnp.quantile(changes, 0.975), 0)
-        interval = p + jnp.array([-1, 1]) * jnp.hypot(jnp.stack([below, above]), 1.96 * error)
+        interval = p + jnp.array([-1, 1]) * jnp.sqrt(jnp.stack([below, above]) ** 2 + (1.96 * error) ** 2)
         # With no failure in sight, bound it by Markov's inequality and by how far out the calls have gone.
         reached = jnp.where(state.data.ok, jnp.abs(to_score(state.data.z)).max(1), 0).max()
         unseen = jnp.maximum(20 * plausible, jax.scipy.special.ndtr(-jnp.minimum(reached, 6)))

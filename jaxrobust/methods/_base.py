@@ -89,7 +89,7 @@ class KrigingMethod(Method):
     _reach: ClassVar[float] = 0.6  # of the initial design along random variables
     _warped: ClassVar[bool] = False
     _warm_passes: ClassVar[int] = 4
-    _restart_growth: ClassVar[float] = 1.15
+    _refit_growth: ClassVar[tuple[float, float]] = (1.02, 1.15)  # of the data, between warm fits and between fresh ones
 
     def __post_init__(self) -> None:
         if self.initial is not None:
@@ -184,9 +184,9 @@ class KrigingMethod(Method):
         return Belief(problem, self._family(problem), state.data, state.hyper.position, pending, len(state.start))
 
     def _refit(self, problem: Any, state: State, key: Array) -> State:
-        """A few warm steps on the likelihood once the data have grown by 2%, and now and then a fresh start."""
+        """A few warm steps on the likelihood as the data grow, and now and then a fresh start."""
         family, n = self._family(problem), state.data.ok.sum(dtype=jnp.int32)
-        due = n >= jnp.array([1.02, self._restart_growth]) * state.fitted
+        due = n >= jnp.array(self._refit_growth) * state.fitted
         first = state.fitted[0] == 0
         restarts = jnp.where(first, 2, due[1].astype(int))
         passes = jnp.where(first, 20, jnp.where(due.any(), self._warm_passes, 0))

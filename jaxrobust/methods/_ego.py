@@ -43,7 +43,7 @@ class EGO(KrigingMethod):
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     _per_dimension: ClassVar[int] = 5
     _warm_passes: ClassVar[int] = 3
-    _restart_growth: ClassVar[float] = 1.5
+    _refit_growth: ClassVar[tuple[float, float]] = (1.07, 1.6)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -19,7 +19,7 @@ from jaxrobust.methods._relaxation import Relaxation
 
 @dataclass(frozen=True, kw_only=True)
 class MiMaReK1(Relaxation):
-    """`Relaxation` with two EGO searches, each from 10 points per variable and with up to 20 per variable more.
+    """`Relaxation` with two EGO searches, each from 10 points per variable and up to 20 (n_c, n_e and n_EI).
 
     The default tolerances are relative, so that units do not matter. The presets have the papers' absolute ones.
     """
@@ -37,10 +37,10 @@ class MiMaReK1(Relaxation):
         return cls(outer=ego, inner=ego, tolerance=1e-4, relative=False)
 
     def _levels(self, problem: Any) -> list[tuple[Method, Task, int]]:
-        def sized(method: Any, size: int) -> Method:
-            return (
-                dataclasses.replace(method, initial=method.initial or 10 * size) if isinstance(method, EGO) else method
-            )
-
-        outer, inner = sized(self.outer, problem.space.design_size), sized(self.inner, problem.space.scenario_size)
-        return Relaxation._levels(dataclasses.replace(self, outer=outer, inner=inner), problem)
+        sizes, settings = (problem.space.design_size, problem.space.scenario_size), dict[str, Any]()
+        for name, size in zip(("outer", "inner"), sizes, strict=True):
+            method = getattr(self, name)
+            if isinstance(method, EGO):
+                settings[name] = dataclasses.replace(method, initial=method.initial or 10 * size)
+            settings[f"{name}_budget"] = getattr(self, f"{name}_budget") or 20 * size
+        return Relaxation._levels(dataclasses.replace(self, **settings), problem)

@@ -95,8 +95,10 @@ class MiMaReK2(KrigingMethod):
                 spent = rounds.steps - rounds.count >= (self.iterations or 20 * space.design_size)
                 return x, spent | ~(-least > threshold)
 
-            # 2b. First the designs of X_c meet the newest scenario.
-            return key, *jax.lax.cond(rounds.steps < rounds.count, lambda: (earlier[rounds.steps], False), improve)
+            # 2b. First the designs of X_c meet the newest scenario, the latest first.
+            return key, *jax.lax.cond(
+                rounds.steps < rounds.count, lambda: (earlier[rounds.count - 1 - rounds.steps], False), improve
+            )
 
         def step_3(key: Array, rounds: _rounds.Rounds, _: Array) -> tuple[Array, Array, Array]:
             """3b. Maximize the EI of -J at the round's design."""
@@ -111,6 +113,11 @@ class MiMaReK2(KrigingMethod):
             return key, w, (rounds.steps >= (self.iterations or 20 * space.scenario_size)) | ~(-least > threshold)
 
         # Step 4, and the calls that Steps 2 and 3 need.
+        def threat(points: Array) -> Array:
+            return jnp.add(*output.moments(space.unit(points)))
+
         tolerance = self.tolerance * unit
-        rounds, _, point = _rounds.relax(problem, data, rounds, search_key, (step_2, step_3), tolerance, pending)
+        rounds, _, point = _rounds.relax(
+            problem, data, rounds, search_key, (step_2, step_3), tolerance, pending, threat
+        )
         return state._replace(estimate=_rounds.answer(problem, rounds, point), memory=(rounds, first_design)), point

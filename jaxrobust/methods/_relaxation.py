@@ -46,8 +46,8 @@ class Relaxation(Method):
         rounds: the most rounds.
     """
 
-    outer: Method = EGO(tolerance=1e-4, relative=True)  # noqa: RUF009
-    inner: Method = EGO(tolerance=1e-4, relative=True)  # noqa: RUF009
+    outer: Method = EGO(kernel=Blend(), tolerance=1e-4, relative=True)  # noqa: RUF009
+    inner: Method = EGO(kernel=Blend(), tolerance=1e-4, relative=True)  # noqa: RUF009
     outer_budget: int | None = None
     inner_budget: int | None = None
     tolerance: float = 1e-4
@@ -105,6 +105,13 @@ class Relaxation(Method):
                 )
                 own, candidate = method.ask(part, own)
                 done = (rounds.steps >= budget) | (method.result(part, own).status != Status.RUNNING)
+                if not level:  # after its initial design, Step 2 tries the designs of the earlier rounds again
+                    earlier = rounds.steps - (getattr(method, "initial", 0) or 0)
+                    again = (earlier >= 0) & (earlier < rounds.count - 1) & (rounds.steps < budget)
+                    candidate, done = (
+                        jnp.where(again, rounds.designs[rounds.count - 2 - earlier], candidate),
+                        done & ~again,
+                    )
                 return (*searchers[:level], own, *searchers[level + 1 :]), candidate, done
 
             return step

@@ -61,8 +61,13 @@ def relax(
     searches: tuple[Search, Search],
     tolerance: Any,
     pending: Array | None,
+    threat: Callable[[Array], Array] | None = None,
 ) -> tuple[Rounds, Any, Array]:
-    """Advance until a call is needed. Returns the rounds, the searches' state, and the point to call."""
+    """Advance until a call is needed. Returns the rounds, the searches' state, and the point to call.
+
+    Given the `threat` of each point, a design meets the most threatening scenario first, and is dropped as soon as
+    it is no better than the best: its other values could not change the minimum.
+    """
     space, most = problem.space, len(rounds.scenarios)
 
     def needs(rounds: Rounds) -> tuple[Array, Array, Array]:
@@ -74,6 +79,8 @@ def relax(
         close = distances < same_point(points)
         good = close & data.ok[None]
         values = jnp.where(good.any(1), data.y[good.argmax(1), 0, 0], jnp.nan)
+        if threat is not None:
+            wanted &= close.any(1) | rounds.inner | ~(wanted & (values >= rounds.best)).any()
         return points, jnp.where(wanted, values, -jnp.inf), wanted & ~close.any(1)
 
     def step_2(rounds: Rounds, searchers: Any, values: Array) -> tuple[Rounds, Any]:
@@ -117,7 +124,8 @@ def relax(
     if pending is not None:
         unknown &= ~(points[:, None] == pending[None]).all(2).any(1)
     # With every needed call running, the point is NaN and `answer` says to wait.
-    return rounds, searchers, jnp.where(unknown.any(), points[unknown.argmax()], jnp.nan)
+    first = jnp.where(unknown, 0 if threat is None else jnp.nan_to_num(threat(points)), -jnp.inf).argmax()
+    return rounds, searchers, jnp.where(unknown.any(), points[first], jnp.nan)
 
 
 def _estimate(rounds: Rounds) -> Estimate:

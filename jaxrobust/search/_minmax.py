@@ -50,7 +50,7 @@ def maxima(
     """Local maxima of each `function(parameters[i], .)` and their values, from the best far-apart `candidates[i]`."""
 
     def chosen(own: Any, points: Array) -> Array:
-        return points[best_apart(points, nan_to_worst(-jax.vmap(function, (None, 0))(own, points)), starts)]
+        return points[best_apart(points, nan_to_worst(-jax.vmap(function, (None, 0))(own, points)), starts, 0.04)]
 
     found = descend_together(lambda *job: -function(*job), parameters, jax.vmap(chosen)(parameters, candidates), steps)
     return found.x, -found.value

@@ -63,7 +63,7 @@ def _pass(function: Objective, state: Descent, reach: float, tolerance: float | 
     direction = direction * jnp.minimum(1, 5 * reach / (jnp.abs(direction).max() + tiny))
     # After a rejection, go to the minimum of the parabola through both values and the slope.
     shrink = jnp.clip(jnp.nan_to_num(-0.5 * slope / (value - state.value - slope)), 0.05, 0.5)
-    move = jnp.where(accept, direction, shrink * s)
+    move = jnp.where(accept, direction, jnp.where(jnp.isfinite(value), shrink, 0.3) * s)
     return Descent(x, best, g, h, jnp.clip(x + move, 0, 1), state.passes + 1, jnp.abs((move * g).sum()) > tolerance)
 
 
