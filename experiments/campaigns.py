@@ -33,7 +33,8 @@ import json, math, os, time
 def branin(x):
     time.sleep(float(os.environ["SLEEP"]))
     a, b = x
-    value = (b - 5.1 * a**2 / (4 * math.pi**2) + 5 * a / math.pi - 6) ** 2 + 10 * (1 - 1 / (8 * math.pi)) * math.cos(a) + 10
+    valley = b - 5.1 * a**2 / (4 * math.pi**2) + 5 * a / math.pi - 6
+    value = valley**2 + 10 * (1 - 1 / (8 * math.pi)) * math.cos(a) + 10
     with open("finished.log", "a") as log:
         log.write(json.dumps([time.time(), value]) + "\\n")
     return value

@@ -1,12 +1,13 @@
 import csv
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from campaign_toys import Walk
+from campaign_toys import Walk, bowl, problem
 from click.testing import CliRunner
 
 import jaxrobust as rb
@@ -111,6 +112,27 @@ def test_a_campaign_by_hand():
     assert (answer["value"], answer["status"]) == (-1.5, "running")
     assert answer["x"]["flow rate"] == pytest.approx(float(asked[2]["flow rate"]))
     assert "pending" in command("ask", FILE, "--budget", "4", code=3)
+
+
+def test_asks_in_new_processes_reuse_compiled_steps_and_follow_the_same_run():
+    def ask():
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "compiled", "JAX_LOG_COMPILES": "1"}
+        words = [sys.executable, "-m", "jaxrobust", "ask", "p.toml"]
+        done = subprocess.run(words, env=environment, check=True, capture_output=True, text=True)
+        return [float(table(done.stdout)[0][name]) for name in ("x1", "x2")], "kept_step" in done.stderr
+
+    Path("p.toml").write_text("budget = 12\n[design]\nx1 = [-2, 2]\nx2 = [-1, 3]\n[method]\ninitial = 8")
+    Path("compiled").mkdir()
+    points = np.random.default_rng(0).uniform(-1, 2, (8, 2))
+    data = points, bowl(points.T)
+    rb.Campaign(rb.load_problem("p.toml"), "p.campaign", budget=12, method=rb.methods.EGO(initial=8), data=data).close()
+    with rb.Campaign(problem(), budget=12, method=rb.methods.EGO(initial=8), data=data) as twin:
+        for first in (True, False):
+            point, compiled = ask()
+            assert compiled == first
+            np.testing.assert_array_equal(point, twin.ask())
+            twin.tell(point, bowl(point))
+            command("tell", "p.toml", f"x1={point[0]}", f"x2={point[1]}", f"objective={bowl(point)}")
 
 
 def test_a_running_campaign_can_be_watched_and_told_but_not_driven():

@@ -18,6 +18,7 @@ import numpy as np
 import jaxrobust
 from jaxrobust._edges import method_names, summaries, tables, text
 from jaxrobust._edges.campaign import Campaign, Visitor
+from jaxrobust._edges.executables import kept_steps
 from jaxrobust._edges.functions import NamedFunction
 from jaxrobust._edges.problem_file import ProblemFile, campaign_path, read_problem_file
 from jaxrobust._edges.store import Evaluation, Store
@@ -206,7 +207,7 @@ def study(
 
 def ask(file: Path, count: int, **stated: Any) -> None:
     rows: list[Evaluation] = []
-    with _drive(_job(file, **stated)) as campaign:
+    with _drive(_job(file, **stated)) as campaign, kept_steps(campaign._problem):
         while len(rows) < count and (point := campaign.ask()) is not None:
             rows.append(Evaluation(campaign._store.issued(), point, None, None))
         click.echo(tables.format_rows(campaign._problem, rows), nl=False)

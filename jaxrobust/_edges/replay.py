@@ -26,12 +26,14 @@ _MAX_CACHE_BYTES = 500 * 2**20
 
 
 @functools.cache
-def _stamp() -> str:
-    """A cached state means something only to the code that wrote it."""
+def code_stamp() -> str:
+    """A cached state or program means something only to the code that wrote it."""
     digest = hashlib.sha256()
     for folder in ("_runners", "_statement", "kriging", "methods", "search"):
         for source in sorted(Path(jaxrobust.__file__).with_name(folder).glob("*.py")):
             digest.update(source.read_bytes())
+    for source in (Path(jaxrobust.__file__).with_name("criteria.py"), Path(__file__).with_name("formulas.py")):
+        digest.update(source.read_bytes())
     return f"jaxrobust {jaxrobust.__version__} {digest.hexdigest()[:16]}, jax {jax.__version__}"
 
 
@@ -62,7 +64,7 @@ class RecordedLedger(Ledger):
         return self.steps, len(self.driver.points)
 
     def _restore(self) -> None:
-        if cached := self.store.cached(_stamp()):
+        if cached := self.store.cached(code_stamp()):
             try:
                 with np.load(io.BytesIO(cached[1]), allow_pickle=False) as archive:
                     arrays = dict(archive)
@@ -133,5 +135,5 @@ class RecordedLedger(Ledger):
             np.savez(buffer, **self.driver.snapshot())  # type: ignore[arg-type]
             if buffer.tell() < _MAX_CACHE_BYTES:
                 with contextlib.suppress(OSError):
-                    self.store.cache(_stamp(), self.steps, buffer.getvalue())
+                    self.store.cache(code_stamp(), self.steps, buffer.getvalue())
             self._saved, self._unsaved = self._progress, 0.0

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -22,8 +23,21 @@ from jaxrobust.methods._protocol import Answer, Evaluations, Method, Status
 
 MAX_RECORD_BYTES = 4 * 2**30
 
+# Where set, it runs the steps that are slow to trace: `(function, static_argnums, arguments) -> value`.
+compiler: ContextVar[Callable[..., Any] | None] = ContextVar("compiler", default=None)
 
-@functools.partial(program, static_argnums=(0, 1, 2))
+
+def _large_program(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Callable[..., Any]:
+    compiled = program(function, static_argnums)
+
+    def call(*arguments: Any) -> Any:
+        other = compiler.get()
+        return compiled(*arguments) if other is None else other(function, static_argnums, arguments)
+
+    return call
+
+
+@functools.partial(_large_program, static_argnums=(0, 1, 2))
 def _init(method: Method, problem: Task, budget: int, key: Array, data: Evaluations | None) -> Any:
     return method.init(problem, method_key(key), budget, data)
 
@@ -33,7 +47,7 @@ def _reserve(method: Method, state: Any, capacity: int, rows: int) -> Any:
     return method.reserve(state, capacity, rows)
 
 
-@functools.partial(program, static_argnums=(0, 1))
+@functools.partial(_large_program, static_argnums=(0, 1))
 def _ask(method: Method, problem: Task, state: Any, pending: Array | None) -> tuple[Any, Array, Array, Trace]:
     state, point = method.ask(problem, state, pending)
     answer = completed(problem, method.result(problem, state))
