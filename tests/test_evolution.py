@@ -23,7 +23,7 @@ def test_fold_is_onto_the_cube_and_unfold_inverts_it():
     assert folded.min() >= 0 and folded.max() <= 1 and np.abs(np.diff(folded)).max() < 1.001e-3
 
 
-@pytest.mark.parametrize("n", [7, 150])
+@pytest.mark.parametrize("n", [7, 250, 9000])
 def test_ranks_are_scipys_with_failures_last(n):
     values = np.random.default_rng(0).integers(5, size=n) * np.where(np.arange(n) % 4, 1, np.nan)
     np.testing.assert_array_equal(_cma.ranks(values) + 1, stats.rankdata(np.nan_to_num(values, nan=9), "ordinal"))

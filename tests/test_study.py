@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxrobust as rb
-from jaxrobust._runners import engines
+from jaxrobust._runners import engines, fusion
 
 TRACES = []
 
@@ -38,6 +38,22 @@ class RandomSearch(rb.methods.Method):
 
 def bowl(x, key):
     return x @ x + 0.01 * jax.random.normal(key)
+
+
+def factored(x):
+    """A simulator that calls LAPACK."""
+    return jnp.linalg.cholesky(jnp.eye(40) + jnp.outer(*[jnp.tile(x, 20)] * 2)).sum()
+
+
+def assorted(x):
+    table = jnp.sin(jnp.arange(3000.0).reshape(50, 60) * x[0])
+    square = table[:16, :16] @ table[16:32, :16]
+    counts = jnp.zeros(4).at[jnp.array([0, 2, 2])].add(jax.scipy.special.ndtr(x[1]))
+    return (
+        (table @ table[0] + table[:, 1] @ table[:, :50]).sum()
+        + square.max()
+        + jnp.interp(x[1], counts.at[3].set(5), counts)
+    )
 
 
 BOX = rb.Box([-1, -1], 1)
@@ -106,6 +122,13 @@ def test_failed_calls_take_the_same_course_in_both_modes():
     runs = study(problem=problem)
     assert np.isnan(runs.evaluations.outputs).any() and (runs.calls == 20).all()
     assert_same(runs, study(problem=problem, mode="vmap"))
+
+
+@pytest.mark.parametrize(("simulator", "fusible"), [(assorted, True), (factored, False)])
+def test_a_loop_is_fused_only_if_it_can_be_and_computes_the_same(simulator, fusible):
+    assert fusion.fusible(jax.make_jaxpr(simulator)(jnp.zeros(2))) == fusible
+    points, outputs = study(2, rb.Problem(simulator, BOX))[1].evaluations
+    np.testing.assert_allclose(outputs[:, 0], jax.jit(jax.vmap(simulator))(points), rtol=1e-9)
 
 
 def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):

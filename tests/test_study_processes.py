@@ -9,7 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_study import study
+from test_study import BOX, factored, study
+
+import jaxrobust as rb
 
 
 @pytest.fixture
@@ -43,21 +45,18 @@ def succeed(*processes):
 
 DEVICES = """
 import jax, numpy as np, jaxrobust as rb
-from test_study import BOX, study
+from test_study import BOX, factored, study
 assert jax.device_count() == 3
-problem = rb.Problem(lambda x: x @ x, BOX)
-method = rb.methods.CMAES(restarts=0)  # its Cholesky factor is a LAPACK call
-np.save("points.npy", study(7, problem, 40, method=method, mode="vmap", chunk=6).evaluations.points)
+problem = rb.Problem(factored, BOX)
+np.save("outputs.npy", study(7, problem, mode="vmap", chunk=6).evaluations.outputs)
 """
 
 
 def test_several_devices_make_the_same_runs(launch, tmp_path):
-    import jaxrobust as rb
-
     process = launch(DEVICES, devices=3)
-    expected = study(7, rb.Problem(lambda x: x @ x, rb.Box([-1, -1], 1)), 40, method=rb.methods.CMAES(restarts=0))
+    expected = study(7, rb.Problem(factored, BOX))
     succeed(process)
-    np.testing.assert_allclose(np.load(tmp_path / "points.npy"), expected.evaluations.points, atol=1e-10)
+    np.testing.assert_allclose(np.load(tmp_path / "outputs.npy"), expected.evaluations.outputs, atol=1e-10)
 
 
 HOSTS = """

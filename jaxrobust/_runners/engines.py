@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrobust._runners import compiled
+from jaxrobust._runners import compiled, fusion
 from jaxrobust._runners.plan import Plan
 from jaxrobust._runners.programs import program
 from jaxrobust._runners.result import Result
@@ -44,8 +44,16 @@ def _begun(plan: Plan, key_data: Any, data: Evaluations | None) -> compiled.Prog
     return compiled.begin(plan, as_key(key_data), data)
 
 
+def _advanced(plan: Plan, progress: compiled.Progress, capacity: int, may_fail: bool, fuse: bool) -> compiled.Progress:
+    loop = jax.jit(lambda progress: compiled.advance(plan, progress, capacity, may_fail))
+    ended = loop(progress)
+    if fuse and fusion.fusible(jax.make_jaxpr(loop)(progress)):
+        return ended._replace(calls=fusion.fuse_producer(ended.calls))
+    return ended
+
+
 _begin = program(_begun, (0,))
-_advance = program(compiled.advance, (0, 2, 3))
+_advance = program(_advanced, (0, 2, 3, 4))
 _finish = program(compiled.finish, (0, 3))
 
 
@@ -70,10 +78,16 @@ class _Gates:
 def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Engine:
     """`compiled.whole_run` in stages, so that larger buffers and failure handling compile only if a run needs them."""
     gates, failed_earlier = _Gates(), data is not None and bool(np.isnan(data.outputs).any())
+    fused: dict[tuple[Any, ...], bool] = {}
 
     def idle(progress: compiled.Progress, *stage: Any) -> None:
         """Compile a stage by entering it as a finished run, so that no thread waits for another's iterations."""
-        _advance(plan, progress._replace(done=jax.device_put(np.True_)), *stage)
+        finished = progress._replace(done=jax.device_put(np.True_))
+        try:
+            _advance(plan, finished, *stage, fused.setdefault(stage, jax.default_backend() == "cpu"))
+        except jax.errors.JaxRuntimeError:  # this XLA cannot make one kernel of it
+            fused[stage] = False
+            _advance(plan, finished, *stage, False)
 
     def execute(keys: np.ndarray) -> Result | None:
         gates.compile("begin", _begin, plan, keys[0], data)
@@ -84,7 +98,7 @@ def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Eng
             if gates.busy((held, *stage)) and stage[0] == held == plan.capacities[-1]:
                 gates.compile(stage, _finish, plan, progress, data, may_fail)  # instead of just waiting
             gates.compile((held, *stage), idle, progress, *stage)
-            progress, held = _advance(plan, progress, *stage), stage[0]
+            progress, held = _advance(plan, progress, *stage, fused[stage]), stage[0]
             may_fail = may_fail or bool(np.asarray(progress.failures))
             if np.asarray(progress.done):
                 gates.compile((held, may_fail), _finish, plan, progress, data, may_fail)
@@ -113,22 +127,13 @@ def _sharded(plan: Plan, devices: tuple[Any, ...], keys: Array, data: Evaluation
     )
 
 
-def _largest_array(part: Any) -> int:
-    """The most elements that any array has in a jaxpr, or in the programs nested in it."""
-    if isinstance(part, tuple | list):
-        return max(map(_largest_array, part), default=0)
-    largest = 0
-    for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
-        sizes = (math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
-        largest = max(largest, _largest_array(list(equation.params.values())), *sizes)
-    return largest
-
-
 def _runs_that_fit(plan: Plan, data: Evaluations | None, device: Any) -> int:
     """A run is taken to need ten arrays of doubles as large as its largest."""
     traced = jax.make_jaxpr(functools.partial(_whole, plan))(np.zeros(2, np.uint32), data)
     room = (device.memory_stats() or {}).get("bytes_limit", 2 * CPU_WORKING_BYTES) // 2
-    return int(np.clip(room // (80 * _largest_array(traced)), 1, MOST_RUNS_PER_DEVICE))
+    return int(
+        np.clip(room // (80 * max(map(fusion.largest_output, fusion.equations(traced)))), 1, MOST_RUNS_PER_DEVICE)
+    )
 
 
 def vectorized(plan: Plan, data: Evaluations | None, runs: int, chunk: int | None) -> Engine:

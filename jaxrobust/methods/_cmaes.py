@@ -97,7 +97,7 @@ class CMAES(Strategy):
             normals = jax.random.normal(key, (size, d))
         if self.mirrored and self.sequential:
             normals = jnp.where(search.group % 2 == 1, -search.normals[search.group - 1], normals)
-        offspring = search.mean[None] + search.gaussian.step * normals @ search.gaussian.factor.T
+        offspring = search.mean[None] + search.gaussian.step * _cma.steps(search.gaussian, normals)
         return search._replace(normals=search.normals.at[search.group].set(normals)), offspring
 
     def _select(self, problem: Any, search: Search, values: Array, penalty: Penalty) -> tuple[Search, Penalty, Any]:

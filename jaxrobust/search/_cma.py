@@ -14,6 +14,7 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust.search._solvers import Objective, nan_to_worst
 
+_SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
 _BEND = 0.05  # how far from a bound `fold` starts to curve
 WIDEST = 1 / 3  # the largest standard deviation along an axis of the unit cube
 
@@ -83,10 +84,30 @@ def constants(population: int, d: int, one_parent: bool = False) -> tuple[np.nda
 def ranks(values: Array) -> Array:
     """The rank of each value from 0 up, with NaN last and ties in their given order."""
     values, index = nan_to_worst(values), jnp.arange(len(values), dtype=jnp.int32)
-    if len(values) > 100:
+
+    def rank(i: Array) -> Array:
+        return jnp.where(index < i, values <= values[i], values < values[i]).sum(dtype=jnp.int32)
+
+    if len(values) > 8192:
         return index.at[jnp.argsort(values)].set(index)
-    ahead = jnp.where(index[None] < index[:, None], values[None] <= values[:, None], values[None] < values[:, None])
-    return ahead.sum(1, dtype=jnp.int32)
+    return jax.vmap(rank)(index) if len(values) <= 200 else jax.lax.map(rank, index)
+
+
+def steps(state: Gaussian, normals: Array) -> Array:
+    """`factor @ z` for each row z."""
+    return (normals[:, None] * state.factor[None]).sum(2) if len(state.mean) <= _SMALL else normals @ state.factor.T
+
+
+def _cholesky(matrix: Array) -> Array:
+    if len(matrix) > _SMALL:
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    index = jnp.arange(len(matrix))
+
+    def add_column(j: Array, upper: Array) -> Array:
+        rest = matrix[j] - (upper * upper[:, j, None]).sum(0)
+        return upper.at[j].set(jnp.where(index >= j, rest / jnp.sqrt(rest[j]), 0))
+
+    return jax.lax.fori_loop(0, len(matrix), add_column, jnp.zeros_like(matrix)).T
 
 
 def selection(state: Gaussian, normals: Array, rank: Array, one_parent: bool = False) -> tuple[Selection, Array]:
@@ -96,8 +117,10 @@ def selection(state: Gaussian, normals: Array, rank: Array, one_parent: bool = F
     weights = jnp.asarray(table, normals.dtype)[rank]
     shares = jnp.maximum(weights, 0)
     signed = jnp.where(weights < 0, weights * d / ((normals**2).sum(1) + 1e-30), weights)
-    y = normals @ state.factor.T
-    return Selection(shares @ normals, (y.T * signed[None]) @ y, rates), shares
+    y = steps(state, normals)
+    weighted = y * signed[:, None]
+    scatter = (weighted[:, :, None] * y[:, None]).sum(0) if d <= _SMALL else weighted.T @ y
+    return Selection((shares[:, None] * normals).sum(0), scatter, rates), shares
 
 
 def update(state: Gaussian, chosen: Selection) -> Gaussian:
@@ -121,7 +144,7 @@ def update(state: Gaussian, chosen: Selection) -> Gaussian:
     step = state.step * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
     narrowing = jnp.minimum(WIDEST / (step * jnp.sqrt(jnp.diagonal(covariance))), 1)
     covariance = covariance * jnp.outer(narrowing, narrowing)
-    factor = jax.lax.linalg.cholesky(covariance, symmetrize_input=False)
+    factor = _cholesky(covariance)
     return Gaussian(state.mean + state.step * move, step, covariance, factor, step_path, path, generation)
 
 
@@ -157,7 +180,7 @@ class CMA:
 
     def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
         def generation(state: Gaussian, normals: Array) -> tuple[Gaussian, tuple[Array, Array]]:
-            offspring = fold(state.mean[None] + state.step * normals @ state.factor.T)
+            offspring = fold(state.mean[None] + state.step * steps(state, normals))
             values = nan_to_worst(jax.vmap(function)(offspring))
             chosen, _ = selection(state, normals, ranks(values))
             return update(state, chosen), (offspring[values.argmin()], values.min())
