@@ -37,26 +37,36 @@ def _large_program(function: Callable[..., Any], static_argnums: tuple[int, ...]
     return call
 
 
+def _is_key(leaf: Array) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _firm(state: Any) -> Any:
+    """Without weak types, whose coming and going would compile each step again."""
+    leaves = jax.tree.map(jax.numpy.asarray, state)
+    return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else jax.lax.convert_element_type(leaf, leaf.dtype), leaves)
+
+
 @functools.partial(_large_program, static_argnums=(0, 1, 2))
 def _init(method: Method, problem: Task, budget: int, key: Array, data: Evaluations | None) -> Any:
-    return method.init(problem, method_key(key), budget, data)
+    return _firm(method.init(problem, method_key(key), budget, data))
 
 
 @functools.partial(program, static_argnums=(0, 2))
 def _reserve(method: Method, state: Any, capacity: int, rows: int) -> Any:
-    return method.reserve(state, capacity, rows)
+    return _firm(method.reserve(state, capacity, rows))
 
 
 @functools.partial(_large_program, static_argnums=(0, 1))
 def _ask(method: Method, problem: Task, state: Any, pending: Array | None) -> tuple[Any, Array, Array, Trace]:
     state, point = method.ask(problem, state, pending)
     answer = completed(problem, method.result(problem, state))
-    return state, point, answer.status, Trace(answer.x, answer.value, answer.interval)
+    return _firm(state), point, answer.status, Trace(answer.x, answer.value, answer.interval)
 
 
 @functools.partial(program, static_argnums=(0, 1))
 def _tell(method: Method, problem: Task, state: Any, point: Array, outputs: Array) -> Any:
-    return method.tell(problem, state, point, outputs)
+    return _firm(method.tell(problem, state, point, outputs))
 
 
 @functools.partial(program, static_argnums=(0, 1))
@@ -79,10 +89,6 @@ def check_memory(problem: Task, rows: int) -> None:
             f"the records of {rows} calls would take about {size / 2**30:.0f} GiB, and the limit is "
             f"{MAX_RECORD_BYTES // 2**30} GiB; lower the budget, or give a JAX simulator to rb.run"
         )
-
-
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 class Driver:
