@@ -52,7 +52,7 @@ def assorted(x):
     return (
         (table @ table[0] + table[:, 1] @ table[:, :50]).sum()
         + square.max()
-        + jnp.interp(x[1], counts.at[3].set(5), counts)
+        + counts.at[3].set(5)[table[0, :4].argmax()]
     )
 
 

@@ -23,7 +23,7 @@ _ARITHMETIC = """
     abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
     cbrt ceil clamp concatenate convert_element_type copy cos cosh div dynamic_slice eq erf erf_inv erfc exp exp2 expm1
     floor gather ge gt integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
-    or pad platform_index pow
+    or pad platform_index polynomial pow
     random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max reduce_min
     reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scatter-add select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
