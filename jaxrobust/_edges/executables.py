@@ -31,9 +31,9 @@ from jaxrobust._statement.problem import Task
 def _load(path: Path) -> Any:
     """None for a file that is missing, damaged or unusable here, whatever the reason."""
     with contextlib.suppress(Exception):
-        parts = pickle.loads(path.read_bytes())
+        code, inputs, outputs = pickle.loads(path.read_bytes())
         jax.jit(jnp.linalg.cholesky).lower(np.eye(2))  # JAX connects to LAPACK when it first lowers a call to it
-        return serialize_executable.deserialize_and_load(*parts, execution_devices=jax.devices()[:1])
+        return serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=jax.devices()[:1])
     return None
 
 

@@ -173,7 +173,7 @@ def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray
 
 def _through(result: Result, points: np.ndarray, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
     """The chosen design, under a set at its constraints' worst; or the likeliest call near the limit state."""
-    problem = result.problem
+    problem: Any = result.problem
     if not isinstance(problem, Reliability):
         if not np.isfinite(result.x).all():
             return points[0]
