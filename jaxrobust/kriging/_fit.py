@@ -99,7 +99,7 @@ class Family:
         if self.regularized:
             # Length scales are drawn towards each other, and weakly towards the size of the cube.
             level = theta[:d].mean()
-            penalty += ((theta[:d] - level) ** 2).sum() / (2 * 1.5**2) + (level - math.log(0.3 * d**0.5)) ** 2 / 4
+            penalty += ((theta[:d] - level) ** 2).sum() / 2 + (level - math.log(0.3 * d**0.5)) ** 2 / 4
         if self.warp:
             warp = warp.about(sample.limit, y, sample.mask)._replace(strength=theta[-1])
             # The warp's Jacobian. That of values on its pivot is left out, since it grows without bound.

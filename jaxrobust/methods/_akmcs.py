@@ -19,7 +19,7 @@ from jaxrobust.methods._belief import Belief
 from jaxrobust.methods._limit_state import excesses, governing
 from jaxrobust.methods._protocol import Status
 
-BLOCK = 512
+BLOCK = 256
 LEARNING = {
     "U": lambda mean, std: -criteria.deviation_number(mean, std),
     "EFF": criteria.expected_feasibility,
@@ -51,12 +51,13 @@ class AKMCS(KrigingMethod):
 
     kernel: Kernel = Gaussian()  # noqa: RUF009
     learning: str = "U"
-    variation: float = 0.02
+    variation: float = 0.025
     population: int = 10_000
     max_population: int = 4_000_000
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     _reach: ClassVar[float] = 1.0
+    _refit_growth: ClassVar[tuple[float, float]] = (1.08, 1.5)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -113,7 +114,7 @@ class AKMCS(KrigingMethod):
 
         # Between sweeps, only the shortlist is judged.
         population = state.memory._replace(learnt=jnp.array(False))
-        due = judge(population.shortlist)[1] | state.last | (state.data.count >= 1.2 * population.swept)
+        due = judge(population.shortlist)[1] | state.last | (state.data.count >= 1.4 * population.swept)
         population, _ = jax.lax.while_loop(lambda c: c[1] | too_small(c[0]), sweep_or_grow, (population, due))
 
         # Step 4. The next call.

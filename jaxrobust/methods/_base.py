@@ -192,7 +192,8 @@ class KrigingMethod(Method):
         passes = jnp.where(first, 20, jnp.where(due.any(), self._warm_passes, 0))
         shift = jax.random.uniform(key, (state.hyper.position.shape[1] + 1,))
         hyper = jax.lax.map(
-            lambda pair: family.tune(*pair, shift, restarts, passes, 20), (state.data.samples(problem), state.hyper)
+            lambda pair: family.tune(*pair, shift, restarts, passes, 15 + 2 * family.dimension),
+            (state.data.samples(problem), state.hyper),
         )
         return state._replace(hyper=hyper, fitted=jnp.where(due, n, state.fitted))
 

@@ -35,6 +35,7 @@ class MinMaxBounds(KrigingMethod):
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
     _warped: ClassVar[bool] = True
+    _warm_passes: ClassVar[int] = 6
 
     def _memory(self, problem: Any, key: Array) -> Memory:
         bundles = jnp.stack([first_bundles(problem, key)] * 2)
@@ -42,7 +43,7 @@ class MinMaxBounds(KrigingMethod):
 
     def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
         memory = state.memory
-        keys = jax.random.split(key, 3)
+        keys = jax.random.split(key, 4)
 
         # 1. Two robust optima on the models: a cautious one, which is the answer, and an optimistic one.
         betas = jnp.stack([per_output(problem, 1, 2.5), per_output(problem, -memory.optimism, -memory.optimism)])
@@ -76,6 +77,10 @@ class MinMaxBounds(KrigingMethod):
 
         scenarios, stakes = highest(belief, log_deterioration, (belief.planned, worst), keys[2], x, bundles)
 
+        # Calls that are all on the faces of the set can never show a bulge between them, so some step inside.
+        w, (inside, coin) = scenarios[stakes.argmax()], jax.random.uniform(keys[3], (2, scenarios.shape[1]))
+        w = jnp.where((state.issued % 3 == 0) & (w % 1 == 0) & (coin < 0.5), inside, w)
+
         # 4. Stop when the interval and the optimistic gain have both been small three times running.
         tight = jnp.int32(0)
         if self.tolerance is not None:
@@ -85,4 +90,4 @@ class MinMaxBounds(KrigingMethod):
             tight = jnp.where(estimate.feasible & (gap <= self.tolerance), memory.tight + 1, 0)
         estimate = estimate._replace(status=stop_if(tight >= 3))
         state = state._replace(estimate=estimate, memory=Memory(optima.x, optima.scenarios, optimism, tight))
-        return state, x, scenarios[stakes.argmax()]
+        return state, x, w

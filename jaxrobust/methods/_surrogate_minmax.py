@@ -51,7 +51,7 @@ def highest(
     The scenarios `known[i]` seed the search.
     """
     size = belief.space.scenario_size
-    candidates = with_shared(known, corners(jax.random.uniform(key, (size,)), min(64 * size, 256)))
+    candidates = with_shared(known, corners(jax.random.uniform(key, (size,)), min(64 * size, 128)))
     found, scores = maxima(lambda own, w: score(own, belief.space.embed(x, w)), parameters, candidates, 4, 12)
     return found[jnp.arange(len(found)), scores.argmax(1)], scores.max(1)
 

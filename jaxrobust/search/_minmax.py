@@ -21,7 +21,7 @@ from jaxrobust.search._solvers import descend_together, nan_to_worst, select
 Response = Callable[[Any, Array, Array], Array]  # (one output's parameters, x, w) -> scalar
 
 
-DESIGNS = 64  # screened against the bundles
+DESIGNS = 48  # screened against the bundles
 MOST_STARTS = 6
 SCENARIOS = 24  # screened at each trial design
 ASCENTS = 3

@@ -1,0 +1,92 @@
+"""What every method promises, whatever it solves."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrobust as rb
+from jaxrobust import methods
+
+DESIGN = rb.Box([-1], [2])
+
+
+def response(x, u):
+    return (x[0] - 0.5) ** 2 + 0.3 * jnp.sin(u[0]) * x[0]
+
+
+PROBLEMS = {
+    "deterministic": rb.Problem(lambda x: response(x, jnp.ones(1)), DESIGN),
+    "worst-case": rb.Problem(response, DESIGN, rb.Box([0], [3])),
+    "random": rb.Problem(response, DESIGN, rb.Normal(1, 0.3)),
+    "reliability": rb.Reliability(lambda u: 1.2 - u[0] - 0.1 * u[1] ** 2, rb.Normal([0, 0], 1), below=0),
+}
+SETTINGS = {"SubsetSimulation": 4000, "MonteCarlo": 400, "CMAES": 150, "OnePlusOne": 150}
+NAMES = [name for name in methods.__all__ if name not in ("Method", "Answer")]
+
+
+def case(name):
+    method = getattr(methods, name)()
+    return method, PROBLEMS[method.kinds[0]], SETTINGS.get(name, 48)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
+    method, problem, budget = case(name)
+    assert hash(method) == hash(getattr(methods, name)())
+    if not method.needs_gradient:
+        simulator, seen = jax.jit(problem.simulator), []
+
+        def flaky(*arguments):
+            seen.append(np.concatenate(arguments))
+            if len(seen) == 3:
+                raise RuntimeError("licence server down")
+            return simulator(*arguments)
+
+        problem = problem.replace(simulator=flaky)
+    width = problem.replace(gradient="autodiff").width if method.needs_gradient else problem.width
+    earlier = np.full((1, problem.space.point_size), 1.9), np.full((1, width), np.nan)
+
+    result = rb.minimize(problem, budget, method=method, data=earlier)
+
+    assert 0 < result.calls <= budget
+    assert len(result.evaluations.points) == result.calls + 1
+    assert result.trace.value.shape == (result.calls,)
+    assert result.trace.value[-1] == result.value
+    assert result.status in (rb.Status.CONVERGED, rb.Status.BUDGET, rb.Status.LIMIT)
+    assert result.status.message in repr(result)
+    if not method.needs_gradient:
+        np.testing.assert_array_equal(seen, result.evaluations.points[1:])
+        assert (3, "RuntimeError: licence server down") in result.errors
+        seen.clear()
+    if problem.kind == "reliability":
+        assert result.probability == pytest.approx(0.1425, rel=0.3)
+    else:
+        # The slope in x that the environment adds: at u = 1, at its worst, and on average.
+        pull = {"deterministic": np.sin(1), "worst-case": 1, "random": np.sin(1) * np.exp(-0.045)}[problem.kind]
+        assert result.x[0] == pytest.approx(0.5 - 0.15 * pull, abs=0.05)
+        assert ((result.evaluations.points[:, 0] >= -1) & (result.evaluations.points[:, 0] <= 2)).all()
+    again = rb.minimize(problem, budget, method=method, data=earlier)
+    np.testing.assert_array_equal(again.evaluations.points, result.evaluations.points)
+
+
+@pytest.mark.default_precision
+@pytest.mark.parametrize("name", NAMES)
+def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
+    method, problem, budget = case(name)
+    study = jax.jit(jax.vmap(lambda key: rb.run(problem, key=key, budget=budget, method=method)))
+    traced = study.trace(jax.random.split(jax.random.key(0), 2))
+    text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert "stablehlo.while" in text
+    assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|xf64>|<f64>", text)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_a_problem_of_the_wrong_kind_is_refused_before_any_call(name):
+    method = getattr(methods, name)()
+    kind = next(kind for kind in PROBLEMS if kind not in method.kinds)
+    problem = PROBLEMS[kind].replace(simulator=lambda *arguments: pytest.fail("the simulator was called"))
+    with pytest.raises(ValueError, match=f"{name} solves .* but this is a {kind} problem"):
+        rb.minimize(problem, 100, method=method)

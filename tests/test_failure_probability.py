@@ -1,0 +1,49 @@
+"""Failure probabilities by active learning, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import jaxrobust as rb
+
+PLANE = rb.Normal([0, 0], 1)
+
+
+def estimate(g, **options):
+    return rb.failure_probability(g, PLANE, below=0, budget=50, **options)
+
+
+@pytest.mark.parametrize(
+    ("g", "truth"),
+    [
+        (lambda u: 5.2 - (u[0] + u[1]) / np.sqrt(2), norm.sf(5.2)),
+        (lambda u: 1e-12 * (2 - u[0]), norm.sf(2)),
+        (lambda u: 9 - u[0] ** 2, 2 * norm.sf(3)),
+        (lambda u: u @ u - 4, 1 - np.exp(-2)),
+    ],
+    ids=["one in ten million", "an ignored input", "separate regions", "likely"],
+)
+def test_the_default_is_accurate(g, truth):
+    result = estimate(g)
+    assert result.probability == pytest.approx(truth, rel=0.03)
+    assert result.interval[0] < result.probability < result.interval[1] < 1.2 * truth
+    assert result.status == rb.Status.CONVERGED
+    assert result.calls < 50
+
+
+@pytest.mark.parametrize("method", [None, rb.methods.AKMCS(max_population=100_000)], ids=["default", "AK-MCS"])
+def test_certain_failure_is_one_and_no_failure_is_only_a_bound(method):
+    assert estimate(lambda u: -1 - 0.01 * u @ u, method=method).probability == 1
+    result = estimate(lambda u: 5 + 0.01 * u @ u, method=method)
+    assert result.status == rb.Status.NO_FAILURE_FOUND
+    assert 0 < result.interval[1] < 1e-3
+
+
+@pytest.mark.parametrize("learning", ["EFF", "contour"])
+def test_akmcs_on_a_series_system_above_thresholds(learning):
+    method = rb.methods.AKMCS(learning=learning)
+    result = rb.failure_probability(lambda u: [u[0] ** 3, 1e6 * u[1]], PLANE, above=[8, 2e6], budget=55, method=method)
+    truth = 1 - norm.cdf(2) ** 2
+    assert result.probability == pytest.approx(truth, rel=0.06)
+    assert result.interval[0] <= truth <= result.interval[1]
+    assert result.status == rb.Status.CONVERGED
