@@ -18,7 +18,6 @@ from jaxrobust._runners.programs import one_blas_thread, program
 from jaxrobust._runners.result import Result, Trace, assemble, on_host
 from jaxrobust._runners.simulator import method_key
 from jaxrobust._statement.problem import Task
-from jaxrobust.methods._base import KrigingMethod
 from jaxrobust.methods._protocol import Answer, Evaluations, Method, Status
 
 MAX_RECORD_BYTES = 4 * 2**30
@@ -155,20 +154,6 @@ class Driver:
 
     def ask(self, pending: Sequence[np.ndarray] = ()) -> np.ndarray | None:
         """The next point, or None if the budget is used up, the method has stopped, or it waits for `pending`."""
-        point = self._propose(pending)
-        for _ in range(self.plan.earlier):
-            if point is None or not self._repeats_data(point, len(pending)):
-                break
-            point = self._propose(pending)
-        return point
-
-    def _repeats_data(self, point: np.ndarray, running: int) -> bool:
-        """Whether a point of the initial design is known, as when the data come from a run with the same seed."""
-        problem, method, _, _ = self.plan
-        designing = isinstance(method, KrigingMethod) and len(self.points) + running < (method.initial or 0)
-        return designing and not problem.noise and any(np.allclose(p, point, rtol=1e-12, atol=0) for p in self.points)
-
-    def _propose(self, pending: Sequence[np.ndarray]) -> np.ndarray | None:
         if self.calls + len(pending) >= self.plan.budget:
             self.status = Status.WAITING if pending else Status.BUDGET
             return None

@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import functools
-import json
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +10,7 @@ import jax
 
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
 # both quicker to run on small arrays and to compile. Each option is used only if this XLA knows it.
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -29,7 +27,6 @@ def _options() -> dict[str, Any]:
             return False
         return True
 
-    _CPU_OPTIONS.update(json.loads(os.environ.get("RBOPT", "{}")))
     return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
 
 
@@ -43,9 +40,14 @@ def program(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Ca
     return lambda *arguments: compiled()(*arguments)
 
 
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX takes its LAPACK from SciPy, which must be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
 def one_blas_thread() -> Any:
     """A context in which LAPACK stays on its caller's thread. At Kriging's sizes more threads only get in the way."""
-    import scipy.linalg  # noqa: F401  (JAX takes its LAPACK from SciPy, which must be loaded to be limited)
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1, "blas")
+    return _thread_pools().limit(limits=1)

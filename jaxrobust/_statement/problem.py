@@ -63,6 +63,10 @@ class Task:
         return self.outputs * (1 + self.space.point_size if self.gradient else 1)
 
     @property
+    def kind(self) -> str:
+        raise NotImplementedError
+
+    @property
     def limits(self) -> tuple[float, ...]:
         """Where each output passes from safe to unsafe; NaN for an objective."""
         raise NotImplementedError

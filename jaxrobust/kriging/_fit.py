@@ -139,7 +139,7 @@ class Family:
             return (i <= restarts) | ((i <= 3) & (warm_passes > 0) & jnp.isinf(value))
 
         def attempt(state: tuple[Array, Hyper, Array]) -> tuple[Array, Hyper, Array]:
-            i, *best = state
+            i, best, least = state
             start = select(i == 0, warm, Hyper(starts[i - 1], 0 * warm.inverse_hessian))
             end = descend(
                 functools.partial(self.loss, sample=sample),
@@ -149,7 +149,11 @@ class Family:
                 tolerance=0.02 if self.regularized else 1e-6,
                 inverse_hessian=start.inverse_hessian,
             )
-            return i + 1, *select(end.value < best[1], [Hyper(end.x, end.inverse_hessian), end.value], best)
+            return (
+                i + 1,
+                select(end.value < least, Hyper(end.x, end.inverse_hessian), best),
+                jnp.minimum(end.value, least),
+            )
 
         return jax.lax.while_loop(going, attempt, (jnp.int32(0), warm, jnp.array(jnp.inf, shift.dtype)))[1]
 

@@ -32,7 +32,7 @@ class Archive(NamedTuple):
     y: Array
     repeats: Array
     failed: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
 
     @property
     def ok(self) -> Array:

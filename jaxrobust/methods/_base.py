@@ -15,7 +15,7 @@ from jaxrobust._statement.problem import Task
 from jaxrobust.kriging import Blend, Kernel
 from jaxrobust.kriging._fit import Family, Hyper
 from jaxrobust.kriging._model import TRENDS
-from jaxrobust.methods._archive import Archive, archive
+from jaxrobust.methods._archive import Archive, archive, same_point
 from jaxrobust.methods._belief import Belief
 from jaxrobust.methods._placement import initial_design, touches_failures, worthwhile
 from jaxrobust.methods._protocol import Answer, Evaluations, Method, Status
@@ -29,7 +29,7 @@ class Estimate(NamedTuple):
     w: Array
     values: Array  # the objective's measure, then each constraint's
     interval: Array
-    feasible: Array
+    feasible: Array | bool
     status: Array
 
 
@@ -148,6 +148,9 @@ class KrigingMethod(Method):
         key, design_key, memory_key = jax.random.split(key, 3)
         held = archive(problem, budget, data)
         start = problem.space.point(*initial_design(problem, design_key, self._initial(problem), self._reach))
+        if data is not None:  # data from a run with the same seed hold some of these points already
+            nearest = jax.vmap(held.distances)(problem.space.unit(start)).min(1)
+            start = start[jnp.argsort(nearest < same_point(start), stable=True)]
         hyper = jax.tree.map(lambda leaf: jnp.stack([leaf] * problem.outputs), self._family(problem).initial())
         counts, memory = jnp.zeros(2, jnp.int32), self._memory(problem, memory_key)
         return State(key, jnp.int32(len(held.z)), start, counts[0], held, hyper, counts, no_estimate(problem), memory)
@@ -192,7 +195,7 @@ class KrigingMethod(Method):
         passes = jnp.where(first, 20, jnp.where(due.any(), self._warm_passes, 0))
         shift = jax.random.uniform(key, (state.hyper.position.shape[1] + 1,))
         hyper = jax.lax.map(
-            lambda pair: family.tune(*pair, shift, restarts, passes, 15 + 2 * family.dimension),
+            lambda pair: family.tune(pair[0], pair[1], shift, restarts, passes, 15 + 2 * family.dimension),
             (state.data.samples(problem), state.hyper),
         )
         return state._replace(hyper=hyper, fitted=jnp.where(due, n, state.fitted))

@@ -81,7 +81,7 @@ class Belief:
         samples = data.samples(problem)
 
         def conditioned(samples: Sample, believed: Array | None) -> Output:
-            models, warps = jax.lax.map(lambda pair: family.model(*pair, believed), (positions, samples))
+            models, warps = jax.lax.map(lambda pair: family.model(pair[0], pair[1], believed), (positions, samples))
             return Output(models, warps, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit)))
 
         self.known = self.planned = conditioned(samples, None)
@@ -121,7 +121,7 @@ class Belief:
         def constraints(x: Array) -> Array:
             return jnp.concatenate([self.rules(x[:size]), limits(x) if limits else x[:0]])
 
-        if limits or getattr(self.problem, "cheap_constraints", ()):
+        if limits is not None or self.problem.cheap_constraints:
             return search.minimize(loss, key, seeds.shape[1], seeds=seeds, constraints=constraints)
         # Failures alone are priced rather than constrained, which keeps the user's solver in charge.
         priced = loss if self.hazard is None else lambda x: loss(x) + 1e4 * jnp.maximum(constraints(x)[0] + 1e-2, 0)

@@ -38,7 +38,7 @@ class EGO(KrigingMethod):
     quantile: float | None = None
     tolerance: float = 0.0
     relative: bool = False
-    search: Multistart = Multistart(BFGS(20, 1e-3), candidates=128, starts=2)  # noqa: RUF009
+    search: Multistart = Multistart(BFGS(14, 1e-3), candidates=128, starts=2)  # noqa: RUF009
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     _per_dimension: ClassVar[int] = 5

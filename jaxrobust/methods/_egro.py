@@ -74,7 +74,7 @@ class EGRO(KrigingMethod):
             worst, _ = maxima(lambda own, w: own.moments(space.embed(fixed, w))[0], belief.planned, candidates, 1, 6)
             means, stds = jax.vmap(lambda own, w: own.moments(space.embed(x, w[0])))(belief.planned, worst)
             objective = (belief.cost(x), 1e-4) if belief.cost else (means[0], stds[0])
-            gain = jnp.where(estimate.feasible, criteria.log_expected_improvement(*objective, best), 0)
+            gain = jnp.where(estimate.feasible, criteria.log_expected_improvement(objective[0], objective[1], best), 0)
             return gain + criteria.log_probability_of_feasibility(means[first:], stds[first:]).sum()
 
         x, _ = belief.best_design(self.search, lambda x: -log_criterion(x), keys[3], optimum.x[None])

@@ -78,7 +78,7 @@ class MCKriging(KrigingMethod):
         row = jnp.where(lawful, means, jnp.inf).argmin()
         x, _ = belief.best_design(
             self.search,
-            lambda x: -criteria.log_expected_improvement(*output.moments(x), means[row]),
+            lambda x: -criteria.log_expected_improvement(*output.moments(x), best=means[row]),
             keys[1],
             designs[row][None],
         )

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MinMaxBounds(KrigingMethod):
-    """Alternate between the design that could be best and the one that is surely good, each at its likeliest worse case.
+    """Alternate between the design that could be best and the one that is surely good, each in a bad scenario.
 
     Args:
         tolerance: stop early once the 95% interval is no wider than this, in the objective's units, and no other
@@ -50,7 +50,7 @@ class MinMaxBounds(KrigingMethod):
         seeds = jnp.stack([memory.designs, memory.designs[::-1]])
         final = state.last | (memory.tight > 0)
         optima = jax.lax.map(
-            lambda job: robust_optimum(belief, job[0], keys[0], *job[1:], final), (betas, seeds, memory.bundles)
+            lambda job: robust_optimum(belief, job[0], keys[0], job[1], job[2], final), (betas, seeds, memory.bundles)
         )
         spread = per_output(problem, 3, 3)
         estimate, _ = assess(belief, keys[1], optima.x[0], optima.scenarios[0], spread)

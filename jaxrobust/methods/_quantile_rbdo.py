@@ -22,7 +22,7 @@ from jaxrobust.search._multistart import spread
 
 @dataclass(frozen=True, kw_only=True)
 class QuantileRBDO(RiskBounds):
-    """A global stage finds the limit states; the local stage, that of `RiskBounds`, checks the quantiles as it searches.
+    """A global stage finds the limit states; the local stage, that of `RiskBounds`, checks the quantiles.
 
     Args:
         doubt: the global stage ends once feasibility is in doubt for less than this share of the designs (eta),

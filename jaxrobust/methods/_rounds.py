@@ -23,7 +23,7 @@ from jaxrobust.search._solvers import select
 class Rounds(NamedTuple):
     scenarios: Array  # R_e
     designs: Array  # the design x_c of each finished round
-    count: Array  # the round i, and so the size of R_e
+    count: Array  # type: ignore[assignment]  # the round i, and so the size of R_e
     inner: Array  # whether this is Step 3 rather than Step 2
     steps: Array  # how many candidates the present search has proposed
     x: Array  # the candidate design, or in Step 3 the round's design

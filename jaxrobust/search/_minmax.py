@@ -110,7 +110,9 @@ def minmax(
 
         active = multipliers[int(bool(cost)) :][: outputs * bundle].reshape(outputs, bundle)
         use = 0.5 * context[1] + active / (active.sum(1, keepdims=True) + 1e-6)
-        return jax.lax.fori_loop(0, ASCENTS, lambda k, held: jax.vmap(insert)(*held, found[:, k]), (context[0], use))
+        return jax.lax.fori_loop(
+            0, ASCENTS, lambda k, held: jax.vmap(insert)(held[0], held[1], found[:, k]), (context[0], use)
+        )
 
     designs = spread(design_shift, DESIGNS, seeds)
     fixed = with_shared(scenarios, corners(scenario_shift, 8))

@@ -74,7 +74,7 @@ def _quadratic_step(
     violation = jnp.maximum(jnp.where(is_objective, 0, values).max(), 0)
     v = jnp.zeros(size + 2).at[-2:].set(jnp.stack([jnp.ones(()), violation + 1e-2]))
     slack = jnp.maximum(b - a @ v, 1e-2)
-    state = (v, slack, (1 / slack).at[-1].set(PENALTY), jnp.array(0.5, b.dtype), jnp.int32(0))
+    state: tuple[Array, ...] = (v, slack, (1 / slack).at[-1].set(PENALTY), jnp.array(0.5, b.dtype), jnp.int32(0))
     v, _, dual, _, _ = jax.lax.while_loop(lambda s: (s[4] < 30) & ((s[1] * s[2]).mean() > 100 * floor), iterate, state)
     return jnp.clip(v[:size], lower, upper) * radius, dual[:rows]
 

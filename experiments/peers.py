@@ -1,0 +1,82 @@
+"""jaxrobust beside other libraries (`pip install ".[peers]"`), each given every core. Run it on a quiet machine.
+
+`--runs` is the size of our studies and of egobox's. The slow peers make fewer runs, as the tables say.
+"""
+
+import functools
+
+import numpy as np
+import peer_loops
+from common import in_fresh_process, main, peak_gigabytes, peer_runs, percent, table, timed_study
+
+import jaxrobust as rb
+
+
+def ours(name, runs, budget, initial=None):
+    """The designs, values and calls, the seconds with and without compiling, and the peak memory."""
+    method = rb.methods.EGO(initial=initial) if initial else None
+    result, cold, warm = timed_study(rb.problems.get(name).problem, runs, budget, method)
+    return result.x, result.value, result.calls, cold, warm, peak_gigabytes()
+
+
+def ego(runs):
+    def rows():
+        for name, initial, budget in (("branin", 10, 40), ("hartmann6", 30, 80)):
+            benchmark = rb.problems.get(name)
+            x, _, _, cold, warm, memory = in_fresh_process(ours, name, runs, budget, initial)
+            gaps, label = benchmark.gap(x), f"jaxrobust (compiles in {cold - warm:.1f} s, {memory:.2f} GB)"
+            yield name, label, runs, np.median(gaps), gaps.mean(), warm / runs, "", ""
+            for peer, count in (("egobox", runs), ("botorch", 4), ("smt", 2)):
+                run = functools.partial(getattr(peer_loops, f"{peer}_ego"), name, initial, budget)
+                designs, seconds = peer_runs(run, count)
+                gaps = benchmark.gap(np.array(designs))
+                yield (
+                    name,
+                    peer,
+                    count,
+                    np.median(gaps),
+                    gaps.mean(),
+                    seconds,
+                    seconds * runs / warm,
+                    seconds * runs / cold,
+                )
+
+    table(["", "library", "runs", "median regret", "mean", "s per run", "our speed-up, warm", "compiling"], rows())
+
+
+def beside_botorch(name, loop, budget, runs, peer_count):
+    benchmark = rb.problems.get(name)
+    x, _, _, cold, warm, memory = in_fresh_process(ours, name, runs, budget)
+    designs, seconds = peer_runs(functools.partial(loop, name, budget), peer_count)
+    rows = [
+        (f"jaxrobust ({cold:.0f} s with compiling, {memory:.2f} GB)", benchmark.gap(x), warm / runs),
+        ("BoTorch", benchmark.gap(np.array(designs)), seconds),
+    ]
+    header = [f"{name}, {budget} calls", "runs", "median true gap", "mean", "s per run"]
+    table(header, [(label, len(gaps), np.median(gaps), gaps.mean(), time) for label, gaps, time in rows])
+    print(f"Speed-up, warm: {seconds * runs / warm:.3g}")
+
+
+def reliability(runs):
+    def rows():
+        for name, budget in (("four-branch", 63), ("oscillator", 30), ("rare-oscillator", 67)):
+            _, values, calls, _, warm, _ = in_fresh_process(ours, name, 10, budget)
+            found, seconds = peer_runs(functools.partial(peer_loops.openturns_active, name, budget), 4)
+            for label, (ps, counts), time in (
+                ("jaxrobust", (values, calls), warm / 10),
+                ("OpenTURNS", np.transpose(found), seconds),
+            ):
+                error = np.median(np.abs(ps / rb.problems.get(name).optimum - 1))
+                yield name, label, len(ps), np.mean(counts), percent(error), time
+
+    table(["", "library", "runs", "calls", "median error", "s per run"], rows())
+
+
+if __name__ == "__main__":
+    parts = {
+        "ego": ego,
+        "noisy": lambda runs: beside_botorch("noisy-branin", peer_loops.botorch_noisy, 100, runs, 8),
+        "minmax": lambda runs: beside_botorch("absorber", peer_loops.botorch_minmax, 160, runs, 2),
+        "reliability": reliability,
+    }
+    main(__doc__, parts)
