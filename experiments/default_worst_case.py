@@ -1,4 +1,4 @@
-"""The default worst-case method: on the papers' problems at half their calls, and on problems that are not polynomials."""
+"""The default worst-case method: on the papers' problems at half their calls, and on others."""
 
 import numpy as np
 from common import main, percent, score, study, table

@@ -100,9 +100,10 @@ def check_traceable(problem: Task) -> None:
     except OutputError:
         raise
     except Exception as error:
+        cause = f"{type(error).__name__}: {error}".splitlines()[0]
         raise TypeError(
             "JAX cannot trace this simulator, as rb.run, rb.study and autodiff need. Write it with jax.numpy, or "
-            f"use rb.minimize, which takes any Python callable. ({type(error).__name__}: {str(error).partition(chr(10))[0]})"
+            f"use rb.minimize, which takes any Python callable. ({cause})"
         ) from error
 
 

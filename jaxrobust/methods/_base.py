@@ -51,7 +51,7 @@ class State(NamedTuple):
 
     @property
     def consolidating(self) -> Array:
-        """Whether to call at the present answer rather than look for a better one: every third step, and near the end."""
+        """Whether to call at the present answer rather than explore: every third step, and near the end."""
         return (self.issued % 3 == 2) | (self.rows - self.data.count <= 2 + self.rows // 20)
 
 

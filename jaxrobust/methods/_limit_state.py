@@ -18,7 +18,7 @@ def excesses(problem: Reliability, outputs: Output, scores: Array) -> tuple[Arra
 
 
 def governing(means: Array, stds: Array) -> tuple[Array, Array]:
-    """The moments of the output that is likeliest to fail. The system is predicted to fail where that mean is positive."""
+    """The moments of the output that is likeliest to fail. The system fails where that mean is positive."""
     if len(means) == 1:
         return means[0], stds[0]
     index = (means / stds).argmax(0)[None]
