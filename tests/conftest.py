@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
+from jaxrobust._runners import programs
+
 settings.register_profile(
     "quick",
     max_examples=20,
@@ -11,6 +13,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")
+
+# The tests' runs are short and most of their time goes to compiling, so they take unoptimized code.
+jax.config.update("jax_disable_most_optimizations", True)
+programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 
 @pytest.hookimpl(trylast=True)

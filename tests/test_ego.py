@@ -17,6 +17,7 @@ def in_small_disc(x):
     return [x[0] + x[1], (x[0] - 0.8) ** 2 + (x[1] - 0.8) ** 2 - 0.01]
 
 
+@pytest.mark.slow
 def test_branin_is_solved_to_high_accuracy():
     benchmark = rb.problems.get("branin")
     runs = rb.study(benchmark.problem, 10, 40)
@@ -73,6 +74,7 @@ def test_gradients_from_an_adjoint_save_calls():
     np.testing.assert_allclose(result.x, centre, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_an_optax_solver_and_a_tolerance_work_inside_a_run():
     method = rb.methods.EGO(search=rb.search.Multistart(rb.search.Optax(optax.adam(0.01))), tolerance=1e-5)
     result = rb.minimize(rb.Problem(lambda x: jnp.sin(3 * x[0]), rb.Box(0, 3)), 30, method=method)

@@ -43,6 +43,7 @@ def test_the_stated_design_attains_the_optimum_and_no_feasible_one_beats_it(name
 @pytest.mark.parametrize(
     "name", ["absorber", "P1", "P5", "ring-filter", "steering", "blade", "reactor", "coating", "truss", "quiet-seat"]
 )
+@pytest.mark.slow
 def test_a_global_search_finds_the_stated_optimum(name):
     benchmark = problems.get(name)
     assert_allclose(best_design(benchmark._response)[1], benchmark.optimum, rtol=1e-8)

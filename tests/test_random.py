@@ -14,6 +14,7 @@ def test_the_mean_prefers_the_broad_well():
     np.testing.assert_allclose(runs.value, benchmark.optimum, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_mean_under_other_distributions_comes_by_quadrature():
     problem = rb.Problem(
         lambda x, u: (x[0] - u[0]) ** 2, rb.Box(0, 3), stats.gamma(9, scale=0.15), perturbation=rb.Uniform(0.1, 0.2)
@@ -23,7 +24,7 @@ def test_the_mean_under_other_distributions_comes_by_quadrature():
     assert result.value == pytest.approx(0.45**2 + 0.2**2, abs=0.01)
 
 
-@pytest.mark.parametrize("name", ["risk-deviation", "risk-cvar"])
+@pytest.mark.parametrize("name", [pytest.param("risk-deviation", marks=pytest.mark.slow), "risk-cvar"])
 def test_the_default_finds_each_measures_own_design(name):
     benchmark = rb.problems.get(name)
     result = rb.minimize(benchmark.problem, 30)
@@ -31,6 +32,7 @@ def test_the_default_finds_each_measures_own_design(name):
     assert result.value == pytest.approx(benchmark.optimum, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_conditional_quantile_under_joint_chance_constraints():
     chance = rb.Chance(0.1, joint=True)
     problem = rb.Problem(

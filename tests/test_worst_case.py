@@ -70,6 +70,7 @@ def test_constraints_hold_in_the_worst_case_and_impossible_ones_are_reported(met
     assert rb.minimize(impossible, 55, method=method).status == rb.Status.INFEASIBLE
 
 
+@pytest.mark.slow
 def test_mimarek_2_needs_fewer_calls_than_mimarek_1_and_both_need_fewer_than_the_paper():
     benchmark = rb.problems.get("f1")
     first, second = (
@@ -83,6 +84,7 @@ def test_mimarek_2_needs_fewer_calls_than_mimarek_1_and_both_need_fewer_than_the
         assert benchmark.gap(runs.x).max() < 1e-3
 
 
+@pytest.mark.slow
 def test_relaxation_takes_inner_optimizers_of_any_kind():
     inner = rb.methods.OnePlusOne()
     method = rb.methods.Relaxation(outer=inner, inner=inner, outer_budget=60, inner_budget=60)
