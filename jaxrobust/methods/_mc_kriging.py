@@ -76,12 +76,12 @@ class MCKriging(KrigingMethod):
         means, _ = output.moments(designs)
         lawful = data.ok & (jax.vmap(belief.cheap)(designs).max(1, initial=0) <= 0)
         row = jnp.where(lawful, means, jnp.inf).argmin()
-        x, _ = belief.best_design(
-            self.search,
-            lambda x: -criteria.log_expected_improvement(*output.moments(x), best=means[row]),
-            keys[1],
-            designs[row][None],
-        )
+
+        def loss(x: Array) -> Array:
+            mean, std = output.moments(x)
+            return -criteria.log_expected_improvement(mean, std, means[row])
+
+        x, _ = belief.best_design(self.search, loss, keys[1], designs[row][None])
         w = space.sample(jax.random.normal(keys[2], (space.scenario_size,)))
         estimate = state.estimate._replace(x=designs[row], values=output.value(means[row])[None], feasible=lawful.any())
         return state._replace(estimate=estimate, memory=memory._replace(hyper=hyper)), x, w
