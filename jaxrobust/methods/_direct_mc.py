@@ -95,4 +95,5 @@ class DirectMC(Method):
 
     def result(self, problem: Any, state: State) -> Answer:
         answer = self.ego.result(_over_designs(problem), state.ego)
-        return answer._replace(status=jnp.where(state.waiting, Status.WAITING, answer.status), model=None)
+        status = jnp.where(state.waiting, Status.WAITING, answer.status)
+        return answer._replace(status=jnp.where(state.ego.last, Status.BUDGET, status), model=None)

@@ -21,6 +21,7 @@ from jaxrobust.search import Multistart
 
 class Memory(NamedTuple):
     scenarios: Array  # common random numbers
+    weights: Array
     hyper: Hyper  # of the model over designs
 
 
@@ -51,8 +52,8 @@ class MCKriging(KrigingMethod):
         return Family(self.kernel, self.trend, problem.space.design_size, "estimate", regularized=True)
 
     def _memory(self, problem: Any, key: Array) -> Memory:
-        scores, _ = normal_samples(key, self.samples, problem.space.scenario_size)
-        return Memory(problem.space.sample(scores), self._over_designs(problem).initial())
+        scores, weights = normal_samples(key, self.samples, problem.space.scenario_size, problem.objective.tail)
+        return Memory(problem.space.sample(scores), weights, self._over_designs(problem).initial())
 
     def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
         space, data, memory = problem.space, state.data, state.memory
@@ -61,7 +62,7 @@ class MCKriging(KrigingMethod):
         # 1. The risk measure at each tried design, by Monte Carlo on the joint model's mean.
         def risk(x: Array) -> Array:
             means, _ = jax.vmap(lambda w: joint.moments(space.embed(x, w)))(memory.scenarios)
-            return problem.objective.estimate(joint.value(means))
+            return problem.objective.estimate(joint.value(means), memory.weights)
 
         designs = space.decompose(data.z)[0]
         risks = jax.lax.map(risk, designs)

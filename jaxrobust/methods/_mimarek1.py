@@ -32,9 +32,9 @@ class MiMaReK1(Relaxation):
 
     @classmethod
     def absorber_paper(cls) -> MiMaReK1:
-        """The settings of the paper on the vibration absorber: its kernel and its thresholds of 1e-4 and 1e-6."""
+        """The settings of the paper on the vibration absorber: its kernel, thresholds and 20 steps for each search."""
         ego = EGO(kernel=PowerExponential(), tolerance=1e-6)
-        return cls(outer=ego, inner=ego, tolerance=1e-4, relative=False)
+        return cls(outer=ego, inner=ego, outer_budget=40, inner_budget=30, tolerance=1e-4, relative=False)
 
     def _levels(self, problem: Any) -> list[tuple[Method, Task, int]]:
         sizes, settings = (problem.space.design_size, problem.space.scenario_size), dict[str, Any]()

@@ -51,7 +51,8 @@ class QuantileRBDO(RiskBounds):
 
             designs = spread(jax.random.uniform(key, local.shape), 64)
             numbers = jax.lax.map(deviation_number, designs, batch_size=8)
-            return jnp.where((numbers <= 2).mean() > self.doubt, designs[numbers.argmin()], local)
+            doubtful = (numbers <= 2).sum() > self.doubt * jnp.isfinite(numbers).sum()
+            return jnp.where(doubtful, designs[numbers.argmin()], local)
 
         initial = len(state.start)
         return jax.lax.cond(4 * (state.data.count - initial) < state.rows - initial, enrich, lambda: local)
