@@ -85,8 +85,8 @@ class AKMCS(KrigingMethod):
             counts = jnp.stack([(mean + k * std > 0).sum(dtype=jnp.int32) for k in (-2, 0, 2)])
             return jnp.where(settled, -jnp.inf, worth), settled.all(), counts
 
-        def sweep(population: Population) -> Population:
-            """Step 3. Classify the whole population."""
+        def sweep(population: Population) -> tuple[Population, Array]:
+            """Step 3. Classify the whole population. Returns it with the worth of its new shortlist."""
 
             def block(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 shortlist, best, learnt, counts = carry
@@ -96,8 +96,8 @@ class AKMCS(KrigingMethod):
                 return shortlist, jnp.maximum(worth, best), learnt & settled, counts + found
 
             start = population.shortlist, jnp.full(BLOCK, -jnp.inf, float), jnp.array(True), 0 * population.counts
-            shortlist, _, learnt, counts = jax.lax.fori_loop(0, population.blocks, block, start)
-            return population._replace(shortlist=shortlist, counts=counts, swept=state.data.count, learnt=learnt)
+            shortlist, worth, learnt, counts = jax.lax.fori_loop(0, population.blocks, block, start)
+            return population._replace(shortlist=shortlist, counts=counts, swept=state.data.count, learnt=learnt), worth
 
         def wanted_blocks(population: Population) -> Array:
             p = jnp.maximum(population.counts[1], 0.5) / (BLOCK * 1.0 * population.blocks)
@@ -106,19 +106,20 @@ class AKMCS(KrigingMethod):
         def too_small(population: Population) -> Array:
             return population.learnt & (population.blocks < jnp.minimum(wanted_blocks(population), most))
 
-        def sweep_or_grow(carry: tuple[Population, Array]) -> tuple[Population, Array]:
+        def sweep_or_grow(carry: tuple[Population, Array, Array]) -> tuple[Population, Array, Array]:
             """Step 5. Once the population is learnt, enlarge it if the estimate varies too much."""
-            population, due = carry
+            population, _, due = carry
             larger = jnp.minimum(jnp.minimum(wanted_blocks(population) * 21 // 20 + 1, 8 * population.blocks), most)
-            return sweep(population._replace(blocks=jnp.where(due, population.blocks, larger))), jnp.array(False)
+            return *sweep(population._replace(blocks=jnp.where(due, population.blocks, larger))), jnp.array(False)
 
         # Between sweeps, only the shortlist is judged.
         population = state.memory._replace(learnt=jnp.array(False))
-        due = judge(population.shortlist)[1] | state.last | (state.data.count >= 1.4 * population.swept)
-        population, _ = jax.lax.while_loop(lambda c: c[1] | too_small(c[0]), sweep_or_grow, (population, due))
+        worth, settled, _ = judge(population.shortlist)
+        start = population, worth, settled | state.last | (state.data.count >= 1.4 * population.swept)
+        population, worth, _ = jax.lax.while_loop(lambda c: c[2] | too_small(c[0]), sweep_or_grow, start)
 
         # Step 4. The next call.
-        w = from_score(population.shortlist[judge(population.shortlist)[0].argmax()])
+        w = from_score(population.shortlist[worth.argmax()])
 
         size = BLOCK * 1.0 * population.blocks
         low, p, high = population.counts / size
