@@ -1,8 +1,8 @@
+import os
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
-
-from jaxrobust._runners import programs
 
 settings.register_profile(
     "quick",
@@ -16,7 +16,7 @@ settings.load_profile("quick")
 
 # The tests' runs are short and most of their time goes to compiling, so they take unoptimized code.
 jax.config.update("jax_disable_most_optimizations", True)
-programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # so that child processes round as this one does
 
 
 @pytest.hookimpl(trylast=True)

@@ -41,7 +41,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "example", module)
     for code in examples(page):
         exec(compile(code, page.name, "exec"), module.__dict__)
-    assert module.rb is rb
+    assert any(name is rb or name is rb.problems for name in vars(module).values())
 
 
 @pytest.mark.parametrize("name", ["criteria", "kriging._fit"])

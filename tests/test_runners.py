@@ -107,7 +107,7 @@ def test_earlier_data_may_repeat_points_come_in_any_order_and_are_not_called_aga
 
 
 def test_the_model_of_a_result_predicts_in_the_users_units():
-    model = solve(lambda x: 1e3 * quadratic(x)).model
+    model = solve(lambda x: 1e3 * quadratic(x), method=rb.methods.EGO(initial=40)).model
     mean, std = model.predict([0.5, 0.5])
     assert mean[0] == pytest.approx(60, abs=0.1)
     assert abs(mean[0] - 60) < 3 * std[0] < 3

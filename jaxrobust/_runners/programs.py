@@ -27,7 +27,10 @@ def _options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
+    options = {name: value for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
+    if jax.config.values.get("jax_disable_most_optimizations"):  # the user has asked for less still
+        options.pop("xla_backend_optimization_level", None)
+    return options
 
 
 def program(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Callable[..., Any]:
