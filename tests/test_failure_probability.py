@@ -47,3 +47,15 @@ def test_akmcs_on_a_series_system_above_thresholds(learning):
     assert result.probability == pytest.approx(truth, rel=0.06)
     assert result.interval[0] <= truth <= result.interval[1]
     assert result.status == rb.Status.CONVERGED
+
+
+def test_akmcs_resolves_ripples_that_could_pass_for_noise():
+    def g(u):
+        return 6 - u[0] ** 2 + 4 * np.cos(9 * u[0])
+
+    grid = np.linspace(-6, 6, 200_001)
+    truth = norm.pdf(grid) @ (g(grid[None]) < 0) * (grid[1] - grid[0])
+    method = rb.methods.AKMCS(learning="EFF")
+    for seed in range(5):
+        result = rb.failure_probability(g, rb.Normal([0], 1), below=0, budget=60, method=method, seed=seed)
+        assert result.probability == pytest.approx(truth, rel=0.08)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -14,6 +15,7 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.problem import Task
 from jaxrobust._statement.space import from_score
 from jaxrobust.kriging import Gaussian, Kernel
+from jaxrobust.kriging._fit import Family
 from jaxrobust.methods._base import KrigingMethod, State, stop_if
 from jaxrobust.methods._belief import Belief
 from jaxrobust.methods._limit_state import excesses, governing
@@ -68,6 +70,11 @@ class AKMCS(KrigingMethod):
 
     def _initial(self, problem: Task) -> int:
         return self.initial or max(12, problem.space.model_size + 2)
+
+    def _family(self, problem: Task) -> Family:
+        """Exact interpolation, as published. A fitted nugget would take ripples for noise, and never resolve them."""
+        family = super()._family(problem)
+        return dataclasses.replace(family, noise="none") if family.noise == "guard" else family
 
     def _memory(self, problem: Any, key: Array) -> Population:
         """Step 1."""
