@@ -2,7 +2,7 @@
 
 import jax
 import numpy as np
-from common import FIGURES, main, percent, study, table
+from common import FIGURES, main, percent, score, study, table
 from matplotlib.figure import Figure
 
 import jaxrobust as rb
@@ -29,17 +29,19 @@ def michalewicz(runs):
 
     def rows():
         for ax, (name, (budget, target)) in zip(figure.subplots(1, 3, sharey=True), CASES.items(), strict=True):
-            benchmark, medians = rb.problems.get(name), []
+            benchmark, scores = rb.problems.get(name), []
             for label, method in METHODS.items():
                 result = study(name, label, method, runs, budget)
                 low, middle, high = np.quantile(regrets(benchmark, result.trace.x), [0.25, 0.5, 0.75], axis=0)
                 ax.plot(np.arange(1, budget + 1), middle, label=label)
                 ax.fill_between(np.arange(1, budget + 1), low, high, alpha=0.2)
-                medians.append(np.median(benchmark.gap(result.x)))
-            ax.set(title=name, xlabel="simulator calls", yscale="log", ylim=(1e-8, 3))
-            yield name, budget, medians[0], target, *medians[1:]
+                scores.append(score(benchmark, result))
+            ax.set(title=name, xlabel="simulator calls", yscale="log", ylim=(1e-11, 3))
+            cells = [f"{np.median(gaps):.2g} ({gaps.mean():.2g})" for gaps, _, _ in scores]
+            yield name, budget, cells[0], target, *cells[1:], percent(scores[0].covered)
 
-    table(["median regret", "calls", "simultaneous", "target", "MC-Kriging", "direct Monte Carlo"], rows())
+    first, *others = METHODS
+    table(["median (mean) regret", "calls", first, "target", *others, f"{first} interval covers"], rows())
     figure.axes[0].set_ylabel("regret (median and quartiles)")
     figure.axes[0].legend(loc="lower left")
     figure.savefig(FIGURES / "mean-response.png", dpi=90)

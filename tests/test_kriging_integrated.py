@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxrobust import kriging
+from jaxrobust.kriging._integrated import variance_reduction
 
 POINTS = stats.qmc.Halton(2, rng=0).random(12)
 VALUES = np.sin(5 * POINTS[:, 0]) + np.cos(4 * POINTS[:, 1]) * POINTS[:, 0]
@@ -78,6 +79,19 @@ def test_the_one_step_variance_equals_conditioning_afresh(kernel):
 
     for noise in (0.0, 0.05):
         assert_allclose(*both(noise), rtol=1e-8)
+
+
+def test_the_fall_in_the_variance_of_the_slope_equals_conditioning_afresh():
+    def process(n):
+        data = np.r_[POINTS, [NEW]], np.r_[VALUES, 123.0], SCALES
+        return averaged(condition(*data, mask=np.arange(13) < n, kernel=kriging.Gaussian(), variance=2.0), BOTH)
+
+    def slope_variance(n, h=1e-3):
+        pair = jax.jit(functools.partial(kriging.integrated_covariance, process(n)))
+        return (pair(X + h, X + h) - 2 * pair(X + h, X - h) + pair(X - h, X - h)) / (2 * h) ** 2
+
+    promised = jax.jit(lambda: variance_reduction(process(12), X, slopes=True)(NEW))()
+    assert_allclose(promised, slope_variance(12) - slope_variance(13), rtol=1e-3)
 
 
 def test_observing_a_known_point_gains_nothing():

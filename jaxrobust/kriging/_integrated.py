@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -84,18 +85,26 @@ def integrated_covariance(process: Integrated, x: Array, other: Array) -> Array:
     return process.model.variance * (process.with_design(x, other) - a[1] @ b[1] + a[2] @ b[2])
 
 
-def variance_reduction(process: Integrated, x: Array, noise: Any = 0.0) -> Callable[[Array], Array]:
-    """How much an observation at a point would lower the variance of `Z(x)`, as a function of the point."""
+def variance_reduction(
+    process: Integrated, x: Array, noise: Any = 0.0, slopes: bool = False
+) -> Callable[[Array], Array]:
+    """How much an observation at a point would lower the variance of `Z(x)`, as a function of the point.
+
+    With `slopes`, it gives the fall for each partial derivative of `Z` at `x` instead.
+    """
     model = process.model
-    _, explained, trend = _project(process, x)
+
+    def at_design(function: Callable[[Array], Any]) -> Any:
+        return jax.jacfwd(function)(x) if slopes else function(x)
+
+    _, explained, trend = at_design(lambda x: _project(process, x))
 
     def reduction(point: Array) -> Array:
         _, own_explained, own_trend = project(
             model, model.prior.cross(point[None])[0], model.prior.basis(point[None])[0]
         )
-        shared = model.variance * (
-            process.with_points(x, point[None])[0] - explained @ own_explained + trend @ own_trend
-        )
+        prior = at_design(lambda x: process.with_points(x, point[None])[0])
+        shared = model.variance * (prior - own_explained @ explained + own_trend @ trend)
         own = posterior_variance(model, 1.0, own_explained, own_trend) + model.nugget * model.variance + noise
         return shared * (shared / own)
 

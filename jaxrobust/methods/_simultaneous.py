@@ -59,15 +59,23 @@ class Simultaneous(KrigingMethod):
 
         x_next, _ = belief.best_design(self.search, loss, keys[1], best_x[None])
 
-        # 3. The next call minimizes the variance of Z(x_next).
-        reduction = variance_reduction(planned, x_next, output.model.noise[0])
-        pair, _ = belief.best_design(
-            self.search,
-            lambda pair: -jnp.log(reduction(space.embed(*jnp.split(pair, [len(x_next)]))) + 1e-30),
-            keys[2],
-            jnp.concatenate([x_next, centre])[None],
+        # 3. The next call minimizes the variance of Z(x_next). In the last third of the budget, unless EI is
+        # exploring, it minimizes that of the slopes of Z at the answer: those decide where the minimum lies.
+        noise, free = output.model.noise[0], (best_x > 0) & (best_x < 1)
+        of_level, of_slopes = (
+            variance_reduction(planned, x_next, noise),
+            variance_reduction(planned, best_x, noise, True),
         )
-        low, value, high = output.value(best + 1.96 * jnp.arange(-1, 2) * jnp.sqrt(variance))
+        near = (jnp.abs(x_next - best_x) < output.model.length_scales[: len(best_x)] / 2).all()
+        locating = (3 * state.data.count >= 2 * state.rows) & (near | state.consolidating) & free.any()
+
+        def waste(pair: Array) -> Array:
+            z = space.embed(*jnp.split(pair, [len(x_next)]))
+            return -jnp.log(jnp.where(locating, (of_slopes(z) * free).sum(), of_level(z)) + 1e-30)
+
+        seed = jnp.concatenate([jnp.where(locating, best_x, x_next), centre])
+        pair, _ = belief.best_design(self.search, waste, keys[2], seed[None])
+        low, value, high = output.value(best + 3 * jnp.arange(-1, 2) * jnp.sqrt(variance))  # as in MinMaxBounds
         feasible = belief.cheap(best_x).max(initial=0) <= 0
         estimate = Estimate(best_x, centre, value[None], jnp.stack([low, high]), feasible, state.estimate.status)
         return state._replace(estimate=estimate), pair[: len(x_next)], pair[len(x_next) :]
