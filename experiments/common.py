@@ -91,13 +91,12 @@ def _timed(run: Callable[[int], Any], seed: int) -> tuple[Any, float]:
 
 
 def timed_study(problem: Any, runs: int, budget: int, method: Any = None) -> tuple[rb.Result, float, float]:
-    """A study, and the seconds that it takes with compiling and without. A long one is timed warm on a few runs."""
+    """A study, and the seconds that it takes with compiling and without."""
     start = time.perf_counter()
     result = rb.study(problem, runs, budget, method=method)
     cold = time.perf_counter() - start
-    again = runs if cold < 30 else min(runs, 8)
-    rb.study(problem, again, budget, method=method)
-    return result, cold, (time.perf_counter() - start - cold) * runs / again
+    rb.study(problem, runs, budget, method=method)
+    return result, cold, time.perf_counter() - start - cold
 
 
 def peak_gigabytes() -> float:

@@ -189,7 +189,8 @@ class KrigingMethod(Method):
     def _refit(self, problem: Any, state: State, key: Array) -> State:
         """A few warm steps on the likelihood as the data grow, and now and then a fresh start."""
         family, n = self._family(problem), state.data.ok.sum(dtype=jnp.int32)
-        due = n >= jnp.array(self._refit_growth) * state.fitted
+        growth = KrigingMethod._refit_growth if problem.noise else self._refit_growth  # noise makes a fit drift
+        due = n >= jnp.array(growth) * state.fitted
         first = state.fitted[0] == 0
         restarts = jnp.where(first, 2, due[1].astype(int))
         passes = jnp.where(first, 20, jnp.where(due.any(), self._warm_passes, 0))

@@ -28,7 +28,8 @@ class EGO(KrigingMethod):
         constraint_rule: "feasibility" (EI times the probability of feasibility), "mean" (EI subject to the
             predicted constraints) or "violation" (EI subject to an expected margin of 0.1% of each one's range).
         quantile: with noise, use the expected improvement of this quantile (EQI) instead of noisy EI.
-        tolerance: stop once EI is below this (epsilon_EI); a fraction of the outputs' range if `relative`.
+        tolerance: stop once EI is below this (epsilon_EI); a fraction of the outputs' range if `relative`. With
+            noise, EI counts only gains beyond two standard deviations of the noise.
         search: how the criterion is maximized.
     """
 
@@ -73,9 +74,14 @@ class EGO(KrigingMethod):
 
         def score(x: Array) -> Array:
             means, stds = moments(x)
+            noise = objective.model.noise[0]
             if self.quantile and problem.noise and first:
-                noise = objective.model.noise[0]
                 gain = criteria.log_expected_quantile_improvement(means[0], stds[0], best, noise, self.quantile)
+            elif problem.noise and first:
+                # Calls piled on the incumbent show its level but not its place. So aim beyond the noise, and weigh
+                # by the share of the doubt that one call removes.
+                share = stds[0] ** 2 / (stds[0] ** 2 + noise)
+                gain = self.criterion(means[0], stds[0], best - 2 * jnp.sqrt(noise)) + jnp.log(share)
             else:
                 gain = self.criterion(means[0], curiosity * stds[0], best)
             if not problem.constraints:
