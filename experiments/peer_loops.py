@@ -144,9 +144,11 @@ def openturns_active(name, budget, seed):
     kernel, basis = ot.MaternModel([3.0] * size, 2.5), ot.ConstantBasisFactory(size).build()
     sampler = ot.SubsetSampling(event)
     sampler.setMaximumOuterSampling(10_000)
+    learning = experimental.ActiveLearningUFunction(0.0, 2.0)
     algorithm = experimental.ActiveLearningReliabilityAlgorithm(
-        ot.GaussianProcessFitter(start, model(start), kernel, basis), sampler, experimental.ActiveLearningUFunction()
+        ot.GaussianProcessFitter(start, model(start), kernel, basis), sampler, learning
     )
+    algorithm.setConvergenceCriterion(algorithm.ACTIVE_LEARNING)  # stop at U >= 2
     algorithm.setMaximumIterations(steps)
     algorithm.run()
     return algorithm.getResult().getProbabilityEstimate(), model.getEvaluationCallsNumber()

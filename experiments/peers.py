@@ -61,7 +61,7 @@ def reliability(runs):
     def rows():
         for name, budget in (("four-branch", 63), ("oscillator", 30), ("rare-oscillator", 67)):
             _, values, calls, _, warm, _ = in_fresh_process(ours, name, 10, budget)
-            found, seconds = peer_runs(functools.partial(peer_loops.openturns_active, name, budget), 4)
+            found, seconds = peer_runs(functools.partial(peer_loops.openturns_active, name, budget), 2)
             for label, (ps, counts), time in (
                 ("jaxrobust", (values, calls), warm / 10),
                 ("OpenTURNS", np.transpose(found), seconds),
