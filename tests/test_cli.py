@@ -78,10 +78,45 @@ def test_solve_resumes_and_takes_a_higher_budget():
     Path(FILE).with_name("model.py").write_text("def f(x):\n    open('calls', 'a').write('.')\n    return x @ x\n")
     Path(FILE).write_text(BY_HAND + "[simulator]\npython = 'model.py:f'", "utf-8")
     first = command("solve", FILE, "--no-figure", "--progress")
-    assert command("solve", FILE, "--no-figure") == first
+    again = CliRunner().invoke(main, ["solve", FILE, "--no-figure"])
+    assert again.stdout == first
+    assert "Resuming" in again.stderr and "15 successful" in again.stderr
     command("solve", FILE, "--no-figure", "--budget", "18", "--workers", "2")
     assert json.loads(command("solve", FILE, "--no-figure", "--json"))["calls"] == len(Path("calls").read_text()) == 18
     assert "the seed is 0 there and 1 here" in command("solve", FILE, "--seed", "1", code=1)
+
+
+def solved(statement, function):
+    Path("model.py").write_text(function)
+    Path("p.toml").write_text(statement + "\n[simulator]\npython = 'model.py:f'")
+    return json.loads(command("solve", "p.toml", "--no-figure", "--json"))
+
+
+def test_a_mean_from_a_problem_file():
+    statement = "budget = 20\n[design]\nx = [0, 4]\n[environment]\nu = { mean = 1, std = 0.5 }"
+    answer = solved(statement, "def f(x, u): return (x[0] - u[0]) ** 2")
+    assert (answer["x"]["x"], answer["value"]) == pytest.approx((1, 0.25), abs=0.01)
+
+
+def test_a_failure_probability_from_a_problem_file():
+    statement = "budget = 20\n[environment]\nu = { mean = 3, std = 1 }\n[failure]\nmargin = { below = 0 }"
+    assert solved(statement, "def f(u): return u[0]")["value"] == pytest.approx(1.35e-3, rel=0.05)
+
+
+def test_the_status_of_a_run_that_gave_up():
+    Path(FILE).with_name("model.py").write_text("def f(x): raise OSError('no licence')")
+    Path(FILE).write_text(BY_HAND + "[simulator]\npython = 'model.py:f'", "utf-8")
+    assert "no licence" in command("solve", FILE, code=1)
+    assert json.loads(command("status", FILE, "--json"))["status"] == "failed"
+    assert "give its problem file" in command("status", str(Path(FILE).with_suffix(".campaign")), code=1)
+
+
+@pytest.mark.parametrize(
+    ("lines", "key"), [("[objective]\nmeasure = 'worst-case'", "objective"), ("[constraints]\ng = {}", "constraints.g")]
+)
+def test_a_worst_case_of_a_distribution_is_refused_in_the_files_own_words(lines, key):
+    Path("p.toml").write_text(f"budget = 20\n[design]\nx = [0, 4]\n[environment]\nu = {{ mean = 1, std = 1 }}\n{lines}")
+    assert f"{key}: a distribution has no worst case; write" in command("ask", "p.toml", code=1)
 
 
 def test_a_campaign_by_hand():
@@ -101,7 +136,10 @@ def test_a_campaign_by_hand():
     status = json.loads(command("status", FILE, "--json"))
     assert (status["calls"], status["earlier"], status["pending"]) == (3, 3, [4])
     assert "the pump stalled" in command("status", FILE)
-    command("export", FILE, "all.csv")
+    Path("all.csv").write_text("precious")
+    assert "--force" in command("export", FILE, "all.csv", code=1)
+    assert Path("all.csv").read_text() == "precious"
+    command("export", FILE, "all.csv", "--force")
     assert [row["error"] for row in table(Path("all.csv").read_text("utf-8-sig"))][3] == "'=the pump stalled"
     np.testing.assert_array_equal(rb.read_csv("all.csv", rb.load_problem(FILE))[1].T, [[4, 7.25, -1.5, np.nan, 2, 9]])
     assert "6 were known" in command("import", FILE, "all.csv")
@@ -168,6 +206,7 @@ def test_a_benchmark_and_a_study():
         (["tell", FILE, "los=1"], "did you mean 'loss'"),
         (["tell", FILE, "loss=1"], "give --call"),
         (["tell", FILE, "--call", "1", "loss=1"], "has not been asked"),
+        (["tell", FILE, "температура=20", "flow rate=1", "loss=1"], "far outside -2 to 2"),
     ],
 )
 def test_mistakes_get_one_line(arguments, message):

@@ -70,6 +70,13 @@ def test_failures_name_their_cause_and_their_logs(program, script, extra, cause)
         program(script, extra=extra).simulator([0.0, 0.0])
 
 
+def test_a_script_named_without_its_folder_gets_a_hint(tmp_path):
+    (tmp_path / "tank.py").write_text("print(1)")
+    (tmp_path / "p.toml").write_text(f"[design]\na = [0, 1]\n[simulator]\ncommand = ['{sys.executable}', 'tank.py']")
+    with pytest.raises(CallFailed, match=r"write \{\{here\}\}/tank.py"):
+        rb.load_problem(tmp_path / "p.toml").simulator([0.0])
+
+
 def test_a_missing_program_is_refused_before_any_call(program):
     program("")
     (program.folder / "p.toml").write_text("[design]\na = [0, 1]\nb = [0, 1]\n[simulator]\ncommand = './absent'")

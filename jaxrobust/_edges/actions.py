@@ -177,7 +177,13 @@ def solve(
         )
     if isinstance(job.problem.simulator, NamedFunction):
         job.problem.simulator.load()
-    with _drive(job) as campaign, _cluster(dask) as (executor, threads):
+    quickly = contextlib.nullcontext() if job.benchmark else kept_steps(job.problem)
+    with _drive(job) as campaign, _cluster(dask) as (executor, threads), quickly:
+        if kept := campaign._store.tally()[1]:
+            _note(
+                f"Resuming {job.campaign}, with {kept} successful call(s). If the simulator now gives other results, "
+                "start a new campaign with --campaign PATH."
+            )
         if workers is None:
             workers = job.workers if job.workers != 1 else max(threads, 1)
         shown = sys.stderr.isatty() if progress is None else progress
@@ -246,8 +252,13 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
         numbers = np.array([given[name] for name in outputs]) if failed is None else None
         if numbers is not None and visitor._problem.gradient:
             numbers = tuple(np.split(numbers, [visitor._problem.outputs]))  # type: ignore[assignment]
-        before = visitor.pending
-        visitor.tell([given[name] for name in variables], numbers, error=failed, call=call)
+        before, point = visitor.pending, np.array([given[name] for name in variables])
+        low, high = visitor._ends
+        for i in np.flatnonzero((low < high) & (np.abs(point - (low + high) / 2) > 1.5 * (high - low))):
+            raise ValueError(  # a slip of the hand could not be taken back
+                f"{variables[i]} = {point[i]:g} is far outside {low[i]:g} to {high[i]:g}; if that is right, use import"
+            )
+        visitor.tell(point, numbers, error=failed, call=call)
         answered = sorted(before.keys() - visitor.pending.keys())
         click.echo(f"Recorded call {call or answered[0]}." if answered else "Recorded as data, at no cost in calls.")
 
@@ -264,7 +275,9 @@ def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | 
         )
 
 
-def export(file: Path, campaign: Path | None, table: Path | None, pending: bool) -> None:
+def export(file: Path, campaign: Path | None, table: Path | None, pending: bool, force: bool) -> None:
+    if table and table.is_file() and not force:
+        raise FileExistsError(f"{table} exists already; give --force to replace it")
     with _visit(file, campaign) as visitor:
         waiting = [Evaluation(call, point, None, None) for call, point in visitor.pending.items()]
         content = tables.format_rows(visitor._problem, waiting if pending else visitor._store.evaluations())

@@ -22,7 +22,7 @@ from jaxrobust._edges.store import Evaluation, Store, evaluation
 from jaxrobust._edges.text import PathLike
 from jaxrobust._runners.driver import check_memory
 from jaxrobust._runners.host import check_simulator, check_workers, drive
-from jaxrobust._runners.plan import EARLY_CALLS, checked_data, checked_seed, make_plan
+from jaxrobust._runners.plan import checked_data, checked_seed, hopeless, make_plan
 from jaxrobust._runners.result import Result
 from jaxrobust._runners.simulator import as_outputs
 from jaxrobust._statement import checks
@@ -95,7 +95,7 @@ class Campaign:
         if difference:
             raise ValueError(
                 f"{store.name} belongs to another problem or run: {difference}. "
-                "Start a new campaign, and import this one's evaluations if they still hold"
+                "Start a new campaign at another path (--campaign), and import these evaluations if they still hold"
             )
         if isinstance(problem.simulator, Command) and self._path:
             problem = problem.replace(simulator=problem.simulator.within(Path(f"{self._path}.calls")))
@@ -228,14 +228,15 @@ class Campaign:
         return len(new)
 
     @functools.cached_property
-    def _ranges(self) -> np.ndarray:
+    def _ends(self) -> np.ndarray:
+        """The lowest and the highest value of each variable that a method may ask for."""
         space = self._problem.space
         with jax.enable_x64(True):
-            low, high = np.asarray(jax.jit(space.from_unit)(np.repeat([[0.0], [1.0]], space.model_size, 1)))
-        return np.abs(high - low)
+            return np.sort(jax.jit(space.from_unit)(np.repeat([[0.0], [1.0]], space.model_size, 1)), axis=0)
 
     def _distance(self, point: np.ndarray, asked: np.ndarray) -> float:
-        return np.abs((point - asked) / (np.where(self._ranges > 0, self._ranges, np.abs(asked)) + 1e-300)).max()
+        ranges = np.ptp(self._ends, axis=0)
+        return np.abs((point - asked) / (np.where(ranges > 0, ranges, np.abs(asked)) + 1e-300)).max()
 
     def _call_at(self, point: np.ndarray, pending: Mapping[int, np.ndarray]) -> int | None:
         distances = ((self._distance(point, asked), call) for call, asked in pending.items())
@@ -251,7 +252,7 @@ class Campaign:
         check_workers(workers, executor)
         check_simulator(self._problem)
         finished, succeeded, _ = self._store.tally()
-        if not succeeded and finished >= min(EARLY_CALLS, self._budget):
+        if hopeless(finished, finished - succeeded, self._budget):
             self._ledger = None
             self._store.forget_calls()
         with self._current() as ledger, progress_bar(ledger, progress) as watch:

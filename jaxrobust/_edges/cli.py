@@ -207,6 +207,7 @@ def import_(**options: Any) -> None:
 @_stored
 @click.argument("table", type=_NEW_FILE, required=False)
 @click.option("--pending", is_flag=True, help="Write the calls that await an outcome instead.")
+@click.option("--force", is_flag=True, help="Replace TABLE if it exists.")
 def export(**options: Any) -> None:
     """Write the evaluations as CSV, to TABLE or the screen."""
     _actions().export(**options)

@@ -143,7 +143,13 @@ class Command(Stoppable):
         if process.returncode < 0:
             raise CallFailed(f"ended by signal {-process.returncode} ({signal.strsignal(-process.returncode)})")
         if process.returncode:
-            raise CallFailed(f"exited with code {process.returncode}")
+            raise CallFailed(f"exited with code {process.returncode}{self._left_behind(folder, arguments[1:])}")
+
+    def _left_behind(self, folder: Path, arguments: list[str]) -> str:
+        for name in arguments:
+            if os.path.isfile(self.here / name) and not os.path.exists(folder / name):
+                return f"; {name} is not in the call's folder, so write {{{{here}}}}/{name} or list it under files"
+        return ""
 
     def _read(self, folder: Path, variables: dict[str, float]) -> np.ndarray:
         known = {"pi": math.pi, **{text.fold(name): value for name, value in variables.items()}}

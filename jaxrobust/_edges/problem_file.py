@@ -66,6 +66,8 @@ def load_problem(path: text.PathLike) -> Task:
 
 
 def read_problem_file(path: Path) -> ProblemFile:
+    if path.suffix.lower() == ".campaign":
+        raise ValueError(f"{path} is a campaign; give its problem file, such as {path.with_suffix('.toml')}")
     try:
         top = Section(sections.read_toml(path), "", _TOP)
         simulator = top.section("simulator", ("python", "noise", "gradient", *_COMMAND))
@@ -213,6 +215,13 @@ def _problem(top: Section, simulator: Section) -> Problem:
         else:
             outputs.append(name)
             constraints.append(_measure(entry) or measures.WorstCase())
+    if any(isinstance(source, distributions.Joint) for source in (environment, perturbation)):
+        if not cost and isinstance(_measure(objective, "name"), measures.WorstCase):
+            raise ValueError('objective: a distribution has no worst case; write measure = "mean", for example')
+        for name, measure in zip(outputs[not cost :], constraints, strict=True):
+            if isinstance(measure, measures.WorstCase):
+                advice = 'write { measure = "chance", probability = 1e-3 }, for example'
+                raise ValueError(f"constraints.{name}: a distribution has no worst case; {advice}")
     return Problem(
         None,
         _combined(top, "design", variables, {}),

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxrobust._edges.store import Store
+from jaxrobust._runners.plan import hopeless
 from jaxrobust._runners.result import Result
 from jaxrobust._statement.problem import Reliability, Task
 from jaxrobust.methods._protocol import Status
@@ -65,12 +66,14 @@ def cheap_simulator(benchmark: Any) -> Callable[..., Any]:
 
 def progress(store: Store, problem: Task) -> dict[str, Any]:
     """What the record shows, with no fitting. The estimate is the method's as of its last `ask`."""
-    settings, rows, (finished, _, unasked) = store.settings(), store.evaluations(), store.tally()
+    settings, rows, (finished, succeeded, unasked) = store.settings(), store.evaluations(), store.tally()
     last = next(iter(store.asks(after=store.steps() - 1)), None)
     estimate = np.full(3, np.nan) if last is None or last.estimate is None else last.estimate
     status = Status.BUDGET if finished >= settings["budget"] else Status.RUNNING
     if last and (last.told, last.budget) == (len(rows), settings["budget"]):
         status = Status[last.status]
+    if hopeless(finished, finished - succeeded, settings["budget"]):
+        status = Status.FAILED
     latest, seconds = store.timing()
     return {
         "campaign": store.name,

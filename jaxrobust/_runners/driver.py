@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners.plan import EARLY_CALLS, checked_seed, completed, make_plan
+from jaxrobust._runners.plan import checked_seed, completed, hopeless, make_plan
 from jaxrobust._runners.programs import one_blas_thread, program
 from jaxrobust._runners.result import Result, Trace, assemble, on_host
 from jaxrobust._runners.simulator import method_key
@@ -128,8 +128,7 @@ class Driver:
 
     @property
     def hopeless(self) -> bool:
-        """Whether every call has failed, and there have been enough of them to give up."""
-        return self.failures == self.calls >= min(EARLY_CALLS, self.plan.budget)
+        return hopeless(self.calls, self.failures, self.plan.budget)
 
     def set_budget(self, budget: int) -> None:
         """Change the budget. Settings that the method derived from the first one stay as they are."""

@@ -48,6 +48,11 @@ def make_plan(problem: Any, method: Any, budget: Any, data: Any = None) -> tuple
     return Plan(problem, method.prepare(problem, budget, earlier), budget, earlier), data if earlier else None
 
 
+def hopeless(calls: int, failures: int, budget: int) -> bool:
+    """Whether every call has failed, and there have been enough of them to give up."""
+    return failures == calls >= min(EARLY_CALLS, budget)
+
+
 def checked_seed(seed: Any) -> int:
     return checks.count("seed", seed, 0, 2**32 - 1)
 
