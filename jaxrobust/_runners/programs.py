@@ -9,11 +9,12 @@ from typing import Any
 import jax
 
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
-# both quicker to run on small arrays and to compile. Each option is used only if this XLA knows it.
+# both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
+# Each option is used only if this XLA knows it.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
 }
 

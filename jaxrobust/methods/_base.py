@@ -138,8 +138,9 @@ class KrigingMethod(Method):
         return dataclasses.replace(self, initial=initial)
 
     def capacities(self, rows: int) -> tuple[int, ...]:
-        half = -(-rows // 2)
-        return (*self.capacities(half), rows) if half >= max(56, 1.5 * (self.initial or 0)) else (rows,)
+        """Each size is a compilation, so they lie closer together only where padding costs more than that."""
+        smaller = -(-rows * 5 // 7 if rows > 256 else -rows // 2)
+        return (*self.capacities(smaller), rows) if smaller >= max(56, 1.5 * (self.initial or 0)) else (rows,)
 
     def reserve(self, state: State, capacity: int, rows: Any) -> State:
         return state._replace(data=state.data.resized(capacity), rows=jnp.asarray(rows, jnp.int32))

@@ -14,7 +14,7 @@ from jaxrobust._statement import checks
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._base import KrigingMethod, State, stop_if
 from jaxrobust.methods._belief import Belief, Output, per_output
-from jaxrobust.methods._surrogate_minmax import assess, first_bundles, highest, robust_optimum, worst_bounds
+from jaxrobust.methods._surrogate_minmax import assess, effort, first_bundles, highest, robust_optimum, worst_bounds
 from jaxrobust.search import BFGS, Multistart
 from jaxrobust.search._minmax import corners, maxima, with_shared
 
@@ -62,7 +62,8 @@ class EGRO(KrigingMethod):
 
         # Step 5a. The robust optimum r_K on the models (Eq. 9), searched from the history set too.
         margins = per_output(problem, 0, self.kappa)
-        optimum = robust_optimum(belief, margins, keys[0], history.designs[:8], history.bundles, state.last)
+        care = effort(state, thorough=state.issued % 3 == 0)
+        optimum = robust_optimum(belief, margins, keys[0], history.designs[:8], history.bundles, care)
         estimate, levels = assess(belief, keys[1], optimum.x, optimum.scenarios, per_output(problem, 1.96, 1.96))
         best = belief.cost(optimum.x) if belief.cost else levels[1, 0]
 

@@ -228,7 +228,8 @@ class Strategy(Method):
         if values.shape[1] > 1:  # a change in the penalty is neither progress nor a setback
             drift = jnp.nan_to_num(penalty.merit(penalty.last) - state.penalty.merit(penalty.last))
             course = course._replace(level=course.level + drift, record=course.record.at[0].add(drift))
-        course, stalled = self._follow(problem, course, generation)
+        behind = generation.merit - state.best.values[0] if _exact(problem) and values.shape[1] == 1 else 0
+        course, stalled = self._follow(problem, course, generation, behind)
         state = state._replace(search=search, penalty=penalty, course=select(generation.ended, course, state.course))
         if problem.noise:
             # Once noise decides the ranking, the step size would drift down and freeze the centre short of the optimum.
@@ -253,14 +254,17 @@ class Strategy(Method):
 
         return when(generation.ended & stalled, restart, state)
 
-    def _follow(self, problem: Any, course: Course, generation: Generation) -> tuple[Course, Array]:
-        """The course after one more generation, and whether the search has stalled."""
+    def _follow(self, problem: Any, course: Course, generation: Generation, behind: Any) -> tuple[Course, Array]:
+        """The course after one more generation, and whether the search has stalled.
+
+        A search that is `behind` the best call so far is not worth polishing to the last digit.
+        """
         rounding = 4 * float(jnp.finfo(generation.width.dtype).eps)
         level, contrast = _smoothed(course.level, generation.merit), _smoothed(course.contrast, generation.contrast)
         improved, narrowed = level < course.record[0], generation.width < course.width / 2
         if problem.noise:  # noise alone gives small falls, and keeps the offspring's differences from shrinking
             improved = narrowed = (level < course.record[0] - contrast / 4) | (contrast < course.record[1] / 2)
-        distinct = generation.contrast > max(rounding, 1e-13) * jnp.abs(generation.merit)
+        distinct = generation.contrast > jnp.fmax(max(rounding, 1e-13) * jnp.abs(generation.merit), 1e-4 * behind)
         course = Course(
             level,
             contrast,

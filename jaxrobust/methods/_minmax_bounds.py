@@ -12,19 +12,22 @@ from jax import Array
 from jaxrobust import criteria
 from jaxrobust.methods._base import KrigingMethod, State, stop_if
 from jaxrobust.methods._belief import Belief, Output, per_output
-from jaxrobust.methods._surrogate_minmax import assess, first_bundles, highest, robust_optimum
+from jaxrobust.methods._surrogate_minmax import assess, effort, first_bundles, highest, robust_optimum
+
+LEAST_OPTIMISM = 3.0
 
 
 class Memory(NamedTuple):
-    designs: Array  # the cautious and the optimistic optimum
+    designs: Array  # the cautious and the bold optimum
     bundles: Array  # the worst scenarios of each
     optimism: Array  # in standard deviations
+    settled: Array  # whether the predicted optimum was the cautious one, when last compared
     tight: Array  # for how many steps in a row the stopping rule has held
 
 
 @dataclass(frozen=True, kw_only=True)
 class MinMaxBounds(KrigingMethod):
-    """Alternate between the design that could be best and the one that is surely good, each in a bad scenario.
+    """Call designs that could be best, each in a bad scenario, and answer with the one that is surely good.
 
     Args:
         tolerance: stop early once the 95% interval is no wider than this, in the objective's units, and no other
@@ -39,29 +42,37 @@ class MinMaxBounds(KrigingMethod):
 
     def _memory(self, problem: Any, key: Array) -> Memory:
         bundles = jnp.stack([first_bundles(problem, key)] * 2)
-        return Memory(jnp.full((2, problem.space.design_size), 0.5), bundles, jnp.array(2.0, float), jnp.int32(0))
+        designs = jnp.full((2, problem.space.design_size), 0.5)
+        return Memory(designs, bundles, jnp.array(LEAST_OPTIMISM, float), jnp.array(False), jnp.int32(0))
 
     def _step(self, problem: Any, state: State, belief: Belief, key: Array) -> tuple[State, Array, Array]:
         memory = state.memory
         keys = jax.random.split(key, 4)
 
-        # 1. Two robust optima on the models: a cautious one, which is the answer, and an optimistic one.
-        betas = jnp.stack([per_output(problem, 1, 2.5), per_output(problem, -memory.optimism, -memory.optimism)])
+        # 1. How bold to be. Every third step and near the end, the call tests the predicted optimum; once that is
+        # settled, most of those go to its closest rival. Optimism about constraints soon leads far outside them.
+        doubting = state.issued % 6 == 2
+        testing = state.consolidating & (doubting | ~memory.settled)
+        boldness = jnp.where(testing, 0, jnp.where(state.consolidating, 1, memory.optimism))
+        bold = per_output(problem, -boldness, -boldness * jnp.where(state.estimate.feasible, 0.15, 1))
+
+        # 2. Two robust optima on the models. The cautious one is the answer, and gets the last two calls.
+        closing = state.rows - state.data.count <= 2
+        betas = jnp.stack([per_output(problem, 1, 2.5), bold])
         seeds = jnp.stack([memory.designs, memory.designs[::-1]])
-        final = state.last | (memory.tight > 0)
+        efforts = effort(state, jnp.stack([testing | closing, True]), memory.tight > 0)
         optima = jax.lax.map(
-            lambda job: robust_optimum(belief, job[0], keys[0], job[1], job[2], final), (betas, seeds, memory.bundles)
+            lambda job: robust_optimum(belief, job[0], keys[0], *job[1:]), (betas, seeds, memory.bundles, efforts)
         )
-        spread = per_output(problem, 3, 3)
-        estimate, _ = assess(belief, keys[1], optima.x[0], optima.scenarios[0], spread)
+        estimate, _ = assess(belief, keys[1], optima.x[0], optima.scenarios[0], per_output(problem, 3, 3))
+        turn = jnp.where(closing, 0, 1)
+        x, bundles = optima.x[turn], optima.scenarios[turn]
 
         # While optimism finds nothing new, it grows: spare calls then test the models where they may be overconfident.
-        exhausted = optima.merit[0] - optima.merit[1] < 2e-3
-        optimism = jnp.clip(memory.optimism * jnp.where(exhausted, 1.5, 0.9), 2, 50)
-
-        # 2. The design to call: the cautious one every third step and near the end, else the optimistic one.
-        turn = jnp.where(state.consolidating, 0, 1)
-        x, bundles = optima.x[turn], optima.scenarios[turn]
+        promise = optima.merit[0] - optima.merit[1]
+        growth = jnp.where(state.consolidating, 1, jnp.where(promise < 2e-3, 1.5, 0.9))
+        optimism = jnp.clip(memory.optimism * growth, LEAST_OPTIMISM, 50)
+        settled = jnp.where(testing, estimate.feasible & (promise < 1e-5), memory.settled)
 
         # 3. The scenario of highest expected deterioration there, for the output with most at stake.
         means, _ = jax.vmap(lambda own, bundle: own.moments(jax.vmap(belief.space.embed, (None, 0))(x, bundle)))(
@@ -69,7 +80,7 @@ class MinMaxBounds(KrigingMethod):
         )
         worst = jnp.maximum(means.max(1), per_output(problem, -jnp.inf, 0))
 
-        distrust = jnp.where(state.issued % 6 == 2, 2 * optimism, 1)  # now and then, look for a peak that was missed
+        distrust = jnp.where(doubting, 2 * optimism, 1)  # now and then, look for a peak that was missed
 
         def log_deterioration(parameters: tuple[Output, Array], z: Array) -> Array:
             mean, std = parameters[0].moments(z)
@@ -89,5 +100,5 @@ class MinMaxBounds(KrigingMethod):
             gap = estimate.interval[1] - jnp.minimum(estimate.interval[0], hope)
             tight = jnp.where(estimate.feasible & (gap <= self.tolerance), memory.tight + 1, 0)
         estimate = estimate._replace(status=stop_if(tight >= 3))
-        state = state._replace(estimate=estimate, memory=Memory(optima.x, optima.scenarios, optimism, tight))
+        state = state._replace(estimate=estimate, memory=Memory(optima.x, optima.scenarios, optimism, settled, tight))
         return state, x, w

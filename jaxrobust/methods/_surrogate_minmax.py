@@ -9,10 +9,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust.methods._base import Estimate
+from jaxrobust.methods._base import Estimate, State
 from jaxrobust.methods._belief import Belief, Output, per_output
 from jaxrobust.methods._protocol import Status
 from jaxrobust.search._minmax import Solution, bundle_size, corners, maxima, minmax, with_shared
+
+FOLLOW, LOOK_AROUND, CONVERGE = range(3)
+
+
+def effort(state: State, thorough: Array, final: Array | bool = False) -> Array:
+    """How hard to search for an optimum that mostly moves little from one step to the next."""
+    first = jnp.isnan(state.estimate.values[0])
+    return jnp.where(state.last | final, CONVERGE, jnp.where(thorough | first, LOOK_AROUND, FOLLOW))
 
 
 def first_bundles(problem: Any, key: Array) -> Array:
@@ -22,10 +30,10 @@ def first_bundles(problem: Any, key: Array) -> Array:
     return jnp.stack([scenarios] * problem.outputs)
 
 
-def robust_optimum(belief: Belief, betas: Array, key: Array, seeds: Array, bundles: Array, final: Array) -> Solution:
+def robust_optimum(belief: Belief, betas: Array, key: Array, seeds: Array, bundles: Array, effort: Array) -> Solution:
     """The design whose worst bound on the objective is least, among those whose worst bounds are feasible.
 
-    Only a `final` search runs to convergence; the others go on from where the last step left off.
+    The `effort` is FOLLOW, LOOK_AROUND or CONVERGE. The first two go on from where the last step left off.
     """
 
     def bound(parameters: tuple[Output, Array, Array], x: Array, w: Array) -> Array:
@@ -34,7 +42,7 @@ def robust_optimum(belief: Belief, betas: Array, key: Array, seeds: Array, bundl
 
     # A margin on the constraints absorbs the search's own last digits.
     parameters = belief.planned, betas, per_output(belief.problem, 0, 1e-5 if betas.dtype == "float64" else 1e-3)
-    passes, starts = jnp.where(final, 40, 8), jnp.where(final, 5, 2)
+    passes, starts = jnp.array([4, 8, 40])[effort], jnp.array([1, 2, 5])[effort]
     return minmax(bound, parameters, key, seeds, bundles, passes, cost=belief.cost, rules=belief.rules, starts=starts)
 
 

@@ -16,7 +16,7 @@ from jaxrobust.search._solvers import Objective, nan_to_worst
 
 _SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
 _BEND = 0.05  # how far from a bound `fold` starts to curve
-WIDEST = 1 / 3  # the largest standard deviation along an axis of the unit cube
+WIDEST = 1 / 4  # the largest standard deviation along an axis of the unit cube; uniform draws have 0.29
 
 
 class Gaussian(NamedTuple):

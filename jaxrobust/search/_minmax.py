@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxrobust.search import _sqp
 from jaxrobust.search._multistart import best_apart, spread
-from jaxrobust.search._solvers import descend_together, nan_to_worst, select
+from jaxrobust.search._solvers import descend_together, nan_to_worst, over_outputs, select
 
 Response = Callable[[Any, Array, Array], Array]  # (one output's parameters, x, w) -> scalar
 
@@ -84,7 +84,7 @@ def minmax(
     objectives = 1 if cost else bundle
 
     def over_bundles(function: Callable[..., Any], x: Array, scenarios: Array) -> Any:
-        return jax.vmap(jax.vmap(function, (None, None, 0)), (0, None, 0))(parameters, x, scenarios)
+        return over_outputs(lambda own, ws: jax.vmap(function, (None, None, 0))(own, x, ws), parameters, scenarios)
 
     def ranked(x: Array, values: Array) -> Array:
         worst = values.max(1)
@@ -114,10 +114,12 @@ def minmax(
             0, ASCENTS, lambda k, held: jax.vmap(insert)(held[0], held[1], found[:, k]), (context[0], use)
         )
 
-    designs = spread(design_shift, DESIGNS, seeds)
-    fixed = with_shared(scenarios, corners(scenario_shift, 8))
-    scores = jax.vmap(lambda x: ranked(x, over_bundles(response, x, fixed)))(designs)
-    origins = designs[best_apart(designs, scores.at[0].set(-jnp.inf), MOST_STARTS)]
+    def screened() -> Array:
+        designs, fixed = spread(design_shift, DESIGNS, seeds), with_shared(scenarios, corners(scenario_shift, 8))
+        scores = jax.vmap(lambda x: ranked(x, over_bundles(response, x, fixed)))(designs)
+        return designs[best_apart(designs, scores.at[0].set(-jnp.inf), MOST_STARTS)]
+
+    origins = jax.lax.cond(starts > 1, screened, lambda: jnp.tile(seeds[0], (MOST_STARTS, 1)))
 
     def solve(i: Array, best: Solution) -> Solution:
         end = _sqp.sqp(rows, objectives, origins[i], passes, (scenarios, jnp.zeros((outputs, bundle))), refresh, 1e-6)

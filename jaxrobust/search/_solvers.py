@@ -21,6 +21,13 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def over_outputs(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`jax.vmap(function)(*arguments)`. XLA would copy a matrix for each product in a batch of one, so it sees none."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda leaf: leaf[None], function(*jax.tree.map(lambda leaf: leaf[0], arguments)))
+
+
 def nan_to_worst(value: Array) -> Array:
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
@@ -104,7 +111,7 @@ def descend_together(function: Callable[[Any, Array], Array], parameters: Any, s
 
     return jax.lax.while_loop(
         lambda state: state.moving.any() & (state.passes[0, 0] < passes),
-        lambda state: jax.vmap(jax.vmap(advance, (None, 0)))(parameters, state),
+        lambda state: over_outputs(jax.vmap(advance, (None, 0)), parameters, state),
         jax.vmap(jax.vmap(_at_rest))(starts),
     )
 
