@@ -60,7 +60,8 @@ class MinMaxBounds(KrigingMethod):
         closing = state.rows - state.data.count <= 2
         betas = jnp.stack([per_output(problem, 1, 2.5), bold])
         seeds = jnp.stack([memory.designs, memory.designs[::-1]])
-        efforts = effort(state, jnp.stack([testing | closing, True]), memory.tight > 0)
+        thorough = testing | closing | bool(problem.constraints)  # feasible regions come and go as the models change
+        efforts = effort(state, jnp.stack([thorough, True]), memory.tight > 0)
         optima = jax.lax.map(
             lambda job: robust_optimum(belief, job[0], keys[0], *job[1:]), (betas, seeds, memory.bundles, efforts)
         )

@@ -71,7 +71,7 @@ class Simultaneous(KrigingMethod):
 
         def waste(pair: Array) -> Array:
             z = space.embed(*jnp.split(pair, [len(x_next)]))
-            return -jnp.log(jnp.where(locating, (of_slopes(z) * free).sum(), of_level(z)) + 1e-30)
+            return -jnp.log(jax.lax.cond(locating, lambda: (of_slopes(z) * free).sum(), lambda: of_level(z)) + 1e-30)
 
         seed = jnp.concatenate([jnp.where(locating, best_x, x_next), centre])
         pair, _ = belief.best_design(self.search, waste, keys[2], seed[None])
