@@ -75,7 +75,7 @@ def reliability(runs):
 if __name__ == "__main__":
     parts = {
         "ego": ego,
-        "noisy": lambda runs: beside_botorch("noisy-branin", peer_loops.botorch_noisy, 100, runs, 8),
+        "noisy": lambda runs: beside_botorch("noisy-branin", peer_loops.botorch_noisy, 100, runs, 24),
         "minmax": lambda runs: beside_botorch("absorber", peer_loops.botorch_minmax, 160, runs, 2),
         "reliability": reliability,
     }
