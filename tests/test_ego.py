@@ -64,6 +64,14 @@ def test_with_noise_the_answer_comes_from_the_posterior_not_the_luckiest_draw(no
     assert abs(runs.value.mean()) < 0.03 < -runs.evaluations.outputs.min(1).mean()
 
 
+def test_a_run_that_is_only_short_of_calls_does_not_claim_to_have_converged():
+    branin = rb.problems.get("branin")
+    runs = rb.study(branin.problem, 100, 16, seed=1, method=rb.methods.EGO(initial=10, tolerance=0.01))
+    far = branin.gap(runs.x) > 1
+    assert far.sum() > 10
+    assert (runs.status[far] == rb.Status.BUDGET).all()
+
+
 def test_gradients_from_an_adjoint_save_calls():
     centre = np.linspace(0.2, 0.8, 5)
 

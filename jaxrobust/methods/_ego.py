@@ -69,8 +69,10 @@ class EGO(KrigingMethod):
             incumbent = best_call(problem, state)
             best = belief.cost(incumbent.x) if belief.cost else objective.level(incumbent.values[0])
 
-        # What the last call might learn could not be used, so it goes to the predicted minimum.
-        curiosity = jnp.where(state.data.count == state.rows - 1, 0.01, 1)
+        # What the last few calls might learn elsewhere could not be used, so they go to the predicted minimum.
+        left = state.rows - state.data.count
+        closing = left <= jnp.clip((state.issued + left) // 10, 1, 3)
+        curiosity = jnp.where(closing, 0.01, 1)
 
         def score(x: Array) -> Array:
             means, stds = moments(x)
@@ -100,7 +102,7 @@ class EGO(KrigingMethod):
         limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
         x, loss = belief.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
         improvement = jnp.exp(-loss) * (1 if self.relative else belief.objective_range)
-        done = (improvement < self.tolerance) & incumbent.feasible
+        done = (improvement < self.tolerance) & incumbent.feasible & ~closing  # that score is not the true EI
         return state._replace(estimate=incumbent._replace(status=stop_if(done))), x, incumbent.w
 
     def _recommend(self, problem: Any, state: State, belief: Belief, moments: Any, key: Array) -> Estimate:
