@@ -17,11 +17,10 @@ def in_small_disc(x):
     return [x[0] + x[1], (x[0] - 0.8) ** 2 + (x[1] - 0.8) ** 2 - 0.01]
 
 
-@pytest.mark.slow
 def test_branin_is_solved_to_high_accuracy():
     benchmark = rb.problems.get("branin")
-    runs = rb.study(benchmark.problem, 10, 40)
-    assert np.median(benchmark.gap(runs.x)) < 1e-5
+    runs = rb.study(benchmark.problem, 200, 40, seed=2)
+    assert np.median(benchmark.gap(runs.x)) < 1.5e-7
 
 
 @pytest.mark.parametrize("rule", ["feasibility", "mean", "violation"])

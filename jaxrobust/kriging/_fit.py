@@ -16,7 +16,7 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust._statement.sampling import sobol_table
 from jaxrobust.kriging._kernels import Kernel, Matern52
-from jaxrobust.kriging._linalg import gaussian_terms, least_nugget
+from jaxrobust.kriging._linalg import gaussian_terms, least_nugget, rounding_nugget
 from jaxrobust.kriging._model import Model, Prior, as_data, build, condition, extent, merge_repeats
 from jaxrobust.kriging._warp import STRENGTHS, Warp, linear_warp
 from jaxrobust.search._solvers import descend, select
@@ -157,11 +157,15 @@ class Family:
 
         return jax.lax.while_loop(going, attempt, (jnp.int32(0), warm, jnp.array(jnp.inf, shift.dtype)))[1]
 
-    def model(self, position: Array, sample: Sample, believed: Array | None = None) -> tuple[Model, Warp]:
-        """The model of the warped output, and the warp."""
+    def model(
+        self, position: Array, sample: Sample, believed: Array | None = None, sharp: bool = False
+    ) -> tuple[Model, Warp]:
+        """The model of the warped output, and the warp. A `sharp` one has only the nugget that rounding needs."""
         prior, warp, values, ratio, variance, _ = self.decode(position, sample)
+        mask, restricted = sample.mask, self.regularized
+        nugget = rounding_nugget(mask.sum() * prior.rows_per_point, values.dtype) if sharp else None
         model = build(
-            prior, values, sample.mask, ratio, variance=variance, believed=believed, restricted=self.regularized
+            prior, values, mask, ratio, variance=variance, nugget=nugget, believed=believed, restricted=restricted
         )
         return dataclasses.replace(model, variance=jnp.maximum(model.variance, 1e-20)), warp
 

@@ -14,6 +14,11 @@ def least_nugget(dtype: Any) -> float:
     return 1e-13 if dtype == jnp.float64 else 1e-5
 
 
+def rounding_nugget(rows: Array, dtype: Any) -> Array:
+    """A nugget with no margin: the rounding error of factorizing that many rows, if that is below the usual one."""
+    return jnp.minimum(rows.astype(dtype) * jnp.finfo(dtype).eps, least_nugget(dtype))
+
+
 def invert_lower(factor: Array) -> Array:
     """The inverse of a lower triangular matrix. Halving skips most of the zeros that one solve would work through."""
     n = len(factor)

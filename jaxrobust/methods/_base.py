@@ -88,6 +88,7 @@ class KrigingMethod(Method):
     _per_dimension: ClassVar[int] = 4  # initial points
     _reach: ClassVar[float] = 0.6  # of the initial design along random variables
     _warped: ClassVar[bool] = False
+    _sharp: ClassVar[bool] = False  # without noise, use the smallest nugget; for answers that do not rest on the model
     _warm_passes: ClassVar[int] = 4
     _refit_growth: ClassVar[tuple[float, float]] = (1.02, 1.15)  # of the data, between warm fits and between fresh ones
 
@@ -185,7 +186,8 @@ class KrigingMethod(Method):
         return state._replace(issued=state.issued + 1), point
 
     def _belief(self, problem: Any, state: State, pending: Array | None = None) -> Belief:
-        return Belief(problem, self._family(problem), state.data, state.hyper.position, pending, len(state.start))
+        family, sharp = self._family(problem), self._sharp and not problem.noise
+        return Belief(problem, family, state.data, state.hyper.position, pending, len(state.start), sharp)
 
     def _refit(self, problem: Any, state: State, key: Array) -> State:
         """A few warm steps on the likelihood as the data grow, and now and then a fresh start."""

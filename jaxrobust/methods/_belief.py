@@ -75,13 +75,20 @@ class Belief:
     """
 
     def __init__(
-        self, problem: Any, family: Family, data: Archive, positions: Array, pending: Array | None, initial: int
+        self,
+        problem: Any,
+        family: Family,
+        data: Archive,
+        positions: Array,
+        pending: Array | None,
+        initial: int,
+        sharp: bool,
     ) -> None:
         self.problem, self.space, self.data = problem, problem.space, data
         samples = data.samples(problem)
 
         def conditioned(samples: Sample, believed: Array | None) -> Output:
-            models, warps = jax.lax.map(lambda pair: family.model(pair[0], pair[1], believed), (positions, samples))
+            models, warps = jax.lax.map(lambda p: family.model(p[0], p[1], believed, sharp), (positions, samples))
             return Output(models, warps, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit)))
 
         self.known = self.planned = conditioned(samples, None)

@@ -43,6 +43,7 @@ class EGO(KrigingMethod):
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     _per_dimension: ClassVar[int] = 5
+    _sharp: ClassVar[bool] = True
     _warm_passes: ClassVar[int] = 3
     _refit_growth: ClassVar[tuple[float, float]] = (1.07, 1.6)
 
