@@ -96,9 +96,10 @@ class MiMaReK2(KrigingMethod):
                 return x, spent | ~(-least > threshold)
 
             # 2b. First the designs of X_c meet the newest scenario, the latest first.
-            return key, *jax.lax.cond(
+            x, done = jax.lax.cond(
                 rounds.steps < rounds.count, lambda: (earlier[rounds.count - 1 - rounds.steps], False), improve
             )
+            return key, x, done
 
         def step_3(key: Array, rounds: _rounds.Rounds, _: Array) -> tuple[Array, Array, Array]:
             """3b. Maximize the EI of -J at the round's design."""
