@@ -10,7 +10,7 @@ from common import in_fresh_process, main, peak_gigabytes, score, table
 from threadpoolctl import threadpool_limits
 
 import jaxrobust as rb
-from jaxrobust._runners.programs import program
+from jaxrobust._runners.xla import options
 from jaxrobust.kriging._fit import Family, Sample
 
 
@@ -72,7 +72,12 @@ def likelihood(_):
             points, values = map(jnp.asarray, data(n, dimension))
             family = Family(rb.kriging.Gaussian(), "constant", dimension, "guard", regularized=True)
             sample = Sample(points, values[:, None], jnp.ones(n, bool), jnp.zeros(n))
-            ours = seconds(program(jax.value_and_grad(family.loss), ()), family.initial().position, sample, repeats=20)
+            ours = seconds(
+                jax.jit(jax.value_and_grad(family.loss), compiler_options=options()),
+                family.initial().position,
+                sample,
+                repeats=20,
+            )
             bare = seconds(lapack, np.asfortranarray(np.eye(n) + 0.5), repeats=20)
             yield n, dimension, 1e3 * ours, 1e3 * bare, ours / bare
 

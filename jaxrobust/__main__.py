@@ -1,4 +1,4 @@
-from jaxrobust._edges.cli import main
+from jaxrobust._cli import main
 
 if __name__ == "__main__":
     main(prog_name="jaxrobust")

@@ -84,11 +84,9 @@ def assert_same_run(result, expected):
         jax.tree.map(np.testing.assert_array_equal, getattr(result, name), getattr(expected, name))
 
 
-def drive_until_killed(path, simulator, budget, cache, save_often):
-    from jaxrobust._edges import replay
+def drive_until_killed(path, simulator, budget, save_often):
+    from jaxrobust._campaign import replay
 
-    jax.config.update("jax_compilation_cache_dir", cache)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     replay._CACHE_SECONDS = 0 if save_often else 1e9
     with rb.Campaign(problem(simulator), path, budget=budget, seed=3) as campaign:
         campaign.run()

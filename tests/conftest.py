@@ -23,7 +23,10 @@ os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # so that child processes ro
 def pytest_configure(config):
     config.addinivalue_line("markers", "default_precision: leave JAX's x64 flag as the user would find it")
     # Most of the time goes to compiling, so keep programs between runs. `--cache-clear` discards them.
-    if hasattr(config, "cache") and jax.config.jax_compilation_cache_dir is None:
+    os.environ["JAXROBUST_CACHE"] = "off"
+    if hasattr(config, "cache"):
+        (programs := config.cache.mkdir("programs")).chmod(0o700)
+        os.environ["JAXROBUST_CACHE"] = str(programs)
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 

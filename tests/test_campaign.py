@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._edges import codec
-from jaxrobust._edges.method_names import catalogue
+from jaxrobust._campaign.method_names import catalogue
+from jaxrobust._files import codec
 from jaxrobust._runners.driver import Driver
 from jaxrobust._runners.plan import make_plan
 

@@ -1,6 +1,5 @@
 import contextlib
 import multiprocessing
-import os
 import time
 
 import numpy as np
@@ -8,7 +7,7 @@ import pytest
 from campaign_toys import Logged, assert_same_run, drive_until_killed, problem, wait_until
 
 import jaxrobust as rb
-from jaxrobust._edges.store import Store
+from jaxrobust._campaign.store import Store
 
 KILLS, BUDGET = 20, 80
 
@@ -23,14 +22,13 @@ def finished(path):
 def test_twenty_kills_lose_and_repeat_nothing(tmp_path):
     """Kills fall during start-up, calls, commits and fits, with the cached state fresh, stale or missing."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["campaign_toys", "jaxrobust._edges.campaign", "scipy.linalg"])
+    context.set_forkserver_preload(["campaign_toys", "jaxrobust._campaign", "scipy.linalg"])
     path, random = tmp_path / "run.campaign", np.random.default_rng(0)
     simulator = Logged(str(tmp_path / "calls.log"), 0.01)
-    cache = os.environ.get("JAX_COMPILATION_CACHE_DIR") or str(tmp_path / "compiled")
     record = []
     for kill in range(KILLS):
         started, calls, delay = len(simulator.calls()), random.integers(0, 3), random.uniform(0, 0.03)
-        driver = context.Process(target=drive_until_killed, args=(path, simulator, BUDGET, cache, kill % 3 == 2))
+        driver = context.Process(target=drive_until_killed, args=(path, simulator, BUDGET, kill % 3 == 2))
         driver.start()
         try:
             wait_until(lambda: len(simulator.calls()) >= started + calls or not driver.is_alive())  # noqa: B023

@@ -11,8 +11,8 @@ from campaign_toys import Walk, bowl, problem
 from click.testing import CliRunner
 
 import jaxrobust as rb
-from jaxrobust._edges import method_names
-from jaxrobust._edges.cli import main
+from jaxrobust._campaign import method_names
+from jaxrobust._cli.commands import main
 
 pytestmark = pytest.mark.default_precision
 
@@ -29,10 +29,9 @@ name = "loss"
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    """A working folder. The commands know `Walk`, and leave this process's JAX settings alone."""
+    """A working folder. The commands know `Walk`."""
     known = method_names.catalogue()
     monkeypatch.setattr(method_names, "catalogue", lambda: known | {"Walk": Walk})
-    monkeypatch.setattr("jaxrobust._edges.cli._keep_compiled_programs", lambda: None)
     monkeypatch.chdir(tmp_path)
     Path(FILE).parent.mkdir()
     Path(FILE).write_text(BY_HAND, "utf-8")
@@ -49,7 +48,7 @@ def table(text):
 
 
 def test_help_and_init_do_not_import_jax():
-    script = "import sys\nfrom jaxrobust._edges.cli import main\n"
+    script = "import sys\nfrom jaxrobust._cli import main\n"
     script += "for words in (['--help'], ['ask', '--help'], ['init']): main(words, standalone_mode=False)\n"
     script += "assert not {'jax', 'numpy'} & set(sys.modules)"
     assert "solve" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
@@ -154,13 +153,13 @@ def test_a_campaign_by_hand():
 
 def test_asks_in_new_processes_reuse_compiled_steps_and_follow_the_same_run():
     def ask():
-        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": "compiled", "JAX_LOG_COMPILES": "1"}
+        environment = os.environ | {"JAXROBUST_CACHE": "compiled", "JAX_LOG_COMPILES": "1"}
         words = [sys.executable, "-m", "jaxrobust", "ask", "p.toml"]
         done = subprocess.run(words, env=environment, check=True, capture_output=True, text=True)
-        return [float(table(done.stdout)[0][name]) for name in ("x1", "x2")], "kept_step" in done.stderr
+        return [float(table(done.stdout)[0][name]) for name in ("x1", "x2")], "flat_step" in done.stderr
 
     Path("p.toml").write_text("budget = 12\n[design]\nx1 = [-2, 2]\nx2 = [-1, 3]\n[method]\ninitial = 8")
-    Path("compiled").mkdir()
+    Path("compiled").mkdir(mode=0o700)
     points = np.random.default_rng(0).uniform(-1, 2, (8, 2))
     data = points, bowl(points.T)
     rb.Campaign(rb.load_problem("p.toml"), "p.campaign", budget=12, method=rb.methods.EGO(initial=8), data=data).close()

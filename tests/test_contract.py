@@ -1,6 +1,8 @@
 """What every method promises, whatever it solves."""
 
+import functools
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -27,15 +29,27 @@ SETTINGS = {"SubsetSimulation": 4000, "MonteCarlo": 400, "CMAES": 150, "OnePlusO
 NAMES = [name for name in methods.__all__ if name not in ("Method", "Answer")]
 
 
+def from_the_manual():
+    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text()
+    code = re.search(r"```python\n(.*?)\nsaddle =", page, re.DOTALL)[1]
+    assert len(code.splitlines()) <= 40
+    exec(code, names := {"__name__": __name__})
+    return names["stable"]
+
+
+BUILDERS = {name: getattr(methods, name) for name in NAMES} | {"StableOpt": functools.cache(from_the_manual)}
+NAMES = list(BUILDERS)
+
+
 def case(name):
-    method = getattr(methods, name)()
+    method = BUILDERS[name]()
     return method, PROBLEMS[method.kinds[0]], SETTINGS.get(name, 48)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     method, problem, budget = case(name)
-    assert hash(method) == hash(getattr(methods, name)())
+    assert hash(method) == hash(BUILDERS[name]())
     if not method.needs_gradient:
         simulator, seen = jax.jit(problem.simulator), []
 
@@ -85,8 +99,16 @@ def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_problem_of_the_wrong_kind_is_refused_before_any_call(name):
-    method = getattr(methods, name)()
+    method = BUILDERS[name]()
     kind = next(kind for kind in PROBLEMS if kind not in method.kinds)
     problem = PROBLEMS[kind].replace(simulator=lambda *arguments: pytest.fail("the simulator was called"))
     with pytest.raises(ValueError, match=f"{name} solves .* but this is a {kind} problem"):
         rb.minimize(problem, 100, method=method)
+
+
+def test_a_rule_of_ones_own_runs_in_a_campaign_with_workers_and_resumes(tmp_path):
+    method, problem, _ = case("StableOpt")
+    with rb.Campaign(problem, tmp_path / "c", budget=14, method=method) as campaign:
+        campaign.run(workers=3)
+    with rb.Campaign(problem, tmp_path / "c", budget=30) as campaign:
+        assert campaign.run(workers=3).x[0] == pytest.approx(0.35, abs=0.05)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._edges import tables
+from jaxrobust._files import tables
 
 DATA = Path(__file__).with_name("data")
 CLEAN = (DATA / "runs.csv").read_text("utf-8")

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._edges.external import CallFailed
-from jaxrobust._edges.readout import read_values
-from jaxrobust._edges.templates import Template
+from jaxrobust._simulators.external import CallFailed
+from jaxrobust._simulators.readout import read_values
+from jaxrobust._simulators.templates import Template
 
 
 @pytest.fixture
@@ -104,7 +104,7 @@ def alive(pid):
 
 @pytest.mark.parametrize("timeout", [True, False])
 def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch, timeout):
-    from jaxrobust._edges import external
+    from jaxrobust._simulators import external
 
     def started():
         return list(program.folder.glob("*.calls/*/pids"))

@@ -15,18 +15,8 @@ import jaxrobust as rb
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "jaxrobust").rglob("*.py"))
-LAYERS = [
-    "_statement",
-    "search",
-    "kriging",
-    "criteria",
-    "methods",
-    "_runners",
-    "problems",
-    "_edges",
-    "plot",
-    "__main__",
-]
+LAYERS = """_disk _statement search kriging criteria surrogate methods _runners _analysis problems _files _simulators
+    _campaign _report _cli plot __main__""".split()  # noqa: SIM905
 
 
 def examples(page):
@@ -63,12 +53,30 @@ def test_the_api_reference_names_everything_public():
     assert [name for name in names if not re.search(rf"`(rb\.)?{name}\b", text)] == []
 
 
-def test_each_layer_imports_only_from_those_above_it():
-    upward = []
+def imports():
+    """Each layer, with every module of the package that it imports from and the names that it takes."""
     for path in SOURCES:
         layer = path.relative_to(ROOT / "jaxrobust").parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text())):
-            if layer in LAYERS and isinstance(node, ast.ImportFrom) and (node.module or "").startswith("jaxrobust"):
-                used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                upward += [(path.name, name) for name in used if name in LAYERS[LAYERS.index(layer) + 1 :]]
-    assert upward == []
+            if isinstance(node, ast.Import):
+                assert not any(alias.name.startswith("jaxrobust.") for alias in node.names), path
+            if layer != "__init__" and isinstance(node, ast.ImportFrom):
+                assert not node.level, path
+                if node.module.startswith("jaxrobust"):
+                    yield layer, node.module.split(".")[1:], [alias.name for alias in node.names]
+
+
+def test_each_layer_imports_only_what_those_above_it_offer():
+    for layer, module, names in imports():
+        assert not set(module[:1] or names) & set(LAYERS[LAYERS.index(layer) + 1 :]), (layer, module, names)
+        if module and module[0] != layer:
+            assert len(module) == 1, (layer, module)
+            offer = ROOT / "jaxrobust" / module[0] / "__init__.py"
+            assert not offer.exists() or set(names) <= set(re.findall(r"\w+", offer.read_text())), (layer, names)
+
+
+def test_the_methods_are_built_from_the_public_surrogate():
+    taken = {
+        name for layer, module, names in imports() if (layer, module) == ("methods", ["surrogate"]) for name in names
+    }
+    assert {"Loop", "Rule"} <= taken <= set(rb.surrogate.__all__)

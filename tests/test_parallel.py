@@ -101,8 +101,8 @@ def test_only_the_method_is_held_to_one_blas_thread(monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info() if pool["user_api"] == "blas"}
 
-    in_method, in_simulator, ask = set(), set(), driver._ask
-    monkeypatch.setattr(driver, "_ask", lambda *arguments: in_method.update(threads()) or ask(*arguments))
+    in_method, in_simulator, ask = set(), set(), driver.Driver._padded
+    monkeypatch.setattr(driver.Driver, "_padded", lambda *arguments: in_method.update(threads()) or ask(*arguments))
     rb.minimize(problem(), 15, method=Walk())
     with threadpoolctl.threadpool_limits(2, "blas"):
         rb.minimize(problem(lambda x: in_simulator.update(threads()) or bowl(x)), 15, method=Walk())

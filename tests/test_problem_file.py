@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._edges.formulas import Formula
-from jaxrobust._edges.method_names import catalogue, configured, named_method, parse_settings
-from jaxrobust._edges.problem_file import read_problem_file
+from jaxrobust._campaign.method_names import catalogue, configured, named_method, parse_settings
+from jaxrobust._campaign.problem_file import read_problem_file
+from jaxrobust._simulators.formulas import Formula
 
 CLEAN = (Path(__file__).with_name("data") / "beam.toml").read_text("utf-8")
 DESIGN = "[design]\na = [0, 1]\nb = 2\n"

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxrobust as rb
-from jaxrobust._edges.cli import main
+from jaxrobust._cli.commands import main
 
 FOLDER = Path(__file__).parent / "data" / "release-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())

@@ -6,8 +6,8 @@ import pytest
 from scipy import optimize, stats
 
 import jaxrobust as rb
+from jaxrobust._statement.proportion import wilson
 from jaxrobust.methods import FORM, MonteCarlo, SubsetSimulation
-from jaxrobust.methods._proportion import wilson
 
 PLANE = rb.Normal([0, 0], 1)
 

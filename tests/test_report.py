@@ -14,7 +14,7 @@ from campaign_toys import Walk, problem
 from matplotlib.figure import Figure
 
 import jaxrobust as rb
-from jaxrobust._edges import plots, slices
+from jaxrobust._report import plots, slices
 
 pytestmark = pytest.mark.default_precision
 

@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 
 import jaxrobust as rb
-from jaxrobust._runners import engines, fusion
+from jaxrobust._runners import engines, xla
+from jaxrobust._runners.plan import make_plan
+from jaxrobust._runners.programs import Programs
+from jaxrobust._runners.simulator import frozen_simulator
 
 TRACES = []
 
@@ -126,13 +129,13 @@ def test_failed_calls_take_the_same_course_in_both_modes():
 
 @pytest.mark.parametrize(("simulator", "fusible"), [(assorted, True), (factored, False)])
 def test_a_loop_is_fused_only_if_it_can_be_and_computes_the_same(simulator, fusible):
-    assert fusion.fusible(jax.make_jaxpr(simulator)(jnp.zeros(2))) == fusible
+    assert xla.fusible(jax.make_jaxpr(simulator)(jnp.zeros(2))) == fusible
     points, outputs = study(2, rb.Problem(simulator, BOX))[1].evaluations
     np.testing.assert_allclose(outputs[:, 0], jax.jit(jax.vmap(simulator))(points), rtol=1e-9)
 
 
 def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):
-    plan = rb._runners.plan.make_plan(PROBLEM, RandomSearch(), 1000)[0]
+    plan = Programs(make_plan(PROBLEM, RandomSearch(), 1000)[0], frozen_simulator(PROBLEM))
     assert engines.vectorized(plan, None, 500, None).width == 500
     monkeypatch.setattr(engines, "CPU_WORKING_BYTES", 2**20)
     assert 1 <= engines.vectorized(plan, None, 500, None).width * 1000 * 8 * 8 <= 2**20

@@ -1,1 +1,30 @@
 """The loops that drive a method: compiled, over many seeds, and from Python."""
+
+from jaxrobust._runners.cache import code_stamp
+from jaxrobust._runners.compiled import run
+from jaxrobust._runners.driver import Driver, check_memory
+from jaxrobust._runners.engines import as_key
+from jaxrobust._runners.host import (
+    Ledger,
+    SimulatorError,
+    Stoppable,
+    check_simulator,
+    check_workers,
+    drive,
+    failure_probability,
+    minimize,
+)
+from jaxrobust._runners.plan import Plan, checked_data, checked_seed, hopeless, make_plan
+from jaxrobust._runners.programs import Programs, checked_precision
+from jaxrobust._runners.repeats import Study
+from jaxrobust._runners.result import Result, on_host
+from jaxrobust._runners.simulator import (
+    Call,
+    OutputError,
+    as_outputs,
+    call_key,
+    check_signature,
+    evaluate,
+    frozen_simulator,
+)
+from jaxrobust._runners.user_code import Frozen, program_text

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +9,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._runners.plan import EARLY_CALLS, Plan, completed, make_plan
-from jaxrobust._runners.result import Result, Trace, assemble
-from jaxrobust._runners.simulator import call_key, check_traceable, evaluate, method_key
-from jaxrobust._statement.problem import Task
-from jaxrobust.methods._protocol import Evaluations, Method, Status
+from jaxrobust._runners.programs import Programs
+from jaxrobust._runners.result import Result, Trace, assemble, attached
+from jaxrobust._runners.simulator import call_key, evaluate, frozen_simulator, method_key
+from jaxrobust._statement import Evaluations, Method, Status, Task
 
 
 class Progress(NamedTuple):
@@ -95,7 +94,6 @@ def finish(plan: Plan, progress: Progress, data: Evaluations | None, may_fail: b
     return assemble(problem, answer, progress.calls, jnp.array(True), evaluations, trace)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def whole_run(plan: Plan, key: Array, data: Evaluations | None) -> Result:
     progress = begin(plan, key, data)
     for capacity in plan.capacities:
@@ -108,8 +106,9 @@ def run(problem: Task, *, key: Array, budget: int, method: Method | None = None,
     """One run of a JAX simulator as a pure function of `key`, for `jax.jit` and `jax.vmap`.
 
     It computes in JAX's current default precision: enable `jax_enable_x64` for float64. Failures come back as
-    status codes. `data` is a pair `(points, outputs)` of earlier evaluations, which cost no calls.
+    status codes. `data` is a pair `(points, outputs)` of earlier evaluations, which cost no calls. The numbers in
+    `problem` and `method` may be traced, and are then not checked.
     """
     plan, data = make_plan(problem, method, budget, data)
-    check_traceable(plan.problem)
-    return whole_run(plan, key, data)
+    programs = Programs(plan, frozen_simulator(plan.problem, key))
+    return attached(programs.jit(whole_run, key, data), plan.problem)

@@ -3,37 +3,27 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextvars import ContextVar
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners.plan import checked_seed, completed, hopeless, make_plan
-from jaxrobust._runners.programs import one_blas_thread, program
-from jaxrobust._runners.result import Result, Trace, assemble, on_host
+from jaxrobust._runners.plan import Plan, checked_seed, completed, hopeless, is_open, make_plan
+from jaxrobust._runners.programs import Programs
+from jaxrobust._runners.result import Result, Trace, assemble, attached, on_host
 from jaxrobust._runners.simulator import method_key
-from jaxrobust._statement.problem import Task
-from jaxrobust.methods._protocol import Answer, Evaluations, Method, Status
+from jaxrobust._runners.xla import one_blas_thread
+from jaxrobust._statement import Evaluations, Method, Status, Task, checks
+from jaxrobust.methods import Composed
+from jaxrobust.surrogate import Loop
 
 MAX_RECORD_BYTES = 4 * 2**30
 
-# Where set, it runs the steps that are slow to trace: `(function, static_argnums, arguments) -> value`.
-compiler: ContextVar[Callable[..., Any] | None] = ContextVar("compiler", default=None)
-
-
-def _large_program(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Callable[..., Any]:
-    compiled = program(function, static_argnums)
-
-    def call(*arguments: Any) -> Any:
-        other = compiler.get()
-        return compiled(*arguments) if other is None else other(function, static_argnums, arguments)
-
-    return call
+ROWS = 64, 16  # the least step between buffer sizes, without and with gradients
 
 
 def _is_key(leaf: Array) -> bool:
@@ -46,31 +36,28 @@ def _firm(state: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf if _is_key(leaf) else jax.lax.convert_element_type(leaf, leaf.dtype), leaves)
 
 
-@functools.partial(_large_program, static_argnums=(0, 1, 2))
-def _init(method: Method, problem: Task, budget: int, key: Array, data: Evaluations | None) -> Any:
-    return _firm(method.init(problem, method_key(key), budget, data))
+def _init(plan: Plan, seed: Array, data: Evaluations | None, budget: int, may_fail: bool) -> Any:
+    return _firm(plan.method.init(plan.problem.statement(may_fail), method_key(jax.random.key(seed)), budget, data))
 
 
-@functools.partial(program, static_argnums=(0, 2))
-def _reserve(method: Method, state: Any, capacity: int, rows: int) -> Any:
-    return _firm(method.reserve(state, capacity, rows))
+def _reserve(plan: Plan, state: Any, rows: Array, capacity: int) -> Any:
+    return _firm(plan.method.reserve(state, capacity, rows))
 
 
-@functools.partial(_large_program, static_argnums=(0, 1))
-def _ask(method: Method, problem: Task, state: Any, pending: Array | None) -> tuple[Any, Array, Array, Trace]:
-    state, point = method.ask(problem, state, pending)
-    answer = completed(problem, method.result(problem, state))
+def _ask(plan: Plan, state: Any, pending: Array | None, may_fail: bool) -> tuple[Any, Array, Array, Trace]:
+    problem = plan.problem.statement(may_fail)
+    state, point = plan.method.ask(problem, state, pending)
+    answer = completed(problem, plan.method.result(problem, state))
     return _firm(state), point, answer.status, Trace(answer.x, answer.value, answer.interval)
 
 
-@functools.partial(program, static_argnums=(0, 1))
-def _tell(method: Method, problem: Task, state: Any, point: Array, outputs: Array) -> Any:
-    return _firm(method.tell(problem, state, point, outputs))
+def _tell(plan: Plan, state: Any, point: Array, outputs: Array, may_fail: bool) -> Any:
+    return _firm(plan.method.tell(plan.problem.statement(may_fail), state, point, outputs))
 
 
-@functools.partial(program, static_argnums=(0, 1))
-def _answer(method: Method, problem: Task, state: Any) -> Answer:
-    return completed(problem, method.result(problem, state))
+def _result(plan: Plan, state: Any, spent: Array, may_fail: bool) -> Result:
+    problem = plan.problem.statement(may_fail)
+    return assemble(problem, completed(problem, plan.method.result(problem, state)), None, spent, None, None)
 
 
 @contextlib.contextmanager
@@ -112,13 +99,30 @@ class Driver:
         self.may_fail = any(np.isnan(row[0]) for row in self.outputs)
         self._reserved = 0, 0
         self._stopped: Any = None  # the state in which the method stopped, until something changes
+        problem, method, budget, earlier = self.plan
+        # A loop reads its budget and the size of its initial design as data. Other methods shape their state by them.
+        self._padded_buffers = isinstance(method, Loop | Composed) and is_open(method)
+        if self._padded_buffers:
+            budget, method = self._rung(method.initial), copy.copy(method)  # type: ignore[attr-defined]
+            checks.assign(method, initial=np.array(method.initial, np.int32))  # type: ignore[attr-defined]
+            spare = ((0, self._rung(earlier) - earlier), (0, 0))
+            data = data and Evaluations(*(np.pad(part, spare, constant_values=np.nan) for part in data))
         with _computing():
-            state = _init(self.plan.method, self._statement, self.plan.budget, jax.random.key(self.seed), data)
+            self._run = Programs(Plan(problem, method, 0, 0))
+            state = self._run(_init, np.uint32(self.seed), data, budget=budget, may_fail=self.may_fail)
             self.state = jax.block_until_ready(state)
 
-    @property
-    def _statement(self) -> Task:
-        return self.plan.problem.statement(self.may_fail)
+    def _rung(self, rows: int) -> int:
+        """The next size on a fixed ladder, which has four rungs to a doubling once they lie `ROWS` apart."""
+        step = max(ROWS[self.plan.problem.gradient is not None], 2 ** (rows.bit_length() - 3))
+        return -(-rows // step) * step
+
+    def _capacity(self, rows: int) -> int:
+        if not self._padded_buffers:
+            return self.plan.capacity(rows)
+        top = self._rung(self.plan.earlier + self.plan.budget)
+        sizes = (self._rung(size) for size in self.plan.method.capacities(top) if size > ROWS[0])
+        return next((size for size in sizes if size >= rows), top)
 
     @property
     def evaluations(self) -> Evaluations:
@@ -139,9 +143,12 @@ class Driver:
             self.plan, self._stopped = self.plan._replace(budget=budget), None
 
     def _make_room(self) -> None:
-        wanted = self.plan.capacity(len(self.points) + 1), self.plan.earlier + self.plan.budget
+        wanted = self._capacity(len(self.points) + 1), self.plan.earlier + self.plan.budget
         if wanted != self._reserved:
-            self.state, self._reserved = _reserve(self.plan.method, self.state, *wanted), wanted
+            self.state, self._reserved = (
+                self._run(_reserve, self.state, np.int64(wanted[1]), capacity=wanted[0]),
+                wanted,
+            )
 
     def _padded(self, pending: Sequence[np.ndarray]) -> np.ndarray | None:
         while self.slots < len(pending):
@@ -158,7 +165,7 @@ class Driver:
             return None
         with _computing():
             self._make_room()
-            state, *report = _ask(self.plan.method, self._statement, self.state, self._padded(pending))
+            state, *report = self._run(_ask, self.state, self._padded(pending), may_fail=self.may_fail)
             point, status, self.trace[self.calls] = jax.device_get(report)
         self.status = Status(int(status))
         if self.status != Status.RUNNING:
@@ -180,26 +187,26 @@ class Driver:
             self.points.append(np.array(point, float))
             self.outputs.append(np.array(outputs, float))
             self.calls, self._stopped = self.calls + asked, None
-            state = _tell(self.plan.method, self._statement, self.state, self.points[-1], self.outputs[-1])
+            state = self._run(_tell, self.state, self.points[-1], self.outputs[-1], may_fail=self.may_fail)
             self.state = jax.block_until_ready(state)
 
     def result(self) -> Result:
         """The answer if the run ended now. It leaves the run as it is."""
-        problem, method, budget, _ = self.plan
         with _computing():
             state = self._stopped
             if state is None:
                 self._make_room()
-                state = _reserve(method, self.state, self.plan.capacity(len(self.points) + 1), len(self.points))
-                state = _ask(method, self._statement, state, self._padded(()))[0]
-            answer = _answer(method, self._statement, state)
-            rows = {**self.trace, self.calls: jax.device_get(Trace(answer.x, answer.value, answer.interval))}
-            steps = [jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), rows[self.calls])]
-            for call in range(1, self.calls + 1):
-                steps.append(rows.get(call, steps[-1]))
-            trace = Trace(*(np.array(column)[1:] for column in zip(*steps, strict=True)))
-            result = assemble(problem, answer, self.calls, np.bool_(self.calls >= budget), self.evaluations, trace)
-            return dataclasses.replace(on_host(result), errors=tuple(self.errors))
+                state = self._run(_reserve, self.state, np.int64(len(self.points)), capacity=self._reserved[0])
+                state = self._run(_ask, state, self._padded(()), may_fail=self.may_fail)[0]
+            spent = np.bool_(self.calls >= self.plan.budget)
+            result = jax.device_get(self._run(_result, state, spent, may_fail=self.may_fail))
+        rows = {**self.trace, self.calls: Trace(result.x, result.value, result.interval)}
+        steps = [jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), rows[self.calls])]
+        for call in range(1, self.calls + 1):
+            steps.append(rows.get(call, steps[-1]))
+        trace = Trace(*(np.array(column)[1:] for column in zip(*steps, strict=True)))
+        record = {"calls": self.calls, "evaluations": self.evaluations, "trace": trace, "errors": tuple(self.errors)}
+        return on_host(attached(dataclasses.replace(result, **record), self.plan.problem))
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that `ask`, `tell` and `set_budget` have changed, as plain arrays."""

@@ -16,10 +16,8 @@ import numpy as np
 
 from jaxrobust._runners.driver import Driver
 from jaxrobust._runners.result import ReliabilityResult, Result
-from jaxrobust._runners.simulator import Call, OutputError, check_signature, check_traceable
-from jaxrobust._statement import checks
-from jaxrobust._statement.problem import Reliability, Task
-from jaxrobust.methods._protocol import Evaluations, Method
+from jaxrobust._runners.simulator import Call, OutputError, check_signature, frozen_simulator
+from jaxrobust._statement import Evaluations, Method, Reliability, Task, checks
 
 MAX_WORKERS = 256
 MAX_ERROR_LENGTH = 2000
@@ -100,7 +98,7 @@ def check_workers(workers: Any, executor: Any) -> None:
 
 def check_simulator(problem: Task) -> None:
     with jax.enable_x64(True):
-        (check_traceable if problem.gradient == "autodiff" else check_signature)(problem)
+        (frozen_simulator if problem.gradient == "autodiff" else check_signature)(problem)
 
 
 def _at_once(call: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:

@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.problem import Task
-from jaxrobust._statement.sets import Box
-from jaxrobust.methods._defaults import default_method
-from jaxrobust.methods._protocol import Answer, Evaluations, Method
+from jaxrobust._statement import Answer, Box, Evaluations, Method, Task, checks, foreign_parts, split
+from jaxrobust.methods import default_method
 
 EARLY_CALLS = 12  # a run stops if this many calls have failed and none has succeeded
 
@@ -31,6 +28,12 @@ class Plan(NamedTuple):
     def capacity(self, rows: int) -> int:
         """The smallest buffer size that holds `rows` evaluations."""
         return next((size for size in self.capacities if size >= rows), self.capacities[-1])
+
+
+def is_open(method: Any) -> bool:
+    """Whether a method takes traced numbers, as the package's own do."""
+    parts = foreign_parts(split(method, lift=False)[0])
+    return not any(issubclass(part if isinstance(part, type) else type(part), Method) for part in parts)
 
 
 def make_plan(problem: Any, method: Any, budget: Any, data: Any = None) -> tuple[Plan, Evaluations | None]:
@@ -99,7 +102,7 @@ def completed(problem: Task, answer: Answer) -> Answer:
     sizes = {
         "x": split,
         "interval": 2,
-        "constraints": len(getattr(problem, "constraints", ())),
+        "constraints": len(problem.constraints),
         "u": problem.space.point_size - split,
         "perturbation": split if problem.perturbation else 0,
     }

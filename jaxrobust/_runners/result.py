@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._statement.problem import Reliability, Task
-from jaxrobust.methods._protocol import Answer, Evaluations, Status
+from jaxrobust._statement import Answer, Evaluations, Reliability, Status, Task
+from jaxrobust.surrogate import Surrogate
 
 
 class Trace(NamedTuple):
@@ -56,7 +56,7 @@ class Result:
     evaluations: Evaluations
     trace: Trace
     model: Any
-    problem: Task = field(metadata={"static": True})
+    problem: Task
     errors: tuple[tuple[int, str], ...] = field(default=(), metadata={"static": True})
 
     def __getitem__(self, index: Any) -> Self:
@@ -83,8 +83,8 @@ class ReliabilityResult(Result):
         return self.value
 
 
-def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations: Evaluations, trace: Trace) -> Result:
-    """The result, with the final status. `spent` says whether the budget is used up."""
+def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations: Any, trace: Any) -> Result:
+    """The result, to be `attached` to its problem. `spent` says whether the budget is used up."""
     running = (answer.status == Status.RUNNING) | (answer.status == Status.WAITING)
     found = ~jnp.isnan(answer.value)
     status = jnp.where(running & spent, Status.BUDGET, answer.status)
@@ -95,7 +95,26 @@ def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations:
     status = jnp.where(running & ~spent, Status.RUNNING, jnp.where(found, status, Status.FAILED))
     fields = answer._replace(status=status.astype(jnp.int32), feasible=answer.feasible & found)._asdict()
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
-    return kind(**fields, calls=calls, evaluations=evaluations, trace=trace, problem=problem.statement())
+    return _detached(kind(**fields, calls=calls, evaluations=evaluations, trace=trace, problem=problem), problem)
+
+
+def _detached(result: Any, problem: Task) -> Any:
+    """A result without its problem, of which a program knows only the shape."""
+    model = result.model
+    if (
+        isinstance(model, Surrogate)
+        and model.problem.design is problem.design
+        and model.problem.environment is problem.environment
+    ):
+        model = dataclasses.replace(model, problem=None)  # type: ignore[arg-type]
+    return dataclasses.replace(result, problem=None, model=model)
+
+
+def attached(result: Any, problem: Task) -> Any:
+    model = result.model
+    if isinstance(model, Surrogate) and model.problem is None:
+        model = dataclasses.replace(model, problem=problem.statement())
+    return dataclasses.replace(result, problem=problem.statement(), model=model)
 
 
 def on_host(result: Any) -> Any:

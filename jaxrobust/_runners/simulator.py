@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement.problem import Task
+from jaxrobust._runners.user_code import Frozen
+from jaxrobust._statement import Task
 
 
 class OutputError(ValueError):
@@ -83,6 +85,8 @@ def _invoke(problem: Task, point: Any, key: Any) -> Any:
 
 def evaluate(problem: Task, point: Array, key: Array) -> Array:
     """The outputs of a JAX simulator at `point`; all NaN if any is not finite."""
+    if isinstance(problem.simulator, Frozen):
+        return problem.simulator(point, key)
     if problem.gradient == "autodiff":
         plain = problem.replace(gradient=None)
         jacobian, values = jax.jacfwd(lambda point: (evaluate(plain, point, key),) * 2, has_aux=True)(point)
@@ -92,11 +96,12 @@ def evaluate(problem: Task, point: Array, key: Array) -> Array:
     return jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan)
 
 
-def check_traceable(problem: Task) -> None:
-    """Refuse a simulator that JAX cannot compile, or whose output has the wrong shape."""
+def frozen_simulator(problem: Task, key: Any = None) -> Frozen:
+    """`evaluate` as it traces now. It refuses what JAX cannot compile, and an output of the wrong shape."""
     check_signature(problem)
     try:
-        jax.eval_shape(functools.partial(evaluate, problem), jnp.zeros(problem.space.point_size), jax.random.key(0))
+        key = jax.eval_shape(jax.random.key, 0) if key is None else jax.ShapeDtypeStruct(key.shape, key.dtype)
+        return Frozen.of(functools.partial(evaluate, problem), np.zeros(problem.space.point_size), key)
     except OutputError:
         raise
     except Exception as error:
@@ -107,9 +112,6 @@ def check_traceable(problem: Task) -> None:
         ) from error
 
 
-_compiled = jax.jit(evaluate, static_argnums=0)
-
-
 @dataclass(frozen=True)
 class Call:
     """The simulator as a plain function of `(point, index)` for the host loop. It can be sent to another process."""
@@ -117,13 +119,20 @@ class Call:
     problem: Task
     seed: int
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Call, (self.problem, self.seed)
+
+    @functools.cached_property
+    def _differentiated(self) -> Callable[[np.ndarray, Array], Array]:
+        return frozen_simulator(self.problem).jitted
+
     def __call__(self, point: np.ndarray, index: int) -> np.ndarray:
         def key() -> Array:
             return call_key(jax.random.key(self.seed), index)
 
         with jax.enable_x64(True):
             if self.problem.gradient == "autodiff":
-                return np.asarray(_compiled(self.problem, point, key()))
+                return np.asarray(self._differentiated(point, key()))
             return as_outputs(self.problem, _invoke(self.problem, np.array(point), key))
 
 

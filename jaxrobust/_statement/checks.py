@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxrobust._statement.skeleton import known, traced
+
 Vector = tuple[float, ...]
 
 MAX_VARIABLES = 1_000
@@ -20,9 +22,13 @@ MAX_STUDY_BYTES = 8 * 2**30
 
 
 def vector(name: str, value: Any, *, finite: bool = True) -> Vector:
-    """A scalar or a flat sequence as a tuple of Python floats, which keep full precision whatever JAX's flags."""
+    """A scalar or a flat sequence as a tuple of Python floats, or of tracers."""
     if value is None:  # which NumPy would turn into NaN
         raise TypeError(f"{name} must be a number or a flat sequence of numbers, got None")
+    if traced(value):
+        entries = list(value) if isinstance(value, list | tuple) or value.ndim else [value]
+        plain = vector(name, np.nan_to_num(known(entries), posinf=np.inf, neginf=-np.inf), finite=finite)
+        return tuple(entry if traced(entry) else number for entry, number in zip(entries, plain, strict=True))
     try:
         array = np.atleast_1d(np.asarray(value, dtype=np.float64))
     except (TypeError, ValueError):
@@ -48,12 +54,12 @@ def vectors(*, finite: bool = True, **named: Any) -> list[Vector]:
 
 
 def non_negative(name: str, values: Any) -> None:
-    if min(vector(name, values)) < 0:
+    if (known(vector(name, values)) < 0).any():
         raise ValueError(f"{name} must not be negative, got {values}")
 
 
 def probability(name: str, value: Any) -> None:
-    if not (isinstance(value, numbers.Real) and 0 < float(value) < 1):
+    if not (traced(value) or (isinstance(value, numbers.Real) and 0 < float(value) < 1)):
         raise ValueError(f"{name} must be a probability strictly between 0 and 1, got {value!r}")
 
 

@@ -5,7 +5,6 @@ That one map gives sampling, common random numbers, the Gaussian copula and the 
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,11 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.checks import Vector
+from jaxrobust._statement.skeleton import array, derived, known, library, traced
 
 
 class Distribution:
@@ -56,14 +57,14 @@ class _ByMoments(Distribution):
         mean, std = checks.vectors(mean=mean, std=std)
         checks.assign(self, mean=mean, std=std)
 
-    @property
+    @derived
     def varies(self) -> np.ndarray:
-        return np.array(self.std) > 0
+        return known(self.std) != 0
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The moments, with a harmless spread standing in for that of a constant."""
-        mean = np.array(self.mean)
-        return mean, np.where(self.varies, self.std, np.where(mean == 0, 1.0, np.abs(mean)))
+        mean, std, xp = array(self.mean), array(self.std), library(self.mean, self.std)
+        return mean, std if self.varies.all() else xp.where(self.varies, std, xp.where(mean == 0, 1.0, abs(mean)))
 
     def from_normal(self, xi: Array) -> Array:
         return jnp.where(self.varies, self._forward(xi, *self._moments()), jnp.asarray(self.mean))
@@ -81,7 +82,7 @@ class _ByMoments(Distribution):
 class _Positive(_ByMoments):
     def __init__(self, mean: Any, std: Any) -> None:
         super().__init__(mean, std)
-        if min(self.mean) <= 0:
+        if (known(self.mean) <= 0).any():
             raise ValueError(f"the mean of a {type(self).__name__} must be positive, got {mean}")
 
 
@@ -104,12 +105,12 @@ class LogNormal(_Positive):
     """Lognormal variables; `mean` and `std` are those of the variable itself, not of its logarithm."""
 
     def _forward(self, xi: Array, mean: np.ndarray, std: np.ndarray) -> Array:
-        spread = np.log1p((std / mean) ** 2)
-        return jnp.exp(xi * np.sqrt(spread) - spread / 2) * mean
+        spread = library(mean, std).log1p((std / mean) ** 2)
+        return jnp.exp(xi * spread**0.5 - spread / 2) * mean
 
     def _backward(self, u: Array, mean: np.ndarray, std: np.ndarray) -> Array:
-        spread = np.log1p((std / mean) ** 2)
-        return (jnp.log(u / mean) + spread / 2) / np.sqrt(spread)
+        spread = library(mean, std).log1p((std / mean) ** 2)
+        return (jnp.log(u / mean) + spread / 2) / spread**0.5
 
 
 class Uniform(_ByMoments):
@@ -117,8 +118,8 @@ class Uniform(_ByMoments):
 
     @classmethod
     def between(cls, lower: Any, upper: Any) -> Uniform:
-        lower, upper = map(np.array, checks.vectors(lower=lower, upper=upper))
-        if (lower > upper).any():
+        lower, upper = map(array, checks.vectors(lower=lower, upper=upper))
+        if (known(lower) > known(upper)).any():
             raise ValueError(f"the bounds are reversed: lower {lower} is above upper {upper}")
         return cls((lower + upper) / 2, (upper - lower) / math.sqrt(12))
 
@@ -149,22 +150,29 @@ def _exponential(xi: Array) -> Array:
 class Weibull(_Positive):
     """Two-parameter Weibull variables."""
 
-    @staticmethod
-    def _scale_and_power(mean: np.ndarray, std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy import optimize, special
+    @derived
+    def _scale_and_power(self) -> Any:
+        """The power, one over the shape parameter, is found by bisection on the coefficient of variation."""
+        mean, std = self._moments()
+        xp = library(mean, std)
+        gammaln = (scipy if xp is np else jax.scipy).special.gammaln
 
-        def excess(power: float, variation: float) -> float:
-            return special.gammaln(1 + 2 * power) - 2 * special.gammaln(1 + power) - np.log1p(variation**2)
+        def halve(i: Any, low: Any) -> Any:
+            trial = low + 64 * 0.5**i
+            return xp.where(gammaln(1 + 2 * trial) - 2 * gammaln(1 + trial) < xp.log1p((std / mean) ** 2), trial, low)
 
-        power = np.array([optimize.brentq(excess, 0, 100, args=(v,), xtol=1e-15) for v in std / mean])
-        return mean / special.gamma(1 + power), power
+        power = 0 * std / mean
+        for i in range(64) if xp is np else ():
+            power = halve(i, power)
+        power = power if xp is np else jax.lax.fori_loop(0, 64, halve, power)
+        return xp.stack([mean * xp.exp(-gammaln(1 + power)), power])
 
     def _forward(self, xi: Array, mean: np.ndarray, std: np.ndarray) -> Array:
-        scale, power = self._scale_and_power(mean, std)
+        scale, power = self._scale_and_power
         return _exponential(xi) ** power * scale
 
     def _backward(self, u: Array, mean: np.ndarray, std: np.ndarray) -> Array:
-        scale, power = self._scale_and_power(mean, std)
+        scale, power = self._scale_and_power
         t = (u / scale) ** (1 / power)
         return _probit(-jnp.expm1(-t), jnp.exp(-t))
 
@@ -179,15 +187,15 @@ class TruncatedNormal(_ByMoments):
     def __init__(self, mean: Any, std: Any, lower: Any = -math.inf, upper: Any = math.inf) -> None:
         mean, std, lower, upper = checks.vectors(finite=False, mean=mean, std=std, lower=lower, upper=upper)
         super().__init__(mean, std)
-        for centre, spread, low, high in zip(mean, std, lower, upper, strict=True):
+        for centre, spread, low, high in known((mean, std, lower, upper)).T:
             if low >= high:
                 raise ValueError(f"a TruncatedNormal needs lower < upper, got {low} and {high}")
-            if not low - 10 * spread <= centre <= high + 10 * spread:
+            if centre < low - 10 * spread or centre > high + 10 * spread:
                 raise ValueError(f"[{low}, {high}] holds no probability for mean {centre} and std {spread}")
         checks.assign(self, lower=lower, upper=upper)
 
     def _ends(self, mean: np.ndarray, std: np.ndarray) -> tuple[Array, Array]:
-        return jnp.asarray((self.lower - mean) / std), jnp.asarray((self.upper - mean) / std)
+        return jnp.asarray((array(self.lower) - mean) / std), jnp.asarray((array(self.upper) - mean) / std)
 
     def _forward(self, xi: Array, mean: np.ndarray, std: np.ndarray) -> Array:
         a, b = self._ends(mean, std)
@@ -221,10 +229,10 @@ class _Tabulated(Distribution):
         return np.array([True])
 
     def from_normal(self, xi: Array) -> Array:
-        return jnp.interp(xi, _scores(), np.array(self.quantiles))
+        return jnp.interp(xi, _scores(), array(self.quantiles))
 
     def to_normal(self, u: Array) -> Array:
-        table = np.array(self.quantiles)
+        table = array(self.quantiles)
         scale = table[len(table) * 9 // 16] - table[len(table) * 7 // 16]
         return jnp.interp(u / scale, table / scale, _scores())
 
@@ -238,10 +246,8 @@ def as_distribution(value: Any, name: str) -> Distribution:
         raise TypeError(f"{name} must be an rb distribution or a continuous frozen scipy.stats one, got {value!r}")
     if np.ndim(value.median()):
         raise ValueError(f"{name}: give one scipy.stats distribution per variable, in rb.Joint([...])")
-    from scipy import special
-
     scores = _scores()
-    tail = special.ndtr(-np.abs(scores))
+    tail = scipy.special.ndtr(-np.abs(scores))
     with np.errstate(all="ignore"):
         quantiles = np.where(scores < 0, value.ppf(tail), value.isf(tail))
     known = np.isfinite(quantiles)
@@ -265,7 +271,10 @@ class Joint(Distribution):
             raise TypeError(f"Joint takes a non-empty list of distributions, got {parts!r}")
         checks.assign(self, parts=tuple(as_distribution(part, f"part {i} of Joint") for i, part in enumerate(parts)))
         if correlation is not None:
-            if any(isinstance(part, Joint) and not np.allclose(part.factor, np.eye(part.size)) for part in self.parts):
+            if any(
+                isinstance(part, Joint) and not np.allclose(known(part.factor), np.eye(part.size))
+                for part in self.parts
+            ):
                 raise ValueError("a correlated Joint cannot hold another one; give a single correlation matrix")
             correlation = _checked_correlation(correlation, self.size)
         checks.assign(self, correlation=correlation)
@@ -274,14 +283,14 @@ class Joint(Distribution):
     def varies(self) -> np.ndarray:
         return np.concatenate([part.varies for part in self.parts])
 
-    @functools.cached_property
+    @derived
     def factor(self) -> np.ndarray:
         """The Cholesky factor of the correlation, with constants left out of the dependence."""
-        from scipy.linalg import block_diag
-
-        if self.correlation is None:
-            return block_diag(*(part.factor if isinstance(part, Joint) else np.eye(part.size) for part in self.parts))
-        return np.linalg.cholesky(np.where(np.outer(self.varies, self.varies), self.correlation, np.eye(self.size)))
+        if self.correlation is not None:
+            matrix, xp = array(self.correlation), library(self.correlation)
+            return xp.linalg.cholesky(xp.where(np.outer(self.varies, self.varies), matrix, np.eye(self.size)))
+        blocks = [part.factor if isinstance(part, Joint) else np.eye(part.size) for part in self.parts]
+        return (jax.scipy.linalg if traced(blocks) else scipy.linalg).block_diag(*blocks)
 
     def _pieces(self, values: Array) -> list[tuple[Distribution, Array]]:
         ends = np.cumsum([part.size for part in self.parts])[:-1]
@@ -293,16 +302,18 @@ class Joint(Distribution):
 
     def to_normal(self, u: Array) -> Array:
         scores = jnp.concatenate([part.to_normal(piece) for part, piece in self._pieces(u)], axis=-1)
-        return scores if self.correlation is None else jnp.clip(scores, -40, 40) @ np.linalg.inv(self.factor).T
+        return scores if self.correlation is None else jnp.clip(scores, -40, 40) @ jnp.linalg.inv(self.factor).T
 
 
 def _checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:
     try:
-        matrix = np.asarray(correlation, dtype=float)
+        matrix = library(correlation).asarray(correlation, dtype=float)
     except (TypeError, ValueError):
         raise ValueError(f"the correlation matrix must be {size} by {size} numbers, got {correlation!r}") from None
     if matrix.shape != (size, size):
         raise ValueError(f"the correlation matrix must be {size} by {size}, got shape {matrix.shape}")
+    if traced(matrix):
+        return matrix
     if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T)):
         raise ValueError("the correlation matrix must be finite and symmetric")
     if not np.allclose(np.diag(matrix), 1):

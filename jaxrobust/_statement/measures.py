@@ -14,6 +14,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxrobust._statement import checks
+from jaxrobust._statement.skeleton import array, library
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,16 @@ def _upper_quantile(values: Array, weights: Array, tail: float) -> Array:
     return jnp.diff(window, prepend=0.0, append=1.0) @ ranked
 
 
+def _rarer(probability: float) -> float:
+    return library(probability).minimum(probability, 1 - probability)
+
+
+def rarest(measures: tuple[Measure, ...]) -> float:
+    """The least of the measures' tails."""
+    tails = [measure.tail for measure in measures]
+    return array(tails).min()
+
+
 @dataclass(frozen=True)
 class _AtLevel(Measure):
     level: float
@@ -124,7 +135,7 @@ class _AtLevel(Measure):
 
     @property
     def tail(self) -> float:
-        return min(self.level, 1 - self.level)
+        return _rarer(self.level)
 
 
 @dataclass(frozen=True)
@@ -166,7 +177,7 @@ class Chance(Measure):
 
     @property
     def tail(self) -> float:
-        return min(self.probability, 1 - self.probability)
+        return _rarer(self.probability)
 
 
 def is_joint(measure: Measure) -> bool:

@@ -10,16 +10,18 @@ import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.distributions import Distribution, Joint, as_distribution
 from jaxrobust._statement.measures import Chance, Mean, Measure, Quantile, WorstCase, is_joint
 from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement.skeleton import join, known, split
 from jaxrobust._statement.space import Space, Uncertainty
 
 Function = Callable[..., Any]
@@ -34,9 +36,22 @@ def _identity(value: Any) -> Any:
     return id(value) if callable(value) else value
 
 
+def _flatten(task: Task) -> tuple[list[Any], Any]:
+    """As a pytree, a problem's leaves are the numbers that were traced when it was built."""
+    skeleton, leaves = vars(task).get("_flat") or split(task, lift=False)
+    return leaves, skeleton if leaves else task
+
+
+def _unflatten(skeleton: Any, leaves: Any) -> Task:
+    task = join(skeleton, leaves)
+    if leaves:
+        checks.assign(task, _flat=(skeleton, list(leaves)))
+    return task
+
+
 @dataclass(frozen=True, init=False, eq=False)
 class Task:
-    """What methods and runners need from either kind of problem. Hashable, so it can be static under `jax.jit`."""
+    """What methods and runners need from either kind of problem. It is hashable unless it holds traced numbers."""
 
     simulator: Function | None
     design: Box | None
@@ -47,6 +62,14 @@ class Task:
     output_names: tuple[str, ...]
     variable_names: tuple[str, ...]
     may_fail: bool
+
+    # What only an optimization problem has is empty here, so that one loop serves both kinds.
+    constraints = cast("tuple[Measure, ...]", ())
+    cheap_objective = cast("Function | None", None)
+    cheap_constraints = cast("tuple[Function, ...]", ())
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
     @functools.cached_property
     def space(self) -> Space:
@@ -71,9 +94,26 @@ class Task:
         """Where each output passes from safe to unsafe; NaN for an objective."""
         raise NotImplementedError
 
+    @property
+    def first_constraint(self) -> int:
+        """The index of `g1` among the simulator's outputs."""
+        return int(self.kind != "reliability" and not self.cheap_objective)
+
+    def cost(self, x: Array) -> Array:
+        """The cheap objective at a unit design."""
+        assert self.cheap_objective is not None
+        return jnp.asarray(self.cheap_objective(self.space.design(x, clip=False)), x.dtype).reshape(())
+
+    def rules(self, x: Array) -> Array:
+        """The cheap constraints at a unit design, as one vector."""
+        design = self.space.design(x, clip=False)
+        return jnp.concatenate([x[:0], *(jnp.asarray(f(design), x.dtype).ravel() for f in self.cheap_constraints)])
+
     def replace(self, **fields: Any) -> Self:
         """A copy with some fields changed, unchecked."""
         other = copy.copy(self)
+        for cached in ("space", "_flat"):
+            vars(other).pop(cached, None)
         checks.assign(other, **fields)
         return other
 
@@ -83,6 +123,9 @@ class Task:
         A runner that has seen no failed call clears `may_fail`, and methods then leave out the code that avoids them.
         """
         return self.replace(simulator=None, may_fail=may_fail)
+
+    def _unnamed(self) -> Self:
+        return self.replace(output_names=("",) * self.outputs, variable_names=("",) * len(self.variable_names))
 
     def _key(self) -> tuple[Any, ...]:
         return tuple(_identity(getattr(self, field.name)) for field in dataclasses.fields(self))
@@ -191,11 +234,6 @@ class Problem(Task):
         return self.constraints if self.cheap_objective else (self.objective, *self.constraints)
 
     @property
-    def first_constraint(self) -> int:
-        """The index of `g1` among the simulator's outputs."""
-        return 0 if self.cheap_objective else 1
-
-    @property
     def kind(self) -> str:
         """One of "deterministic", "worst-case" and "random"."""
         if self.environment is None and self.perturbation is None:
@@ -204,17 +242,7 @@ class Problem(Task):
 
     @property
     def limits(self) -> tuple[float, ...]:
-        return (math.nan,) * self.first_constraint + (0.0,) * len(self.constraints)
-
-    def cost(self, x: Array) -> Array:
-        """The cheap objective at a unit design."""
-        assert self.cheap_objective is not None
-        return jnp.asarray(self.cheap_objective(self.space.design(x, clip=False)), x.dtype).reshape(())
-
-    def rules(self, x: Array) -> Array:
-        """The cheap constraints at a unit design, as one vector."""
-        design = self.space.design(x, clip=False)
-        return jnp.concatenate([x[:0], *(jnp.asarray(f(design), x.dtype).ravel() for f in self.cheap_constraints)])
+        return (math.nan,) * (self.outputs - len(self.constraints)) + (0.0,) * len(self.constraints)
 
     def _set_measures(self, objective: Measure | None, constraints: Any) -> None:
         sources = [source for source in (self.environment, self.perturbation) if source is not None]
@@ -235,7 +263,8 @@ class Problem(Task):
         conditional = [isinstance(m, Quantile) and m.conditional for m in (objective, *constraints)]
         if any(conditional[1:]) or (conditional[0] and not constraints):
             raise ValueError("a conditional Quantile must be the objective of a problem with constraints")
-        if len({measure for measure in constraints if is_joint(measure)}) > 1:
+        shares = known([measure.probability for measure in constraints if is_joint(measure)])
+        if (np.abs(np.diff(shares)) > 0).any():
             raise ValueError("the joint Chance constraints must all have the same probability")
         checks.assign(self, objective=objective, constraints=constraints)
 
@@ -294,7 +323,7 @@ def _noise(noise: Any, outputs: int) -> str | tuple[float, ...] | None:
     variances = checks.vector("noise", noise)
     if len(variances) not in (1, outputs):
         raise ValueError(f"noise has {len(variances)} variances but the simulator has {outputs} outputs")
-    return variances * (outputs // len(variances)) if any(variances) else None
+    return variances * (outputs // len(variances)) if known(variances).any() else None
 
 
 @dataclass(frozen=True, init=False, eq=False)

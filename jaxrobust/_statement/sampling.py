@@ -3,18 +3,27 @@
 from __future__ import annotations
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrobust._statement.skeleton import known
+
+_COMMON = 0.2  # an event likelier than this is resolved by plain sampling
+
 
 def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
     """`n` points, one in each of the `n` slices of every axis. Shape `(n, dimension)`."""
-    order, jitter = jax.random.uniform(key, (2, n, dimension))
-    return (jnp.argsort(order, axis=0) + jitter) / n
+    return padded_hypercube(key, n, n, dimension)
+
+
+def padded_hypercube(key: Array, n: Array | int, rows: int, dimension: int) -> Array:
+    """A Latin hypercube of `n` points, a number that may be traced, repeated to fill `rows`."""
+    draws, index = jax.random.uniform(key, (2 * rows, dimension)), jnp.arange(rows)
+    slices = jnp.argsort(jnp.where(index[:, None] < n, draws[:rows], 2), axis=0)
+    return (slices[index % n] + draws[n + index % n]) / n
 
 
 def sobol_table(n: int, dimension: int) -> np.ndarray:
@@ -46,13 +55,18 @@ def normal_samples(key: Array, n: int, dimension: int, tail: float = 0.5) -> tup
     For a small `tail`, three quarters of the points come from a wider normal and are weighted down.
     The width minimizes the estimator's variance for a half-space in this dimension.
     """
-    from scipy.special import ndtri
-
     xi = jax.scipy.special.ndtri(sobol(key, n, dimension))
-    if tail > 0.2:
+    if known(tail) > _COMMON:
         return xi, jnp.full(n, 1 / n)
-    width = math.sqrt(1 + (ndtri(tail) ** 2 + 1) / dimension)
-    xi = xi * np.where(np.arange(n) < n // 4, 1.0, width)[:, None]
-    ratio = jnp.exp(jnp.minimum(0.5 * (xi**2).sum(-1) * (1 - width**-2) - dimension * math.log(width), 60))
+    width = jnp.where(tail > _COMMON, 1, jnp.sqrt(1 + (jax.scipy.special.ndtri(tail) ** 2 + 1) / dimension))
+    xi = xi * jnp.where(np.arange(n) < n // 4, 1.0, width)[:, None]
+    ratio = jnp.exp(jnp.minimum(0.5 * (xi**2).sum(-1) * (1 - width**-2) - dimension * jnp.log(width), 60))
     weights = 1 / (0.25 + 0.75 * ratio)
     return xi, weights / weights.sum()
+
+
+def systematic(key: Array, log_weights: Array, n: int) -> Array:
+    """`n` indices drawn in proportion to the weights, by systematic resampling."""
+    cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
+    marks = (jnp.arange(n) + jax.random.uniform(key)) / n * cumulative[-1]
+    return jnp.minimum(jnp.searchsorted(cumulative, marks), len(cumulative) - 1)

@@ -5,8 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxrobust._statement import checks
 from jaxrobust._statement.checks import Vector
+from jaxrobust._statement.skeleton import derived, known, traced
 
 
 @dataclass(frozen=True, init=False)
@@ -18,14 +22,20 @@ class Box:
 
     def __init__(self, lower: Any, upper: Any) -> None:
         lower, upper = checks.vectors(**{"lower bound": lower, "upper bound": upper})  # type: ignore[arg-type]
-        for i, (low, high) in enumerate(zip(lower, upper, strict=True)):
-            if low > high:
-                raise ValueError(f"the bounds of variable {i} are reversed: lower {low} is above upper {high}")
+        for i in np.flatnonzero(known(lower) > known(upper)):
+            raise ValueError(f"the bounds of variable {i} are reversed: lower {lower[i]} is above upper {upper[i]}")
+        if traced((lower, upper)):  # reversed bounds cannot raise here, so they make the run fail
+            pairs = zip(lower, upper, strict=True)
+            upper = tuple(jnp.where(pair[0] > pair[1], jnp.nan, pair[1]) if traced(pair) else pair[1] for pair in pairs)
         checks.assign(self, lower=lower, upper=upper)
 
     @property
     def size(self) -> int:
-        return len(self.lower)
+        return len(self.varies)
+
+    @derived
+    def varies(self) -> np.ndarray:
+        return ~(known(self.upper) <= known(self.lower))
 
 
 @dataclass(frozen=True, init=False)
@@ -45,7 +55,11 @@ class Ball:
 
     @property
     def size(self) -> int:
-        return len(self.center)
+        return len(self.varies)
+
+    @derived
+    def varies(self) -> np.ndarray:
+        return known(self.radius) != 0
 
     @property
     def lower(self) -> Vector:

@@ -10,6 +10,7 @@ Fixed variables have no coordinate. A random variable's coordinate is its normal
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import jax
@@ -17,8 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrobust._statement import checks
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement.skeleton import array, library, split, traced
 
 REACH = 4.0
 
@@ -46,18 +49,17 @@ class _Block:
         self.source = source
         self.size = len(self.free)
 
-    # Made afresh on each use: JAX ties a NumPy array to the precision of the first trace that meets it.
     @property
-    def lower(self) -> np.ndarray:
-        return np.array(self.source.lower)  # type: ignore[union-attr]
+    def lower(self) -> Any:
+        return array(self.source.lower)  # type: ignore[union-attr]
 
     @property
-    def upper(self) -> np.ndarray:
-        return np.array(self.source.upper)  # type: ignore[union-attr]
+    def upper(self) -> Any:
+        return array(self.source.upper)  # type: ignore[union-attr]
 
     @property
     def free(self) -> np.ndarray:
-        return np.flatnonzero(self.source.varies if isinstance(self.source, Distribution) else self.upper > self.lower)
+        return np.flatnonzero(self.source.varies)
 
     def _spread(self, w: Array) -> Array:
         if self.size == self.source.size:
@@ -78,7 +80,8 @@ class _Block:
         if isinstance(self.source, Distribution):
             w = from_score(jnp.clip(self.source.to_normal(values), -10, 10))
         else:
-            w = (values - self.lower) / np.where(self.upper > self.lower, self.upper - self.lower, 1)
+            width = self.upper - self.lower
+            w = (values - self.lower) / library(width).where(width > 0, width, 1)
         return w if self.size == self.source.size else w[..., self.free]
 
     def sample(self, xi: Array) -> Array:
@@ -91,19 +94,26 @@ class _Block:
         radius = jax.scipy.special.gammainc(self.size / 2, square / 2) ** (1 / self.size)
         return 0.5 + 0.5 * radius * xi / jnp.sqrt(square)
 
-    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+    def extent(self) -> tuple[Any, Any]:
         """Bounds of the set, or quantiles of the distribution at the edge of the cube."""
         if not isinstance(self.source, Distribution):
             return self.lower, self.upper
+        factor = getattr(self.source, "factor", np.eye(self.source.size))
+
+        def end(side: int) -> Array:
+            return jnp.diag(self.source.from_normal(jnp.asarray(side * REACH * factor)))  # type: ignore[union-attr]
+
+        if traced(split(self.source, False)[1]):
+            return end(-1), end(1)
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            factor = getattr(self.source, "factor", np.eye(self.source.size))
-            ends = [np.diag(self.source.from_normal(jnp.asarray(side * REACH * factor))) for side in (-1, 1)]
-        return ends[0], ends[1]
+            return np.asarray(end(-1)), np.asarray(end(1))
 
 
 def _inward(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
     """Bounds in `dtype`, rounded so that they stay inside the exact ones."""
     low, high = lower.astype(dtype), upper.astype(dtype)
+    if traced((lower, upper)):
+        return low, high
     return np.where(low < lower, np.nextafter(low, high), low), np.where(high > upper, np.nextafter(high, low), high)
 
 
@@ -126,19 +136,25 @@ class Space:
         self._design, self._perturbation, self._environment = (
             None if source is None else _Block(source) for source in (design, perturbation, environment)
         )
-        self._built = self._design
-        if self._design and self._perturbation:
-            low, high = self._perturbation.extent()
-            self._built = _Block(Box(self._design.lower + low, self._design.upper + high))
+        self._varies = design and design.varies | (perturbation.varies if perturbation else False)
         self.perturbation_size = self._perturbation.size if self._perturbation else 0
         self.environment_size = self._environment.size if self._environment else 0
-        self.built_size = self._built.size if self._built else 0
+        self.built_size = int(np.sum(self._varies)) if design else 0
         self.design_size = max(self._design.size if self._design else 0, 1)
         self.scenario_size = max(self.perturbation_size + self.environment_size, 1)
         self.model_size = max(self.built_size + self.environment_size, 1)
         self.split = design.size if design else 0
         self.point_size = self.split + (environment.size if environment else 0)
         self.random = isinstance(perturbation, Distribution) or isinstance(environment, Distribution)
+
+    @functools.cached_property
+    def built(self) -> _Block | None:
+        """The designs as they are built: their box, widened by the perturbation."""
+        if not (self._design and self._perturbation):
+            return self._design
+        (low, high), box = self._perturbation.extent(), object.__new__(Box)
+        checks.assign(box, lower=self._design.lower + low, upper=self._design.upper + high, varies=self._varies)
+        return _Block(box)
 
     def design(self, x: Array, clip: bool = True) -> Array:
         """The design in the user's units."""
@@ -173,10 +189,10 @@ class Space:
         """What the simulator receives. With `scale`, the uncertainty is stretched about its centre, unclipped."""
         delta, u = self.scenario(w) if scale is None else self._stretched(w, scale)
         built = self.design(x, clip=scale is None)
-        if self._perturbation and self._built:
+        if self._perturbation and self.built:
             built = built + delta
             if not self.random and scale is None:
-                built = jnp.clip(built, *_inward(self._built.lower, self._built.upper, built.dtype))
+                built = jnp.clip(built, *_inward(self.built.lower, self.built.upper, built.dtype))
         return jnp.concatenate([built, u], axis=-1)
 
     def _stretched(self, w: Array, scale: Array) -> tuple[Array, Array]:
@@ -196,9 +212,9 @@ class Space:
         """The model's input for design `x` in scenario `w`: `unit(point(x, w))` without the detour."""
         first, second = self._halves(w)
         parts = []
-        if self._perturbation and self._built:
+        if self._perturbation and self.built:
             delta = self._perturbation.values(self._perturbation.inside(first), clip=False)
-            parts.append(self._built.unit(self.design(x, clip=False) + delta))
+            parts.append(self.built.unit(self.design(x, clip=False) + delta))
         elif self._design:
             parts.append(x[..., : self._design.size])
         if self._environment:
@@ -207,14 +223,14 @@ class Space:
 
     def unit(self, point: Array) -> Array:
         """The model's input for a point."""
-        blocks = zip((self._built, self._environment), jnp.split(point, [self.split], axis=-1), strict=True)
+        blocks = zip((self.built, self._environment), jnp.split(point, [self.split], axis=-1), strict=True)
         return _at_least_one([block.unit(half) for block, half in blocks if block], point)
 
     def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
         """The design (unless given) and the scenario that come nearest to a model input."""
         built, parts = z[..., : self.built_size], []
-        if self._perturbation and self._built:
-            target = self._built.values(built, clip=False)
+        if self._perturbation and self.built:
+            target = self.built.values(built, clip=False)
             if x is None:
                 x = self.unit_design(target - self._perturbation.values(jnp.full(self.perturbation_size, 0.5)))
             parts.append(self._perturbation.unit(target - self.design(x)))
@@ -226,5 +242,5 @@ class Space:
     def from_unit(self, z: Array) -> Array:
         """The point for a model input."""
         halves = z[..., : self.built_size], z[..., self.built_size : self.built_size + self.environment_size]
-        blocks = zip((self._built, self._environment), halves, strict=True)
+        blocks = zip((self.built, self._environment), halves, strict=True)
         return jnp.concatenate([block.values(half, clip=False) for block, half in blocks if block], axis=-1)

@@ -1,7 +1,7 @@
 """Kriging (Gaussian process regression) as pure functions over an immutable `Model`."""
 
-from jaxrobust._statement.sampling import latin_hypercube, sobol
-from jaxrobust.kriging._fit import fit
+from jaxrobust._statement import latin_hypercube, sobol
+from jaxrobust.kriging._fit import Family, Hyper, Sample, fit
 from jaxrobust.kriging._integrated import (
     Integrated,
     integrate,
@@ -9,9 +9,21 @@ from jaxrobust.kriging._integrated import (
     integrated_covariance,
     integrated_moments,
     variance_after,
+    variance_reduction,
 )
-from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential
-from jaxrobust.kriging._model import Model, condition, covariance, leave_one_out, log_likelihood, predict, update
+from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential, squared_distances
+from jaxrobust.kriging._model import (
+    TRENDS,
+    Model,
+    Prior,
+    condition,
+    covariance,
+    leave_one_out,
+    log_likelihood,
+    predict,
+    update,
+)
+from jaxrobust.kriging._warp import Warp
 
 __all__ = [
     "Blend",

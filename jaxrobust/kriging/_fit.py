@@ -13,13 +13,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.sampling import sobol_table
+from jaxrobust._statement import checks, sobol_table
 from jaxrobust.kriging._kernels import Kernel, Matern52
 from jaxrobust.kriging._linalg import gaussian_terms, least_nugget, rounding_nugget
 from jaxrobust.kriging._model import Model, Prior, as_data, build, condition, extent, merge_repeats
 from jaxrobust.kriging._warp import STRENGTHS, Warp, linear_warp
-from jaxrobust.search._solvers import descend, select
+from jaxrobust.search import descend, select
+
+LENGTH_SCALES = (5e-3, 100.0)  # of the unit cube: from finer than any budget resolves to flat
+NOISE_BOUNDS = {"known": (-12.0, 16.0), "estimate": (-25.0, 4.0), "guard": (-33.0, -3.0)}
+NOISE_STARTS = {"known": (-2.2, 4.8), "estimate": (-9.05, -0.35), "guard": (-33.0, -18.0)}
+GUARD_PRICE = 0.25  # in log likelihood for each e-fold of nugget, so that only clear evidence raises it
+WARP_PRICE = 0.3  # for each unit of strength, so that a few data leave the output as it is
+FRESH_STARTS = 32
+
+
+class Hyperparameters(NamedTuple):
+    """Each is a vector, which is empty if the model has no such part."""
+
+    log_length_scales: Any
+    shape: Any  # the kernel's own
+    log_noise: Any  # over the process variance; if the noise is known, the log of ten times that variance
+    warp: Any
 
 
 class Hyper(NamedTuple):
@@ -27,6 +42,17 @@ class Hyper(NamedTuple):
 
     position: Array
     inverse_hessian: Array
+
+
+class Decoded(NamedTuple):
+    """The model that some hyperparameters make of a sample, before it is factorized."""
+
+    prior: Prior
+    warp: Warp
+    values: Array  # warped
+    noise_ratios: Array
+    variance: Array | None  # of the process, unless it is concentrated out
+    penalty: Array  # the negative log of the priors and of the warp's Jacobian
 
 
 class Sample(NamedTuple):
@@ -57,67 +83,79 @@ class Family:
     regularized: bool = False
     warp: bool = False
 
+    def ranges(self) -> Hyperparameters:
+        """The lowest and highest value of each hyperparameter."""
+        return Hyperparameters(
+            [tuple(map(math.log, LENGTH_SCALES))] * self.dimension,
+            self.kernel.shape_bounds(self.dimension),
+            [] if self.noise == "none" else [NOISE_BOUNDS[self.noise]],
+            [STRENGTHS] * self.warp,
+        )
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the log length scales, the kernel's shape, then the noise term and warp strength if fitted."""
-        rows = [(math.log(5e-3), math.log(100))] * self.dimension + self.kernel.shape_bounds(self.dimension)
-        rows += {"none": [], "known": [(-12.0, 16.0)], "estimate": [(-25.0, 4.0)], "guard": [(-33.0, -3.0)]}[self.noise]
-        low, high = np.array(rows + ([STRENGTHS] if self.warp else [])).T
+        low, high = np.array([pair for part in self.ranges() for pair in part]).T
         return low, high
 
-    def starts(self, shift: Array, n: int) -> Array:
-        """Fresh starts: nearly isotropic, with length scales from short to long and all else spread out."""
+    def hyperparameters(self, position: Array) -> Hyperparameters:
         low, high = self.bounds()
+        ends = np.cumsum([len(part) for part in self.ranges()])[:-1]
+        return Hyperparameters(*jnp.split((position * (high - low) + low).astype(position.dtype), ends))
+
+    def starts(self, shift: Array, n: int) -> Array:
+        """Fresh starts: nearly isotropic, with length scales from short to long, and half of them unwarped."""
+        low, high = self.bounds()
+        likely = Hyperparameters(
+            [(-0.25, 0.25)] * self.dimension,
+            self.kernel.shape_starts(self.dimension),
+            [] if self.noise == "none" else [NOISE_STARTS[self.noise]],
+            [(-STRENGTHS[1] / 2, STRENGTHS[1] / 2)] * self.warp,
+        )
+        first, last = np.array([pair for part in likely for pair in part]).T
         spread = (sobol_table(n, len(low) + 1) + shift[None]) % 1
-        level = math.log(0.3 * math.sqrt(self.dimension)) + 3 * (spread[:, -1:] - 0.4)
-        scales = (level + 0.5 * (spread[:, : self.dimension] - 0.5) - low[0]) / (high[0] - low[0])
-        starts = jnp.concatenate([scales, spread[:, self.dimension : -1]], 1)
-        for i, (first, last) in enumerate(self.kernel.shape_starts(self.dimension), self.dimension):
-            starts = starts.at[:, i].set((first - low[i] + (last - first) * starts[:, i]) / (high[i] - low[i]))
-        if self.warp:
-            starts = starts.at[:, -1].set(jnp.maximum(starts[:, -1] - 0.5, 0))
-        if self.noise != "none":
-            offset, width = {"known": (0.35, 0.25), "estimate": (0.55, 0.3), "guard": (0.0, 0.5)}[self.noise]
-            starts = starts.at[:, -1 - self.warp].set(offset + width * starts[:, -1 - self.warp])
-        return starts
+        level = (self.typical_log_scale + 3 * (spread[:, -1:] - 0.4)) * (np.arange(len(low)) < self.dimension)[None]
+        return jnp.clip(
+            ((first - low)[None] + (last - first)[None] * spread[:, :-1] + level) / (high - low)[None], 0, 1
+        )
+
+    @property
+    def typical_log_scale(self) -> float:
+        """Distances in the unit cube grow as the root of its dimension."""
+        return math.log(0.3 * math.sqrt(self.dimension))
 
     def initial(self) -> Hyper:
         size = len(self.bounds()[0])
         return Hyper(self.starts(jnp.zeros(size + 1), 1)[0], jnp.zeros((size, size)))
 
-    def decode(self, position: Array, sample: Sample) -> tuple[Prior, Warp, Array, Array, Array | None, Array]:
-        """The prior, warp, warped values, noise ratios, process variance if not concentrated, and log penalty."""
-        low, high = self.bounds()
-        theta = (position * (high - low) + low).astype(position.dtype)
-        d, tail = self.dimension, len(low) - self.warp - (self.noise != "none")
-        ones, y = jnp.ones(d, position.dtype), sample.values[:, 0]
-        slopes = sample.values.shape[1] > 1
-        prior = Prior(self.kernel, self.trend, slopes, sample.points, ones / 2, ones, jnp.exp(theta[:d]), theta[d:tail])
+    def decode(self, position: Array, sample: Sample) -> Decoded:
+        theta, ones, y = self.hyperparameters(position), jnp.ones(self.dimension, position.dtype), sample.values[:, 0]
+        slopes, scales = sample.values.shape[1] > 1, jnp.exp(theta.log_length_scales)
+        prior = Prior(self.kernel, self.trend, slopes, sample.points, ones / 2, ones, scales, theta.shape)
         warp = linear_warp(y, sample.mask)
         if self.trend == "zero" and not self.regularized:  # the plain likelihood keeps the user's own zero
             warp = warp._replace(center=-warp.low / warp.span)
         penalty = jnp.zeros((), position.dtype)
         if self.regularized:
             # Length scales are drawn towards each other, and weakly towards the size of the cube.
-            level = theta[:d].mean()
-            penalty += ((theta[:d] - level) ** 2).sum() / 2 + (level - math.log(0.3 * d**0.5)) ** 2 / 4
+            level = theta.log_length_scales.mean()
+            penalty += ((theta.log_length_scales - level) ** 2).sum() / 2 + (level - self.typical_log_scale) ** 2 / 4
         if self.warp:
-            warp = warp.about(sample.limit, y, sample.mask)._replace(strength=theta[-1])
+            warp = warp.about(sample.limit, y, sample.mask)._replace(strength=theta.warp[0])
             # The warp's Jacobian. That of values on its pivot is left out, since it grows without bound.
             counted = sample.mask & (jnp.abs(y - warp.low) > 1e-9 * warp.span)
             log_slopes = jnp.where(counted, jnp.log(warp.slope(y)), 0)
-            penalty += 0.3 * theta[-1] - sample.values.shape[1] * log_slopes.sum()
+            penalty += WARP_PRICE * theta.warp[0] - sample.values.shape[1] * log_slopes.sum()
         values = warp.forward(y)[:, None]
         if slopes:
             values = jnp.concatenate([values, sample.values[:, 1:] * (warp.slope(y) / warp.span)[:, None]], 1)
         values = jnp.where(sample.mask[:, None], values, 0).ravel()
         ratio, variance = jnp.zeros_like(y), None
         if self.noise == "known":
-            variance = 0.1 * jnp.exp(theta[tail])
+            variance = 0.1 * jnp.exp(theta.log_noise[0])
             ratio = sample.noise / warp.span / warp.span / variance
         elif self.noise != "none":
-            ratio += jnp.exp(theta[tail])
-            penalty += 0.25 * theta[tail] * (self.noise == "guard")
-        return prior, warp, values, ratio, variance, penalty
+            ratio += jnp.exp(theta.log_noise[0])
+            penalty += GUARD_PRICE * theta.log_noise[0] * (self.noise == "guard")
+        return Decoded(prior, warp, values, ratio, variance, penalty)
 
     def loss(self, position: Array, sample: Sample) -> Array:
         """The negative log likelihood, up to a constant, plus the penalty."""
@@ -130,8 +168,8 @@ class Family:
         return 0.5 * (n * jnp.log(variance) + quadratic / variance + log_det) + penalty
 
     def tune(self, sample: Sample, warm: Hyper, shift: Array, restarts: Any, warm_passes: Any, passes: int) -> Hyper:
-        """The best of a descent from `warm` and `restarts` fresh ones (32 at most). The counts may be traced."""
-        starts = self.starts(shift, 32)
+        """The best of a descent from `warm` and `restarts` fresh ones. The counts may be traced."""
+        starts = self.starts(shift, FRESH_STARTS)
 
         def going(state: tuple[Array, Hyper, Array]) -> Array:
             """If the warm start cannot be factorized any more, fresh ones are tried even when none is due."""
@@ -194,7 +232,7 @@ def fit(
     >>> round(float(mean), 2)
     0.84
     """
-    checks.count("restarts", restarts, 0, 32)
+    checks.count("restarts", restarts, 0, FRESH_STARTS)
     if isinstance(noise, str):
         checks.choice("noise", noise, ("estimate",))
     points, table, mask = as_data(points, values, gradients, mask, trend)

@@ -200,7 +200,8 @@ def _regressed(
     rows = prior.per_row(mask)
     whitened_basis = basis.T @ whitener
     # One observation is taken out of the constant term first, so that a large offset costs no accuracy.
-    offset = jnp.where(np.arange(basis.shape[1]) == 0, values[mask.argmax() * prior.rows_per_point], 0)
+    first = jax.lax.argmax(mask, 0, jnp.int32)  # a 64-bit index cannot be lowered within a float32 program
+    offset = jnp.where(np.arange(basis.shape[1]) == 0, values[first * prior.rows_per_point], 0)
     centred = (values - basis @ offset) @ whitener
     fit = regress(jnp.where(rows, centred, 0), jnp.where(rows[:, None], whitened_basis.T, 0))
     if variance is None:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust.methods._protocol import Status
+from jaxrobust._statement import Status
 
 
 class Batch(NamedTuple):

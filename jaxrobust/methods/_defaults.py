@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
-
-from jaxrobust._statement.measures import Chance, Mean
-from jaxrobust.methods._akis import AKIS
-from jaxrobust.methods._ego import EGO
-from jaxrobust.methods._minmax_bounds import MinMaxBounds
-from jaxrobust.methods._protocol import Method
-from jaxrobust.methods._quantile_rbdo import QuantileRBDO
-from jaxrobust.methods._risk_bounds import RiskBounds
-from jaxrobust.methods._simultaneous import Simultaneous
+from jaxrobust._statement import Chance, Mean, Method, Problem
+from jaxrobust.methods.deterministic._ego import EGO
+from jaxrobust.methods.reliability._akis import AKIS
+from jaxrobust.methods.risk._quantile_rbdo import QuantileRBDO
+from jaxrobust.methods.risk._risk_bounds import RiskBounds
+from jaxrobust.methods.risk._simultaneous import Simultaneous
+from jaxrobust.methods.worst_case._minmax_bounds import MinMaxBounds
 
 
-def default_method(problem: Any) -> Method:
-    if problem.kind != "random":
+def default_method(problem: Problem) -> Method:
+    if not isinstance(problem, Problem) or problem.kind != "random":
         return {"deterministic": EGO, "worst-case": MinMaxBounds, "reliability": AKIS}[problem.kind]()
     if any(isinstance(measure, Chance) for measure in problem.constraints):
         return QuantileRBDO()

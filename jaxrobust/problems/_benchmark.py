@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.measures import Chance
-from jaxrobust._statement.problem import Function, Problem, Reliability
+from jaxrobust._statement import Chance, Function, Problem, Reliability, checks
 from jaxrobust.problems import _quadrature
 from jaxrobust.problems._response import Response
 from jaxrobust.problems._worst_case import worst_cases

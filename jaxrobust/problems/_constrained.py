@@ -5,8 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement import Ball, Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 _DEPTHS = [1.0, 1.2, 3.0, 3.2]

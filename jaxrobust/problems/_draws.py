@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, Problem, checks
 from jaxrobust.problems._benchmark import Benchmark
 from jaxrobust.problems._best_design import best_design
 from jaxrobust.problems._response import Response

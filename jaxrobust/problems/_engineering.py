@@ -8,8 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement import Ball, Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 

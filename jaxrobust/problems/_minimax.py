@@ -5,8 +5,7 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 

@@ -8,8 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._statement.distributions import Distribution
-from jaxrobust._statement.measures import Chance, CVaR, Mean, MeanPlusStd, Measure, Quantile, Variance
+from jaxrobust._statement import Chance, CVaR, Distribution, Mean, MeanPlusStd, Measure, Quantile, Variance
 from jaxrobust.problems._response import Response
 from jaxrobust.problems._worst_case import lattice
 

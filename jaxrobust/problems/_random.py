@@ -8,10 +8,7 @@ from statistics import NormalDist
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement.distributions import Normal
-from jaxrobust._statement.measures import CVaR, Mean, MeanPlusStd, Measure, Quantile
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, CVaR, Mean, MeanPlusStd, Measure, Normal, Problem, Quantile
 from jaxrobust.problems._benchmark import Benchmark
 
 

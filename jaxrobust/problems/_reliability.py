@@ -9,10 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement.distributions import LogNormal, Normal
-from jaxrobust._statement.measures import Chance
-from jaxrobust._statement.problem import Problem, Reliability
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, Chance, LogNormal, Normal, Problem, Reliability
 from jaxrobust.problems._benchmark import Benchmark
 
 _SERVICE_LOAD = 1.4622e6

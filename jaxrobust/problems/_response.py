@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement.problem import Function, Problem
+from jaxrobust._statement import Function, Problem
 
 _FEW, _MANY = 64, 4096  # the only batch sizes, so that a simulator compiles at most twice
 

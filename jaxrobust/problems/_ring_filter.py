@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement.problem import Problem
-from jaxrobust._statement.sets import Box
+from jaxrobust._statement import Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 WAVENUMBER = 2 * math.pi / 0.637

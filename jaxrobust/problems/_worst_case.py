@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement import Ball, Box
 from jaxrobust.problems._response import Response
 
 _GRID_SIDES = {1: 4096, 2: 64, 3: 21, 4: 11, 5: 5, 6: 5}

@@ -1,7 +1,11 @@
 """Bounded solvers on the unit cube. This layer knows nothing of Kriging."""
 
-from jaxrobust.search._cma import CMA
-from jaxrobust.search._multistart import Multistart
-from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
+from jaxrobust.search import _cma, _sqp
+from jaxrobust.search._cma import CMA, WIDEST, fold, unfold
+from jaxrobust.search._minmax import Solution, bundle_size, corners, maxima, minmax, with_shared
+from jaxrobust.search._multistart import Multistart, best_apart, spread
+from jaxrobust.search._solvers import BFGS, LBFGSB, Objective, Optax, descend, nan_to_worst, select, typed_like
+from jaxrobust.search._sqp import constrained
+from jaxrobust.search._stationary import Balls, Conditions, Peak, accuracy, peak
 
 __all__ = ["BFGS", "CMA", "LBFGSB", "Multistart", "Optax"]

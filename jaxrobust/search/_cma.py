@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
+from jaxrobust._statement import checks, traced
 from jaxrobust.search._solvers import Objective, nan_to_worst
 
 _SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
@@ -175,7 +175,7 @@ class CMA:
 
     def __post_init__(self) -> None:
         checks.count("generations", self.generations, 1, 100_000)
-        if not 0 < checks.vector("step", self.step)[0] <= 1:
+        if not (traced(self.step) or 0 < checks.vector("step", self.step)[0] <= 1):
             raise ValueError(f"step is a fraction of the bounds' width, above 0 and at most 1, got {self.step}")
 
     def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.sampling import sobol_table
+from jaxrobust._statement import checks, sobol_table
 from jaxrobust.search import _sqp
 from jaxrobust.search._solvers import BFGS, Objective, Solver, nan_to_worst
 

@@ -21,6 +21,13 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def typed_like(new: Any, old: Any) -> Any:
+    """`new` with the dtypes of `old`, as loops and branches require."""
+    return jax.tree.map(
+        lambda a, b: a if jax.dtypes.issubdtype(b.dtype, jax.dtypes.prng_key) else jnp.asarray(a, b.dtype), new, old
+    )
+
+
 def over_outputs(function: Callable[..., Any], *arguments: Any) -> Any:
     """`jax.vmap(function)(*arguments)`. XLA would copy a matrix for each product in a batch of one, so it sees none."""
     if len(jax.tree.leaves(arguments)[0]) > 1:

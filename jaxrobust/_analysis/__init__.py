@@ -1,0 +1,4 @@
+"""What is learnt of a design after the search: its verification, and the differentiable optimum."""
+
+from jaxrobust._analysis.differentiable import optimum
+from jaxrobust._analysis.verification import verify

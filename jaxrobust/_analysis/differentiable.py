@@ -1,0 +1,249 @@
+"""The robust optimum of a cheap JAX simulator, as a differentiable function of its parameters and tolerances."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._analysis.probing import programs_of
+from jaxrobust._runners import Frozen, OutputError, Plan, as_outputs
+from jaxrobust._statement import (
+    Ball,
+    Problem,
+    Status,
+    checks,
+    normal_samples,
+    rarest,
+    reduce_outputs,
+    sobol_table,
+    traced,
+)
+from jaxrobust.search import (
+    Balls,
+    Conditions,
+    Multistart,
+    Peak,
+    accuracy,
+    bundle_size,
+    constrained,
+    corners,
+    minmax,
+    peak,
+)
+
+_SAMPLES = 2048
+_PASSES = 100
+
+
+class Optimum(NamedTuple):
+    """The best design and its objective's measure. Their derivatives hold only if `status` is CONVERGED."""
+
+    x: Array
+    value: Array
+    status: Array
+
+
+class Inputs(NamedTuple):
+    """What the optimum is a function of."""
+
+    parameters: Any
+    scale: Array
+
+
+class Context(NamedTuple):
+    """Held fixed under differentiation: the typical size of each value, and the peaks or the samples."""
+
+    units: Array
+    scenarios: Any
+
+
+@dataclass(frozen=True)
+class _Rows:
+    """A problem as rows for `Conditions`: the objective's, the costly constraints', then the cheap constraints'."""
+
+    problem: Problem
+
+    @property
+    def worst(self) -> bool:
+        return self.problem.kind == "worst-case"
+
+    @property
+    def balls(self) -> Balls:
+        problem, cut = self.problem, self.problem.space.perturbation_size
+        spans = ((problem.perturbation, 0, cut), (problem.environment, cut, cut + problem.space.environment_size))
+        return tuple((first, last) for source, first, last in spans if isinstance(source, Ball) and last > first)
+
+    @property
+    def conditions(self) -> Conditions:
+        size = self.problem.space.design_size
+        return Conditions(self, size, bundle_size(size) if self.worst and self.problem.first_constraint else 1)
+
+    def outputs(self, x: Array, w: Array, inputs: Inputs) -> Array:
+        assert self.problem.simulator is not None
+        return self.problem.simulator(self.problem.space.point(x, w, inputs.scale), inputs.parameters)
+
+    def with_cheap(self, x: Array, costly: Array, units: Array) -> Array:
+        """From `costly`, which has a row of values for each output."""
+        first, last = 1 - self.problem.first_constraint, 1 + len(self.problem.constraints)
+        cost = [self.problem.cost(x)[None] / units[0]] if first else []
+        return jnp.concatenate(
+            [*cost, (costly / units[first:last, None]).ravel(), self.problem.rules(x) / units[last:]]
+        )
+
+    def response(self, inputs: Inputs, units: Array, j: Array, x: Array, w: Array) -> Array:
+        return self.outputs(x, w, inputs)[j] / units[j + 1 - self.problem.first_constraint]
+
+    def over_peaks(self, function: Any, peaks: Any) -> Any:
+        return jax.vmap(jax.vmap(function, (None, 0)))(jnp.arange(self.problem.outputs), peaks)
+
+    def __call__(self, x: Array, inputs: Inputs, context: Context) -> Array:
+        problem = self.problem
+
+        def height(j: Array, top: Peak) -> Array:
+            w = top.followed(functools.partial(self.response, inputs, context.units, j, x), self.balls)
+            return self.outputs(x, w, inputs)[j]
+
+        if self.worst:
+            return self.with_cheap(x, self.over_peaks(height, context.scenarios), context.units)
+        w, weights = context.scenarios
+        values = jax.vmap(self.outputs, (None, 0, None), 1)(x, w, inputs)
+        if problem.kind == "random":
+            values = reduce_outputs(problem.measures, values, weights, objective=not problem.cheap_objective)[:, None]
+        return self.with_cheap(x, values, context.units)
+
+    def units(self, inputs: Inputs) -> Array:
+        """The interquartile range of each value over designs and scenarios, or one if it has none."""
+        space = self.problem.space
+        cube = jnp.asarray(sobol_table(256, space.design_size + space.scenario_size))
+        x, w = cube[:, : space.design_size], space.sample(jax.scipy.special.ndtri(cube[:, space.design_size :]))
+        ones = jnp.ones(1 + len(self.problem.constraints) + len(self.problem.rules(x[0])))
+        values = jax.vmap(lambda x, w: self.with_cheap(x, self.outputs(x, w, inputs)[:, None], ones))(x, w)
+        low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75]), axis=0)
+        return jnp.where(high > low, high - low, 1)
+
+
+def _search_worst(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
+    problem, size = rows.problem, rows.problem.space.scenario_size
+    bundle = corners(jnp.zeros(size), bundle_size(len(start)))
+    solution = minmax(
+        functools.partial(rows.response, inputs, units),
+        jnp.arange(problem.outputs),
+        jax.random.key(0),
+        start[None],
+        jnp.tile(bundle[None], (problem.outputs, 1, 1)),
+        _PASSES,
+        cost=(lambda x: problem.cost(x) / units[0]) if problem.cheap_objective else None,
+        rules=lambda x: problem.rules(x) / units[1 + len(problem.constraints) :],
+        starts=1 if local else 6,
+    )
+    w = solution.scenarios
+    return solution.x, Context(units, Peak(w, 0 * w, 0 * w, jnp.zeros((*w.shape, size))))
+
+
+def _search_sampled(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
+    problem, key = rows.problem, jax.random.key(0)
+    tail = rarest(problem.measures)
+    scores, weights = normal_samples(key, _SAMPLES if problem.space.random else 1, problem.space.scenario_size, tail)
+    context = Context(units, (problem.space.sample(scores), weights))
+    if not local:
+        start = Multistart(starts=8).minimize(
+            lambda x: rows(x, inputs, context)[0],
+            key,
+            len(start),
+            constraints=(lambda x: rows(x, inputs, context)[1:]) if len(units) > 1 else None,
+        )[0]
+    return constrained(lambda x: rows(x, inputs, context), start, _PASSES)[0], context
+
+
+def _solved(plan: Plan, inputs: Inputs, start: Array | None) -> tuple[Array, Context, Array, Array]:
+    """The solution of the optimality conditions, its context, the rows that count, and the status."""
+    rows = _Rows(cast(Problem, plan.problem))
+    space, units, conditions = rows.problem.space, rows.units(inputs), rows.conditions
+    first = jnp.full(space.design_size, 0.5, float) if start is None else space.unit_design(start)
+    x, context = (_search_worst if rows.worst else _search_sampled)(rows, inputs, units, first, start is not None)
+
+    def refresh(x: Array, context: Context) -> Context:
+        def climb(j: Array, w: Array) -> Peak:
+            return peak(functools.partial(rows.response, inputs, units, j, x), w, rows.balls)
+
+        return Context(units, rows.over_peaks(climb, context.scenarios.w)) if rows.worst else context
+
+    z, context, counted, error = conditions.solve(x, inputs, context, refresh)
+    values = rows(conditions.split(z)[0], inputs, context)
+    status = jnp.where(values[conditions.objectives :].max(initial=0) > accuracy(x), Status.INFEASIBLE, Status.LIMIT)
+    status = jnp.where(error < 10 * accuracy(x), Status.CONVERGED, status)
+    return z, context, counted, jnp.where(jnp.isnan(values).any(), Status.FAILED, status).astype(jnp.int32)
+
+
+def _attached(plan: Plan, inputs: Inputs, z: Array, context: Context, counted: Array, status: Array) -> Optimum:
+    rows = _Rows(cast(Problem, plan.problem))
+    conditions = rows.conditions
+    z = conditions.differentiable(z, inputs, context, counted)
+    x = conditions.split(z)[0]
+    # The envelope theorem: the Lagrangian is stationary in z, so it has the optimal value's derivatives.
+    lagrangian = conditions.lagrangian(z, inputs, context)
+    value = jnp.where(status == Status.CONVERGED, lagrangian, rows(x, inputs, context)[: conditions.objectives].max())
+    design = rows.problem.space.design(x, clip=False)
+    design = design + jax.lax.stop_gradient(rows.problem.space.design(x) - design)
+    return Optimum(design, value * context.units[0], status)
+
+
+def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start: Any = None) -> Optimum:
+    """The robust optimum of a cheap, smooth JAX simulator, for `jax.grad`, `jax.jacrev`, `jax.jit` and `jax.vmap`.
+
+    It works on the simulator itself, with no budget, in JAX's current default precision: enable `jax_enable_x64`.
+
+    Args:
+        parameters: a pytree of numbers, which the simulator takes as its last argument: `(x, u, parameters)`.
+        scale: stretches the uncertainty about its centre. One number, or one for each variable of the
+            perturbation and then of the environment.
+        start: a design from which to search locally. Without it the search is global.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(f"expected an rb.Problem, got {problem!r:.200}")
+    if problem.simulator is None or problem.noise is not None or problem.gradient == "returned":
+        raise ValueError("rb.optimum needs a JAX simulator that has no noise and returns its outputs alone")
+    uncertain = sum(source.size for source in (problem.perturbation, problem.environment) if source)
+    scale = _numbers("scale", scale, {1, uncertain}, 0, np.inf)
+    if start is not None:
+        start = _numbers("start", start, {problem.design.size}, problem.design.lower, problem.design.upper)
+    try:
+        inputs = Inputs(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), scale)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"parameters must be numbers, or arrays, lists or dicts of them: {error}") from None
+    plain = problem.replace(gradient=None)
+    run = programs_of(plain, _frozen(plain, inputs.parameters)).jit
+    return run(_attached, inputs, *run(_solved, *jax.lax.stop_gradient((inputs, start))))
+
+
+def _numbers(name: str, value: Any, sizes: set[int], lower: Any, upper: Any) -> Array:
+    """A vector that may be traced; its range is checked when it is not."""
+    known = not traced((value, lower, upper))
+    vector = np.array(checks.vector(name, value)) if known else jnp.atleast_1d(jnp.asarray(value, float))
+    if vector.ndim != 1 or len(vector) not in sizes:
+        raise ValueError(f"{name} must hold {' or '.join(map(str, sorted(sizes - {0})))} number(s), got {vector.shape}")
+    if known and (np.clip(vector, lower, upper) != vector).any():
+        raise ValueError(f"{name} must be between {lower} and {upper}, got {value}")
+    return jnp.asarray(vector)
+
+
+def _frozen(problem: Problem, parameters: Any) -> Frozen:
+    def outputs(point: Array, parameters: Any) -> Array:
+        x, u = jnp.split(point, [problem.space.split])
+        arguments = [x, *([u] if problem.environment else []), *([] if parameters is None else [parameters])]
+        return as_outputs(problem, problem.simulator(*arguments), jnp)  # type: ignore[misc]
+
+    try:
+        return Frozen.of(outputs, np.zeros(problem.space.point_size), jax.eval_shape(lambda p: p, parameters))
+    except OutputError:
+        raise
+    except Exception as error:
+        names = "x" + ", u" * (problem.environment is not None) + ", parameters" * (parameters is not None)
+        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise TypeError(f"rb.optimum needs a simulator of ({names}) written with jax.numpy. ({reason})") from error

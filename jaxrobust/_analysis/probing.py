@@ -1,0 +1,136 @@
+"""The outputs of one design over many scenarios, within a number of calls, and the search for their maxima."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._runners import Call, Frozen, OutputError, Plan, Programs, call_key, evaluate, frozen_simulator
+from jaxrobust._statement import Method, Problem, Task
+
+Source = Callable[[np.ndarray, int], np.ndarray]  # (points, calls made before them) -> outputs
+
+_BLOCKS = (64, 4096)  # the batch sizes for which programs are compiled
+_DIFFERENCE = 1e-7
+_FINEST_STEP = 1e-9
+_MOST_SWEEPS = 200
+
+
+def in_blocks(function: Source, rows: np.ndarray, first: int = 0) -> np.ndarray:
+    size = _BLOCKS[len(rows) > 8 * _BLOCKS[0]]
+    padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
+    blocks = [function(padded[start : start + size], first + start) for start in range(0, len(rows), size)]
+    return np.concatenate(blocks)[: len(rows)]
+
+
+def programs_of(problem: Task, simulator: Frozen | None = None) -> Programs:
+    return Programs(Plan(problem, Method(), 0, 0), simulator)
+
+
+def _evaluated(plan: Plan, seed: Array, points: Array, first: Array) -> Array:
+    def one(point: Array, index: Array) -> Array:
+        return evaluate(plan.problem, point, call_key(jax.random.key(seed), index))
+
+    return jax.vmap(one)(points, first + jnp.arange(len(points)))
+
+
+def compiled_source(problem: Problem, seed: int) -> Source:
+    run = programs_of(problem, frozen_simulator(problem))
+    return functools.partial(in_blocks, lambda points, first: run(_evaluated, np.uint32(seed), points, np.int64(first)))
+
+
+def model_source(model: Any) -> Source:
+    return functools.partial(in_blocks, lambda points, _: model.predict(points)[0])
+
+
+def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Source:
+    """A call that raises is a failed call, and its exception is added to `errors`."""
+    call = Call(problem, seed)
+
+    def one(point: np.ndarray, index: int) -> np.ndarray:
+        try:
+            return call(point, index)
+        except Exception as error:
+            if isinstance(error, OutputError) and index == 0:
+                raise
+            errors.append(error)
+            return np.full(problem.width, np.nan)
+
+    return lambda points, first: np.array([one(point, first + i) for i, point in enumerate(points)])
+
+
+def _scenarios(plan: Plan, w: Array) -> Array:
+    return jnp.concatenate(plan.problem.space.scenario(w), 1)
+
+
+class _Spent(Exception):
+    """The calls allowed have all been made."""
+
+
+class Probe:
+    """Maps unit scenarios to outputs, and keeps the highest value that each output has taken.
+
+    Attributes:
+        limit: the count of `calls` beyond which none is made.
+        places: for each output, the perturbation and environment of its `highest` value.
+    """
+
+    def __init__(self, problem: Problem, x: np.ndarray, source: Source) -> None:
+        self.problem, self.x, self.source, self.run = problem, x, source, programs_of(problem)
+        self.calls, self.failed, self.limit = 0, 0, np.inf
+        self.shifts = len(x) if problem.perturbation else 0
+        self.highest = np.full(problem.outputs, np.nan)
+        self.places = np.full((problem.outputs, self.shifts + problem.space.point_size - len(x)), np.nan)
+
+    def __call__(self, w: np.ndarray) -> np.ndarray:
+        if self.calls + len(w) > self.limit:
+            raise _Spent
+        places = in_blocks(lambda w, _: self.run(_scenarios, w), w)
+        built = self.x + places[:, : self.shifts] if self.shifts else np.tile(self.x, (len(w), 1))
+        outputs = self.source(np.column_stack([built, places[:, self.shifts :]]), self.calls)
+        good = np.asarray(np.isfinite(outputs).all(1))
+        outputs = np.where(good[:, None], outputs[:, : self.problem.outputs], np.nan)
+        self.calls, self.failed = self.calls + len(w), self.failed + int((~good).sum())
+        if good.any():
+            rows, peaks = np.nanargmax(outputs, 0), np.nanmax(outputs, 0)
+            higher = ~(peaks <= self.highest)
+            self.highest[higher], self.places[higher] = peaks[higher], places[rows[higher]]
+        return outputs
+
+    def climb(self, output: int, start: np.ndarray, spread: float) -> None:
+        """Search near `start` for a maximum of one output, whose values vary by about `spread`, until `limit`."""
+        from scipy.optimize import minimize
+
+        moves = np.concatenate([np.eye(len(start)), -np.eye(len(start))])
+
+        def heights(w: np.ndarray) -> np.ndarray:
+            return np.nan_to_num(self(w)[:, output], nan=-np.inf)
+
+        def depth(t: np.ndarray) -> tuple[float, np.ndarray]:
+            """In hundredths of the cube, which is the length of the first step."""
+            w = np.clip(t / 100, 0, 1)
+            steps = np.where(w > 0.5, -_DIFFERENCE, _DIFFERENCE)
+            values = heights(np.vstack([w, w + np.diag(steps)]))
+            if not np.isfinite(values).all():
+                return np.inf, np.zeros(len(w))
+            return -1e4 * values[0] / spread, -100 * (values[1:] - values[0]) / steps / spread
+
+        with contextlib.suppress(_Spent):
+            found = minimize(depth, 100 * start, jac=True, bounds=[(0, 100)] * len(start), options={"maxfun": 60})
+            # Differences mislead at kinks and beside failed calls, so a compass search has the last word.
+            w, step = np.clip(found.x / 100, 0, 1), 1e-2
+            height = heights(w[None])[0]
+            for _ in range(_MOST_SWEEPS):
+                trials = np.clip(w + step * moves, 0, 1)
+                values = heights(trials)
+                if values.max() > height:
+                    w, height = trials[values.argmax()], values.max()
+                elif (step := step / 8) < _FINEST_STEP:
+                    break

@@ -1,0 +1,31 @@
+"""The live progress bar of a campaign."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from jaxrobust._runners import Ledger
+
+
+@contextlib.contextmanager
+def progress_bar(ledger: Ledger, shown: bool) -> Iterator[Callable[[], None]]:
+    """A function that brings the bar up to date with the ledger."""
+    driver = ledger.driver
+    if not shown:
+        yield lambda: None
+        return
+    with tqdm(total=driver.plan.budget, initial=driver.calls, unit="call", mininterval=0.5, miniters=0) as bar:
+
+        def watch() -> None:
+            latest = next(reversed(driver.trace.values()), None)
+            notes = [f"value {latest.value:.6g}"] if latest is not None and np.isfinite(latest.value) else []
+            notes += [f"{driver.failures} failed"] if driver.failures else []
+            notes += [f"{len(ledger.pending)} running"] if len(ledger.pending) > 1 else []
+            bar.set_postfix_str(", ".join(notes), refresh=False)
+            bar.update(driver.calls - bar.n)
+
+        yield watch

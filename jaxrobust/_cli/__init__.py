@@ -1,0 +1,3 @@
+"""The `jaxrobust` command."""
+
+from jaxrobust._cli.commands import main

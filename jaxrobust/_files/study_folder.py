@@ -1,0 +1,127 @@
+"""A study on disk: a JSON header, finished runs in npz chunks, and a CSV summary. See docs/studies.md."""
+
+from __future__ import annotations
+
+import io
+import json
+import os
+import re
+import time
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrobust import __version__
+from jaxrobust._disk import write_file
+from jaxrobust._files.study_identity import difference, identity
+from jaxrobust._files.tables import format_table
+from jaxrobust._runners import Study
+from jaxrobust._statement import Status, digest
+
+FORMAT, VERSION = "jaxrobust-study", 1
+HEADER, SUMMARY = "study.json", "summary.csv"
+_PAUSE = 5.0  # seconds between chunks, unless their size is given
+_CHUNK_BYTES = 2**28
+
+
+class Folder:
+    """Opens or creates the folder of `job`, and gives `job` the runs that are already there."""
+
+    def __init__(self, path: str | os.PathLike[str], job: Study) -> None:
+        if not isinstance(path, str | os.PathLike) or path == "":
+            raise TypeError(f"save must be the path of a folder, got {path!r}")
+        self.path, self.job = Path(path), job
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"save must be a folder, but {self.path} is a file")
+        leaves = jax.tree.leaves_with_path(job.template)
+        self.arrays = {jax.tree_util.keystr(place, simple=True, separator="."): leaf for place, leaf in leaves}
+        study = identity(job)
+        self.digest = digest(study)
+        self.path.mkdir(parents=True, exist_ok=True)
+        present = [entry.name for entry in self.path.iterdir() if not entry.name.startswith(".")]
+        if HEADER in present:
+            self._check_header(study)
+        elif present:
+            raise ValueError(f"{self.path} holds other files and no {HEADER}; save to a new or empty folder")
+        else:
+            self._write_header(study)
+        for chunk in sorted(self.path.glob("runs-*.npz")):
+            self._read(chunk)
+        self.saved, self.flushed = job.finished.copy(), time.monotonic()
+
+    def _write_header(self, study: dict[str, Any]) -> None:
+        header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "written_by": {"jaxrobust": __version__, "jax": jax.__version__},
+            "study": study,
+            "arrays": {name: {"shape": leaf.shape, "dtype": str(leaf.dtype)} for name, leaf in self.arrays.items()},
+            "status_codes": {status.name.lower(): int(status) for status in Status},
+        }
+        write_file(self.path / HEADER, json.dumps(header, indent=2, allow_nan=False).encode() + b"\n")
+
+    def _check_header(self, study: dict[str, Any]) -> None:
+        path = self.path / HEADER
+        try:
+            header = json.loads(path.read_bytes())
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON: {error}") from None
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise ValueError(f"{path} is not the header of a jaxrobust study; save to another folder")
+        if header.get("version") != VERSION:
+            raise ValueError(f"{path} has format version {header.get('version')}; this jaxrobust reads {VERSION}")
+        if reason := difference(header.get("study", {}), study):
+            raise ValueError(f"{self.path} holds a different study: {reason}. Save to another folder")
+        self.digest = digest(header["study"])
+
+    def _read(self, path: Path) -> None:
+        try:
+            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as chunk:
+                if str(chunk["study"]) != self.digest:
+                    raise ValueError("it belongs to a different study")
+                runs, leaves = chunk["run"], [chunk[name] for name in self.arrays]
+            if runs.ndim != 1 or runs.dtype.kind not in "iu" or (runs < 0).any():
+                raise ValueError("its run numbers are not valid")
+            for (name, wanted), leaf in zip(self.arrays.items(), leaves, strict=True):
+                if leaf.shape != (len(runs), *wanted.shape) or leaf.dtype != wanted.dtype:
+                    raise ValueError(f"its array {name} has shape {leaf.shape} and type {leaf.dtype}")
+        except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(f"cannot use {path}: {error}. Delete that file to have its runs made again") from None
+        kept = runs < self.job.runs
+        self.job.store(runs[kept], [leaf[kept] for leaf in leaves])
+
+    def flush_if_due(self) -> None:
+        unsaved = np.count_nonzero(self.job.finished & ~self.saved)
+        if self.job.mode == "vmap" or (
+            unsaved >= self.job.chunk if self.job.chunk else time.monotonic() > self.flushed + _PAUSE
+        ):
+            self.flush()
+
+    def flush(self) -> None:
+        """Write every finished run that is not on disk yet."""
+        unsaved = np.flatnonzero(self.job.finished & ~self.saved)
+        each = sum(leaf.size * leaf.dtype.itemsize for leaf in self.arrays.values())
+        size = self.job.chunk or max(_CHUNK_BYTES // each, 1)
+        for first in range(0, len(unsaved), size):
+            runs = unsaved[first : first + size]
+            arrays = dict(zip(self.arrays, (leaf[runs] for leaf in jax.tree.leaves(self.job.results)), strict=True))
+            np.savez(buffer := io.BytesIO(), allow_pickle=False, study=self.digest, run=runs, **arrays)
+            write_file(self.path / f"runs-{runs[0]:06d}.npz", buffer.getvalue())
+            self.saved[runs], self.flushed = True, time.monotonic()
+
+    def summarize(self) -> None:
+        """One row for each run. The user's names get a prefix and lose their punctuation, so none is a formula."""
+        result, problem = self.job.results, self.job.plan.problem
+        names = [f"x.{name}" for name in problem.variable_names[: problem.space.split]]
+        names += [f"g.{name}" for name in problem.output_names[problem.outputs - result.constraints.shape[1] :]]
+        columns = ["run", "status", "calls", "feasible", "value", "low", "high", *names]
+        rows: list[Any] = [[re.sub(r"[^\w.]", "_", name) for name in columns]]
+        for run, row in enumerate(np.column_stack([result.value, result.interval, result.x, result.constraints])):
+            numbers = [number if np.isfinite(number) else "" for number in row.tolist()]
+            status = Status(int(result.status[run])).name.lower()
+            rows.append([run, status, int(result.calls[run]), int(result.feasible[run]), *numbers])
+        write_file(self.path / SUMMARY, format_table(rows).encode())

@@ -1,0 +1,292 @@
+"""The figures of a run or a study."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from jaxrobust._files import text
+from jaxrobust._report import slices
+from jaxrobust._runners import Result
+from jaxrobust._statement import Reliability, Task
+
+BLUE, ORANGE, GREY = "#0b62a4", "#d55e00", "#555555"
+
+
+def literal(name: str) -> str:
+    """A user's name as a label, which matplotlib must not read as mathematics."""
+    return text.printable(name).replace("$", r"\$")
+
+
+def value_label(problem: Any) -> str:
+    """What a result's `value` is, in words."""
+    if isinstance(problem, Reliability):
+        return "failure probability"
+    if problem.cheap_objective:
+        return "cost"
+    name = problem.output_names[0]
+    return name if problem.kind == "deterministic" else f"{measure_label(problem.objective)} of {name}"
+
+
+def measure_label(measure: Any) -> str:
+    kind = type(measure).__name__
+    if kind == "Chance":
+        return f"{'joint ' if measure.joint else ''}{1 - measure.probability:.10g} quantile"
+    if kind in ("Quantile", "CVaR"):
+        condition = "conditional " if getattr(measure, "conditional", False) else ""
+        return f"{condition}{measure.level:g} {'quantile' if kind == 'Quantile' else kind}"
+    if kind == "MeanPlusStd":
+        return f"mean + {measure.r:g} std"
+    return {"WorstCase": "worst case", "Mean": "mean", "Variance": "variance"}.get(kind, kind)
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    if ax.get_xscale() == ax.get_yscale() == "linear":
+        ax.ticklabel_format(useOffset=False)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small", frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), columnspacing=1)
+    return ax
+
+
+def _one_run(result: Result) -> Result:
+    if not isinstance(result, Result):
+        raise TypeError(f"expected a result, got {result!r:.80}")
+    if np.ndim(result.calls):
+        raise ValueError("this is a study; draw one of its runs, such as runs[0]")
+    return result
+
+
+def _index(name: str | int, names: Sequence[str], what: str) -> int:
+    folded = [text.fold(option) for option in names]
+    if isinstance(name, str) and text.fold(name) in folded:
+        return folded.index(text.fold(name))
+    if isinstance(name, int) and 0 <= name < len(names):
+        return name
+    raise ValueError(f"{name!r} is not {what}; {text.suggestion(str(name), names)}")
+
+
+def convergence(result: Result, *, truth: float | None = None, ax: Axes | None = None) -> Axes:
+    """The reported value, or failure probability, against the calls made.
+
+    One run is drawn with its 95% interval; a study as its median, with bands that hold 50% and 80% of the runs.
+    `truth` marks the true answer.
+    """
+    ax, values = _axes(ax), np.asarray(result.trace.value, float)
+    calls = np.arange(1, values.shape[-1] + 1)
+    if values.ndim == 1:
+        middle, (low, high) = values, np.asarray(result.trace.interval, float).reshape(-1, 2).T
+        if (low < high).any():
+            ax.fill_between(calls, low, high, step="post", color=BLUE, alpha=0.2, lw=0, label="95% interval")
+        ax.step(calls, middle, where="post", color=BLUE, label="estimate")
+        ax.plot(calls[-1:], middle[-1:], "o", color=BLUE, ms=4)
+        lower = upper = middle
+    else:
+        runs, used = values.reshape(-1, len(calls)), max(int(np.max(result.calls)), 1)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # no run has a value at first
+            low, lower, middle, upper, high = np.nanpercentile(runs[:, :used], [10, 25, 50, 75, 90], axis=0)
+        calls = calls[:used]
+        ax.fill_between(calls, low, high, step="post", color=BLUE, alpha=0.15, lw=0, label="80% of runs")
+        ax.fill_between(calls, lower, upper, step="post", color=BLUE, alpha=0.3, lw=0, label="50% of runs")
+        ax.step(calls, middle, where="post", color=BLUE, label=f"median of {len(runs)}")
+    if truth is not None:
+        ax.axhline(truth, color=ORANGE, ls="--", lw=1, label="true value")
+    late = len(calls) * 2 // 3
+    shown = np.concatenate([lower, upper, low[late:], high[late:], [np.nan if truth is None else truth]])
+    _frame(ax, shown[np.isfinite(shown)], isinstance(result.problem, Reliability))
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlim(0, 1.02 * max(len(calls), 1))
+    return _finish(ax, "simulator calls", value_label(result.problem))
+
+
+def _frame(ax: Axes, values: np.ndarray, probability: bool) -> None:
+    """Limits that show the estimates, rather than the wide intervals of the first calls."""
+    positive = values[values > 0]
+    if len(positive) and (probability or (len(positive) == len(values) and values.max() > 30 * values.min())):
+        ax.set_yscale("log")
+        ax.set_ylim(max(positive.min(), positive.max() * 1e-12) / 2, positive.max() * 2)
+    elif len(values) and (span := np.ptp(values)) > 1e-12 * np.abs(values).max():
+        ax.set_ylim(values.min() - 0.15 * span, values.max() + 0.15 * span)
+
+
+def response(
+    result: Result,
+    simulator: Callable[..., Any] | None = None,
+    *,
+    output: str | int = 0,
+    variable: str | int = 0,
+    ax: Axes | None = None,
+) -> Axes:
+    """One output of the chosen design against one uncertain variable, the others at their worst case or median.
+
+    It comes from the result's model, and from `simulator` if one is given, which is called 201 times. In a problem
+    without uncertainty, the variable is one of the design's.
+    """
+    problem: Any = _one_run(result).problem
+    if not np.isfinite(result.x).all() or (result.model is None and simulator is None):
+        raise ValueError("the result has no design, or it has no model and no simulator was given")
+    columns = slices.sweep_columns(problem)
+    axis = _index(variable, [problem.variable_names[column] for column in columns], "a variable that can be swept")
+    j, column = _index(output, problem.output_names, "an output"), columns[axis]
+    points, base = slices.sweep(result, axis, 201)
+    ax, along = _axes(ax), points[:, column]
+    if result.model is not None:
+        mean, std = (part[:, j] for part in result.model.predict(points))
+        ax.plot(along, mean, color=BLUE, label="model \u00b1 2 std")
+        ax.fill_between(along, mean - 2 * std, mean + 2 * std, color=BLUE, alpha=0.2, lw=0)
+    if simulator is not None:
+        ax.plot(along, slices.simulated(problem, simulator, points)[:, j], color="k", ls=":", label="simulator")
+    if isinstance(problem, Reliability) or j >= problem.first_constraint:
+        ax.axhline(problem.thresholds[j] if isinstance(problem, Reliability) else 0, color=ORANGE, lw=1, label="limit")
+    elif problem.kind == "random":
+        if type(problem.objective).__name__ != "Variance":
+            ax.axhline(result.value, color=ORANGE, ls="--", lw=1, label=measure_label(problem.objective))
+    else:
+        label = "worst case" if problem.kind == "worst-case" else "chosen design"
+        ax.plot(base[column], result.value, "o", color=ORANGE, label=label, clip_on=False)
+    seen, (low, high) = np.asarray(result.evaluations.outputs)[:, j], ax.get_ylim()
+    if np.isfinite(seen).any() and high - low < (least := 1e-4 * np.nanmedian(np.abs(seen))) and problem.design:
+        ax.set_ylim(low - 100 * least, high + 100 * least)  # an output that ignores the variable should look flat
+    return _finish(ax, problem.variable_names[column], problem.output_names[j])
+
+
+def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """How far the worst limit state is past its threshold."""
+    if isinstance(problem, Reliability):
+        return (problem.sign * (outputs - np.array(problem.thresholds)) / scales).max(-1)
+    return (outputs / scales)[..., problem.first_constraint :].max(-1)
+
+
+def _through(result: Result, points: np.ndarray, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """The chosen design, under a set at its constraints' worst; or the likeliest call near the limit state."""
+    problem: Any = result.problem
+    if not isinstance(problem, Reliability):
+        if not np.isfinite(result.x).all():
+            return points[0]
+        if problem.kind != "worst-case" or result.model is None:
+            return slices.sweep(result, 0, 2)[1]
+        points = slices.scenarios(result)
+        return points[_excess(problem, result.model.predict(points)[0], scales).argmax()]
+    excess = _excess(problem, outputs, scales)
+    near = points[np.argsort(np.abs(excess))[: max(len(points) // 5, 1)]]
+    return near[np.linalg.norm(slices.computed(problem.space.unit, near) - 0.5, axis=1).argmin()]
+
+
+def limit_state(
+    result: Result,
+    simulator: Callable[..., Any] | None = None,
+    *,
+    variables: Sequence[str | int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the model puts the edge of failure, its band of two standard deviations, and the calls.
+
+    With more than two inputs it is a slice over `variables`, by default the two that matter most, through the chosen
+    design or the likeliest failure; the calls are projected on it. A cheap `simulator` adds the true edge, at the
+    cost of 3,721 calls.
+    """
+    problem: Any = _one_run(result).problem
+    if not (isinstance(problem, Reliability) or problem.constraints):
+        raise ValueError("this problem has no limit state: it has neither a threshold nor costly constraints")
+    points, outputs = np.asarray(result.evaluations.points), np.asarray(result.evaluations.outputs)
+    outputs, good = outputs[:, : problem.outputs], np.isfinite(outputs).all(1)
+    if not good.any():
+        raise ValueError("no call has succeeded yet, so there is nothing to draw")
+    columns = slices.model_columns(problem)
+    axes = _chosen_axes(result, [problem.variable_names[column] for column in columns], variables)
+    if len(axes) < 2:
+        return response(result, simulator, output=problem.first_constraint, ax=ax)
+    scales = np.ptp(outputs[good], axis=0) + 1e-300
+    base = _through(result, points[good], outputs[good], scales)
+    ax, (i, j) = _axes(ax), columns[axes]
+
+    def edge(grid: np.ndarray, level: np.ndarray, label: str, color: str, style: str) -> None:
+        if np.nanmin(level) < 0 < np.nanmax(level):
+            ax.contour(grid[..., i], grid[..., j], level, [0], colors=color, linestyles=style, linewidths=1.5)
+            ax.plot([], [], color=color, ls=style, label=label)
+
+    if result.model is not None:
+        grid = slices.plane(problem, base, axes, points, 151)
+        flat = result.model.predict(grid.reshape(-1, grid.shape[-1]))
+        mean, std = (part.reshape(*grid.shape[:2], -1) for part in flat)
+        reach = 2 * getattr(problem, "sign", 1) * std
+        low, middle, high = (_excess(problem, mean + k * reach, scales) for k in (-1, 0, 1))
+        for level, label, color in ((middle, "fails", "#f9e3d3"), (np.minimum(-low, high), "\u00b1 2 std", "#a9c8e2")):
+            if level.max() > 0:
+                ax.contourf(grid[..., i], grid[..., j], level, [0, np.inf], colors=color)
+                ax.fill([], [], color=color, label=label)
+        edge(grid, middle, "limit state", BLUE, "-")
+    if simulator is not None:
+        grid = slices.plane(problem, base, axes, points, 61)
+        edge(grid, _excess(problem, slices.simulated(problem, simulator, grid), scales), "simulator", "k", ":")
+    _calls(ax, result, points[:, [i, j]], good)
+    if not isinstance(problem, Reliability):
+        chosen = np.concatenate([result.x, base[problem.space.split :]])
+        ax.plot(chosen[i], chosen[j], "*", color=ORANGE, mec="k", ms=13, label="chosen design")
+    return _finish(ax, problem.variable_names[i], problem.variable_names[j])
+
+
+def _chosen_axes(result: Result, names: list[str], variables: Sequence[str | int] | None) -> list[int]:
+    if variables is not None:
+        axes = [_index(name, names, "a free variable") for name in variables]
+        if len(set(axes)) != 2 or len(axes) != 2:
+            raise ValueError(f"variables must name two of {', '.join(names)}")
+        return axes
+    if len(names) <= 2 or result.model is None or result.problem.space.built_size >= 2:
+        return list(range(min(len(names), 2)))
+    return sorted(np.argsort(-slices.sobol_indices(result.model)[2].max(0))[:2].tolist())
+
+
+def _calls(ax: Axes, result: Result, places: np.ndarray, good: np.ndarray) -> None:
+    """A call was added by the method if there was an estimate before it."""
+    known = np.isfinite(np.asarray(result.trace.value)[: int(result.calls)])
+    first = len(places) - len(known) + (known.argmax() + 1 if known.any() else len(known))
+    added = np.arange(len(places)) >= first
+    dense = len(places) > 2000
+    for rows, label, style in (
+        (good & ~added, "initial calls", {"marker": "o", "mfc": "w", "mec": GREY}),
+        (good & added, "added calls", {"marker": "o", "mfc": ORANGE, "mec": "w", "mew": 0.4}),
+        (~good, "failed calls", {"marker": "x", "mec": "k"}),
+    ):
+        if rows.any():
+            ax.plot(*places[rows].T, ls="", ms=2 if dense else 5, label=label, rasterized=dense, **style)  # type: ignore[arg-type]
+
+
+def has_limit_state(problem: Task) -> bool:
+    return isinstance(problem, Reliability) or bool(problem.constraints)
+
+
+def overview(result: Result, simulator: Callable[..., Any] | None = None, truth: float | None = None) -> Figure:
+    """Convergence, beside the response or the limit state wherever the result allows one."""
+    run: Any = result
+    if np.ndim(result.calls):
+        run = result[int(np.argsort(result.value)[len(result.value) // 2])]
+    drawable = np.isfinite(run.value) and (run.model is not None or simulator is not None)
+    panels: list[Callable[..., Axes]] = []
+    if drawable and len(slices.sweep_columns(run.problem)):
+        limited = has_limit_state(run.problem) and (run.problem.space.model_size > 1)
+        panels += [] if limited and (run.problem.kind == "reliability" or run.problem.cheap_objective) else [response]
+        panels += [limit_state] if limited else []
+    figure = Figure(figsize=(5.6 * (1 + len(panels)), 4.4), layout="constrained")
+    first, *others = figure.subplots(1, 1 + len(panels), squeeze=False)[0]
+    convergence(result, truth=truth, ax=first)
+    for panel, ax in zip(panels, others, strict=True):
+        panel(run, simulator, ax=ax)
+        if run is not result:
+            ax.set_xlabel(f"{ax.get_xlabel()} (median run)")
+    return figure

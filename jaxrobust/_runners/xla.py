@@ -1,0 +1,137 @@
+"""Every workaround for XLA and its runtime."""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import serialize_executable
+from jax.experimental.xla_metadata import set_xla_metadata
+
+# Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
+# both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
+# Each option is used only if this XLA knows it.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    "xla_cpu_multi_thread_eigen": False,
+}
+_unrecorded = threading.Lock()
+
+# XLA runs a loop by dispatching its operations one by one, which for a cheap method costs several times their
+# arithmetic. It compiles only the tiniest loops whole, and marks those with an attribute. A caller can set the same
+# attribute, provided that the loop needs none of XLA's runtime: no LAPACK, sorting, callbacks or large products.
+_LARGEST_ARRAY = 2**20
+_LARGEST_SIDE = 16  # of a product of two matrices
+
+# These pass buffers along or write into them, so their size does not matter.
+_CARRIERS = "while scan cond jit closed_call custom_jvp_call custom_vjp_call dynamic_update_slice scatter"
+_ARITHMETIC = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type broadcast_in_dim
+    cbrt ceil clamp concatenate convert_element_type copy cos cosh div dynamic_slice eq erf erf_inv erfc exp exp2 expm1
+    floor gather ge gt integer_pow iota is_finite le le_to lgamma log log1p logistic lt lt_to max min mul ne neg not
+    or pad platform_index polynomial pow
+    random_bits random_fold_in random_split random_unwrap random_wrap reduce_and reduce_max reduce_min
+    reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt scatter-add select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
+    tan tanh tile transpose unstack xor
+"""
+_CARRYING, _COMPUTING = frozenset(_CARRIERS.split()), frozenset(_ARITHMETIC.split())
+
+
+def equations(part: Any) -> Iterator[Any]:
+    """Those of a jaxpr, and of every program nested in it."""
+    if isinstance(part, tuple | list):
+        for item in part:
+            yield from equations(item)
+    for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
+        yield equation
+        yield from equations(list(equation.params.values()))
+
+
+def largest_output(equation: Any) -> int:
+    return max((math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars), default=0)
+
+
+def _self_contained(equation: Any) -> bool:
+    name = equation.primitive.name
+    if name == "dot_general":
+        shapes, batch = [variable.aval.shape for variable in equation.invars], equation.params["dimension_numbers"][1]
+        ranks, sides = sorted(map(len, shapes)), shapes[0] + shapes[1]
+        small = max(sides, default=0) <= _LARGEST_SIDE or (ranks[0] == 1 and max(map(math.prod, shapes)) <= 2**16)
+        return small and ranks[1] <= 2 and not batch[0]
+    return name in _CARRYING or (name in _COMPUTING and largest_output(equation) <= _LARGEST_ARRAY)
+
+
+def fusible(jaxpr: Any) -> bool:
+    return all(map(_self_contained, equations(jaxpr)))
+
+
+def fuse_producer(output: Array) -> Array:
+    """Have the `jax.jit` call that computed `output` compiled as one kernel."""
+    return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+
+
+@functools.cache
+def options() -> dict[str, Any]:
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda: ()).lower().compile({name: CPU_OPTIONS[name]})
+        except (jax.errors.JaxRuntimeError, ValueError):
+            return False
+        return True
+
+    chosen = {name: value for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
+    if jax.config.values.get("jax_disable_most_optimizations"):  # the user has asked for less still
+        chosen.pop("xla_backend_optimization_level", None)
+    return chosen
+
+
+def compile_afresh(lowered: Any) -> Any:
+    """Kept out of JAX's persistent cache, since a program that comes back from there cannot be saved again."""
+    setting = "jax_persistent_cache_min_compile_time_secs"
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        return lowered.compile(options() or None)
+    with _unrecorded:
+        former = jax.config.values[setting]
+        jax.config.update(setting, math.inf)
+        try:
+            return lowered.compile(options() or None)
+        finally:
+            jax.config.update(setting, former)
+
+
+def device() -> Any:
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+@functools.cache
+def _connect_lapack() -> None:
+    """JAX does so when it first lowers a call to LAPACK, and a loaded program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+
+
+def loaded(serialized: tuple[Any, ...]) -> Any:
+    _connect_lapack()
+    return serialize_executable.deserialize_and_load(*serialized, backend=device().client, execution_devices=[device()])
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX takes its LAPACK from SciPy, which must be loaded to be limited)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> Any:
+    """A context in which LAPACK stays on its caller's thread. At Kriging's sizes more threads only get in the way."""
+    return _thread_pools().limit(limits=1)

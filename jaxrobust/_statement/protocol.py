@@ -1,0 +1,134 @@
+"""The contract between a method and the runners."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+
+from jax import Array
+
+from jaxrobust._statement.problem import Task
+
+P = TypeVar("P", bound=Task)  # the kind of problem that a method solves
+
+
+class Status(enum.IntEnum):
+    """Why a run stopped. Compiled runs and studies hold the integer codes, which compare equal to these."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    BUDGET = 2
+    INFEASIBLE = 3
+    FAILED = 4
+    NO_FAILURE_FOUND = 5
+    LIMIT = 6
+    WAITING = 7
+
+    @property
+    def message(self) -> str:
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return f"{self.name.lower().replace('_', ' ')}: {self.message}"
+
+    def __format__(self, spec: str) -> str:
+        return format(int(self), spec) if spec.endswith("d") else format(str(self), spec)
+
+
+_MESSAGES = {
+    Status.RUNNING: "calls remain in the budget; continue the run to improve the answer.",
+    Status.CONVERGED: "the method's stopping rule was met; tighten its tolerance to go on.",
+    Status.BUDGET: "every call was used; raise the budget if the interval is too wide.",
+    Status.INFEASIBLE: (
+        "no design was found that meets the constraints, and x is the one that violates them least; "
+        "relax the constraints, widen the bounds or raise the budget."
+    ),
+    Status.FAILED: "too few simulator calls succeeded to give an answer; check the simulator and the bounds.",
+    Status.NO_FAILURE_FOUND: (
+        "no failing sample was found, so only the upper end of the interval is informative; "
+        "raise the budget or use a method for rare events."
+    ),
+    Status.LIMIT: "the method reached its own limit on iterations or samples; raise that limit to go on.",
+    Status.WAITING: "the next point depends on calls that are still pending; tell their results first.",
+}
+
+
+class Evaluations(NamedTuple):
+    """Simulator calls, one a row.
+
+    Attributes:
+        points: what the simulator received: `x` (with any perturbation added), then `u`.
+        outputs: what it returned, followed by the Jacobian row by row if the problem has gradients.
+            A failed call is a row of NaN.
+    """
+
+    points: Any
+    outputs: Any
+
+
+class Answer(NamedTuple):
+    """A method's present recommendation, in the user's units. The fields are described in `rb.Result`.
+
+    A reliability method gives an empty `x` and the probability as `value`. Fields left at None come out as NaN.
+    """
+
+    x: Any
+    value: Any
+    status: Any = Status.RUNNING
+    feasible: Any = True
+    interval: Any = None
+    constraints: Any = None
+    u: Any = None
+    perturbation: Any = None
+    near_failures: Any = False
+    model: Any = None
+
+
+@dataclass(frozen=True)
+class Method(Generic[P]):
+    """An algorithm: a frozen, hashable configuration with four pure functions over a fixed-shape state.
+
+    A runner calls `ask`, then `result`. While the status is RUNNING and calls remain, it evaluates the point and
+    calls `tell`. Every run thus ends with an `ask`, which is where a method takes the newest outputs into account.
+    """
+
+    kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
+    needs_gradient: ClassVar[bool] = False
+
+    def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> Any:
+        """The state before any call, given earlier `data`. It holds its own random key."""
+        raise NotImplementedError
+
+    def ask(self, problem: P, state: Any, pending: Array | None = None) -> tuple[Any, Array]:
+        """The new state and the next point, `[x, u]`. `pending` has a row for each running call, padded with NaN."""
+        raise NotImplementedError
+
+    def tell(self, problem: P, state: Any, point: Array, outputs: Array) -> Any:
+        """The state once `point` has returned `outputs`, which are NaN if the call failed."""
+        raise NotImplementedError
+
+    def result(self, problem: P, state: Any) -> Answer:
+        """The recommendation as of the last `ask`."""
+        raise NotImplementedError
+
+    def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
+        """Refuse what cannot be solved, and settle any defaults that depend on the problem or the budget."""
+        check_kind(self, problem)
+        return self
+
+    def capacities(self, rows: int) -> tuple[int, ...]:
+        """The growing buffer sizes through which a run of `rows` evaluations passes. Each is compiled once."""
+        return (rows,)
+
+    def reserve(self, state: Any, capacity: int, rows: Any) -> Any:
+        """The state with buffers for `capacity` evaluations, in a run that ends once it holds `rows`."""
+        return state
+
+
+def check_kind(solver: Any, problem: Task) -> None:
+    if problem.kind not in solver.kinds:
+        raise ValueError(
+            f"{type(solver).__name__} solves {' and '.join(solver.kinds)} problems, but this is a {problem.kind} "
+            "problem; leave out method= to get a suitable one"
+        )

@@ -1,0 +1,153 @@
+"""Efficient global optimization (Jones, Schonlau and Welch 1998), with costly constraints and noise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import criteria
+from jaxrobust._statement import Z95, Problem, checks
+from jaxrobust.kriging import Gaussian, Kernel
+from jaxrobust.methods._composed import Composed
+from jaxrobust.search import BFGS, Multistart
+from jaxrobust.surrogate import Data, Estimate, Loop, Output, Posterior, Proposal, Schedule
+
+SELDOM = Schedule(growth=1.07, fresh_growth=1.6, passes=3)  # without noise, a fit hardly drifts
+CLOSING_DOUBT = 0.01  # the share of the models' deviation that the last calls still heed
+NOISE_MARGIN = 2  # standard deviations of the noise by which a gain must exceed the incumbent
+COST_DOUBT = 1e-4  # the deviation given to a cheap objective, so that its EI has a slope
+
+
+@dataclass(frozen=True, kw_only=True)
+class EGO(Composed[Problem]):
+    """Call the simulator where the expected improvement (EI) on the best feasible value is highest.
+
+    Args:
+        criterion: `(mean, std, best) -> score` to maximize, on a log scale, for outputs scaled to span one.
+        constraint_rule: "feasibility" (EI times the probability of feasibility), "mean" (EI subject to the
+            predicted constraints) or "violation" (EI subject to an expected margin of 0.1% of each one's range).
+        quantile: with noise, use the expected improvement of this quantile (EQI) instead of noisy EI.
+        tolerance: stop once EI is below this (epsilon_EI); a fraction of the outputs' range if `relative`. With
+            noise, EI counts only gains beyond two standard deviations of the noise.
+        search: how the criterion is maximized.
+    """
+
+    kernel: Kernel = Gaussian()  # noqa: RUF009
+    criterion: Callable[[Array, Array, Array], Array] = criteria.log_expected_improvement
+    constraint_rule: str = "feasibility"
+    quantile: float | None = None
+    tolerance: float = 0.0
+    relative: bool = False
+    search: Multistart = Multistart(BFGS(14, 1e-3), candidates=128, starts=2)  # noqa: RUF009
+
+    kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.choice("constraint_rule", self.constraint_rule, ("feasibility", "mean", "violation"))
+        if self.quantile is not None:
+            checks.probability("quantile", self.quantile)
+
+    def loop(self, problem: Problem) -> Loop[Problem]:
+        schedule = SELDOM if problem.noise is None else Schedule(passes=SELDOM.passes)
+        return self._compose(warp=False, nugget="sharp", schedule=schedule, per_variable=5)
+
+    def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
+        problem, left = posterior.problem, posterior.calls_left
+
+        # 1. The best feasible value so far.
+        incumbent, best = self._incumbent(posterior, key)
+
+        # 2. The design of highest EI. What the last few calls might learn elsewhere could not be used, so they go to
+        # the predicted minimum. Until a feasible point is known, only feasibility counts.
+        closing = left <= jnp.clip((posterior.step + left) // 10, 1, 3)
+
+        def score(x: Array) -> Array:
+            means, stds = _moments(posterior, posterior.planned, x)
+            gain = self._gain(posterior, means[0], stds[0], best, closing)
+            if not problem.constraints:
+                return gain
+            feasibility = criteria.log_probability_of_feasibility(means[1:], stds[1:]).sum()
+            weighted = gain + feasibility * (self.constraint_rule == "feasibility")
+            return jnp.where(incumbent.feasible, weighted, feasibility)
+
+        def predicted(x: Array) -> Array:
+            means, stds = (part[1:] for part in _moments(posterior, posterior.planned, x))
+            excess = means if self.constraint_rule == "mean" else 1e-3 - criteria.expected_margin(means, stds)
+            return jnp.where(incumbent.feasible, excess, -1)
+
+        limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
+        x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
+
+        # 3. Stop when EI is small. The score of a closing call is not the true EI.
+        improvement = jnp.exp(-loss) * (1 if self.relative else posterior.objective_range)
+        return Proposal(
+            x, incumbent.w, incumbent.stop_if((improvement < self.tolerance) & incumbent.feasible & ~closing)
+        )
+
+    def _incumbent(self, posterior: Posterior[Problem], key: Array) -> tuple[Estimate, Array]:
+        """The answer and its level. With noise they are read from the posterior, never from one draw."""
+        best = best_call(posterior.problem, posterior.data)
+        if posterior.problem.noise is None:
+            return best, posterior.cost(best.x) if posterior.cost else posterior.planned[0].level(best.values[0])
+        best = _least_mean(posterior, jnp.stack([posterior.answer.x, best.x]), jax.random.fold_in(key, 1))
+        means, stds = _moments(posterior, posterior.planned, best.x)
+        return best, means[0] + (0 if self.quantile is None else jax.scipy.special.ndtri(self.quantile) * stds[0])
+
+    def _gain(self, posterior: Posterior[Problem], mean: Array, std: Array, best: Array, closing: Array) -> Array:
+        noise = posterior.planned.model.noise[0, 0]
+        if posterior.problem.noise is None or posterior.cost:
+            return self.criterion(mean, jnp.where(closing, CLOSING_DOUBT, 1) * std, best)
+        if self.quantile is not None:
+            return criteria.log_expected_quantile_improvement(mean, std, best, noise, self.quantile)
+        # Calls piled on the incumbent show its level but not its place. So aim beyond the noise, and weigh by the
+        # share of the doubt that one call removes.
+        return self.criterion(mean, std, best - NOISE_MARGIN * jnp.sqrt(noise)) + jnp.log(std**2 / (std**2 + noise))
+
+    def recommend(self, problem: Problem, data: Data, estimate: Estimate) -> Estimate:
+        return best_call(problem, data)._replace(status=estimate.status) if problem.noise is None else estimate
+
+
+def _moments(posterior: Posterior[Problem], outputs: Output, x: Array) -> tuple[Array, Array]:
+    """Of the objective, then of each constraint."""
+    means, stds = outputs.each(x)
+    return (jnp.append(posterior.cost(x), means), jnp.append(COST_DOUBT, stds)) if posterior.cost else (means, stds)
+
+
+def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Estimate:
+    """The design of lowest posterior mean among those that are feasible with probability 0.9 each."""
+
+    def bounds(x: Array) -> Array:
+        means, stds = _moments(posterior, posterior.known, x)
+        return (means + 1.28 * stds).at[0].set(means[0])
+
+    limits = (lambda x: bounds(x)[1:]) if posterior.problem.constraints else None
+    x, _ = posterior.best_design(Multistart(candidates=64, starts=2), lambda x: bounds(x)[0], key, seeds, limits)
+    means, stds = posterior.known.each(x)
+    low, values, high = (posterior.with_cost(x, posterior.values(means + k * stds)) for k in (-Z95, 0, Z95))
+    feasible = jnp.concatenate([bounds(x)[1:], posterior.cheap(x)]).max(initial=0) <= 0
+    return Estimate(x, posterior.answer.w, values, jnp.stack([low[0], high[0]]), feasible)
+
+
+def best_call(problem: Problem, data: Data) -> Estimate:
+    """The best feasible call inside the bounds, or else the one that violates the constraints least."""
+    values = data.y[:, :, 0]
+    if problem.cheap_objective:
+        values = jnp.concatenate([jax.vmap(problem.cost)(data.z)[:, None], values], 1)
+    usable = data.ok & (jnp.abs(data.z - 0.5) <= 0.5 + 1e-6).all(1)
+    limits = jnp.concatenate([values[:, 1:], jax.vmap(problem.rules)(data.z)], 1)
+    scales = jnp.nan_to_num(jnp.where(data.ok[:, None], jnp.abs(limits), 0)).max(0) + jnp.finfo(values.dtype).tiny
+    violation = (limits / scales[None]).max(1, initial=0)
+    feasible = usable & (violation <= 0)
+    row = jnp.where(feasible.any(), jnp.where(feasible, values[:, 0], jnp.inf), jnp.where(usable, violation, jnp.inf))
+    row = row.argmin()
+    found = jnp.where(usable.any(), values[row], jnp.nan)
+    x = jnp.clip(data.z[row], 0, 1)
+    return Estimate.none(problem)._replace(
+        x=x, values=found, interval=jnp.stack([found[0]] * 2), feasible=feasible.any()
+    )

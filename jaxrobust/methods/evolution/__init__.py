@@ -1,0 +1,1 @@
+"""Evolution strategies, for functions that are cheap, noisy or rugged."""

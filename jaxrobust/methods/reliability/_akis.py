@@ -1,0 +1,107 @@
+"""The default for failure probabilities: active Kriging with adaptive importance sampling on the model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import criteria, kriging
+from jaxrobust._statement import Z95, Reliability, from_score, systematic, to_score
+from jaxrobust.methods._composed import Composed
+from jaxrobust.methods.reliability import _importance
+from jaxrobust.methods.reliability._limit_state import excesses, governing
+from jaxrobust.surrogate import Loop, Output, Posterior, Proposal
+
+DOUBTFUL = 128  # points on which the Kriging error and the gain of a call are worked out
+CAUTION = 1.5  # on the Kriging deviation, whose hyperparameters are themselves estimated from few calls
+
+
+class Memory(NamedTuple):
+    centres: Array  # of the sampling density
+    tight: Array  # for how many steps in a row the interval has been narrow enough
+
+
+@dataclass(frozen=True, kw_only=True)
+class AKIS(Composed[Reliability]):
+    """Sample where the model may fail, and call where that most reduces the doubt about the probability.
+
+    Args:
+        tolerance: stop once the Kriging error leaves the probability within this fraction of itself.
+    """
+
+    tolerance: float = 0.02
+
+    kinds: ClassVar[tuple[str, ...]] = ("reliability",)
+
+    def loop(self, problem: Reliability) -> Loop[Reliability]:
+        return self._compose(warp=False, per_variable=2, least=10, reach=1.0)
+
+    def remember(self, problem: Reliability, key: Array) -> Memory:
+        return Memory(3 * jax.random.normal(key, (_importance.CENTRES, problem.space.model_size)), jnp.int32(0))
+
+    def propose(self, posterior: Posterior[Reliability], memory: Memory, key: Array) -> Proposal:
+        problem, keys = posterior.problem, jax.random.split(key, 5)
+
+        def system(scores: Array) -> tuple[Array, Array]:
+            mean, std = governing(*excesses(problem, posterior.known, scores))
+            return mean, CAUTION * std
+
+        # 1. Move the sampling density to where failure is plausible, and estimate the probability under it.
+        centres = _importance.adapt(system, memory.centres, keys[0])
+        final = posterior.last | (memory.tight >= 2)
+        p, error, plausible = _importance.estimate(system, centres, keys[1], jnp.where(final, 128, 2))
+
+        # 2. Draw points in proportion to their share of the doubt. Every third step distrusts the model more.
+        scores, log_weights = _importance.draw(centres, keys[2])
+        mean, std = system(scores)
+        log_doubt = criteria.log_probability_of_feasibility(jnp.abs(mean), std)
+        wary = criteria.log_probability_of_feasibility(jnp.abs(mean), 3 * std)
+
+        def doubtful(log_share: Array) -> tuple[Array, Array]:
+            rows = systematic(keys[3], log_weights + log_share, DOUBTFUL)
+            mass = jax.nn.logsumexp(log_weights + log_share) - log_share[rows]
+            return scores[rows], jnp.exp(jnp.minimum(mass - math.log(DOUBTFUL * len(scores)), 0))
+
+        # 3. The interval: the probability under paths of the posterior, plus the sampling error.
+        changes = _path_changes(problem, posterior.known, *doubtful(0.5 * log_doubt), keys[4])
+        below, above = jnp.minimum(jnp.quantile(changes, 0.025), 0), jnp.maximum(jnp.quantile(changes, 0.975), 0)
+        interval = p + jnp.array([-1, 1]) * jnp.sqrt(jnp.stack([below, above]) ** 2 + (Z95 * error) ** 2)
+        # With no failure in sight, bound it by Markov's inequality and by how far out the calls have gone.
+        reached = jnp.where(posterior.data.ok, jnp.abs(to_score(posterior.data.z)).max(1), 0).max()
+        unseen = jnp.maximum(20 * plausible, jax.scipy.special.ndtr(-jnp.minimum(reached, 6)))
+        interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, unseen, 0)), 0, 1)
+
+        # 4. Call the doubtful point that is most correlated with the others.
+        candidates, _ = doubtful(jnp.where(posterior.calls_made % 3 == 0, wary, log_doubt))
+        means, stds = excesses(problem, posterior.planned, candidates)
+        deciding = jnp.arange(len(means))[:, None] == (means / stds).argmax(0)[None]
+        gains = (_correlations(posterior.planned, candidates) ** 2 * deciding[:, None]).sum((0, 2))
+        w = from_score(candidates[gains.argmax()])
+
+        narrow = (p > 0) & (jnp.maximum(-below, above) <= self.tolerance * p)
+        tight = jnp.where(narrow, memory.tight + 1, 0)
+        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True)
+        return Proposal(estimate.x, w, estimate.stop_if(tight >= 3), Memory(centres, tight))
+
+
+def _correlations(outputs: Output, scores: Array) -> Array:
+    def one(output: Output) -> Array:
+        covariance = kriging.covariance(output.model, from_score(scores))
+        stds = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0) + output.model.nugget * output.model.variance)
+        return jnp.clip(covariance / stds[:, None] / stds[None], -1, 1)
+
+    return jax.lax.map(one, outputs)
+
+
+def _path_changes(problem: Reliability, outputs: Output, scores: Array, masses: Array, key: Array) -> Array:
+    """How the probability changes under each of 256 posterior paths, given points that stand for these masses."""
+    means, stds = excesses(problem, outputs, scores)
+    variances, axes = jax.lax.map(jnp.linalg.eigh, _correlations(outputs, scores))
+    noise = axes @ (jnp.sqrt(jnp.maximum(variances, 0))[..., None] * jax.random.normal(key, (*means.shape, 256)))
+    fails = (means[..., None] + CAUTION * stds[..., None] * noise > 0).any(0)
+    return masses @ (1.0 * fails - (means > 0).any(0)[:, None])

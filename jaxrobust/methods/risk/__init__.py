@@ -1,0 +1,1 @@
+"""Methods for risk measures and chance constraints."""

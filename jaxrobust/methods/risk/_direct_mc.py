@@ -1,0 +1,98 @@
+"""The double loop (Le Riche 2014): noisy EGO on Monte Carlo estimates made with the simulator itself."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import Answer, Evaluations, Method, Problem, Status, checks, reduce_outputs
+from jaxrobust.methods.deterministic._ego import EGO
+
+
+class State(NamedTuple):
+    key: Array
+    ego: Any
+    design: Array
+    points: Array  # the calls of the present estimate
+    outputs: Array
+    told: Array
+    waiting: Array
+
+
+def _over_designs(problem: Problem) -> Problem:
+    """The problem that EGO sees: the estimates as noisy outputs of the design."""
+    cheap = {name: getattr(problem, name) for name in ("cheap_objective", "cheap_constraints")}
+    plain = Problem(None, problem.design, constraints=len(problem.constraints), noise="estimate", **cheap)
+    return plain.statement(problem.may_fail)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DirectMC(Method[Problem]):
+    """Spend `samples` independent draws on each design, and run `ego` on the estimated risk measures."""
+
+    samples: int = 5
+    ego: EGO = EGO()  # noqa: RUF009
+
+    kinds: ClassVar[tuple[str, ...]] = ("random",)
+
+    def prepare(self, problem: Problem, budget: int, earlier: int = 0) -> Self:
+        super().prepare(problem, budget, earlier)
+        checks.count("samples", self.samples, 1, 100_000)
+        try:
+            return dataclasses.replace(self, ego=self.ego.prepare(_over_designs(problem), budget // self.samples))
+        except ValueError as error:
+            raise ValueError(f"at {self.samples} calls for each design, {error}") from None
+
+    def reserve(self, state: State, capacity: int, rows: Any) -> State:
+        return state._replace(ego=self.ego.reserve(state.ego, capacity // self.samples, rows // self.samples))
+
+    def init(self, problem: Problem, key: Array, budget: int, data: Evaluations | None = None) -> State:
+        key, ego_key = jax.random.split(key)
+        ego = self.ego.init(_over_designs(problem), ego_key, budget // self.samples)
+        points, outputs = (
+            jnp.zeros((self.samples, problem.space.point_size)),
+            jnp.zeros((self.samples, problem.outputs)),
+        )
+        design = jnp.full(problem.design.size, jnp.nan, float)
+        return State(key, ego, design, points, outputs, jnp.ones(self.samples, bool), jnp.array(False))
+
+    def ask(self, problem: Problem, state: State, pending: Array | None = None) -> tuple[State, Array]:
+        space, plain = problem.space, _over_designs(problem)
+
+        def next_design() -> State:
+            key, subkey = jax.random.split(state.key)
+            weights = jnp.full(self.samples, 1 / self.samples)
+            risks = reduce_outputs(problem.measures, state.outputs.T, weights, objective=not problem.cheap_objective)
+            risks = jnp.where(jnp.isnan(state.outputs).any(), jnp.nan, risks)
+            first = jnp.isnan(state.design[0])
+            ego = jax.lax.cond(first, lambda: state.ego, lambda: self.ego.tell(plain, state.ego, state.design, risks))
+            ego, design = self.ego.ask(plain, ego)
+            scenarios = space.sample(jax.random.normal(subkey, (self.samples, space.scenario_size)))
+            points = jax.vmap(space.point, (None, 0))(space.unit_design(design), scenarios)
+            return state._replace(key=key, ego=ego, design=design, points=points, told=~state.told)
+
+        state = jax.lax.cond(state.told.all(), next_design, lambda: state)
+        wanted = ~state.told
+        if pending is not None:
+            wanted &= ~(state.points[:, None] == pending[None]).all(2).any(1)
+        return state._replace(waiting=~wanted.any()), state.points[wanted.argmax()]
+
+    def tell(self, problem: Problem, state: State, point: Array, outputs: Array) -> State:
+        rows = ~state.told & (state.points == point[None]).all(1)
+        row = jnp.where(rows.any(), rows.argmax(), self.samples)  # a point that was never asked is no random draw
+        return state._replace(
+            outputs=state.outputs.at[row].set(outputs[: problem.outputs], mode="drop"),
+            told=state.told.at[row].set(True, mode="drop"),
+        )
+
+    def result(self, problem: Problem, state: State) -> Answer:
+        answer = self.ego.result(_over_designs(problem), state.ego)
+        status = jnp.where(state.waiting, Status.WAITING, answer.status)
+        return answer._replace(
+            status=jnp.where(state.ego.data.count >= state.ego.rows, Status.BUDGET, status), model=None
+        )

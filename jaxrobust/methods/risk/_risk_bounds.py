@@ -1,0 +1,86 @@
+"""The default for risk measures other than a plain mean: optimism on Monte Carlo estimates made with the models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import Z95, Problem, checks
+from jaxrobust.methods._composed import Composed
+from jaxrobust.methods.risk._risks import COARSE, Risks
+from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
+
+CAUTION = 0.5, 1.5  # standard deviations that the answer allows for, in the objective and in the constraints
+OPTIMISM = 1.5
+ACTIVE = 3.0  # a constraint within this many standard deviations of its limit is worth a call
+PATIENCE = 3  # steps in a row for which the stopping rule must hold
+
+
+class Memory(NamedTuple):
+    key: Array  # of the common random numbers
+    designs: Array  # the cautious and the optimistic optimum
+    tight: Array  # for how many steps in a row the stopping rule has held
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskBounds(Composed[Problem]):
+    """Alternate between the design that could be best and the one that is surely good, calling where it tells most.
+
+    Args:
+        samples: the quasi-Monte Carlo sample on which each measure is estimated.
+        tolerance: stop early once the objective is known to within this, in its own units, and no other design
+            promises to gain more. By default the whole budget is used.
+    """
+
+    samples: int = 1024
+    tolerance: float | None = None
+
+    kinds: ClassVar[tuple[str, ...]] = ("random",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.count("samples", self.samples, COARSE, 65_536)
+
+    def remember(self, problem: Problem, key: Array) -> Memory:
+        return Memory(key, jnp.full((2, problem.space.design_size), 0.5), jnp.int32(0))
+
+    def _design(self, risks: Risks, optima: Array, key: Array) -> Array:
+        """The cautious design every third step and near the end, else the optimistic one."""
+        return optima[jnp.where(risks.posterior.consolidating, 0, 1)]
+
+    def loop(self, problem: Problem) -> Loop[Problem]:
+        return self._compose(reach=0.75)
+
+    def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
+        keys = jax.random.split(key, 3)
+        risks = Risks(posterior, memory.key, self.samples)
+
+        # 1. Two optima on the models: a cautious one, which is the answer, and an optimistic one.
+        betas = jnp.stack([posterior.per_output(*CAUTION), posterior.per_output(-OPTIMISM, -OPTIMISM)])
+        seeds, passes = (
+            jnp.stack([memory.designs, memory.designs[::-1]]),
+            jnp.where(posterior.last | (memory.tight > 0), 30, 6),
+        )
+        optima = jax.lax.map(lambda job: risks.optimum(job[0], keys[0], job[1], passes), (betas, seeds))
+
+        # 2. The design to call, and the measures' bounds there and at the two optima.
+        x = self._design(risks, optima, keys[1])
+        designs, spreads = jnp.stack([*[optima[0]] * 3, optima[1], x]), jnp.array([-Z95, 0, Z95, -OPTIMISM, ACTIVE])
+        low, values, high, hope, feared = jax.lax.map(
+            lambda job: risks.at(*job, outputs=posterior.known), (designs, spreads)
+        )
+
+        # 3. The scenario that tells most about the objective and the constraints that may be active.
+        stakes = jnp.where(feared > -1e-2 * risks.scale, 1, 1e-3).at[0].set(1)
+        w = risks.most_telling(x, stakes, keys[2])
+
+        # 4. Stop when the bounds have left little to gain three times running.
+        feasible = jnp.concatenate([values[1:], posterior.cheap(optima[0])]).max(initial=0) <= 0
+        small = self.tolerance is not None and high[0] - jnp.minimum(low[0], hope[0]) <= self.tolerance
+        tight = jnp.where(feasible & small, memory.tight + 1, 0)
+        estimate = Estimate(optima[0], w, values, jnp.stack([low[0], high[0]]), feasible)
+        return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight))

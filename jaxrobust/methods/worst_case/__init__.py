@@ -1,0 +1,1 @@
+"""Methods for uncertainty that is bounded by a set."""

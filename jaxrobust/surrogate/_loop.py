@@ -1,0 +1,155 @@
+"""The loop of every Kriging method: an initial design, then fit, condition, propose and place."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import Answer, Evaluations, Method, P, Task, check_kind, checks, traced
+from jaxrobust.search import typed_like
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._model import Surrogate
+from jaxrobust.surrogate._placement import initial_design, useful_call
+from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._rule import Estimate, Rule
+from jaxrobust.surrogate._specification import Fit, Schedule, Specification, refit, unfitted
+
+SMALLEST_STAGE = 56  # rows of a buffer, below which padding costs less than one more compilation
+
+
+class State(NamedTuple):
+    key: Array
+    rows: Array  # how many evaluations there will be when the budget is spent
+    start: Array  # the initial design, padded
+    issued: Array
+    data: Data
+    fit: Fit
+    estimate: Estimate
+    memory: Any  # the rule's own
+
+
+@dataclass(frozen=True)
+class Loop(Method[P]):
+    """A method composed of a `rule`, a `model` and a refit `schedule`.
+
+    It keeps the data, and handles pending and failed calls, cheap constraints, gradients and noise.
+
+    Args:
+        initial: the size of the initial Latin hypercube, towards which earlier data count. By default
+            `per_variable` points for each variable and no fewer than `least`, or what the budget allows.
+        reach: the central share of each random variable's range that the initial design covers.
+    """
+
+    rule: Rule[P]
+    model: Specification = Specification()  # noqa: RUF009
+    schedule: Schedule = Schedule()  # noqa: RUF009
+    _: KW_ONLY
+    initial: int | None = None
+    per_variable: int = 4
+    least: int = 5
+    reach: float = 0.6
+
+    def __post_init__(self) -> None:
+        for name, kind in (("rule", Rule), ("model", Specification), ("schedule", Schedule)):
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {getattr(self, name)!r}")
+        if not (self.initial is None or traced(self.initial)):
+            checks.count("initial", self.initial, 2, checks.MAX_KRIGING_ROWS)
+
+    @property
+    def kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.rule.kinds
+
+    def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
+        check_kind(self.rule, problem)
+        self.rule.check(problem)
+        size, rows = problem.space.model_size, budget + earlier
+        checks.count("the number of free variables for Kriging", size, 1, checks.MAX_KRIGING_VARIABLES)
+        observations = rows * (1 + size if problem.gradient else 1)
+        if observations > checks.MAX_KRIGING_ROWS or observations**2 * problem.outputs > 4 * checks.MAX_KRIGING_ROWS**2:
+            raise ValueError(
+                f"the budget, earlier data and gradients make {observations} observations of {problem.outputs} "
+                f"output(s); Kriging's limit is {checks.MAX_KRIGING_ROWS} (fewer with more than 4 outputs). "
+                "For cheap functions use rb.methods.CMAES or a sampling method"
+            )
+        usual = max(self.per_variable * size, self.least) // (2 if problem.gradient else 1)
+        initial = self.initial or max(min(usual, rows * 2 // 3), 2 if problem.gradient else size + 2)
+        if initial > rows:
+            raise ValueError(
+                f"the budget of {budget} calls is below the initial design of {initial} points; "
+                f"raise the budget or pass a smaller initial= to {type(self.rule).__name__}"
+            )
+        return dataclasses.replace(self, initial=initial)
+
+    def capacities(self, rows: int) -> tuple[int, ...]:
+        """Each size is a compilation, so they lie closer together only where padding costs more than that."""
+        smaller = -(-rows * 5 // 7 if rows > 256 else -rows // 2)
+        worth_it = smaller >= max(SMALLEST_STAGE, 1.5 * (self.initial or 0))
+        return (*self.capacities(smaller), rows) if worth_it else (rows,)
+
+    def reserve(self, state: State, capacity: int, rows: Any) -> State:
+        return state._replace(data=state.data.resized(capacity), rows=jnp.asarray(rows, jnp.int32))
+
+    def _initial(self, problem: P) -> Any:
+        return max(self.per_variable * problem.space.model_size, self.least) if self.initial is None else self.initial
+
+    def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> State:
+        key, design_key, memory_key = jax.random.split(key, 3)
+        held, size = Data.start(problem, budget, data), self._initial(problem)
+        start = initial_design(problem, design_key, size, budget if traced(size) else size, self.reach)
+        if data is not None:  # data from a run with the same seed hold some of these points already
+            seen = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
+            start = start[jnp.argsort(seen | (jnp.arange(len(start)) >= size), stable=True)]
+        fit, memory = unfitted(self.model._family(problem), problem.outputs), self.rule.remember(problem, memory_key)
+        return State(key, jnp.int32(len(held.z)), start, jnp.int32(0), held, fit, Estimate.none(problem), memory)
+
+    def ask(self, problem: P, state: State, pending: Array | None = None) -> tuple[State, Array]:
+        key, step_key = jax.random.split(state.key)
+        state, size = state._replace(key=key), self._initial(problem)
+
+        def begin() -> tuple[State, Array]:
+            point = state.start[state.issued % size]
+            if problem.may_fail or pending is not None:  # the design may run out before there is anything to fit
+                point = jnp.where(state.issued < size, point, initial_design(problem, step_key, 1, 1, self.reach)[0])
+            return state, point
+
+        def proceed() -> tuple[State, Array]:
+            new, point = self._step(problem, state, step_key, pending)
+            return typed_like(new, state), point
+
+        running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
+        started = (state.data.count + running >= size) | (state.data.count >= state.rows)
+        enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size)
+        state, point = jax.lax.cond(started & enough, proceed, begin)
+        return state._replace(issued=state.issued + 1), point
+
+    def _step(self, problem: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
+        fit_key, rule_key, spare_key = jax.random.split(key, 3)
+        fit = refit(self.schedule, self.model._family(problem), state.fit, state.data.samples(problem), fit_key)
+        state = state._replace(fit=fit)
+        posterior = Posterior(problem, self.model, state, self._initial(problem), pending)
+        x, w, answer, memory, point = self.rule.propose(posterior, state.memory, rule_key)
+        if point is None:
+            _check_shapes(problem, x, w, answer)
+            point = problem.space.point(*useful_call(posterior, spare_key, x, w))
+        return state._replace(estimate=answer, memory=memory), point
+
+    def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
+        return state._replace(data=state.data.add(problem, point, outputs))
+
+    def result(self, problem: P, state: State) -> Answer:
+        model = Surrogate(problem.statement(), self.model._family(problem), state.data, state.fit.hyper.position)
+        return self.rule.recommend(problem, state.data, state.estimate).answer(problem, state.data, model)
+
+
+def _check_shapes(problem: Task, design: Array, scenario: Array, answer: Estimate) -> None:
+    import chex  # only tracing needs it, and a program from disk is not traced
+
+    chex.assert_shape([design, answer.x], (problem.space.design_size,), custom_message="A rule's designs")
+    chex.assert_shape([scenario, answer.w], (problem.space.scenario_size,), custom_message="A rule's scenarios")
+    chex.assert_shape(answer.values, (1 + len(problem.constraints),), custom_message="An estimate's values")

@@ -1,0 +1,124 @@
+"""The fitted model that comes with a result."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust import kriging
+from jaxrobust._statement import Task, checks, join, library, split, traced
+from jaxrobust.kriging import Family, Sample
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._precision import in_double
+from jaxrobust.surrogate._specification import Specification
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Surrogate:
+    """The Kriging models of a run, one for each output, in the user's units; a pytree.
+
+    It holds only data and hyperparameters and factorizes on use, so that large studies stay small.
+    """
+
+    problem: Task
+    family: Family = field(metadata={"static": True})
+    data: Data
+    positions: Array  # the hyperparameters of each output, as `Family` lays them out; NaN until first use
+
+    def __repr__(self) -> str:
+        return f"Surrogate({self.family.kernel}, outputs={list(self.problem.output_names)})"
+
+    @classmethod
+    def unfitted(cls, problem: Task, data: Data) -> Surrogate:
+        """For a method that keeps data but no such model. It is fitted when it is first used."""
+        family = Specification(warp=False)._family(problem)
+        return cls(problem.statement(), family, data, jnp.full((problem.outputs, len(family.bounds()[0])), jnp.nan))
+
+    def predict(self, points: Any) -> tuple[Any, Any]:
+        """The predicted outputs and their standard deviations at `points`, whose rows are `[x, u]`.
+
+        Both have a last axis of outputs. Where the output is warped they are the median and half the central 68%.
+        It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
+        """
+        points = library(points).asarray(points, dtype=float)
+        if points.ndim not in (1, 2) or points.shape[-1] != self.problem.space.point_size:
+            raise ValueError(f"expected rows of {', '.join(self.problem.variable_names)}, got shape {points.shape}")
+        skeleton, arrays = self._parts()
+        if traced((points, arrays)):
+            return in_double(functools.partial(_predict, skeleton), arrays, jnp.asarray(points))
+        with jax.enable_x64(True):
+            return jax.device_get(_predict(skeleton, arrays, points))
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each distinct successful call: its outputs, and their prediction and deviation from the other calls."""
+        with jax.enable_x64(True):
+            mean, std = _leave_one_out(*self._parts())
+        rows = np.asarray(self.data.repeats) > 0
+        return np.asarray(self.data.y)[rows, :, 0], np.asarray(mean)[rows], np.asarray(std)[rows]
+
+    def _without_code(self) -> Surrogate:
+        """Predictions do not need the cheap functions."""
+        if not (self.problem.cheap_objective or self.problem.cheap_constraints):
+            return self
+        return dataclasses.replace(self, problem=self.problem.replace(cheap_objective=None, cheap_constraints=()))
+
+    def _parts(self) -> tuple[Any, Any]:
+        """What a program is compiled for, and what it is given."""
+        if self.positions.ndim != 2:
+            raise ValueError("this holds the models of several runs; take one, as in runs[0].model, or use jax.vmap")
+        problem, numbers = split(self._without_code().problem._unnamed(), lift=True)
+        skeleton, arrays = (problem, self.family), (numbers, self.data, self.positions)
+        if traced(arrays):
+            with jax.enable_x64(True):
+                return skeleton, (*arrays[:2], _fitted(skeleton, arrays))
+        if np.isnan(self.positions).any() and "_positions" not in vars(self):
+            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+                checks.assign(self, _positions=np.asarray(_fitted(skeleton, arrays)))
+        return skeleton, (*arrays[:2], vars(self).get("_positions", self.positions))
+
+
+def _joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array]:
+    numbers, data, positions = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, arrays)
+    problem = join(skeleton[0], numbers)
+    return problem, skeleton[1], data.samples(problem), positions
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _fitted(skeleton: Any, arrays: Any) -> Array:
+    _, family, samples, positions = _joined(skeleton, jax.lax.stop_gradient(arrays))
+    start, shift = family.initial(), jnp.full(positions.shape[1] + 1, 0.5)
+
+    def fit() -> Array:
+        return jax.lax.map(lambda sample: family.tune(sample, start, shift, 3, 30, 30).position, samples)
+
+    return jax.lax.cond(jnp.isnan(positions).any(), fit, lambda: positions)
+
+
+def _in_user_units(family: Family, samples: Sample, positions: Array, moments: Any) -> tuple[Array, Array]:
+    def one(pair: Any) -> tuple[Array, Array]:
+        model, warp = family.model(*pair)
+        mean, variance = moments(model)
+        low, middle, high = (warp.backward(mean + k * jnp.sqrt(variance)) for k in (-1, 0, 1))
+        return middle, (high - low) / 2
+
+    mean, std = jax.lax.map(one, (positions, samples))
+    return mean.T, std.T
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
+    problem, *fit = _joined(skeleton, arrays)
+    return _in_user_units(*fit, functools.partial(kriging.predict, points=problem.space.unit(points.astype(float))))  # type: ignore[call-arg]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _leave_one_out(skeleton: Any, arrays: Any) -> tuple[Array, Array]:
+    return _in_user_units(*_joined(skeleton, arrays)[1:], kriging.leave_one_out)

@@ -1,0 +1,74 @@
+"""Points that no criterion chooses: the initial design, and stand-ins for proposals that would waste a call."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import Task, padded_hypercube
+from jaxrobust.search import constrained, spread
+from jaxrobust.surrogate._posterior import Posterior, cheap_rules
+
+
+def admissible(problem: Task, key: Array, designs: Array) -> Array:
+    """The designs, with each that breaks a cheap constraint replaced by a random one that does not."""
+    if not problem.cheap_constraints:
+        return designs
+    rules = cheap_rules(problem)
+
+    def replace(x: Array, key: Array) -> Array:
+        pool = jnp.concatenate([x[None], jax.random.uniform(key, (64, len(x)))])
+        start = pool[jnp.nan_to_num(jax.vmap(rules)(pool).max(1, initial=0), nan=jnp.inf).argmin()]
+        # A thin region may hold none of the pool, so the least bad is projected onto it.
+        nearest, _ = constrained(lambda x: jnp.append(((x - start) ** 2).sum(), rules(x) + 1e-6), start, 30)
+        return jnp.where(rules(start).max() <= 0, start, nearest)
+
+    return jax.vmap(replace)(designs, jax.random.split(key, len(designs)))
+
+
+def initial_design(problem: Task, key: Array, n: Array | int, rows: int, reach: float) -> Array:
+    """`rows` points, of which the first `n` make a Latin hypercube of the model's inputs."""
+    space = problem.space
+    z = padded_hypercube(key, n, rows, space.model_size)
+    if space.random:
+        z = z.at[:, space.built_size :].set(0.5 + reach * (z[:, space.built_size :] - 0.5))
+    x, w = space.decompose(z)
+    return space.point(admissible(problem, jax.random.fold_in(key, 1), x), w)
+
+
+def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[Array, Array]:
+    """The proposal, unless it is known already, not finite or likely to fail.
+
+    One that may fail retreats towards the nearest success. Otherwise the call goes to the emptiest place.
+    """
+    space, data, hazard = posterior.space, posterior.data, posterior.hazard
+    running = None if posterior.pending is None else space.unit(posterior.pending)
+
+    def room(x: Array, w: Array) -> Array:
+        """The distance to the nearest call, or a negative number if the point may not be called."""
+        z = space.embed(x, w)
+        distance = data.distances(z).min()
+        if running is not None:
+            distance = jnp.minimum(distance, jnp.nan_to_num(jnp.abs(running - z[None]).max(1), nan=jnp.inf).min())
+        distance = distance - 10 * data.resolution if posterior.problem.noise is None else distance + 1e-3
+        excess = posterior.cheap(x).max(initial=0)
+        excess = jnp.where(excess > 0, 10 + excess, 0 if hazard is None else hazard.excess(z))
+        return jnp.nan_to_num(jnp.where(excess > 0, -excess, distance), nan=-1e6)
+
+    def substitute() -> tuple[Array, Array]:
+        xs, ws = jnp.split(spread(jax.random.uniform(key, (len(x) + len(w),)), 128), [len(x)], axis=1)
+        bonus = jnp.zeros(len(xs))
+        if hazard is not None:
+            z = space.embed(x, w)
+            nearest = jnp.where(data.ok, (((data.z - z[None]) @ hazard.metric) ** 2).sum(1), jnp.inf).argmin()
+            shares = jnp.linspace(0.05, 0.99, 24)
+            back = space.decompose(z[None] + shares[:, None] * ((data.z[nearest] - z) @ hazard.metric)[None])
+            xs, ws = jnp.concatenate([xs, back[0]]), jnp.concatenate([ws, back[1]])
+            bonus = jnp.concatenate([bonus, jnp.where(hazard.excess(z) > 0, 100 - 10 * shares, 0)])
+        rooms = jax.vmap(room)(xs, ws)
+        best = jnp.where(rooms > 0, rooms + bonus, rooms).argmax()
+        stay = (rooms[best] < -10) & (room(x, w) > rooms[best])
+        return jnp.where(stay, x, xs[best]), jnp.where(stay, w, ws[best])
+
+    return jax.lax.cond(room(x, w) > 0, lambda: (x, w), substitute)

@@ -1,0 +1,171 @@
+"""What a rule knows at one step: a model of each output, the cheap functions, and where calls fail."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust import kriging
+from jaxrobust._statement import P, Task, sobol_table
+from jaxrobust.kriging import Sample, Warp
+from jaxrobust.search import Multistart, Objective
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._hazard import Hazard, hazard
+from jaxrobust.surrogate._specification import Specification
+
+FAILURE_PRICE = 1e4  # outweighs any criterion, whose logarithm spans a few hundred
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Output:
+    """One output's model, on a *level* scale: the data span about one, and a constraint's limit is at zero."""
+
+    model: kriging.Model
+    warp: Warp
+    zero: Array
+
+    @jax.jit  # traced once for each shape, however often the searches call it
+    def moments(self, z: Array) -> tuple[Array, Array]:
+        """Posterior mean and standard deviation of the level."""
+        mean, variance = kriging.predict(self.model, z)
+        return mean - self.zero, jnp.sqrt(variance)
+
+    def __getitem__(self, index: Any) -> Output:
+        """One output, or a slice, of those stacked along the first axis."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def each(self, z: Array) -> tuple[Array, Array]:
+        """The `moments` of stacked outputs, along the first axis."""
+        return jax.vmap(Output.moments, (0, None))(self, z)
+
+    def level(self, value: Array) -> Array:
+        return self.warp.forward(value) - self.zero
+
+    def value(self, level: Array) -> Array:
+        return self.warp.backward(level + self.zero)
+
+
+def unit_scaled(function: Callable[[Array], Array], size: int, centre: bool = False) -> Callable[[Array], Array]:
+    """`function` divided by its range over the unit cube, which the solvers expect to be about one."""
+    values = jax.vmap(function)(jnp.asarray(sobol_table(32, size)))
+    low, high = jnp.nanmin(values, 0), jnp.nanmax(values, 0)
+    span = jnp.where(jnp.isfinite(high - low) & (high > low), high - low, 1)
+    return lambda x: (function(x) - (low if centre else 0)) / span
+
+
+def cheap_rules(problem: Task) -> Callable[[Array], Array]:
+    """The cheap constraints at a unit design, scaled; an empty vector if there are none."""
+    if not problem.cheap_constraints:
+        return lambda x: x[:0]
+    return unit_scaled(problem.rules, problem.space.design_size)
+
+
+class Posterior(Generic[P]):
+    """What a rule knows at one step. Designs `x`, scenarios `w` and the models' inputs `z` are in unit cubes.
+
+    Attributes:
+        known: the outputs' models, stacked, conditioned on the successful calls. Answers rest on these.
+        planned: the same, with pending and failed calls taken to return their prediction, so that they are not
+            proposed again. Searches for the next call use these.
+        embed: maps `(x, w)` to `z`.
+        cost, cheap: the cheap objective (or None) and the cheap constraints of `x`, on a unit scale.
+        answer: the estimate of the last step.
+        step, calls_made, calls_left, initial: the points issued so far, the evaluations held, those to come, and
+            the size of the initial design.
+        refreshed: whether this step's fit tried a fresh start.
+    """
+
+    def __init__(self, problem: P, model: Specification, state: Any, initial: Any, pending: Array | None) -> None:
+        self.problem, self.space, self.embed, self.pending = problem, problem.space, problem.space.embed, pending
+        self.data: Data = state.data
+        self.answer, self.step, self.initial = state.estimate, state.issued, initial
+        self.calls_made, self.calls_left = self.data.count, state.rows - self.data.count
+        self.refreshed = state.fit.sizes[1] == self.data.ok.sum()
+        family, samples = model._family(problem), self.data.samples(problem)
+        positions, sharp = state.fit.hyper.position, model.nugget == "sharp" and problem.noise is None
+
+        def conditioned(samples: Sample, believed: Array | None) -> Output:
+            models, warps = jax.lax.map(lambda p: family.model(p[0], p[1], believed, sharp), (positions, samples))
+            return Output(models, warps, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit)))
+
+        self.known = self.planned = conditioned(samples, None)
+        if pending is not None or problem.may_fail:
+            self.planned = conditioned(*self._with_believed(samples, pending))
+        self.hazard: Hazard | None = hazard(self.data, self.space.built_size, initial) if problem.may_fail else None
+        self.cheap = cheap_rules(problem)
+        self.cost = unit_scaled(problem.cost, self.space.design_size, centre=True) if problem.cheap_objective else None
+
+    @property
+    def last(self) -> Array:
+        """Whether this step gives the final answer rather than another call."""
+        return self.calls_left <= 0
+
+    @property
+    def consolidating(self) -> Array:
+        """Whether to call at the present answer rather than explore: every third step, and in the last twentieth."""
+        return (self.step % 3 == 2) | (self.calls_left <= 2 + (self.calls_made + self.calls_left) // 20)
+
+    def per_output(self, objective: Any, constraints: Any) -> Array:
+        """One setting for the objective's model and another for each constraint's."""
+        first = jnp.arange(self.problem.outputs) < self.problem.first_constraint
+        return jnp.where(first, objective, constraints).astype(float)
+
+    def _with_believed(self, samples: Sample, pending: Array | None) -> tuple[Sample, Array]:
+        """The samples with the pending points appended and all successful rows first, and which rows are believed."""
+        points, values, mask, noise, limit = samples
+        believed = self.data.failed
+        if pending is not None:
+            running = ~jnp.isnan(pending).any(1)
+            z = jnp.where(running[:, None], self.space.unit(pending), 0)
+            points = jnp.concatenate([points, jnp.stack([z] * len(points))], 1)
+            values, mask = jnp.pad(values, ((0, 0), (0, len(z)), (0, 0))), jnp.pad(mask, ((0, 0), (0, len(z))))
+            noise, believed = jnp.pad(noise, ((0, 0), (0, len(z))), mode="edge"), jnp.concatenate([believed, running])
+        order = jnp.argsort(~mask[0], stable=True)
+        return Sample(points[:, order], values[:, order], mask[:, order], noise[:, order], limit), believed[order]
+
+    def rules(self, x: Array) -> Array:
+        """What a design must satisfy at no cost: the cheap constraints, and staying clear of failing designs."""
+        if self.hazard is None:
+            return self.cheap(x)
+        nominal = self.space.embed(x, jnp.full(self.space.scenario_size, 0.5))
+        return jnp.append(self.cheap(x), jnp.where(self.hazard.of_design, self.hazard.excess(nominal), -1))
+
+    def best_design(
+        self, search: Multistart, loss: Objective, key: Array, seeds: Array, limits: Objective | None = None
+    ) -> tuple[Array, Array]:
+        """Minimize `loss` subject to the rules and any `limits <= 0`, on points that start with a design."""
+        size = self.space.design_size
+
+        def constraints(x: Array) -> Array:
+            return jnp.concatenate([self.rules(x[:size]), limits(x) if limits else x[:0]])
+
+        if limits is not None or self.problem.cheap_constraints:
+            return search.minimize(loss, key, seeds.shape[1], seeds=seeds, constraints=constraints)
+        # Failures alone are priced rather than constrained, which keeps the user's solver in charge.
+        priced = (
+            loss
+            if self.hazard is None
+            else lambda x: loss(x) + FAILURE_PRICE * jnp.maximum(constraints(x)[0] + 1e-2, 0)
+        )
+        return search.minimize(priced, key, seeds.shape[1], seeds=seeds)
+
+    @property
+    def objective_range(self) -> Array:
+        """The spread of the objective's values, in the user's units."""
+        if not self.cost:
+            return self.known.warp.span[0]
+        return jnp.ptp(jax.vmap(self.problem.cost)(jnp.asarray(sobol_table(32, self.space.design_size))))
+
+    def values(self, levels: Array) -> Array:
+        """Each output's level (first axis) in the user's units."""
+        return jax.vmap(Output.value)(self.known, levels)
+
+    def with_cost(self, x: Array, values: Array) -> Array:
+        """The objective and then the constraints, given the simulator's share of them."""
+        return jnp.append(self.problem.cost(x), values) if self.cost else values

@@ -1,0 +1,84 @@
+"""The part in which Kriging methods differ: what to call next, and what to recommend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._statement import Answer, P, Status, Task
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._hazard import touches_failures
+from jaxrobust.surrogate._posterior import Posterior
+
+
+class Estimate(NamedTuple):
+    """A recommendation.
+
+    Attributes:
+        x, w: a design and its worst scenario, in their unit cubes.
+        values: the objective's measure and then each constraint's, in the user's units; NaN until there are any.
+        interval: a 95% interval for the first of them.
+    """
+
+    x: Array
+    w: Array
+    values: Array
+    interval: Array
+    feasible: Array | bool
+    status: Array | Status = Status.RUNNING
+
+    @classmethod
+    def none(cls, problem: Task) -> Estimate:
+        x, w = jnp.full(problem.space.design_size, 0.5), jnp.full(problem.space.scenario_size, 0.5)
+        values = jnp.full(1 + len(problem.constraints), jnp.nan)
+        return cls(x, w, values, jnp.full(2, jnp.nan), jnp.array(False), jnp.int32(Status.RUNNING))
+
+    def stop_if(self, condition: Array, status: Array | Status = Status.CONVERGED) -> Estimate:
+        return self._replace(status=jnp.where(condition, status, Status.RUNNING).astype(jnp.int32))
+
+    def answer(self, problem: Task, data: Data, model: Any = None) -> Answer:
+        """The same in the user's units."""
+        space, found = problem.space, ~jnp.isnan(self.values[0])
+        delta, u = (jnp.where(found & (problem.kind == "worst-case"), part, jnp.nan) for part in space.scenario(self.w))
+        x = jnp.where(found, space.design(self.x), jnp.nan)
+        near = problem.may_fail and touches_failures(space, data, self.x)
+        return Answer(
+            x, self.values[0], self.status, self.feasible, self.interval, self.values[1:], u, delta, near, model
+        )
+
+
+class Proposal(NamedTuple):
+    """A rule's step: the unit `design` and `scenario` to call, the present `answer`, and what it wants back next time.
+
+    The loop moves a call that is known already or likely to fail. A `point`, in the user's units, is called as it is.
+    """
+
+    design: Array
+    scenario: Array
+    answer: Estimate
+    memory: Any = ()
+    point: Array | None = None
+
+
+@dataclass(frozen=True)
+class Rule(Generic[P]):
+    """Subclass it as a frozen dataclass, name the `kinds` of problem that it solves, and define `propose`."""
+
+    kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
+
+    def check(self, problem: P) -> None:
+        """Raise a `ValueError` for a problem that this rule cannot solve."""
+
+    def remember(self, problem: P, key: Array) -> Any:
+        """The memory before the first step: a pytree whose shapes never change."""
+        return ()
+
+    def propose(self, posterior: Posterior[P], memory: Any, key: Array) -> Proposal:
+        raise NotImplementedError
+
+    def recommend(self, problem: P, data: Data, estimate: Estimate) -> Estimate:
+        """The answer, given the `estimate` of the last step and any calls since."""
+        return estimate

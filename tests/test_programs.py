@@ -1,0 +1,199 @@
+"""One program for each shape: in memory, on disk, and never stale."""
+
+import contextlib
+import os
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrobust as rb
+from jaxrobust._runners import cache, programs
+
+SETTINGS = {"centre": 1.0}
+
+
+@contextlib.contextmanager
+def compilations():
+    """What JAX traces, lowers or compiles within the block."""
+    events = []
+
+    def listen(event, seconds, fun_name="", **_):
+        if event.startswith("/jax/core/compile"):
+            events.append((event.rpartition("/")[2], fun_name))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def worst_case(k):
+    names = {"design": [f"width {k}"]}
+    problem = rb.Problem(
+        lambda x, u: (x[0] - 0.6 * u[0]) ** 2 + 0.1 * x[0], rb.Box(0, 10 * k), rb.Box(0, 10 * k), names=names
+    )
+    return rb.minimize(problem, 20 + 5 * k, method=rb.methods.MinMaxBounds(initial=6 + k)).x[0], 3 * k
+
+
+def mean(k):
+    problem = rb.Problem(lambda x, u: (x[0] - u[0]) ** 2, rb.Box(-k, 3 * k), rb.Normal(k, 0.2 * k))
+    return rb.minimize(problem, 20 + k).x[0], k
+
+
+def chance(k):
+    limit = rb.Chance(10.0**-k)
+    problem = rb.Problem(lambda x, u: [x[0], u[0] - x[0]], rb.Box(0, 9 * k), rb.Normal(k, k), constraints=limit)
+    return rb.minimize(problem, 20 + k).x[0], stats.norm(k, k).isf(10.0**-k)
+
+
+def probability(k):
+    shape = stats.weibull_min(4 / k)
+    inputs = rb.Weibull(k, k * shape.std() / shape.mean())
+    found = rb.failure_probability(lambda u: u[0], inputs, above=1.5 * k**2, budget=20 + k, seed=k).probability
+    return found, shape.sf(1.5 * k * shape.mean())
+
+
+@pytest.mark.parametrize("solve", [worst_case, mean, chance, probability])
+def test_a_second_problem_of_a_known_shape_is_not_traced(solve):
+    found, truth = solve(1)
+    assert found == pytest.approx(truth, rel=0.03)
+    with compilations() as events:
+        found, truth = solve(2)
+    assert events == []
+    assert found == pytest.approx(truth, rel=0.03)
+
+
+def test_a_run_maps_over_bounds_and_settings():
+    def solve(r, kappa):
+        problem = rb.Problem(lambda x, u: (x[0] - u[0]) ** 2, rb.Box(0, 4), rb.Box(0, r))
+        return rb.run(problem, key=jax.random.key(0), budget=18, method=rb.methods.EGRO(kappa=kappa, initial=12))
+
+    runs = jax.jit(jax.vmap(solve))(jnp.array([1.0, 3.0, -1.0]), jnp.array([0.5, 2.0, 1.0]))
+    np.testing.assert_allclose(runs.x[:2, 0], [0.5, 1.5], atol=0.01)
+    assert runs.status[2] == rb.Status.FAILED
+    assert runs[1].model.predict([1.0, 2.5])[0] == pytest.approx(2.25, rel=0.01) and "worst case" in repr(runs[1])
+
+
+def test_a_run_maps_over_distributions():
+    def solve(spread, correlation):
+        parts = [
+            rb.LogNormal(1, spread),
+            rb.Weibull(2, spread),
+            rb.TruncatedNormal(0, spread, 0),
+            rb.Uniform.between(0, spread),
+        ]
+        inputs = rb.Joint(parts, jnp.eye(4).at[0, 1].set(correlation).at[1, 0].set(correlation))
+        problem = rb.Reliability(jnp.sum, inputs, above=3 + 3 * spread)
+        return rb.run(problem, key=jax.random.key(0), budget=2000, method=rb.methods.MonteCarlo())
+
+    together = jax.vmap(solve)(jnp.array([0.3, 0.6]), jnp.array([0.0, 0.5]))
+    np.testing.assert_allclose(together.evaluations.points[1], solve(0.6, 0.5).evaluations.points, rtol=1e-7)
+
+
+class Rig:
+    def __call__(self, x):
+        return (x[0] - SETTINGS["centre"]) ** 2
+
+
+@dataclass(frozen=True)
+class Shifted(rb.Measure):
+    def reduce(self, values, weights):
+        return weights @ values + SETTINGS["centre"]
+
+
+def test_a_changed_global_is_never_ignored(monkeypatch, tmp_path):
+    problem, cheap = rb.Problem(Rig(), rb.Box(0, 5)), rb.methods.OnePlusOne()
+    priced = rb.Problem(lambda x: [-1.0], rb.Box(0, 5), constraints=1, cheap_objective=Rig())
+    measured = rb.Problem(lambda x, u: u[0], rb.Box(0, 5), rb.Normal(0, 1), objective=Shifted())
+    rb.study(problem, 1, 200, method=cheap, save=tmp_path)
+    for centre in (1.0, 3.0):
+        monkeypatch.setitem(SETTINGS, "centre", centre)
+        assert rb.study(problem, 1, 200, method=cheap).x[0] == pytest.approx(centre, abs=0.01)
+        assert rb.run(problem, key=jax.random.key(0), budget=200, method=cheap).x == pytest.approx(centre, abs=0.01)
+        assert rb.minimize(priced, 200, method=cheap).x == pytest.approx(centre, abs=0.01)
+        assert rb.verify(problem, [0]).nominal == pytest.approx(centre**2)
+        assert rb.verify(measured, [0]).robust == pytest.approx(centre, abs=0.01)
+        assert rb.optimum(problem, start=[2.0]).x == pytest.approx(centre)
+        points, outputs = rb.minimize(problem.replace(gradient="autodiff"), 3, method=cheap).evaluations
+        np.testing.assert_allclose(outputs[:, 1], 2 * (points[:, 0] - centre))
+    with pytest.raises(ValueError, match="simulator is a different program"):
+        rb.study(problem, 2, 200, method=cheap, save=tmp_path)
+
+
+def test_simulators_that_call_back_to_python_are_told_apart():
+    for centre in (1.0, 3.0):
+
+        def simulator(x, centre=centre):
+            return jax.pure_callback(
+                lambda x: (x[0] - centre) ** 2, jax.ShapeDtypeStruct((), x.dtype), x, vmap_method="sequential"
+            )
+
+        assert rb.verify(rb.Problem(simulator, rb.Box(0, 5)), [0]).nominal == pytest.approx(centre**2)
+
+
+def test_programs_in_memory_are_bounded(monkeypatch):
+    monkeypatch.setattr(programs, "MAX_PROGRAMS", 4)
+    for shift in range(4):
+        assert rb.verify(rb.Problem(lambda x, shift=shift: x[0] + shift, rb.Box(0, 1)), [0]).nominal == shift
+    assert len(programs._memory) == 4
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXROBUST_CACHE", str(tmp_path / "kept"))
+    return tmp_path / "kept"
+
+
+def traced_afresh():
+    """Whether a run is traced once memory holds no programs."""
+    programs._memory.clear()
+    with compilations() as events:
+        result = rb.minimize(rb.Problem(lambda x: (x[0] - 1) ** 2, rb.Box(0, 5)), 80, method=rb.methods.OnePlusOne())
+    assert result.x[0] == pytest.approx(1, abs=0.05)
+    return ("jaxpr_trace_duration", "flat_step") in events
+
+
+def test_the_disk_is_used_only_if_it_is_whole_and_private(folder):
+    assert [traced_afresh(), traced_afresh()] == [True, False]
+    files = sorted(folder.iterdir())
+    contents = [path.read_bytes() for path in files]
+    for path, other in zip(files, contents[1:] + contents[:1], strict=True):
+        path.write_bytes(other)
+    assert [traced_afresh(), traced_afresh()] == [True, False]
+    for path in files:
+        path.chmod(0o666)
+    assert traced_afresh()
+    folder.chmod(0o777)
+    written = [path.stat().st_mtime_ns for path in files]
+    assert traced_afresh() and written == [path.stat().st_mtime_ns for path in files]
+
+
+def test_the_disk_is_bounded_and_can_be_switched_off(folder, monkeypatch):
+    monkeypatch.setattr(cache, "MAX_BYTES", 2500)
+    for i in range(5):
+        cache.write(f"k{i}", lambda: bytes(1000))
+        os.utime(folder / f"k{i}.program", (i, i))
+    assert [i for i in range(5) if cache.read(f"k{i}", len)] == [3, 4]
+    for place in ("off", str(folder / "k4.program" / "below a file")):
+        monkeypatch.setenv("JAXROBUST_CACHE", place)
+        cache.write("k", lambda: 1)
+        assert cache.read("k", int) is None
+
+
+def test_a_new_process_finds_its_programs_in_the_users_cache(tmp_path):
+    environment = {name: value for name, value in os.environ.items() if not name.endswith(("_CACHE", "_CACHE_DIR"))}
+    environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    for k in (1, 2):
+        code = f"import jaxrobust as rb; p = rb.Problem(lambda x: (x[0] - {k}) ** 2, rb.Box(0, {3 * k}))"
+        code += f"; print(rb.minimize(p, {10 + k}).x[0])"
+        done = subprocess.run([sys.executable, "-c", code], env=environment, check=True, capture_output=True, text=True)
+        assert float(done.stdout) == pytest.approx(k, abs=0.01)
+        assert ("XLA compilation" in done.stderr) == (k == 1)
+    assert list((tmp_path / "jaxrobust").iterdir())
