@@ -6,6 +6,8 @@ Every measurement is a new process, so start-up and compilation count. The compi
 run of each kind without sleeping fills it, as earlier work on the same problem would.
 """
 
+from __future__ import annotations
+
 import argparse
 import json
 import os

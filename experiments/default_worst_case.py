@@ -1,5 +1,7 @@
 """The default worst-case method: on the papers' problems at half their calls, and on others."""
 
+from __future__ import annotations
+
 import numpy as np
 from common import main, percent, score, study, table
 

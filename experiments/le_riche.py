@@ -1,5 +1,7 @@
 """The mean-response comparison of Le Riche (2014), the two wells, and four risk measures on one problem."""
 
+from __future__ import annotations
+
 import jax
 import numpy as np
 from common import FIGURES, main, percent, score, study, table

@@ -1,5 +1,7 @@
 """Tables I and II of Marzat, Walter and Piet-Lahanier (2013), and their vibration absorber."""
 
+from __future__ import annotations
+
 import numpy as np
 from common import main, score, study, table
 

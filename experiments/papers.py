@@ -3,6 +3,8 @@
 Two parts run at a time, because a part that is compiling uses only one core.
 """
 
+from __future__ import annotations
+
 import subprocess
 import sys
 import time

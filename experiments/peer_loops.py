@@ -1,5 +1,7 @@
 """One run of each peer on a benchmark, at its default settings. Seed -1 asks for a short run, to warm up."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 

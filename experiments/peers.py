@@ -3,6 +3,8 @@
 `--runs` is the size of our studies and of egobox's. The slow peers make fewer runs, as the tables say.
 """
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Tables 2 and 3 of ur Rehman and Langelaar (2017), and the ring filter of their section 5.3 on our own model."""
 
+from __future__ import annotations
+
 import jax
 import jax.numpy as jnp
 import numpy as np

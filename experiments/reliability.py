@@ -1,5 +1,7 @@
 """Failure probabilities by AK-MCS and by the default method, and reliability-based design (Lucor 2021)."""
 
+from __future__ import annotations
+
 import numpy as np
 from common import main, percent, study, table
 

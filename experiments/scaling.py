@@ -1,5 +1,7 @@
 """How time and memory grow, what float32 costs, and what gradients save. Run it on a quiet machine."""
 
+from __future__ import annotations
+
 import time
 
 import jax
@@ -11,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import jaxrobust as rb
 from jaxrobust._runners.xla import options
-from jaxrobust.kriging._fit import Family, Sample
+from jaxrobust.kriging._family import Family, Sample
 
 
 def seconds(function, *arguments, repeats=5):

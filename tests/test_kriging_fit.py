@@ -8,7 +8,7 @@ from scipy import optimize, stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from jaxrobust import kriging
-from jaxrobust.kriging._fit import Family, Sample
+from jaxrobust.kriging._family import Family, Sample
 from jaxrobust.kriging._warp import Warp
 
 POINTS, TARGETS = np.split(stats.qmc.Halton(2, rng=0).random(60), [40])

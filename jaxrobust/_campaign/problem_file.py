@@ -39,7 +39,8 @@ _MEASURES: dict[str, tuple[Any, str | None, str | None]] = {  # the class, its n
     "cvar": (measures.CVaR, "level", None),
     "chance": (measures.Chance, "probability", "joint"),
 }
-_OUTPUT = ("measure", "r", "level", "conditional", "probability", "joint", "formula")
+_OUTPUT = ("measure", "r", "level", "conditional", "probability", "joint", "formula", "floor", "ceiling")
+_CLIPPING = ("floor", "ceiling")
 _COMMAND = ("command", "templates", "files", "stdin", "output", "outputs", "timeout")
 _SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
 
@@ -66,7 +67,7 @@ def read_problem_file(path: Path) -> ProblemFile:
         raise ValueError(f"{path} is a campaign; give its problem file, such as {path.with_suffix('.toml')}")
     try:
         top = Section(sections.read_toml(path), "", _TOP)
-        simulator = top.section("simulator", ("python", "noise", "gradient", *_COMMAND))
+        simulator = top.section("simulator", ("python", "noise", "gradient", "failed_calls", *_COMMAND))
         with top.at():
             problem = (_reliability if "failure" in top else _problem)(top, simulator)
             problem = problem.replace(simulator=_simulator(simulator, problem, path.resolve()))
@@ -176,13 +177,18 @@ def _among(name: str, known: Sequence[str], what: str) -> str:
 def _measure(entry: Section, *others: str) -> Any:
     """The entry's risk measure, or None if it names none. A probability alone means a chance constraint."""
     if "measure" not in entry and "probability" not in entry:
-        entry.only("measure", *others)
+        entry.only("measure", *_CLIPPING, *others)
         return None
     kind, size, flag = _MEASURES[entry.choice("measure", list(_MEASURES)) if "measure" in entry else "chance"]
-    entry.only("measure", *filter(None, (size, flag)), *others)
+    entry.only("measure", *filter(None, (size, flag)), *_CLIPPING, *others)
     with entry.at():
         numbers = [entry.number(size, 1.0 if size == "r" else None)] if size else []
         return kind(*numbers, **({flag: entry.flag(flag)} if flag else {}))
+
+
+def _censored(entries: dict[str, Section]) -> dict[str, Any]:
+    ends = {name: (e.number("floor", -math.inf), e.number("ceiling", math.inf)) for name, e in entries.items()}
+    return {name: pair for name, pair in ends.items() if np.isfinite(pair).any()}
 
 
 def _cheap(entry: Section, design: Sequence[str], *others: str) -> DesignFormula:
@@ -193,6 +199,8 @@ def _cheap(entry: Section, design: Sequence[str], *others: str) -> DesignFormula
 
 def _problem(top: Section, simulator: Section) -> Problem:
     variables = _variables(top, "design")
+    if "failed_calls" in simulator:
+        raise ValueError("simulator.failed_calls belongs to a failure probability; a design avoids failed calls")
     if not variables:
         raise ValueError("give the variables to choose under [design], or what counts as failing under [failure]")
     if random := [name for name, part in variables.items() if not isinstance(part, Box)]:
@@ -203,6 +211,7 @@ def _problem(top: Section, simulator: Section) -> Problem:
     cost = _cheap(objective, design, "name") if "formula" in objective else None
     outputs = [] if cost else [objective.string("name") if "name" in objective else "objective"]
     table, constraints, rules = top.section("constraints", None), [], []
+    entries = dict.fromkeys(outputs, objective)
     for name, value in table.data.items():
         table.data[name] = {"measure": value} if isinstance(value, str) else value
         entry = table.section(name, _OUTPUT)
@@ -210,6 +219,7 @@ def _problem(top: Section, simulator: Section) -> Problem:
             rules.append(_cheap(entry, design))
         else:
             outputs.append(name)
+            entries[name] = entry
             constraints.append(_measure(entry) or measures.WorstCase())
     if any(isinstance(source, distributions.Joint) for source in (environment, perturbation)):
         if not cost and isinstance(_measure(objective, "name"), measures.WorstCase):
@@ -230,6 +240,7 @@ def _problem(top: Section, simulator: Section) -> Problem:
         cheap_constraints=rules,
         gradient=_gradient(simulator),
         names={"design": design, "environment": environment_names, "outputs": outputs},
+        censored=_censored(entries),
     )
 
 
@@ -242,14 +253,18 @@ def _reliability(top: Section, simulator: Section) -> Reliability:
     if not isinstance(inputs, distributions.Distribution):
         raise ValueError("environment: a failure probability needs variables with distributions")
     table = top.section("failure", None)
-    entries = [table.section(name, ("below", "above")) for name in table.data]
-    sides = {side for entry in entries for side in entry.data}
+    entries = [table.section(name, ("below", "above", *_CLIPPING)) for name in table.data]
+    sides = {side for entry in entries for side in entry.data} - set(_CLIPPING)
     if len(sides) != 1:
         raise ValueError("failure: give each output a threshold, as in margin = { below = 0 }, all below or all above")
     side = sides.pop()
     thresholds: dict[str, Any] = {side: [entry.number(side) for entry in entries]}
+    censored = _censored(dict(zip(table.data, entries, strict=True)))
+    failed = simulator.choice("failed_calls", ("unknown", "failures")) if "failed_calls" in simulator else "unknown"
     groups = {"environment": names, "outputs": list(table.data)}
-    return Reliability(None, inputs, **thresholds, gradient=_gradient(simulator), names=groups)
+    return Reliability(
+        None, inputs, **thresholds, gradient=_gradient(simulator), names=groups, censored=censored, failed_calls=failed
+    )
 
 
 def _gradient(simulator: Section) -> str | None:
@@ -260,13 +275,13 @@ def _noise(simulator: Section) -> Any:
     value = simulator.data.get("noise")
     with simulator.at("noise"):
         if isinstance(value, str) and value.strip()[:1].isalpha():
-            return simulator.choice("noise", ("estimate",))
+            return simulator.choice("noise", ("estimate", "returned"))
         return None if value is None else [sections.number(v) for v in (value if isinstance(value, list) else [value])]
 
 
 def _simulator(table: Section, problem: Task, path: Path) -> Any:
     if "python" in table:
-        table.only("python", "noise", "gradient")
+        table.only("python", "noise", "gradient", "failed_calls")
         source, _, name = table.string("python").rpartition(":")
         with table.at("python"):
             if not (source and name.isidentifier()):

@@ -246,7 +246,7 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
             remedy = "; to answer a call that was asked, give --call" if missing[0] in variables else ""
             raise ValueError(f"there is no value for {', '.join(missing)}{remedy}")
         numbers = np.array([given[name] for name in outputs]) if failed is None else None
-        if numbers is not None and observer._problem.gradient:
+        if numbers is not None and observer._problem.width > observer._problem.outputs:
             numbers = tuple(np.split(numbers, [observer._problem.outputs]))  # type: ignore[assignment]
         before, point = observer.pending, np.array([given[name] for name in variables])
         low, high = observer._ends

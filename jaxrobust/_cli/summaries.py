@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxrobust._campaign import Store
-from jaxrobust._runners import Result, hopeless
+from jaxrobust._runners import ReliabilityResult, Result, hopeless
 from jaxrobust._statement import Reliability, Status, Task
 
 _LISTED = 5
@@ -30,18 +30,34 @@ def _named(names: Sequence[str], values: Any) -> dict[str, float]:
     return {name: float(value) for name, value in zip(names, values, strict=False) if math.isfinite(value)}
 
 
+def _reliability(result: ReliabilityResult) -> dict[str, Any]:
+    names, known = result.problem.variable_names, result.model is not None and 0 < result.value < 1
+    return {
+        "reliability_index": _number(result.reliability_index),
+        "design_points": [_named(names, point) for point in result.design_points] if known else [],
+        "importance": _named(names, result.importance) if known else {},
+    }
+
+
 def as_data(result: Result) -> dict[str, Any]:
     """With null for what is unknown, since JSON has no NaN."""
     if np.ndim(result.calls):
         return {"runs": [as_data(result[i]) for i in range(len(result.calls))]}
     problem, split = result.problem, result.problem.space.split
+    limited = problem.output_names[problem.outputs - len(result.constraints) :]
     return {
         "x": _named(problem.variable_names, result.x),
         "value": _number(result.value),
         "interval": [_number(end) for end in result.interval],
         "u": _named(problem.variable_names[split:], result.u),
         "perturbation": _named(problem.variable_names, result.perturbation),
-        "constraints": _named(problem.output_names[problem.outputs - len(result.constraints) :], result.constraints),
+        "constraints": _named(limited, result.constraints),
+        "constraint_intervals": {
+            name: list(map(_number, ends)) for name, ends in zip(limited, result.constraint_intervals, strict=True)
+        },
+        "constraint_probabilities": _named(limited, result.constraint_probabilities),
+        **(_reliability(result) if isinstance(result, ReliabilityResult) else {}),
+        "warnings": list(result.warnings),
         "feasible": result.feasible,
         "near_failures": result.near_failures,
         "calls": result.calls,

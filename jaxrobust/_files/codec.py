@@ -56,7 +56,7 @@ def decode(data: Any, arrays: Mapping[str, np.ndarray] | None = None, like: Any 
         return part(**fields)
     instance = object.__new__(part)  # type: ignore[arg-type]
     for field in dataclasses.fields(part):
-        object.__setattr__(instance, field.name, fields[field.name])
+        object.__setattr__(instance, field.name, fields.get(field.name, field.default))  # older files have fewer
     return instance
 
 

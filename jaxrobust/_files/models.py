@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import io
 import json
 import zipfile
@@ -13,10 +14,11 @@ import numpy as np
 from jaxrobust import kriging
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import codec
-from jaxrobust._statement import encode
+from jaxrobust._statement import Task, encode
+from jaxrobust.kriging import BOTH_TAILS, HIGH_TAIL, STRENGTHS
 from jaxrobust.surrogate import Surrogate
 
-FORMAT, VERSION = "jaxrobust model", 1
+FORMAT, VERSION = "jaxrobust model", 2
 MAX_MODEL_BYTES = 2 * 2**30
 
 
@@ -48,6 +50,18 @@ def load_model(path: PathLike) -> Any:
         raise ValueError(f"{path} is not a model saved by jaxrobust, or it is damaged") from error
     if size > MAX_MODEL_BYTES:
         raise ValueError(f"{path} unpacks to {size} bytes; the limit is {MAX_MODEL_BYTES // 2**30} GiB")
-    if version != VERSION:
+    if version not in (1, VERSION):
         raise ValueError(f"{path} has model format {version}, and this jaxrobust reads {VERSION}; upgrade jaxrobust")
-    return codec.decode(description["model"], arrays)
+    model = codec.decode(description["model"], arrays)
+    if version == 1 and isinstance(model, Surrogate):
+        return dataclasses.replace(
+            model, positions=upgraded(model.positions, model.problem) if model.family.warp else model.positions
+        )
+    return model
+
+
+def upgraded(positions: np.ndarray, problem: Task) -> np.ndarray:
+    """Hyperparameters of format 1, whose warp had strengths up to 16, and two tails if its output had a limit."""
+    strength = positions[..., -1:] * (16 - STRENGTHS[0]) / (STRENGTHS[1] - STRENGTHS[0])
+    kinds = np.where(np.isnan(problem.limits), HIGH_TAIL, BOTH_TAILS)[:, None] / BOTH_TAILS
+    return np.concatenate([positions[..., :-1], strength, kinds + 0 * strength], -1).astype(positions.dtype)

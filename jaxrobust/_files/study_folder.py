@@ -17,12 +17,13 @@ import numpy as np
 
 from jaxrobust import __version__
 from jaxrobust._disk import write_file
+from jaxrobust._files.models import upgraded
 from jaxrobust._files.study_identity import difference, identity
 from jaxrobust._files.tables import format_table
 from jaxrobust._runners import Study
-from jaxrobust._statement import Status, digest
+from jaxrobust._statement import Doubt, Status, digest
 
-FORMAT, VERSION = "jaxrobust-study", 1
+FORMAT, VERSION = "jaxrobust-study", 2
 HEADER, SUMMARY = "study.json", "summary.csv"
 _PAUSE = 5.0  # seconds between chunks, unless their size is given
 _CHUNK_BYTES = 2**28
@@ -72,7 +73,7 @@ class Folder:
             raise ValueError(f"{path} is not valid JSON: {error}") from None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise ValueError(f"{path} is not the header of a jaxrobust study; save to another folder")
-        if header.get("version") != VERSION:
+        if header.get("version") not in (1, VERSION):
             raise ValueError(f"{path} has format version {header.get('version')}; this jaxrobust reads {VERSION}")
         if reason := difference(header.get("study", {}), study):
             raise ValueError(f"{self.path} holds a different study: {reason}. Save to another folder")
@@ -83,7 +84,8 @@ class Folder:
             with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as chunk:
                 if str(chunk["study"]) != self.digest:
                     raise ValueError("it belongs to a different study")
-                runs, leaves = chunk["run"], [chunk[name] for name in self.arrays]
+                runs, arrays = chunk["run"], chunk if "doubts" in chunk else self._upgraded(dict(chunk))
+                leaves = [arrays[name] for name in self.arrays]
             if runs.ndim != 1 or runs.dtype.kind not in "iu" or (runs < 0).any():
                 raise ValueError("its run numbers are not valid")
             for (name, wanted), leaf in zip(self.arrays.items(), leaves, strict=True):
@@ -93,6 +95,20 @@ class Folder:
             raise ValueError(f"cannot use {path}: {error}. Delete that file to have its runs made again") from None
         kept = runs < self.job.runs
         self.job.store(runs[kept], [leaf[kept] for leaf in leaves])
+
+    def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A chunk of format 1, which had no warnings, no marks on its data, and a simpler warp or none."""
+        blanks = {"constraint_intervals": np.nan, "constraint_probabilities": np.nan, "model.data.marks": 0}
+        for name in blanks.keys() & self.arrays.keys():
+            arrays[name] = np.full(
+                (len(arrays["run"]), *self.arrays[name].shape), blanks[name], self.arrays[name].dtype
+            )
+        arrays["doubts"] = arrays["near_failures"] * np.int32(Doubt.FAILED_CALLS)
+        if (positions := arrays.get("model.positions")) is not None:
+            lacking = self.arrays["model.positions"].shape[-1] - positions.shape[-1]
+            padded = np.pad(positions, ((0, 0), (0, 0), (0, max(lacking, 0))))
+            arrays["model.positions"] = upgraded(positions, self.job.plan.problem) if lacking == 1 else padded
+        return arrays
 
     def flush_if_due(self) -> None:
         unsaved = np.count_nonzero(self.job.finished & ~self.saved)
@@ -118,10 +134,11 @@ class Folder:
         result, problem = self.job.results, self.job.plan.problem
         names = [f"x.{name}" for name in problem.variable_names[: problem.space.split]]
         names += [f"g.{name}" for name in problem.output_names[problem.outputs - result.constraints.shape[1] :]]
-        columns = ["run", "status", "calls", "feasible", "value", "low", "high", *names]
+        columns = ["run", "status", "calls", "feasible", "value", "low", "high", *names, "warnings"]
         rows: list[Any] = [[re.sub(r"[^\w.]", "_", name) for name in columns]]
         for run, row in enumerate(np.column_stack([result.value, result.interval, result.x, result.constraints])):
             numbers = [number if np.isfinite(number) else "" for number in row.tolist()]
             status = Status(int(result.status[run])).name.lower()
-            rows.append([run, status, int(result.calls[run]), int(result.feasible[run]), *numbers])
+            causes = " ".join(str(doubt.name).lower() for doubt in Doubt(int(result.doubts[run])))
+            rows.append([run, status, int(result.calls[run]), int(result.feasible[run]), *numbers, causes])
         write_file(self.path / SUMMARY, format_table(rows).encode())

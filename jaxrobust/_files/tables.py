@@ -58,9 +58,10 @@ class Table(NamedTuple):
 
 
 def value_names(problem: Task) -> list[str]:
-    """The heading of each output, then of each entry of the Jacobian if the problem has one."""
+    """The heading of each output, then of each entry of any Jacobian, or of each returned variance."""
     slopes = [f"d({out})/d({var})" for out in problem.output_names for var in problem.variable_names]
-    return [*problem.output_names, *(slopes if problem.gradient else ())]
+    variances = [f"var({out})" for out in problem.output_names if problem._returns_noise]
+    return [*problem.output_names, *(slopes if problem.gradient else variances)]
 
 
 def _spare(name: str, problem: Task) -> str:

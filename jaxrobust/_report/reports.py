@@ -22,7 +22,7 @@ import jaxrobust
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import text
 from jaxrobust._report import plots, slices
-from jaxrobust._runners import Result, on_host
+from jaxrobust._runners import Result, on_host, risk_lines
 from jaxrobust._statement import Reliability
 
 _MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 8, 8, 200
@@ -132,6 +132,8 @@ def report(path: PathLike, result: Result, *, title: str = "jaxrobust report") -
         result=result,
         problem=result.problem,
         label=plots.value_label(result.problem),
+        risks=risk_lines(result),
+        modes=isinstance(result.problem, Reliability) and result.model is not None and 0 < result.value < 1,
         design=design,
         worst=worst,
         constraints=_constraints(result),

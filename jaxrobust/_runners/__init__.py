@@ -17,7 +17,7 @@ from jaxrobust._runners.host import (
 from jaxrobust._runners.plan import Plan, checked_data, checked_seed, hopeless, make_plan
 from jaxrobust._runners.programs import Programs, checked_precision
 from jaxrobust._runners.repeats import Study
-from jaxrobust._runners.result import Result, on_host
+from jaxrobust._runners.result import ReliabilityResult, Result, on_host, risk_lines
 from jaxrobust._runners.simulator import (
     Call,
     OutputError,

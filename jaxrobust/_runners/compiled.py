@@ -20,6 +20,7 @@ class Progress(NamedTuple):
     state: Any
     calls: Array
     failures: Array
+    irregular: Array  # whether a call has failed, or the method has met a value that needs the same care
     done: Array
     evaluations: Evaluations
     trace: Trace
@@ -35,13 +36,14 @@ def begin(plan: Plan, key: Array, data: Evaluations | None) -> Progress:
 
     evaluations = Evaluations(blank(problem.space.point_size), blank(problem.width))
     trace = Trace(blank(problem.space.split), blank(), blank(2))
-    return Progress(key, state, jnp.int32(0), jnp.int32(0), jnp.array(False), evaluations, trace)
+    irregular = jnp.array(data is not None and method._irregular(problem, state) | jnp.isnan(data.outputs).any())
+    return Progress(key, state, jnp.int32(0), jnp.int32(0), irregular, jnp.array(False), evaluations, trace)
 
 
 def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True) -> Progress:
     """Ask, evaluate and tell until the run ends or its buffers hold `capacity` evaluations.
 
-    Without `may_fail`, the program has no code for avoiding failures, and returns after the first one.
+    Without `may_fail`, the program has no code for failed or censored calls, and returns after the first one.
     """
     problem, method, budget, earlier = plan
     statement = problem.statement(may_fail)
@@ -63,6 +65,7 @@ def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True
             state,
             calls + go,
             progress.failures + (go & jnp.isnan(outputs[0])),
+            progress.irregular if may_fail else go & (jnp.isnan(outputs[0]) | method._irregular(statement, state)),
             ~go,
             _write(progress.evaluations, jnp.where(go, calls, budget), Evaluations(point, outputs)),
             _write(
@@ -72,7 +75,7 @@ def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True
 
     def going(progress: Progress) -> Array:
         room = (progress.calls + earlier < capacity) | (capacity >= budget + earlier)
-        return ~progress.done & room & (may_fail | (progress.failures == 0))
+        return ~progress.done & room & (may_fail | ~progress.irregular)
 
     state = method.reserve(progress.state, capacity, earlier + budget)
     return jax.lax.while_loop(going, step, progress._replace(state=state))

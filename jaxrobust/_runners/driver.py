@@ -37,7 +37,9 @@ def _firm(state: Any) -> Any:
 
 
 def _init(plan: Plan, seed: Array, data: Evaluations | None, budget: int, may_fail: bool) -> Any:
-    return _firm(plan.method.init(plan.problem.statement(may_fail), method_key(jax.random.key(seed)), budget, data))
+    problem = plan.problem.statement(may_fail)
+    state = plan.method.init(problem, method_key(jax.random.key(seed)), budget, data)
+    return _firm(state), data is not None and plan.method._irregular(problem, state)
 
 
 def _reserve(plan: Plan, state: Any, rows: Array, capacity: int) -> Any:
@@ -52,7 +54,9 @@ def _ask(plan: Plan, state: Any, pending: Array | None, may_fail: bool) -> tuple
 
 
 def _tell(plan: Plan, state: Any, point: Array, outputs: Array, may_fail: bool) -> Any:
-    return _firm(plan.method.tell(plan.problem.statement(may_fail), state, point, outputs))
+    problem = plan.problem.statement(may_fail)
+    state = plan.method.tell(problem, state, point, outputs)
+    return _firm(state), may_fail or plan.method._irregular(problem, state)
 
 
 def _result(plan: Plan, state: Any, spent: Array, may_fail: bool) -> Result:
@@ -109,8 +113,8 @@ class Driver:
             data = data and Evaluations(*(np.pad(part, spare, constant_values=np.nan) for part in data))
         with _computing():
             self._run = Programs(Plan(problem, method, 0, 0))
-            state = self._run(_init, np.uint32(self.seed), data, budget=budget, may_fail=self.may_fail)
-            self.state = jax.block_until_ready(state)
+            state, irregular = self._run(_init, np.uint32(self.seed), data, budget=budget, may_fail=self.may_fail)
+            self.state, self.may_fail = jax.block_until_ready(state), self.may_fail or bool(np.asarray(irregular))
 
     def _rung(self, rows: int) -> int:
         """The next size on a fixed ladder, which has four rungs to a doubling once they lie `ROWS` apart."""
@@ -187,8 +191,8 @@ class Driver:
             self.points.append(np.array(point, float))
             self.outputs.append(np.array(outputs, float))
             self.calls, self._stopped = self.calls + asked, None
-            state = self._run(_tell, self.state, self.points[-1], self.outputs[-1], may_fail=self.may_fail)
-            self.state = jax.block_until_ready(state)
+            state, irregular = self._run(_tell, self.state, self.points[-1], self.outputs[-1], may_fail=self.may_fail)
+            self.state, self.may_fail = jax.block_until_ready(state), self.may_fail or bool(np.asarray(irregular))
 
     def result(self) -> Result:
         """The answer if the run ended now. It leaves the run as it is."""

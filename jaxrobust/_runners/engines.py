@@ -54,7 +54,7 @@ def _advanced(plan: Plan, progress: compiled.Progress, capacity: int, may_fail: 
 
 def threaded(programs: Programs, plan: Plan, data: Evaluations | None, stop: threading.Event) -> Engine:
     """`compiled.whole_run` in stages, so that larger buffers and failure handling compile only if a run needs them."""
-    failed_earlier, fuse = data is not None and bool(np.isnan(data.outputs).any()), jax.default_backend() == "cpu"
+    fuse = jax.default_backend() == "cpu"
 
     def advance(progress: compiled.Progress, **stage: Any) -> compiled.Progress:
         nonlocal fuse
@@ -65,10 +65,10 @@ def threaded(programs: Programs, plan: Plan, data: Evaluations | None, stop: thr
             return programs(_advanced, progress, **stage, fuse=False)
 
     def execute(keys: np.ndarray) -> Result | None:
-        progress, calls, may_fail = programs(_begun, keys[0], data), 0, failed_earlier
+        progress, calls = programs(_begun, keys[0], data), 0
         while not stop.is_set():
+            may_fail = bool(np.asarray(progress.irregular))
             progress = advance(progress, capacity=plan.capacity(plan.earlier + calls + 1), may_fail=may_fail)
-            may_fail = may_fail or bool(np.asarray(progress.failures))
             if np.asarray(progress.done):
                 result = programs(compiled.finish, progress, data, may_fail=may_fail)
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)

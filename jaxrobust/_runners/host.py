@@ -252,13 +252,17 @@ def failure_probability(
     data: Any = None,
     workers: int = 1,
     executor: futures.Executor | None = None,
+    censored: Any = None,
+    failed_calls: str = "unknown",
 ) -> ReliabilityResult:
     """The probability that `g(u)` is `below` or `above` a threshold, for `u` drawn from `inputs`.
 
     With `outputs > 1`, `g` returns that many limit states, and the system fails if any of them does.
-    The other arguments are those of `minimize`. For a study, pass an `rb.Reliability` to `rb.study`.
+    The other arguments are those of `minimize` and `rb.Reliability`. For a study, pass the latter to `rb.study`.
     """
-    problem = Reliability(g, inputs, below=below, above=above, outputs=outputs)
+    problem = Reliability(
+        g, inputs, below=below, above=above, outputs=outputs, censored=censored, failed_calls=failed_calls
+    )
     result = minimize(problem, budget, seed=seed, method=method, data=data, workers=workers, executor=executor)
     assert isinstance(result, ReliabilityResult)
     return result

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrobust._runners.simulator import unmasked
 from jaxrobust._statement import Answer, Box, Evaluations, Method, Task, checks, foreign_parts, split
 from jaxrobust.methods import default_method
 
@@ -65,7 +66,7 @@ def checked_data(problem: Task, data: Any) -> Evaluations:
     if not (isinstance(data, tuple | list) and len(data) == 2):
         raise TypeError("data must be a pair (points, outputs), such as an earlier result's evaluations")
     xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in data) else np
-    points, outputs = (xp.asarray(part, dtype=float) for part in data)
+    points, outputs = (xp.asarray(unmasked(part), dtype=float) for part in data)
     points, outputs = (part[:, None] if part.ndim == 1 else part for part in (points, outputs))
     if points.ndim != 2 or points.shape[1] != problem.space.point_size:
         raise ValueError(
@@ -106,14 +107,22 @@ def completed(problem: Task, answer: Answer) -> Answer:
         "u": problem.space.point_size - split,
         "perturbation": split if problem.perturbation else 0,
     }
+    count = sizes["constraints"]
     given = {name: getattr(answer, name) for name in sizes}
     return answer._replace(
         value=jnp.asarray(answer.value, float).reshape(()),
         status=jnp.asarray(answer.status, jnp.int32),
         feasible=jnp.asarray(answer.feasible, bool),
         near_failures=jnp.asarray(answer.near_failures, bool),
+        doubts=jnp.asarray(answer.doubts, jnp.int32),
+        constraint_intervals=_filled(answer.constraint_intervals, (count, 2)),
+        constraint_probabilities=_filled(answer.constraint_probabilities, (count,)),
         **{
             name: jnp.full(size, jnp.nan) if given[name] is None or not size else jnp.asarray(given[name], float)
             for name, size in sizes.items()
         },
     )
+
+
+def _filled(values: Any, shape: tuple[int, ...]) -> Any:
+    return jnp.broadcast_to(jnp.asarray(jnp.nan if values is None else values, float), shape)

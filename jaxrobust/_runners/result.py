@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
+import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 
-from jaxrobust._statement import Answer, Evaluations, Reliability, Status, Task
-from jaxrobust.surrogate import Surrogate
+from jaxrobust._statement import WARNINGS, Answer, Chance, Doubt, Evaluations, Reliability, Status, Task, traced
+from jaxrobust.surrogate import Surrogate, failure_modes
+
+PRECISE = 0.15  # of a probability: an interval that reaches further leaves an error of 10% plausible
 
 
 class Trace(NamedTuple):
@@ -32,6 +37,9 @@ class Result:
         value: the objective's risk measure at `x`.
         interval: a 95% interval for the true `value`; NaN if the method gives none.
         constraints: each constraint's measure at `x`, which is met at or below zero.
+        constraint_intervals: a 95% interval for each of those.
+        constraint_probabilities: with which each chance constraint is violated; NaN for other measures.
+        doubts: the flags of `warnings`, as one number.
         feasible: whether `x` meets every constraint, as far as the method can tell.
         u, perturbation: the objective's worst case; NaN unless the uncertainty is a set.
         calls: the simulator calls made.
@@ -58,6 +66,27 @@ class Result:
     model: Any
     problem: Task
     errors: tuple[tuple[int, str], ...] = field(default=(), metadata={"static": True})
+    constraint_intervals: Any = None
+    constraint_probabilities: Any = None
+    doubts: Any = 0
+
+    @property
+    def warnings(self) -> Any:
+        """Why the answer should not be taken as it stands, each with a remedy; empty if it can be.
+
+        In a study and under `jax.jit` it is an array of flags, with a last axis of causes.
+        """
+        if traced(self.doubts) or np.ndim(self.doubts):
+            return self.doubts[..., None] & np.array(list(Doubt), np.int32).reshape(*[1] * self.doubts.ndim, -1) != 0
+        found = [text for doubt, text in WARNINGS.items() if int(self.doubts) & doubt]
+        if raised := [text for _, text in self.errors if re.match(r"\w+: ", text)]:
+            kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in raised))
+            first = "".join(character if character.isprintable() else " " for character in raised[0][:200])
+            found.append(
+                f"the simulator raised {kinds} in {len(raised)} call(s), first as {first!r}; "
+                "see result.errors, and mend it."
+            )
+        return tuple(found)
 
     def __getitem__(self, index: Any) -> Self:
         if np.ndim(self.calls) == 0:
@@ -82,6 +111,25 @@ class ReliabilityResult(Result):
     def probability(self) -> Any:
         return self.value
 
+    @property
+    def reliability_index(self) -> Any:
+        """The standard normal score that is exceeded with that probability."""
+        return -(jax.scipy if traced(self.value) else scipy).special.ndtri(self.value)
+
+    @functools.cached_property
+    def _modes(self) -> tuple[Any, Any]:
+        return (None, None) if self.model is None else failure_modes(self.model)
+
+    @property
+    def design_points(self) -> Any:
+        """The likeliest failing inputs of each mode of failure, likeliest first, on the model; None without one."""
+        return self._modes[0]
+
+    @property
+    def importance(self) -> Any:
+        """Each input's share in the reliability index (its squared direction cosine), averaged over the modes."""
+        return self._modes[1]
+
 
 def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations: Any, trace: Any) -> Result:
     """The result, to be `attached` to its problem. `spent` says whether the budget is used up."""
@@ -93,6 +141,12 @@ def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations:
     else:
         status = jnp.where(answer.feasible, status, Status.INFEASIBLE)
     status = jnp.where(running & ~spent, Status.RUNNING, jnp.where(found, status, Status.FAILED))
+    doubts = answer.doubts | Doubt.FAILED_CALLS.when(answer.near_failures)
+    if isinstance(problem, Reliability):
+        ends = jnp.abs(answer.interval - answer.value) > PRECISE * answer.value
+        doubts |= Doubt.IMPRECISE.when(ends.any() & (answer.model is not None))
+    status = jnp.where((status == Status.CONVERGED) & (doubts != 0), Status.LIMIT, status)
+    answer = answer._replace(doubts=doubts, near_failures=doubts & Doubt.FAILED_CALLS != 0)
     fields = answer._replace(status=status.astype(jnp.int32), feasible=answer.feasible & found)._asdict()
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
     return _detached(kind(**fields, calls=calls, evaluations=evaluations, trace=trace, problem=problem), problem)
@@ -126,6 +180,7 @@ def on_host(result: Any) -> Any:
         value=float(result.value),
         feasible=bool(result.feasible),
         near_failures=bool(result.near_failures),
+        doubts=int(result.doubts),
         calls=calls,
         status=Status(int(result.status)),
         evaluations=Evaluations(*(part[rows] for part in result.evaluations)),
@@ -143,6 +198,23 @@ def _label(problem: Any) -> str:
     return "worst case" if problem.kind == "worst-case" and not problem.cheap_objective else "value"
 
 
+def risk_lines(result: Result) -> list[str]:
+    """For each chance constraint, the probability and the reliability index that it reached and that it is allowed."""
+    problem, index = result.problem, lambda p: -scipy.special.ndtri(p)
+    rows = zip(
+        problem.output_names[problem.first_constraint :],
+        problem.constraints,
+        result.constraint_probabilities,
+        strict=False,
+    )
+    return [
+        f"{name}: probability {p:.3g} (index {index(p):.3g}); "
+        f"allowed {float(m.probability):.3g} (index {index(m.probability):.3g})"
+        for name, m, p in rows
+        if isinstance(m, Chance) and np.isfinite(p)
+    ]
+
+
 def _report(result: Result) -> str:
     problem, split = result.problem, result.problem.space.split
     low, high = np.asarray(result.interval)
@@ -156,14 +228,16 @@ def _report(result: Result) -> str:
     ):
         if np.isfinite(values).any():
             rows.append((label, _named(names, values)))
+    if isinstance(result, ReliabilityResult) and 0 < result.value < 1:
+        rows.append(("index", f"{result.reliability_index:.4g}"))
+    rows += [("risk", text) for text in risk_lines(result)]
     if len(result.constraints) or not result.feasible:
         rows.append(("feasible", "yes" if result.feasible else "NO"))
     points, outputs = (np.asarray(part) for part in result.evaluations)
     failed = (np.isnan(outputs).any(1) & ~np.isnan(points).all(1)).sum()
     rows.append(("calls", f"{result.calls}" + (f" ({failed} failed)" if failed else "")))
     rows.append(("status", str(Status(int(result.status)))))
-    if result.near_failures:
-        rows.append(("warning", "calls fail within this design's uncertainty set, so its value is a guess there."))
+    rows += [("warning", text) for text in result.warnings]
     return "\n".join(f"{label:<13}{text}" for label, text in rows)
 
 
@@ -181,4 +255,6 @@ def _study_table(result: Result) -> str:
         lines.append(name.ljust(width + 4) + "".join(f"{figure:>13.6g}" for figure in figures))
     codes, counts = np.unique(result.status, return_counts=True)
     lines += [f"{count} {Status(int(code))}" for code, count in zip(codes, counts, strict=True)]
+    warned = np.reshape(result.warnings, (len(calls), -1)).sum(0)
+    lines += [f"{count} warned: {text}" for count, text in zip(warned, WARNINGS.values(), strict=True) if count]
     return "\n".join(lines)

@@ -48,6 +48,11 @@ def check_signature(problem: Task) -> None:
         raise TypeError(f"the simulator must take ({', '.join(names)}) for this problem: {error}") from None
 
 
+def unmasked(values: Any) -> Any:
+    """A masked value is no value."""
+    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
+
+
 def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
     if isinstance(returned, list | tuple) and returned:
         values = xp.concatenate([_numbers(part, -1, wanted, xp) for part in returned])
@@ -56,7 +61,7 @@ def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
         dtype = returned.dtype if hasattr(returned, "dtype") else np.asarray(returned).dtype
         if dtype.kind not in "fiu":
             raise OutputError(f"the simulator must return {wanted}, but it returned {returned!r:.200}")
-        values = xp.asarray(returned, dtype=float)
+        values = xp.asarray(unmasked(returned), dtype=float)
         shape, values = values.shape, values.ravel()
     if size >= 0 and values.size != size:
         if xp is np and values.size and not np.isfinite(values).any():  # a bare NaN stands for a failed call
@@ -69,13 +74,18 @@ def as_outputs(problem: Task, returned: Any, xp: Any = np) -> Any:
     """What the simulator returned as one vector of `problem.width` floats, or an `OutputError`."""
     names = ", ".join(problem.output_names)
     wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
-    if problem.gradient is None:
+    if problem.width == problem.outputs:
         return _numbers(returned, problem.outputs, wanted, xp)
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
-        return _numbers(returned, problem.width, "a pair (outputs, jacobian)", xp)
-    jacobian = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
-    sizes = (problem.outputs, problem.width - problem.outputs)
-    return xp.concatenate([_numbers(*job, xp) for job in zip(returned, sizes, (wanted, jacobian), strict=True)])
+        return _numbers(
+            returned, problem.width, f"a pair (outputs, {'jacobian' if problem.gradient else 'variances'})", xp
+        )
+    first = _numbers(returned[0], problem.outputs, wanted, xp)
+    if problem.gradient:
+        jacobian = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
+        return xp.concatenate([first, _numbers(returned[1], problem.width - problem.outputs, jacobian, xp)])
+    variances = _numbers(returned[1], problem.outputs, f"a variance for each of [{names}]", xp)
+    return xp.concatenate([first, xp.where(variances < 0, np.nan, variances)])
 
 
 def _invoke(problem: Task, point: Any, key: Any) -> Any:

@@ -54,7 +54,7 @@ class Frozen:
     def __call__(self, *arguments: Any) -> Any:
         pairs = zip(jax.tree.leaves(arguments), self.jaxpr.in_avals, strict=True)
         leaves = [leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype) for leaf, wanted in pairs]
-        return self.tree.unflatten(jaxpr_as_fun(self.jaxpr)(*leaves))
+        return jax.tree.unflatten(self.tree, jaxpr_as_fun(self.jaxpr)(*leaves))
 
     @functools.cached_property
     def jitted(self) -> Callable[..., Any]:
@@ -108,7 +108,7 @@ def _reads(value: Any) -> list[Any]:
 
 def fingerprint(part: Any) -> list[Any]:
     """The values that a method, kernel or measure can reach: quicker than tracing a whole step to see if it changed."""
-    found, seen, waiting = list[Any](), {}, [part]
+    found, seen, waiting = list[Any](), dict[int, Any](), [part]
     while waiting and len(found) + len(seen) < _MOST_READS:
         value = waiting.pop()
         if isinstance(value, int | float | complex | str | bytes | np.generic | types.CodeType | None):

@@ -119,7 +119,7 @@ def _connect_lapack() -> None:
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
-def loaded(serialized: tuple[Any, ...]) -> Any:
+def loaded(serialized: tuple[bytes, Any, Any]) -> Any:
     _connect_lapack()
     return serialize_executable.deserialize_and_load(*serialized, backend=device().client, execution_devices=[device()])
 

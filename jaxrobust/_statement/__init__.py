@@ -21,12 +21,14 @@ from jaxrobust._statement.measures import (
     Quantile,
     Variance,
     WorstCase,
+    is_joint,
     rarest,
     reduce_outputs,
+    upper_quantile,
 )
 from jaxrobust._statement.problem import Function, Problem, Reliability, Task
 from jaxrobust._statement.proportion import Z95, wilson
-from jaxrobust._statement.protocol import Answer, Evaluations, Method, P, Status, check_kind
+from jaxrobust._statement.protocol import WARNINGS, Answer, Doubt, Evaluations, Method, P, Status, check_kind
 from jaxrobust._statement.sampling import (
     latin_hypercube,
     normal_samples,
@@ -36,5 +38,5 @@ from jaxrobust._statement.sampling import (
     systematic,
 )
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import foreign_parts, join, library, split, traced
+from jaxrobust._statement.skeleton import array, foreign_parts, join, library, split, traced
 from jaxrobust._statement.space import REACH, Space, from_score, to_score

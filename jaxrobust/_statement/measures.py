@@ -104,7 +104,7 @@ def _ranked(values: Array, weights: Array) -> tuple[Array, Array]:
     return values[order], jnp.cumsum(weights[order])
 
 
-def _upper_quantile(values: Array, weights: Array, tail: float) -> Array:
+def upper_quantile(values: Array, weights: Array, tail: float) -> Array:
     """An average of the order statistics near the quantile, under a normal window on their normal scores.
 
     The window is symmetric, so it adds no bias for a normal output, and it narrows as n^(-1/3).
@@ -146,7 +146,7 @@ class Quantile(_AtLevel):
     conditional: bool = False
 
     def reduce(self, values: Array, weights: Array) -> Array:
-        return _upper_quantile(values, weights, 1 - self.level)
+        return upper_quantile(values, weights, 1 - self.level)
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ class Chance(Measure):
         checks.probability("the probability of Chance", self.probability)
 
     def reduce(self, values: Array, weights: Array) -> Array:
-        return _upper_quantile(values, weights, self.probability)
+        return upper_quantile(values, weights, self.probability)
 
     @property
     def tail(self) -> float:

@@ -62,6 +62,7 @@ class Task:
     output_names: tuple[str, ...]
     variable_names: tuple[str, ...]
     may_fail: bool
+    censored: tuple[tuple[float, float], ...] | None = None  # each output's floor and ceiling
 
     # What only an optimization problem has is empty here, so that one loop serves both kinds.
     constraints = cast("tuple[Measure, ...]", ())
@@ -82,8 +83,12 @@ class Task:
 
     @property
     def width(self) -> int:
-        """The length of what `tell` takes: the outputs, then their Jacobian row by row if there is one."""
-        return self.outputs * (1 + self.space.point_size if self.gradient else 1)
+        """The length of what `tell` takes: the outputs, then any Jacobian row by row, or their variances."""
+        return self.outputs * (1 + self.space.point_size if self.gradient else 1 + self._returns_noise)
+
+    @property
+    def _returns_noise(self) -> bool:
+        return isinstance(self.noise, str) and self.noise == "returned"
 
     @property
     def kind(self) -> str:
@@ -120,7 +125,7 @@ class Task:
     def statement(self, may_fail: bool = True) -> Self:
         """The problem without its simulator: all that a method sees, so that compiled steps are shared.
 
-        A runner that has seen no failed call clears `may_fail`, and methods then leave out the code that avoids them.
+        A runner that has seen no failed or censored call clears `may_fail`, and methods leave out the code for them.
         """
         return self.replace(simulator=None, may_fail=may_fail)
 
@@ -160,6 +165,20 @@ class Task:
         cut = len(every) - len(defaults["outputs"])
         checks.assign(self, variable_names=tuple(every[:cut]), output_names=tuple(every[cut:]))
 
+    def _set_censored(self, censored: Mapping[str, Any] | None) -> None:
+        if not isinstance(censored, Mapping | None):
+            raise TypeError(f"censored must be a dict such as {{'objective': (None, 1e10)}}, got {censored!r}")
+        ranges = dict.fromkeys(self.output_names, (-math.inf, math.inf))
+        for name, ends in (censored or {}).items():
+            checks.choice("an output in censored", name, self.output_names)
+            if not (isinstance(ends, tuple | list) and len(ends) == 2):
+                raise TypeError(f"censored[{name!r}] must be a pair (floor, ceiling), either may be None; got {ends!r}")
+            given = [default if end is None else end for end, default in zip(ends, ranges[name], strict=True)]
+            floor, ceiling = ranges[name] = checks.vector(f"censored[{name!r}]", given, finite=False)  # type: ignore[assignment]
+            if floor >= ceiling:
+                raise ValueError(f"censored[{name!r}] needs a floor below its ceiling, got {floor} and {ceiling}")
+        checks.assign(self, censored=tuple(ranges.values()) if censored else None)
+
 
 def _numbered(prefix: str, n: int) -> list[str]:
     return [f"{prefix}{i + 1}" for i in range(n)]
@@ -178,12 +197,15 @@ class Problem(Task):
         perturbation: a set or distribution added to `x` before it reaches the simulator.
         objective: the risk measure of the first output; `WorstCase()` for sets, `Mean()` for distributions.
         constraints: one measure for each further output, or their number if all are worst-case.
-        noise: None, "estimate", or the known variance of the outputs (one number, or one each).
+        noise: None, "estimate", the known variance of the outputs (one number, or one each), or "returned" if the
+            simulator returns `(outputs, variances)`.
         cheap_objective: a JAX function of `x`. The simulator then returns only `[g1, ...]`.
         cheap_constraints: JAX functions of `x`, feasible where `<= 0`. They cost no calls.
         gradient: "autodiff" to differentiate a JAX simulator, or "returned" if it returns
             `(outputs, jacobian)`, with one column for each entry of `[x, u]`.
         names: lists of names under the keys "design", "environment" and "outputs".
+        censored: `{output's name: (floor, ceiling)}`, with None for an open end. A value at or beyond an end says
+            only that the output is at least that far out. The Kriging methods also detect this by themselves.
     """
 
     design: Box
@@ -206,6 +228,7 @@ class Problem(Task):
         cheap_constraints: Function | Sequence[Function] = (),
         gradient: str | None = None,
         names: Mapping[str, Sequence[str]] | None = None,
+        censored: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(design, Box):
             raise TypeError(f"design must be an rb.Box(lower, upper), got {design!r}")
@@ -226,6 +249,9 @@ class Problem(Task):
             outputs=([] if cheap_objective else ["objective"]) + _numbered("g", len(self.constraints)),
         )
         checks.assign(self, noise=_noise(noise, self.outputs))
+        if self._returns_noise and gradient:
+            raise ValueError('noise="returned" cannot be combined with gradient=; give the variance as a number')
+        self._set_censored(censored)
         self._check_cheap_functions()
 
     @property
@@ -316,8 +342,8 @@ def _per_variable(perturbation: Uncertainty | None, size: int) -> Uncertainty | 
 
 def _noise(noise: Any, outputs: int) -> str | tuple[float, ...] | None:
     if noise is None or isinstance(noise, str):
-        if noise not in (None, "estimate"):
-            raise ValueError(f'noise must be None, "estimate" or a variance, got {noise!r}')
+        if noise not in (None, "estimate", "returned"):
+            raise ValueError(f'noise must be None, "estimate", "returned" or a variance, got {noise!r}')
         return noise
     checks.non_negative("the noise variance", noise)
     variances = checks.vector("noise", noise)
@@ -331,12 +357,14 @@ class Reliability(Task):
     """The probability that `g(u)` is `below` or `above` a threshold (give exactly one).
 
     With `outputs > 1`, `g` returns that many limit states, and the system fails if any of them does.
-    `names` has the keys "environment" and "outputs"; the other arguments are those of `Problem`.
+    With `failed_calls="failures"`, a call that gives no output counts as failing; by default the interval allows
+    for either. `names` has the keys "environment" and "outputs"; the other arguments are those of `Problem`.
     """
 
     environment: Distribution
     thresholds: tuple[float, ...]
     sign: float
+    failed_calls: str = "unknown"
 
     def __init__(
         self,
@@ -348,7 +376,10 @@ class Reliability(Task):
         outputs: int = 1,
         gradient: str | None = None,
         names: Mapping[str, Sequence[str]] | None = None,
+        censored: Mapping[str, Any] | None = None,
+        failed_calls: str = "unknown",
     ) -> None:
+        checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
         if (below is None) == (above is None):
             raise ValueError("give exactly one of below= and above=, to say which side of the threshold fails")
         thresholds = checks.vector("the threshold", above if below is None else below)
@@ -360,6 +391,8 @@ class Reliability(Task):
         checks.assign(self, design=None, environment=inputs, perturbation=None, noise=None)
         checks.assign(self, thresholds=thresholds * (outputs // len(thresholds)), sign=1.0 if below is None else -1.0)
         self._set_names(names, environment=_numbered("u", inputs.size), outputs=_numbered("g", outputs))
+        self._set_censored(censored)
+        checks.assign(self, failed_calls=failed_calls)
 
     @property
     def kind(self) -> str:

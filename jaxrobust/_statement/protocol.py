@@ -6,6 +6,7 @@ import enum
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement.problem import Task
@@ -49,8 +50,48 @@ _MESSAGES = {
         "no failing sample was found, so only the upper end of the interval is informative; "
         "raise the budget or use a method for rare events."
     ),
-    Status.LIMIT: "the method reached its own limit on iterations or samples; raise that limit to go on.",
+    Status.LIMIT: (
+        "the method stopped at a limit of its own on iterations or samples, or with doubts that it cannot settle; "
+        "see any warnings, or raise that limit to go on."
+    ),
     Status.WAITING: "the next point depends on calls that are still pending; tell their results first.",
+}
+
+
+class Doubt(enum.IntFlag):
+    """The causes of a warning, in the order of their flags."""
+
+    MISFIT = 1
+    MOVING = 2
+    EXTRAPOLATION = 4
+    FAILED_CALLS = 8
+    CENSORED = 16
+    OUTLIERS = 32
+    IMPRECISE = 64
+
+    def when(self, condition: Any) -> Array:
+        return jnp.where(condition, int(self), 0).astype(jnp.int32)
+
+
+WARNINGS = {
+    Doubt.MISFIT: (
+        "the model predicts its own calls badly near the answer; check the simulator for jumps or noise "
+        '(noise="estimate"), raise the budget, or check the answer with rb.verify.'
+    ),
+    Doubt.MOVING: "the answer was still moving in the last calls; raise the budget.",
+    Doubt.EXTRAPOLATION: "the answer rests on a region or a tail that no call reached; raise the budget.",
+    Doubt.FAILED_CALLS: (
+        "calls that failed, or gave a stand-in value, touch the answer, which is a guess there; "
+        "mend the simulator or narrow the ranges."
+    ),
+    Doubt.CENSORED: (
+        "clipped or stand-in values touch the answer; have the simulator return the value before it is clipped."
+    ),
+    Doubt.OUTLIERS: "calls that their close neighbours contradict were left out; check the simulator for glitches.",
+    Doubt.IMPRECISE: (
+        "the probability is not known to within 10%; raise the budget or, with dozens of inputs and cheap calls, "
+        "use rb.methods.SubsetSimulation."
+    ),
 }
 
 
@@ -83,6 +124,9 @@ class Answer(NamedTuple):
     perturbation: Any = None
     near_failures: Any = False
     model: Any = None
+    constraint_intervals: Any = None
+    constraint_probabilities: Any = None
+    doubts: Any = 0
 
 
 @dataclass(frozen=True)
@@ -124,6 +168,10 @@ class Method(Generic[P]):
     def reserve(self, state: Any, capacity: int, rows: Any) -> Any:
         """The state with buffers for `capacity` evaluations, in a run that ends once it holds `rows`."""
         return state
+
+    def _irregular(self, problem: P, state: Any) -> Any:
+        """Whether the data need the code that a clear `problem.may_fail` leaves out, though no call has failed."""
+        return False
 
 
 def check_kind(solver: Any, problem: Task) -> None:

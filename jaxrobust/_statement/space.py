@@ -136,10 +136,10 @@ class Space:
         self._design, self._perturbation, self._environment = (
             None if source is None else _Block(source) for source in (design, perturbation, environment)
         )
-        self._varies = design and design.varies | (perturbation.varies if perturbation else False)
+        self._varies = design.varies | (perturbation.varies if perturbation else False) if design else np.zeros(0, bool)
         self.perturbation_size = self._perturbation.size if self._perturbation else 0
         self.environment_size = self._environment.size if self._environment else 0
-        self.built_size = int(np.sum(self._varies)) if design else 0
+        self.built_size = int(self._varies.sum())
         self.design_size = max(self._design.size if self._design else 0, 1)
         self.scenario_size = max(self.perturbation_size + self.environment_size, 1)
         self.model_size = max(self.built_size + self.environment_size, 1)

@@ -1,7 +1,8 @@
 """Kriging (Gaussian process regression) as pure functions over an immutable `Model`."""
 
 from jaxrobust._statement import latin_hypercube, sobol
-from jaxrobust.kriging._fit import Family, Hyper, Sample, fit
+from jaxrobust.kriging._family import Family, Hyper, Sample
+from jaxrobust.kriging._fit import fit
 from jaxrobust.kriging._integrated import (
     Integrated,
     integrate,
@@ -23,7 +24,7 @@ from jaxrobust.kriging._model import (
     predict,
     update,
 )
-from jaxrobust.kriging._warp import Warp
+from jaxrobust.kriging._warp import BOTH_TAILS, HIGH_TAIL, STRENGTHS, Warp, linear_warp
 
 __all__ = [
     "Blend",

@@ -321,8 +321,9 @@ def leave_one_out(model: Model) -> tuple[Array, Array]:
     trend = model.whitener @ model.whitened_basis @ model.trend_factor.T
     n, k = len(model.mask), model.prior.rows_per_point
     blocks, trend = model.whitener.reshape(n, k, -1), trend.reshape(n, k, trend.shape[1])
-    precision = jnp.einsum("nir,njr->nij", blocks, blocks) - jnp.einsum("nir,njr->nij", trend, trend)
-    spread = jnp.linalg.inv(jnp.where(model.mask[:, None, None], precision, jnp.eye(k)[None]))[:, 0]
+    precision = (blocks[:, :, None] * blocks[:, None]).sum(-1) - (trend[:, :, None] * trend[:, None]).sum(-1)
+    precision = jnp.where(model.mask[:, None, None], precision, jnp.eye(k)[None])
+    spread = (1 / precision if k == 1 else jnp.linalg.inv(precision))[:, 0]
     mean = model.values[::k] - (spread * model.weights.reshape(n, k)).sum(1)
     return jnp.where(model.mask, mean, jnp.nan), jnp.where(model.mask, model.variance * spread[:, 0], jnp.nan)
 

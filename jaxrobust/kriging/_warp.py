@@ -1,4 +1,4 @@
-"""A monotone rescaling of outputs, from linear to logarithmic, whose strength is fitted with the kernel."""
+"""A monotone rescaling of outputs, from linear to logarithmic, which is fitted with the kernel."""
 
 from __future__ import annotations
 
@@ -7,46 +7,57 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-STRENGTHS = (1e-6, 16.0)
+STRENGTHS = (1e-6, 36.0)  # the log of the ratio of the largest value to the smallest that stays distinct
+LINEAR, HIGH_TAIL, LOW_TAIL, BOTH_TAILS = range(4)
 
 
 class Warp(NamedTuple):
-    """`t = log1p(a v) / log1p(a) - center`, with `v = (y - low) / span` and `a = expm1(strength)`.
+    """`t = log1p(a v) / log1p(a) - center`, with `v = (y - pivot) / span` and `a = expm1(strength)`.
 
-    It continues as a straight line below the data, so both directions are defined everywhere. For an output with a
-    limit it is `two_sided`: `low` is that limit and `asinh` replaces `log1p`, which tames extremes on either side.
-    Being monotone, it moves no worst case, quantile or limit state.
+    The pivot is the least value, below which it continues as a straight line, so both directions are defined
+    everywhere. With a `sign` of -1 all that is mirrored. If it is `two_sided`, the pivot is the output's limit and
+    `asinh` replaces `log1p`. Being monotone, it moves no worst case, quantile or limit state.
     """
 
-    low: Array
+    pivot: Array
     span: Array
     strength: Array
     center: Array
     two_sided: Array
+    sign: Array
+
+    def _stretched(self, y: Array) -> Array:
+        return (y - self.pivot) / self.span * (self.sign * jnp.expm1(self.strength))
 
     def forward(self, y: Array) -> Array:
-        v = (y - self.low) / self.span * jnp.expm1(self.strength)
+        v = self._stretched(y)
         t = jnp.where(self.two_sided, jnp.arcsinh(v), jnp.where(v > 0, jnp.log1p(jnp.maximum(v, 0)), v))
-        return t / self.strength - self.center
+        return t * (self.sign / self.strength) - self.center
 
     def backward(self, t: Array) -> Array:
-        t = (t + self.center) * self.strength
-        rising = jnp.expm1(jnp.minimum(jnp.where(t > 0, t, -t), 40))
+        t = (t + self.center) * (self.sign * self.strength)
+        rising = jnp.expm1(jnp.minimum(jnp.where(t > 0, t, -t), self.strength + 25))
         sinh = jnp.where(t > 0, 0.5, -0.5) * (rising + rising / (1 + rising))
         v = jnp.where(self.two_sided, sinh, jnp.where(t > 0, rising, t))
-        return self.low + self.span * (v / jnp.expm1(self.strength))
+        return self.pivot + self.span * (v / (self.sign * jnp.expm1(self.strength)))
 
     def slope(self, y: Array) -> Array:
         """`dt/dv`."""
-        gain = jnp.expm1(self.strength)
-        v = gain * ((y - self.low) / self.span)
-        return gain / self.strength / jnp.where(self.two_sided, jnp.sqrt(1 + v * v), 1 + jnp.maximum(v, 0))
+        v = self._stretched(y)
+        flattening = jnp.where(self.two_sided, jnp.sqrt(1 + v * v), 1 + jnp.maximum(v, 0))
+        return jnp.expm1(self.strength) / self.strength / flattening
 
-    def about(self, limit: Array, values: Array, mask: Array) -> Warp:
-        """Two-sided about `limit`, or about the value nearest to it if all lie on one side; unchanged if it is NaN."""
-        low = jnp.clip(limit, self.low, jnp.where(mask, values, self.low).max())
-        low = jnp.where(jnp.isnan(limit), self.low, low)
-        return self._replace(low=low, center=self.center - (low - self.low) / self.span, two_sided=~jnp.isnan(limit))
+    def bent(self, kind: Array, strength: Array, limit: Array, highest: Array) -> Warp:
+        """This linear warp, made to tame the tails of that `kind`. Without a `limit`, two tails part at zero."""
+        between = jnp.clip(jnp.nan_to_num(limit), self.pivot, highest)
+        pivot = jnp.where(kind == LOW_TAIL, highest, jnp.where(kind == BOTH_TAILS, between, self.pivot))
+        center, sign = (
+            self.center - (pivot - self.pivot) / self.span,
+            jnp.where(kind == LOW_TAIL, -self.sign, self.sign),
+        )
+        return Warp(
+            pivot, self.span, jnp.where(kind == LINEAR, self.strength, strength), center, kind == BOTH_TAILS, sign
+        )
 
 
 def linear_warp(values: Array, mask: Array) -> Warp:
@@ -57,4 +68,4 @@ def linear_warp(values: Array, mask: Array) -> Warp:
     flat = span <= 16 * jnp.finfo(values.dtype).eps * jnp.abs(low)
     span = jnp.where(flat, jnp.where(low == 0, 1, jnp.abs(low)), span)
     center = jnp.where(mask, (values - low) / span, 0).sum() / jnp.maximum(mask.sum(), 1)
-    return Warp(low, span, jnp.array(1e-18, values.dtype), center, jnp.array(False))
+    return Warp(low, span, jnp.array(1e-18, values.dtype), center, jnp.array(False), jnp.ones((), values.dtype))

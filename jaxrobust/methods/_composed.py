@@ -32,8 +32,8 @@ class Composed(Method[P], Rule[P]):
             if getattr(self, name) is not None:
                 checks.non_negative(name, getattr(self, name))
 
-    def _compose(self, *, warp: bool = True, nugget: str = "guard", **parts: Any) -> Loop[P]:
-        model = Specification(kernel=self.kernel, trend=self.trend, warp=warp, nugget=nugget)
+    def _compose(self, *, warp: bool = True, evidence: int = 0, nugget: str = "guard", **parts: Any) -> Loop[P]:
+        model = Specification(kernel=self.kernel, trend=self.trend, warp=warp, evidence=evidence, nugget=nugget)
         return Loop(self, model, initial=self.initial, **parts)
 
     def loop(self, problem: P) -> Loop[P]:
@@ -60,3 +60,6 @@ class Composed(Method[P], Rule[P]):
 
     def result(self, problem: P, state: Any) -> Answer:
         return self.loop(problem).result(problem, state)
+
+    def _irregular(self, problem: P, state: Any) -> Any:
+        return self.loop(problem)._irregular(problem, state)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxrobust._statement import Chance, Mean, Method, Problem
+from jaxrobust._statement import Chance, Mean, Method, Problem, Task
 from jaxrobust.methods.deterministic._ego import EGO
 from jaxrobust.methods.reliability._akis import AKIS
 from jaxrobust.methods.risk._quantile_rbdo import QuantileRBDO
@@ -11,7 +11,7 @@ from jaxrobust.methods.risk._simultaneous import Simultaneous
 from jaxrobust.methods.worst_case._minmax_bounds import MinMaxBounds
 
 
-def default_method(problem: Problem) -> Method:
+def default_method(problem: Task) -> Method:
     if not isinstance(problem, Problem) or problem.kind != "random":
         return {"deterministic": EGO, "worst-case": MinMaxBounds, "reliability": AKIS}[problem.kind]()
     if any(isinstance(measure, Chance) for measure in problem.constraints):

@@ -167,14 +167,20 @@ def _damped_update(hessian: Array, s: Array, y: Array) -> Array:
     return jnp.where(jnp.isfinite(updated.sum()) & (jnp.abs(s).max() > 1e-7), updated, hessian)
 
 
-def constrained(
+def constrained_values(
     function: Callable[[Array], Array], start: Array, passes: int | Array, tolerance: float = 1e-8
 ) -> tuple[Array, Array]:
-    """Minimize `function(x)[0]` subject to `function(x)[1:] <= 0`. Returns the best iterate and its `merit`."""
+    """Minimize `function(x)[0]` subject to `function(x)[1:] <= 0`. Returns the best iterate and its values."""
 
     def rows(x: Array, _: None) -> tuple[Array, Array]:
         jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         return values, jacobian
 
     state = sqp(rows, 1, start, passes, tolerance=tolerance)
-    return state.x, merit(state.values[0], state.values[1:].max(initial=0))
+    return state.x, state.values
+
+
+def constrained(function: Callable[[Array], Array], start: Array, passes: int | Array) -> tuple[Array, Array]:
+    """The same with the iterate's `merit`."""
+    x, values = constrained_values(function, start, passes)
+    return x, merit(values[0], values[1:].max(initial=0))

@@ -3,6 +3,7 @@
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._loop import Loop
 from jaxrobust.surrogate._model import Surrogate
+from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._posterior import Output, Posterior
 from jaxrobust.surrogate._rule import Estimate, Proposal, Rule
 from jaxrobust.surrogate._specification import Schedule, Specification

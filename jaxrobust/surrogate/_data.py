@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax import Array
 
 from jaxrobust._statement import Evaluations, Task
 from jaxrobust.kriging import Sample
+
+CLIPPED, STAND_IN, OUTLIER = 1, 2, 3
 
 
 class Data(NamedTuple):
@@ -20,6 +22,9 @@ class Data(NamedTuple):
         y: for each row and output, the value and then any slopes with respect to `z`.
         repeats: how many calls a row stands for. Without noise, a repeated point is averaged into its first row.
         failed: which rows are failed calls.
+        noise: the variance that came with each value, if the simulator returns one.
+        marks: once the data are screened, 0 for a plain value, else 1 if it is clipped, 2 for a stand-in and 3 for an
+            outlier; negative at the low end.
     """
 
     z: Array
@@ -27,6 +32,8 @@ class Data(NamedTuple):
     repeats: Array
     failed: Array
     count: Array  # type: ignore[assignment]
+    noise: Any = None
+    marks: Any = None
 
     @classmethod
     def start(cls, problem: Task, budget: int, earlier: Evaluations | None = None) -> Data:
@@ -34,6 +41,7 @@ class Data(NamedTuple):
         rows, size = budget + (0 if earlier is None else len(earlier.points)), problem.space.model_size
         y = jnp.zeros((rows, problem.outputs, 1 + size if problem.gradient else 1))
         empty = cls(jnp.zeros((rows, size)), y, jnp.zeros(rows, jnp.int32), jnp.zeros(rows, bool), jnp.int32(0))
+        empty = empty._replace(noise=y[:, :, 0] if problem._returns_noise else None)
         if earlier is None:
             return empty
         points, outputs = jnp.asarray(earlier.points), jnp.asarray(earlier.outputs)
@@ -71,6 +79,7 @@ class Data(NamedTuple):
             self.repeats.at[row].add(good.astype(jnp.int32)),
             self.failed.at[self.count].set(~good),
             self.count + 1,
+            None if self.noise is None else self.noise.at[row].set(jnp.where(good, outputs[problem.outputs :], 0)),
         )
 
     def resized(self, capacity: int) -> Data:
@@ -78,13 +87,25 @@ class Data(NamedTuple):
             return jnp.concatenate([rows[:capacity], jnp.zeros_like(rows, shape=(spare, *rows.shape[1:]))])
 
         spare = max(capacity - len(self.z), 0)
-        return Data(*map(resize, self[:-1]), self.count)  # type: ignore[call-arg]
+        return jax.tree.map(resize, self._replace(count=None))._replace(count=self.count)  # type: ignore[arg-type]
 
     def samples(self, problem: Task) -> Sample:
         """One `Sample` for each output, stacked."""
-        noise = jnp.asarray((0.0,) * problem.outputs if isinstance(problem.noise, str | None) else problem.noise)
+        noise = self.noise
+        if noise is None:
+            stated = (0.0,) * problem.outputs if isinstance(problem.noise, str | None) else problem.noise
+            noise = jnp.broadcast_to(jnp.asarray(stated), self.y.shape[:2])
+        bounded = self.marks is not None and not problem.gradient
+        sides = jnp.where(self.ok[:, None], jnp.sign(self.marks), 0).astype(self.y.dtype) if bounded else None
 
-        def sample(y: Array, noise: Array, limit: Array) -> Sample:
-            return Sample(self.z, y, self.ok, jnp.full(len(y), noise), limit)
+        def sample(y: Array, noise: Array, limit: Array, sides: Any) -> Sample:
+            return Sample(self.z, y, self.ok, noise, limit, sides)
 
-        return jax.vmap(sample, (1, 0, 0))(self.y, noise, jnp.asarray(problem.limits))
+        return jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, jnp.asarray(problem.limits), sides)
+
+    def clipping(self) -> Array:
+        """The floor and the ceiling of each output, shape `(outputs, 2)`; infinite where none has shown."""
+        y, marks = self.y[:, :, 0], jnp.zeros(self.y.shape[:2]) if self.marks is None else self.marks
+        return jnp.stack(
+            [jnp.where(marks == -CLIPPED, y, -jnp.inf).max(0), jnp.where(marks == CLIPPED, y, jnp.inf).min(0)], 1
+        )

@@ -82,9 +82,14 @@ def hazard(data: Data, design_size: int, initial: int) -> Hazard:
     return Hazard(data, metric, of_design, jnp.clip(-1.5 + 0.8 * allowance, -3, -0.4).astype(data.z.dtype))
 
 
-def touches_failures(space: Space, data: Data, x: Array) -> Array:
-    """Whether calls are expected to fail anywhere in the uncertainty set of design `x`."""
-    classifier = hazard(data, space.built_size, 0)
-    own = space.decompose(data.z, jnp.broadcast_to(x, (len(data.z), len(x))))[1]
-    scenarios = jnp.concatenate([own, spread(jnp.zeros(space.scenario_size), 64)])
-    return (jax.lax.map(lambda w: classifier.closeness(space.embed(x, w)), scenarios, batch_size=64) > 0).any()
+def share_failing(classifier: Hazard, space: Space, x: Array) -> Array:
+    """The share of the uncertainty set of design `x` in which calls are expected to fail."""
+    data = classifier.data
+
+    def share() -> Array:
+        own = space.decompose(data.z, jnp.broadcast_to(x, (len(data.z), len(x))))[1]
+        scenarios = jnp.concatenate([own, spread(jnp.zeros(space.scenario_size), 64)])
+        failing = jax.lax.map(lambda w: classifier.closeness(space.embed(x, w)), scenarios, batch_size=64) > 0
+        return failing.mean(dtype=x.dtype)
+
+    return jax.lax.cond(data.failed.any(), share, lambda: jnp.zeros((), x.dtype))

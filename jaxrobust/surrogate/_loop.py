@@ -10,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, P, Task, check_kind, checks, traced
+from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, traced
 from jaxrobust.search import typed_like
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._placement import initial_design, useful_call
 from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._review import HISTORY, reviewed, suspect_call
 from jaxrobust.surrogate._rule import Estimate, Rule
+from jaxrobust.surrogate._screening import irregular, rounding, screened
 from jaxrobust.surrogate._specification import Fit, Schedule, Specification, refit, unfitted
 
 SMALLEST_STAGE = 56  # rows of a buffer, below which padding costs less than one more compilation
@@ -31,6 +33,8 @@ class State(NamedTuple):
     fit: Fit
     estimate: Estimate
     memory: Any  # the rule's own
+    history: Array  # the latest values of the answer
+    rounding: Array  # the step to which the objective's values are rounded
 
 
 @dataclass(frozen=True)
@@ -106,11 +110,13 @@ class Loop(Method[P]):
             seen = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
             start = start[jnp.argsort(seen | (jnp.arange(len(start)) >= size), stable=True)]
         fit, memory = unfitted(self.model._family(problem), problem.outputs), self.rule.remember(problem, memory_key)
-        return State(key, jnp.int32(len(held.z)), start, jnp.int32(0), held, fit, Estimate.none(problem), memory)
+        rows, estimate, history = jnp.int32(len(held.z)), Estimate.none(problem), jnp.full(HISTORY, jnp.nan)
+        return State(key, rows, start, jnp.int32(0), held, fit, estimate, memory, history, jnp.zeros(()))
 
     def ask(self, problem: P, state: State, pending: Array | None = None) -> tuple[State, Array]:
         key, step_key = jax.random.split(state.key)
-        state, size = state._replace(key=key), self._initial(problem)
+        calls, size = state.data, self._initial(problem)
+        state = state._replace(key=key, data=self._screened(problem, calls))
 
         def begin() -> tuple[State, Array]:
             point = state.start[state.issued % size]
@@ -126,7 +132,7 @@ class Loop(Method[P]):
         started = (state.data.count + running >= size) | (state.data.count >= state.rows)
         enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size)
         state, point = jax.lax.cond(started & enough, proceed, begin)
-        return state._replace(issued=state.issued + 1), point
+        return state._replace(issued=state.issued + 1, data=calls), point
 
     def _step(self, problem: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
         fit_key, rule_key, spare_key = jax.random.split(key, 3)
@@ -134,17 +140,40 @@ class Loop(Method[P]):
         state = state._replace(fit=fit)
         posterior = Posterior(problem, self.model, state, self._initial(problem), pending)
         x, w, answer, memory, point = self.rule.propose(posterior, state.memory, rule_key)
+        _check_shapes(problem, x, w, answer)
         if point is None:
-            _check_shapes(problem, x, w, answer)
             point = problem.space.point(*useful_call(posterior, spare_key, x, w))
-        return state._replace(estimate=answer, memory=memory), point
+            if self.model.screen and problem.noise is None:
+                due, test = suspect_call(posterior)
+                point = jnp.where(due, test, point)
+        history = jnp.append(state.history[1:], jnp.where(answer.feasible, answer.values[0], jnp.nan))
+        answer = jax.tree.map(
+            lambda new, old: jnp.broadcast_to(new, old.shape), reviewed(posterior, answer, history), state.estimate
+        )
+        if self.model.screen and problem.first_constraint:
+            values = state.data.y[:, 0, 0], state.data.ok, answer.values[0]
+            step = jax.lax.cond(
+                posterior.last | (answer.status != Status.RUNNING), rounding, lambda *_: 0 * state.rounding, *values
+            )
+            state = state._replace(rounding=step)
+        return state._replace(estimate=answer, memory=memory, history=history), point
+
+    def _screened(self, problem: P, data: Data) -> Data:
+        return screened(problem, data) if self.model.screen and problem.may_fail else data
+
+    def _irregular(self, problem: P, state: State) -> Any:
+        return self.model.screen and irregular(problem, state.data)
 
     def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
         return state._replace(data=state.data.add(problem, point, outputs))
 
     def result(self, problem: P, state: State) -> Answer:
-        model = Surrogate(problem.statement(), self.model._family(problem), state.data, state.fit.hyper.position)
-        return self.rule.recommend(problem, state.data, state.estimate).answer(problem, state.data, model)
+        data = self._screened(problem, state.data)
+        estimate = self.rule.recommend(problem, data, state.estimate)
+        estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
+        kept = data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8)) if data.marks is None else data
+        model = Surrogate(problem.statement(), self.model._family(problem), kept, state.fit.hyper.position)
+        return estimate.answer(problem, data, model)
 
 
 def _check_shapes(problem: Task, design: Array, scenario: Array, answer: Estimate) -> None:

@@ -75,7 +75,11 @@ class Surrogate:
         if self.positions.ndim != 2:
             raise ValueError("this holds the models of several runs; take one, as in runs[0].model, or use jax.vmap")
         problem, numbers = split(self._without_code().problem._unnamed(), lift=True)
-        skeleton, arrays = (problem, self.family), (numbers, self.data, self.positions)
+        plain = self.data.marks is None or not (traced(self.data.marks) or np.asarray(self.data.marks).any())
+        skeleton, arrays = (
+            (problem, self.family),
+            (numbers, self.data._replace(marks=None) if plain else self.data, self.positions),
+        )
         if traced(arrays):
             with jax.enable_x64(True):
                 return skeleton, (*arrays[:2], _fitted(skeleton, arrays))
@@ -85,15 +89,15 @@ class Surrogate:
         return skeleton, (*arrays[:2], vars(self).get("_positions", self.positions))
 
 
-def _joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array]:
+def joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array, Array]:
     numbers, data, positions = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, arrays)
     problem = join(skeleton[0], numbers)
-    return problem, skeleton[1], data.samples(problem), positions
+    return problem, skeleton[1], data.samples(problem), positions, data.clipping()
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _fitted(skeleton: Any, arrays: Any) -> Array:
-    _, family, samples, positions = _joined(skeleton, jax.lax.stop_gradient(arrays))
+    _, family, samples, positions, _ = joined(skeleton, jax.lax.stop_gradient(arrays))
     start, shift = family.initial(), jnp.full(positions.shape[1] + 1, 0.5)
 
     def fit() -> Array:
@@ -102,23 +106,26 @@ def _fitted(skeleton: Any, arrays: Any) -> Array:
     return jax.lax.cond(jnp.isnan(positions).any(), fit, lambda: positions)
 
 
-def _in_user_units(family: Family, samples: Sample, positions: Array, moments: Any) -> tuple[Array, Array]:
+def _in_user_units(
+    family: Family, samples: Sample, positions: Array, clipping: Array, moments: Any
+) -> tuple[Array, Array]:
     def one(pair: Any) -> tuple[Array, Array]:
-        model, warp = family.model(*pair)
+        model, warp = family.model(*pair[:2])
         mean, variance = moments(model)
-        low, middle, high = (warp.backward(mean + k * jnp.sqrt(variance)) for k in (-1, 0, 1))
+        low, middle, high = (jnp.clip(warp.backward(mean + k * jnp.sqrt(variance)), *pair[2]) for k in (-1, 0, 1))
         return middle, (high - low) / 2
 
-    mean, std = jax.lax.map(one, (positions, samples))
+    mean, std = jax.lax.map(one, (positions, samples, clipping))
     return mean.T, std.T
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
-    problem, *fit = _joined(skeleton, arrays)
-    return _in_user_units(*fit, functools.partial(kriging.predict, points=problem.space.unit(points.astype(float))))  # type: ignore[call-arg]
+    problem, family, samples, positions, clipping = joined(skeleton, arrays)
+    z = problem.space.unit(points.astype(float))
+    return _in_user_units(family, samples, positions, clipping, lambda model: kriging.predict(model, z))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _leave_one_out(skeleton: Any, arrays: Any) -> tuple[Array, Array]:
-    return _in_user_units(*_joined(skeleton, arrays)[1:], kriging.leave_one_out)
+    return _in_user_units(*joined(skeleton, arrays)[1:], kriging.leave_one_out)

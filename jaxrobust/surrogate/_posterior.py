@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic
@@ -18,23 +19,34 @@ from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._hazard import Hazard, hazard
 from jaxrobust.surrogate._specification import Specification
 
+RESOLUTION = 1e-5  # of an output's range: the least doubt that an answer admits to
+RECENT = 8  # the latest calls, or the last quarter, lie where the rule cares, and so judge the model
 FAILURE_PRICE = 1e4  # outweighs any criterion, whose logarithm spans a few hundred
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Output:
-    """One output's model, on a *level* scale: the data span about one, and a constraint's limit is at zero."""
+    """One output's model, on a *level* scale: the data span about one, and a constraint's limit is at zero.
+
+    Attributes:
+        noise: the variance of a new call.
+        slack: a variance that is added to the model's own.
+        clipping: the floor and the ceiling of the output's values. The level goes on beyond them.
+    """
 
     model: kriging.Model
     warp: Warp
-    zero: Array
+    zero: Any = 0.0
+    noise: Any = 0.0
+    slack: Any = 0.0
+    clipping: Any = None
 
     @jax.jit  # traced once for each shape, however often the searches call it
     def moments(self, z: Array) -> tuple[Array, Array]:
         """Posterior mean and standard deviation of the level."""
         mean, variance = kriging.predict(self.model, z)
-        return mean - self.zero, jnp.sqrt(variance)
+        return mean - self.zero, jnp.sqrt(variance + self.slack)
 
     def __getitem__(self, index: Any) -> Output:
         """One output, or a slice, of those stacked along the first axis."""
@@ -48,7 +60,8 @@ class Output:
         return self.warp.forward(value) - self.zero
 
     def value(self, level: Array) -> Array:
-        return self.warp.backward(level + self.zero)
+        value = self.warp.backward(level + self.zero)
+        return value if self.clipping is None else jnp.clip(value, *self.clipping)
 
 
 def unit_scaled(function: Callable[[Array], Array], size: int, centre: bool = False) -> Callable[[Array], Array]:
@@ -70,7 +83,8 @@ class Posterior(Generic[P]):
     """What a rule knows at one step. Designs `x`, scenarios `w` and the models' inputs `z` are in unit cubes.
 
     Attributes:
-        known: the outputs' models, stacked, conditioned on the successful calls. Answers rest on these.
+        known: the outputs' models, stacked, conditioned on the successful calls and `calibrated`. Answers rest on
+            these.
         planned: the same, with pending and failed calls taken to return their prediction, so that they are not
             proposed again. Searches for the next call use these.
         embed: maps `(x, w)` to `z`.
@@ -78,6 +92,8 @@ class Posterior(Generic[P]):
         answer: the estimate of the last step.
         step, calls_made, calls_left, initial: the points issued so far, the evaluations held, those to come, and
             the size of the initial design.
+        errors, scores: for each output and call, the error in predicting its level from the other calls, plain and
+            in standard deviations; zero where there is none.
         refreshed: whether this step's fit tried a fresh start.
     """
 
@@ -92,12 +108,26 @@ class Posterior(Generic[P]):
 
         def conditioned(samples: Sample, believed: Array | None) -> Output:
             models, warps = jax.lax.map(lambda p: family.model(p[0], p[1], believed, sharp), (positions, samples))
-            return Output(models, warps, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit)))
+            exact, zeros = samples.exact, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit))
+            noise = jnp.where(exact, models.noise, 0).sum(1) / jnp.maximum(exact.sum(1), 1)
+            return Output(
+                models, warps, zeros, noise, 0 * noise, None if samples.sides is None else self.data.clipping()
+            )
 
-        self.known = self.planned = conditioned(samples, None)
+        self.planned = known = conditioned(samples, None)
         if pending is not None or problem.may_fail:
             self.planned = conditioned(*self._with_believed(samples, pending))
+        means, variances = jax.vmap(kriging.leave_one_out)(known.model)
+        self.errors = jnp.nan_to_num(samples.exact * (known.model.values[:, :: self.data.y.shape[2]] - means))
+        self.scores = jnp.nan_to_num(self.errors / jnp.sqrt(jnp.abs(variances) + RESOLUTION**2))
+        later = jnp.cumsum(samples.exact[:, ::-1], 1)[:, ::-1]
+        self.recent = samples.exact & (later <= jnp.maximum(RECENT, later[:, :1] // 4))
+        self.known = self.calibrated(known)
         self.hazard: Hazard | None = hazard(self.data, self.space.built_size, initial) if problem.may_fail else None
+        if (
+            self.hazard and getattr(problem, "failed_calls", None) == "failures"
+        ):  # then they tell which side they are on
+            self.hazard = self.hazard._replace(limit=jnp.full_like(self.hazard.limit, 1))
         self.cheap = cheap_rules(problem)
         self.cost = unit_scaled(problem.cost, self.space.design_size, centre=True) if problem.cheap_objective else None
 
@@ -111,6 +141,19 @@ class Posterior(Generic[P]):
         """Whether to call at the present answer rather than explore: every third step, and in the last twentieth."""
         return (self.step % 3 == 2) | (self.calls_left <= 2 + (self.calls_made + self.calls_left) // 20)
 
+    def lately(self, values: Array) -> Array:
+        """The root mean square over the recent calls, for each output."""
+        return jnp.sqrt((self.recent * values**2).sum(1) / jnp.maximum(self.recent.sum(1), 1))
+
+    def calibrated(self, outputs: Output) -> Output:
+        """With deviations as large as the recent errors, which also reflect those of the hyperparameters.
+
+        In a simulator without noise, what the model takes for noise is roughness, which its values do have.
+        """
+        variance = outputs.model.variance * jnp.maximum(self.lately(self.scores), 1) ** 2
+        slack = RESOLUTION**2 + outputs.noise * (self.problem.noise is None)
+        return dataclasses.replace(outputs, model=dataclasses.replace(outputs.model, variance=variance), slack=slack)
+
     def per_output(self, objective: Any, constraints: Any) -> Array:
         """One setting for the objective's model and another for each constraint's."""
         first = jnp.arange(self.problem.outputs) < self.problem.first_constraint
@@ -118,7 +161,7 @@ class Posterior(Generic[P]):
 
     def _with_believed(self, samples: Sample, pending: Array | None) -> tuple[Sample, Array]:
         """The samples with the pending points appended and all successful rows first, and which rows are believed."""
-        points, values, mask, noise, limit = samples
+        points, values, mask, noise, limit, sides = samples
         believed = self.data.failed
         if pending is not None:
             running = ~jnp.isnan(pending).any(1)
@@ -126,8 +169,10 @@ class Posterior(Generic[P]):
             points = jnp.concatenate([points, jnp.stack([z] * len(points))], 1)
             values, mask = jnp.pad(values, ((0, 0), (0, len(z)), (0, 0))), jnp.pad(mask, ((0, 0), (0, len(z))))
             noise, believed = jnp.pad(noise, ((0, 0), (0, len(z))), mode="edge"), jnp.concatenate([believed, running])
+            sides = None if sides is None else jnp.pad(sides, ((0, 0), (0, len(z))))
         order = jnp.argsort(~mask[0], stable=True)
-        return Sample(points[:, order], values[:, order], mask[:, order], noise[:, order], limit), believed[order]
+        ordered = jax.tree.map(lambda rows: rows[:, order], Sample(points, values, mask, noise, None, sides))
+        return ordered._replace(limit=limit), believed[order]
 
     def rules(self, x: Array) -> Array:
         """What a design must satisfy at no cost: the cheap constraints, and staying clear of failing designs."""

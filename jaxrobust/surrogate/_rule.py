@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple
 
@@ -10,7 +11,7 @@ from jax import Array
 
 from jaxrobust._statement import Answer, P, Status, Task
 from jaxrobust.surrogate._data import Data
-from jaxrobust.surrogate._hazard import touches_failures
+from jaxrobust.surrogate._hazard import hazard, share_failing
 from jaxrobust.surrogate._posterior import Posterior
 
 
@@ -20,7 +21,9 @@ class Estimate(NamedTuple):
     Attributes:
         x, w: a design and its worst scenario, in their unit cubes.
         values: the objective's measure and then each constraint's, in the user's units; NaN until there are any.
-        interval: a 95% interval for the first of them.
+        interval, constraint_intervals: 95% intervals for the first of them, and for the others.
+        constraint_probabilities: with which each chance constraint is violated.
+        doubts: the flags of any warnings.
     """
 
     x: Array
@@ -29,12 +32,24 @@ class Estimate(NamedTuple):
     interval: Array
     feasible: Array | bool
     status: Array | Status = Status.RUNNING
+    constraint_intervals: Any = math.nan
+    constraint_probabilities: Any = math.nan
+    doubts: Any = 0
 
     @classmethod
     def none(cls, problem: Task) -> Estimate:
         x, w = jnp.full(problem.space.design_size, 0.5), jnp.full(problem.space.scenario_size, 0.5)
         values = jnp.full(1 + len(problem.constraints), jnp.nan)
-        return cls(x, w, values, jnp.full(2, jnp.nan), jnp.array(False), jnp.int32(Status.RUNNING))
+        ends = jnp.full((len(values), 2), jnp.nan)
+        return cls(
+            x, w, values, ends[0], jnp.array(False), jnp.int32(Status.RUNNING), ends[1:], values[1:], jnp.int32(0)
+        )
+
+    @classmethod
+    def between(cls, x: Array, w: Array, low: Array, values: Array, high: Array, feasible: Array) -> Estimate:
+        """From the low and high ends of every value's interval."""
+        ends = jnp.stack([low, high], 1)
+        return cls(x, w, values, ends[0], feasible, constraint_intervals=ends[1:])
 
     def stop_if(self, condition: Array, status: Array | Status = Status.CONVERGED) -> Estimate:
         return self._replace(status=jnp.where(condition, status, Status.RUNNING).astype(jnp.int32))
@@ -44,9 +59,21 @@ class Estimate(NamedTuple):
         space, found = problem.space, ~jnp.isnan(self.values[0])
         delta, u = (jnp.where(found & (problem.kind == "worst-case"), part, jnp.nan) for part in space.scenario(self.w))
         x = jnp.where(found, space.design(self.x), jnp.nan)
-        near = problem.may_fail and touches_failures(space, data, self.x)
+        near = problem.may_fail and problem.kind != "reliability"
         return Answer(
-            x, self.values[0], self.status, self.feasible, self.interval, self.values[1:], u, delta, near, model
+            x,
+            self.values[0],
+            self.status,
+            self.feasible,
+            self.interval,
+            self.values[1:],
+            u,
+            delta,
+            near and share_failing(hazard(data, space.built_size, 0), space, self.x) > 0,
+            model,
+            self.constraint_intervals,
+            self.constraint_probabilities,
+            self.doubts,
         )
 
 

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, checks
-from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Sample
+from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Sample, linear_warp
 
 FIRST_FIT = 2, 20  # fresh starts, and passes from the usual guess, while there is no earlier fit to follow
+NEW_RANGE = 0.2  # a change in an output's range by this share calls for another look at its warp
 FRESH_PASSES = 15  # of a fresh start, with two more for each variable
 
 
@@ -23,6 +24,8 @@ class Specification:
     Args:
         kernel, trend: as in `rb.kriging.fit`.
         warp: fit a monotone transform of the output, from linear to logarithmic.
+        evidence: the gain in log likelihood that the transform must bring.
+        screen: look for clipped values, stand-ins and outliers, and model them as such.
         nugget: for a simulator without noise. "guard" is fitted, and stays tiny unless the data insist. "sharp" is
             that without the margin for rounding, for answers that do not rest on the model. "none" interpolates.
     """
@@ -30,6 +33,8 @@ class Specification:
     kernel: Kernel = Blend()  # noqa: RUF009
     trend: str = "constant"
     warp: bool = True
+    evidence: int = 0
+    screen: bool = True
     nugget: str = "guard"
 
     def __post_init__(self) -> None:
@@ -40,14 +45,12 @@ class Specification:
 
     def _family(self, problem: Task) -> Family:
         exact = problem.noise is None
-        noise = (
-            self.nugget.replace("sharp", "guard")
-            if exact
-            else "estimate"
-            if isinstance(problem.noise, str)
-            else "known"
+        noise = self.nugget.replace("sharp", "guard") if exact else "known"
+        if isinstance(problem.noise, str) and not problem._returns_noise:
+            noise = "estimate"
+        return Family(
+            self.kernel, self.trend, problem.space.model_size, noise, True, self.warp and exact, self.evidence
         )
-        return Family(self.kernel, self.trend, problem.space.model_size, noise, True, self.warp and exact)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,10 +75,15 @@ class Schedule:
 class Fit(NamedTuple):
     hyper: Hyper  # of each output
     sizes: Array  # how many points there were at the last fit, and at the last with a fresh start
+    spans: Array  # the range of each output when its warp was last chosen
 
 
 def unfitted(family: Family, outputs: int) -> Fit:
-    return Fit(jax.tree.map(lambda leaf: jnp.stack([leaf] * outputs), family.initial()), jnp.zeros(2, jnp.int32))
+    return Fit(
+        jax.tree.map(lambda leaf: jnp.stack([leaf] * outputs), family.initial()),
+        jnp.zeros(2, jnp.int32),
+        jnp.zeros(outputs),
+    )
 
 
 def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
@@ -84,5 +92,12 @@ def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Ar
     restarts = jnp.where(first, FIRST_FIT[0], due[1].astype(int))
     passes = jnp.where(first, FIRST_FIT[1], jnp.where(due.any(), schedule.passes, 0))
     shift, fresh = jax.random.uniform(key, (fit.hyper.position.shape[1] + 1,)), FRESH_PASSES + 2 * family.dimension
-    hyper = jax.lax.map(lambda pair: family.tune(*pair, shift, restarts, passes, fresh), (samples, fit.hyper))
-    return Fit(hyper, jnp.where(due, size, fit.sizes))
+    spans = jax.vmap(linear_warp)(samples.values[:, :, 0], samples.mask).span
+    rewarp = due[1] | (jnp.abs(spans - fit.spans) > NEW_RANGE * fit.spans)
+
+    def tune(sample: Sample, hyper: Hyper, rewarp: Array) -> Hyper:
+        steps = jnp.maximum(passes, rewarp * schedule.passes) if family.warp else passes
+        return family.tune(sample, hyper, shift, restarts, steps, fresh, rewarp)
+
+    hyper = jax.lax.map(lambda job: tune(*job), (samples, fit.hyper, rewarp))
+    return Fit(hyper, jnp.where(due, size, fit.sizes), jnp.where(rewarp, spans, fit.spans))

@@ -96,4 +96,4 @@ class WorstCases:
         levels = jax.lax.cummax(levels)
         low, values, high = jax.vmap(lambda level: posterior.with_cost(at.x, posterior.values(level)))(levels)
         limits = jnp.concatenate([levels[1, posterior.problem.first_constraint :], posterior.cheap(at.x)])
-        return Estimate(at.x, scenarios[1, 0], values, jnp.stack([low[0], high[0]]), limits.max(initial=0) <= 0)
+        return Estimate.between(at.x, scenarios[1, 0], low, values, high, limits.max(initial=0) <= 0)

@@ -11,15 +11,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import criteria
-from jaxrobust._statement import Z95, Problem, checks
+from jaxrobust._statement import Problem, checks
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._composed import Composed
 from jaxrobust.search import BFGS, Multistart
 from jaxrobust.surrogate import Data, Estimate, Loop, Output, Posterior, Proposal, Schedule
 
 SELDOM = Schedule(growth=1.07, fresh_growth=1.6, passes=3)  # without noise, a fit hardly drifts
+SOLVED = 1e-5  # of the outputs' range: smaller gains are left to the last calls, and the others look elsewhere
 CLOSING_DOUBT = 0.01  # the share of the models' deviation that the last calls still heed
 NOISE_MARGIN = 2  # standard deviations of the noise by which a gain must exceed the incumbent
+SPREAD = 2.5  # standard deviations in an interval: the least of many predictions is likely to be too low
 COST_DOUBT = 1e-4  # the deviation given to a cheap objective, so that its EI has a slope
 
 
@@ -55,7 +57,7 @@ class EGO(Composed[Problem]):
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         schedule = SELDOM if problem.noise is None else Schedule(passes=SELDOM.passes)
-        return self._compose(warp=False, nugget="sharp", schedule=schedule, per_variable=5)
+        return self._compose(evidence=3, nugget="sharp", schedule=schedule, per_variable=5)
 
     def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
         problem, left = posterior.problem, posterior.calls_left
@@ -85,7 +87,8 @@ class EGO(Composed[Problem]):
         x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
 
         # 3. Stop when EI is small. The score of a closing call is not the true EI.
-        improvement = jnp.exp(-loss) * (1 if self.relative else posterior.objective_range)
+        slope = 1 if posterior.cost else posterior.known[0].warp.slope(incumbent.values[0])
+        improvement = jnp.exp(-loss) / slope * (1 if self.relative else posterior.objective_range)
         return Proposal(
             x, incumbent.w, incumbent.stop_if((improvement < self.tolerance) & incumbent.feasible & ~closing)
         )
@@ -100,9 +103,10 @@ class EGO(Composed[Problem]):
         return best, means[0] + (0 if self.quantile is None else jax.scipy.special.ndtri(self.quantile) * stds[0])
 
     def _gain(self, posterior: Posterior[Problem], mean: Array, std: Array, best: Array, closing: Array) -> Array:
-        noise = posterior.planned.model.noise[0, 0]
+        noise = posterior.planned.noise[0]
         if posterior.problem.noise is None or posterior.cost:
-            return self.criterion(mean, jnp.where(closing, CLOSING_DOUBT, 1) * std, best)
+            margin = jnp.where(closing | (self.tolerance > 0), 0, SOLVED)
+            return self.criterion(mean, jnp.where(closing, CLOSING_DOUBT, 1) * std, best - margin)
         if self.quantile is not None:
             return criteria.log_expected_quantile_improvement(mean, std, best, noise, self.quantile)
         # Calls piled on the incumbent show its level but not its place. So aim beyond the noise, and weigh by the
@@ -110,7 +114,9 @@ class EGO(Composed[Problem]):
         return self.criterion(mean, std, best - NOISE_MARGIN * jnp.sqrt(noise)) + jnp.log(std**2 / (std**2 + noise))
 
     def recommend(self, problem: Problem, data: Data, estimate: Estimate) -> Estimate:
-        return best_call(problem, data)._replace(status=estimate.status) if problem.noise is None else estimate
+        if problem.noise is not None:
+            return estimate
+        return best_call(problem, data)._replace(status=estimate.status, doubts=estimate.doubts)
 
 
 def _moments(posterior: Posterior[Problem], outputs: Output, x: Array) -> tuple[Array, Array]:
@@ -129,9 +135,9 @@ def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Esti
     limits = (lambda x: bounds(x)[1:]) if posterior.problem.constraints else None
     x, _ = posterior.best_design(Multistart(candidates=64, starts=2), lambda x: bounds(x)[0], key, seeds, limits)
     means, stds = posterior.known.each(x)
-    low, values, high = (posterior.with_cost(x, posterior.values(means + k * stds)) for k in (-Z95, 0, Z95))
+    low, values, high = (posterior.with_cost(x, posterior.values(means + k * stds)) for k in (-SPREAD, 0, SPREAD))
     feasible = jnp.concatenate([bounds(x)[1:], posterior.cheap(x)]).max(initial=0) <= 0
-    return Estimate(x, posterior.answer.w, values, jnp.stack([low[0], high[0]]), feasible)
+    return Estimate.between(x, posterior.answer.w, low, values, high, feasible)
 
 
 def best_call(problem: Problem, data: Data) -> Estimate:
@@ -148,6 +154,4 @@ def best_call(problem: Problem, data: Data) -> Estimate:
     row = row.argmin()
     found = jnp.where(usable.any(), values[row], jnp.nan)
     x = jnp.clip(data.z[row], 0, 1)
-    return Estimate.none(problem)._replace(
-        x=x, values=found, interval=jnp.stack([found[0]] * 2), feasible=feasible.any()
-    )
+    return Estimate.between(x, Estimate.none(problem).w, found, found, found, feasible.any())

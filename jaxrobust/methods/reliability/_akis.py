@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust import criteria, kriging
-from jaxrobust._statement import Z95, Reliability, from_score, systematic, to_score
+from jaxrobust._statement import Z95, Doubt, Reliability, from_score, systematic, to_score
+from jaxrobust.kriging import squared_distances
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.reliability import _importance
-from jaxrobust.methods.reliability._limit_state import excesses, governing
+from jaxrobust.methods.reliability._limit_state import Losses, excesses, governing
 from jaxrobust.surrogate import Loop, Output, Posterior, Proposal
 
 DOUBTFUL = 128  # points on which the Kriging error and the gain of a call are worked out
 CAUTION = 1.5  # on the Kriging deviation, whose hyperparameters are themselves estimated from few calls
 
+PATIENCE = 3  # steps in a row for which the stopping rule must hold
+NEGLIGIBLE = 0.02  # of the probability: the shell lies where a hidden half-space would add no more than this
+SHELL = 2.5, 6.0  # the range of its radius
+MANY_INPUTS = 40
+
 
 class Memory(NamedTuple):
     centres: Array  # of the sampling density
     tight: Array  # for how many steps in a row the interval has been narrow enough
+    shell: Array  # the radius at which other modes are being sought
+    probes: Array  # the calls made there
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +41,8 @@ class AKIS(Composed[Reliability]):
     """Sample where the model may fail, and call where that most reduces the doubt about the probability.
 
     Args:
-        tolerance: stop once the Kriging error leaves the probability within this fraction of itself.
+        tolerance: stop once the Kriging error leaves the probability within this fraction of itself, and the
+            shell of inputs that could matter has been searched for other modes of failure.
     """
 
     tolerance: float = 0.02
@@ -39,24 +50,40 @@ class AKIS(Composed[Reliability]):
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
 
     def loop(self, problem: Reliability) -> Loop[Reliability]:
-        return self._compose(warp=False, per_variable=2, least=10, reach=1.0)
+        return self._compose(evidence=3, per_variable=2, least=10, reach=1.0)
+
+    def check(self, problem: Reliability) -> None:
+        if (size := problem.space.model_size) > MANY_INPUTS:
+            logging.getLogger("jaxrobust").warning(
+                "Kriging rarely resolves a probability of %d inputs; rb.methods.SubsetSimulation suits it.", size
+            )
 
     def remember(self, problem: Reliability, key: Array) -> Memory:
-        return Memory(3 * jax.random.normal(key, (_importance.CENTRES, problem.space.model_size)), jnp.int32(0))
+        return Memory(
+            3 * jax.random.normal(key, (_importance.CENTRES, problem.space.model_size)),
+            jnp.int32(0),
+            jnp.zeros(()),
+            jnp.int32(0),
+        )
 
     def propose(self, posterior: Posterior[Reliability], memory: Memory, key: Array) -> Proposal:
-        problem, keys = posterior.problem, jax.random.split(key, 5)
+        problem, keys = posterior.problem, jax.random.split(key, 6)
+
+        losses = None if posterior.hazard is None else Losses(posterior)
 
         def system(scores: Array) -> tuple[Array, Array]:
-            mean, std = governing(*excesses(problem, posterior.known, scores))
+            moments = excesses(problem, posterior.known, scores)
+            if losses:
+                moments = jax.tree.map(lambda rows, row: jnp.vstack([rows, row]), moments, losses.excess(scores))
+            mean, std = governing(*moments)
             return mean, CAUTION * std
 
         # 1. Move the sampling density to where failure is plausible, and estimate the probability under it.
         centres = _importance.adapt(system, memory.centres, keys[0])
-        final = posterior.last | (memory.tight >= 2)
+        final = posterior.last | (memory.tight >= PATIENCE - 1) & (memory.probes >= _probes_needed(posterior))
         p, error, plausible = _importance.estimate(system, centres, keys[1], jnp.where(final, 128, 2))
 
-        # 2. Draw points in proportion to their share of the doubt. Every third step distrusts the model more.
+        # 2. Draw points in proportion to their share of the doubt. Every fourth step distrusts the model more.
         scores, log_weights = _importance.draw(centres, keys[2])
         mean, std = system(scores)
         log_doubt = criteria.log_probability_of_feasibility(jnp.abs(mean), std)
@@ -77,16 +104,46 @@ class AKIS(Composed[Reliability]):
         interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, unseen, 0)), 0, 1)
 
         # 4. Call the doubtful point that is most correlated with the others.
-        candidates, _ = doubtful(jnp.where(posterior.calls_made % 3 == 0, wary, log_doubt))
+        candidates, _ = doubtful(jnp.where(posterior.calls_made % 4 == 0, wary, log_doubt))
         means, stds = excesses(problem, posterior.planned, candidates)
         deciding = jnp.arange(len(means))[:, None] == (means / stds).argmax(0)[None]
         gains = (_correlations(posterior.planned, candidates) ** 2 * deciding[:, None]).sum((0, 2))
         w = from_score(candidates[gains.argmax()])
 
+        # 5. Every fourth call, and each once the interval is narrow, looks for a mode that no call has hinted at.
         narrow = (p > 0) & (jnp.maximum(-below, above) <= self.tolerance * p)
+        radius = jnp.clip(-jax.scipy.special.ndtri(NEGLIGIBLE * jnp.minimum(p, 1 - p)), *SHELL)
+        probes = jnp.where(jnp.abs(radius - memory.shell) > 0.15 * radius, 0, memory.probes)
+        searched = probes >= _probes_needed(posterior)
+        probing = ~searched & (narrow | (posterior.calls_made % 4 == 2)) | ((p == 0) & (posterior.calls_made % 2 == 0))
+        w = jax.lax.cond(probing, lambda: _emptiest(posterior, system, radius, p > 0.5, keys[5]), lambda: w)
+
+        failing = (problem.excess(posterior.data.y[:, :, 0]) >= 0).any(1)
+        unseen = Doubt.EXTRAPOLATION.when(~(posterior.data.ok & failing).any() & ~posterior.data.failed.any())
+        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=unseen)
+        estimate = losses.widened(estimate, scores, log_weights, mean > 0) if losses else estimate
         tight = jnp.where(narrow, memory.tight + 1, 0)
-        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True)
-        return Proposal(estimate.x, w, estimate.stop_if(tight >= 3), Memory(centres, tight))
+        memory = Memory(centres, tight, jnp.where(probes == 0, radius, memory.shell), probes + probing)
+        return Proposal(estimate.x, w, estimate.stop_if(final & searched & (tight >= PATIENCE)), memory)
+
+
+def _probes_needed(posterior: Posterior[Reliability]) -> int:
+    """Both ends of each axis, and as many places again between them."""
+    size = posterior.space.model_size
+    return 2 if size == 1 else 4 * size + 4
+
+
+def _emptiest(posterior: Posterior[Reliability], system: Any, radius: Array, likely: Array, key: Array) -> Array:
+    """The point of the shell that is furthest from any call, of those that the model gives to the likelier side."""
+    data, size = posterior.data, posterior.space.model_size
+    directions = jnp.concatenate([jnp.eye(size), -jnp.eye(size), jax.random.normal(key, (256, size))])
+    scores = radius * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
+    called = jnp.where((data.ok | data.failed)[:, None], data.z, jnp.nan)
+    if posterior.pending is not None:
+        called = jnp.concatenate([called, posterior.space.unit(posterior.pending)])
+    room = jnp.nanmin(squared_distances(from_score(scores), called), 1)
+    on_axis = np.arange(len(scores)) < 2 * size  # many modes are set off by one input alone
+    return from_score(scores[(room * (1 + on_axis) * jnp.where((system(scores)[0] > 0) == likely, 1, 1e-3)).argmax()])
 
 
 def _correlations(outputs: Output, scores: Array) -> Array:

@@ -13,7 +13,8 @@ from jaxrobust import criteria
 from jaxrobust._statement import Z95, Reliability, Status, checks, from_score
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._composed import Composed
-from jaxrobust.methods.reliability._limit_state import excesses, governing
+from jaxrobust.methods.reliability import _importance
+from jaxrobust.methods.reliability._limit_state import Losses, excesses, governing
 from jaxrobust.surrogate import Loop, Posterior, Proposal, Schedule
 
 BLOCK = 256
@@ -126,6 +127,11 @@ class AKMCS(Composed[Reliability]):
         error = Z95 * jnp.sqrt(p * (1 - p) / size)
         interval = jnp.clip(jnp.stack([low - error - 3 / size, high + error + 3 / size]), 0, 1)
         precise = population.blocks >= wanted_blocks(population)
-        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True)
+        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=0)
+        if posterior.hazard is not None:
+            scores, log_weights = _importance.draw(jnp.zeros((_importance.CENTRES, len(w))), key)
+            losses, fails = Losses(posterior), (excesses(problem, posterior.known, scores)[0] > 0).any(0)
+            extra = ((losses.excess(scores)[0] > 0) & ~fails) @ jnp.exp(log_weights) / len(scores)
+            estimate = losses.widened(estimate._replace(values=estimate.values + extra), scores, log_weights, fails)
         estimate = estimate.stop_if(population.learnt, jnp.where(precise, Status.CONVERGED, Status.LIMIT))
         return Proposal(estimate.x, w, estimate, population)

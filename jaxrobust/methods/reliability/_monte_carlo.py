@@ -32,7 +32,8 @@ class MonteCarlo(Method[Reliability]):
     """The share of independent samples that fail, with Wilson's interval.
 
     Calls that give no output are left out of the share, and the interval allows for their being either safe or
-    not. Points that it did not ask for are not random samples, and are ignored.
+    not, unless the problem counts them as failures. Points that it did not ask for are no random samples, and are
+    ignored.
 
     Args:
         tolerance: stop once the estimate's coefficient of variation is below this.
@@ -65,7 +66,8 @@ class MonteCarlo(Method[Reliability]):
         queue, awaited = state.batch.receive(point, outputs)
         excess = problem.excess(outputs[: problem.outputs]).max()
         lost = jnp.isnan(outputs).any()
-        outcome = jnp.stack([~lost & (excess <= 0), ~lost & (excess > 0), lost])
+        fails = lost & (problem.failed_calls == "failures")
+        outcome = jnp.stack([~lost & (excess <= 0), (~lost & (excess > 0)) | fails, lost & ~fails])
         return state._replace(batch=queue, counts=state.counts + (awaited & outcome).astype(jnp.int32))
 
     def result(self, problem: Reliability, state: State) -> Answer:

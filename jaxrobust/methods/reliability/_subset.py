@@ -17,6 +17,7 @@ from jaxrobust.search import select
 
 LENGTH = 10  # the states of a chain; one sample in so many seeds the next level
 MOST_LEVELS = 30
+STRAY_WEIGHT = 3.0  # about one over the chance that a proposal from within a region stays there
 
 
 class Level(NamedTuple):
@@ -120,16 +121,21 @@ class SubsetSimulation(Method[Reliability]):
         """Move the chains whose proposals lie in the level, and steer the share of those towards 0.44."""
         level, first = state.level, state.level.number == 0
         excess = jax.vmap(problem.excess)(state.batch.outputs[:, : problem.outputs])
+        if problem.failed_calls == "failures":
+            excess = jnp.where(jnp.isnan(excess), jnp.inf, excess)
         accepted = first | (_margin(excess, level.scales) > level.threshold)
         heads = select(accepted[:, None], (state.proposals, excess), state.heads)
         samples = jax.tree.map(lambda rows, row: rows.at[state.step].set(row), state.samples, heads)
         stride = jnp.minimum(state.stride * jnp.exp(0.5 * (accepted.astype(float).mean() - 0.44)), 1)
+        # Proposals that leave the level for a region without output show how likely that is, beside the level itself.
+        strays = jnp.isnan(excess).any(1).astype(float).mean() * level.probability * ~first
+        state = state._replace(lost=state.lost + STRAY_WEIGHT * strays / LENGTH)
         return state._replace(step=state.step + 1, stride=stride, heads=heads, samples=samples)
 
     def _close_level(self, state: State) -> State:
         level, first, (_, excess) = state.level, state.level.number == 0, state.samples
         chains, n = len(level.ancestors), LENGTH * len(level.ancestors)
-        deviations = jnp.nanstd(excess, (0, 1))
+        deviations = jnp.nanstd(jnp.where(jnp.isinf(excess), jnp.nan, excess), (0, 1))
         scales = jnp.where(first & (deviations > 0), deviations, level.scales)
         margins = _margin(excess, scales)
         ancestors = jnp.where(first, jnp.arange(n, dtype=jnp.int32), jnp.tile(level.ancestors, LENGTH))
@@ -176,7 +182,7 @@ class SubsetSimulation(Method[Reliability]):
         bound = level.probability * jnp.exp(Z95 * jnp.sqrt(level.variance)) * wilson(0.0, failing.shape[1])[1]
         interval = jnp.where(share > 0, interval, jnp.stack([value, bound]))
         low, high = jnp.where(level.number == 0, jnp.stack(wilson(share, n)), interval)
-        return jnp.where(lost < 1, jnp.stack([value, low, jnp.minimum(high + lost, 1)]), jnp.nan)
+        return jnp.where((lost < 1) | (level.number > 0), jnp.stack([value, low, jnp.minimum(high + lost, 1)]), jnp.nan)
 
     def result(self, problem: Reliability, state: State) -> Answer:
         value, interval = state.estimate[0], state.estimate[1:]

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Z95, Problem, checks
+from jaxrobust._statement import Z95, Doubt, Problem, checks
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.risk._risks import COARSE, Risks
-from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
+from jaxrobust.surrogate import Estimate, Posterior, Proposal
 
-CAUTION = 0.5, 1.5  # standard deviations that the answer allows for, in the objective and in the constraints
+CAUTION = 0.5, 2.2  # standard deviations that the answer allows for, in the objective and in the constraints
 OPTIMISM = 1.5
 ACTIVE = 3.0  # a constraint within this many standard deviations of its limit is worth a call
 PATIENCE = 3  # steps in a row for which the stopping rule must hold
@@ -48,13 +48,6 @@ class RiskBounds(Composed[Problem]):
     def remember(self, problem: Problem, key: Array) -> Memory:
         return Memory(key, jnp.full((2, problem.space.design_size), 0.5), jnp.int32(0))
 
-    def _design(self, risks: Risks, optima: Array, key: Array) -> Array:
-        """The cautious design every third step and near the end, else the optimistic one."""
-        return optima[jnp.where(risks.posterior.consolidating, 0, 1)]
-
-    def loop(self, problem: Problem) -> Loop[Problem]:
-        return self._compose(reach=0.75)
-
     def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
         keys = jax.random.split(key, 3)
         risks = Risks(posterior, memory.key, self.samples)
@@ -68,10 +61,10 @@ class RiskBounds(Composed[Problem]):
         optima = jax.lax.map(lambda job: risks.optimum(job[0], keys[0], job[1], passes), (betas, seeds))
 
         # 2. The design to call, and the measures' bounds there and at the two optima.
-        x = self._design(risks, optima, keys[1])
+        x = optima[jnp.where(posterior.consolidating, 0, 1)]
         designs, spreads = jnp.stack([*[optima[0]] * 3, optima[1], x]), jnp.array([-Z95, 0, Z95, -OPTIMISM, ACTIVE])
         low, values, high, hope, feared = jax.lax.map(
-            lambda job: risks.at(*job, outputs=posterior.known), (designs, spreads)
+            lambda job: risks.at(*job, outputs=risks.known), (designs, spreads)
         )
 
         # 3. The scenario that tells most about the objective and the constraints that may be active.
@@ -79,8 +72,10 @@ class RiskBounds(Composed[Problem]):
         w = risks.most_telling(x, stakes, keys[2])
 
         # 4. Stop when the bounds have left little to gain three times running.
-        feasible = jnp.concatenate([values[1:], posterior.cheap(optima[0])]).max(initial=0) <= 0
+        feasible = jnp.concatenate([high[1:], posterior.cheap(optima[0])]).max(initial=0) <= 0
         small = self.tolerance is not None and high[0] - jnp.minimum(low[0], hope[0]) <= self.tolerance
         tight = jnp.where(feasible & small, memory.tight + 1, 0)
-        estimate = Estimate(optima[0], w, values, jnp.stack([low[0], high[0]]), feasible)
+        unreached = jax.lax.cond(posterior.last | (tight > 0), risks.unreached, lambda _: False, optima[0])
+        estimate = Estimate.between(optima[0], w, low, values, high, feasible)
+        estimate = estimate._replace(doubts=Doubt.EXTRAPOLATION.when(unreached))
         return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight))

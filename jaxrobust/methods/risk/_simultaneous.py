@@ -11,15 +11,24 @@ from jax import Array
 
 from jaxrobust import criteria, kriging
 from jaxrobust._statement import Joint, Mean, Normal, Problem, Task, from_score, normal_samples
-from jaxrobust.kriging import variance_reduction
+from jaxrobust.kriging import STRENGTHS, variance_reduction
 from jaxrobust.methods._composed import Composed
-from jaxrobust.search import Multistart
+from jaxrobust.methods.risk._risk_bounds import RiskBounds
+from jaxrobust.methods.risk._risks import SAMPLING_ERROR
+from jaxrobust.search import Multistart, typed_like
 from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
+
+SKEW_EVIDENCE = 10  # a warp costs the closed forms, so it must be clearly needed
+SOLVED = 1e-4  # of the outputs' range: EI is for more than that, so that it turns to other basins
+SPREAD = 3.0  # standard deviations in the interval
+NODES = 256  # of the quadrature, where there is no closed form
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simultaneous(Composed[Problem]):
     """EI on the process averaged over the uncertainty picks a design; the call goes where it teaches most about it.
+
+    The average of a warped or clipped output is no Gaussian process. While the output is so, `RiskBounds` steps in.
 
     Args:
         search: how the three inner problems are solved.
@@ -35,9 +44,30 @@ class Simultaneous(Composed[Problem]):
             raise ValueError("Simultaneous minimizes a mean with no costly constraints; use rb.methods.RiskBounds")
 
     def loop(self, problem: Problem) -> Loop[Problem]:
-        return self._compose(warp=False, per_variable=5)
+        return self._compose(evidence=SKEW_EVIDENCE, per_variable=5)
+
+    def remember(self, problem: Problem, key: Array) -> Any:
+        return RiskBounds().remember(problem, key)
 
     def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
+        output = posterior.known[0]
+        bent = (output.warp.strength > STRENGTHS[0] / 2) | (
+            output.clipping is not None and jnp.isfinite(output.clipping).any()
+        )
+
+        def typed(proposal: Proposal) -> Proposal:
+            answer = jax.tree.map(lambda new, old: jnp.full_like(old, new), proposal.answer, posterior.answer)
+            return proposal._replace(answer=answer, memory=typed_like(proposal.memory, memory))
+
+        if posterior.problem.noise is not None and output.clipping is None:
+            return self._step(posterior, memory, key)
+        return jax.lax.cond(
+            bent,
+            lambda: typed(RiskBounds().propose(posterior, memory, key)),
+            lambda: typed(self._step(posterior, memory, key)),
+        )
+
+    def _step(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
         problem, space, keys = posterior.problem, posterior.space, jax.random.split(key, 3)
         output, centre = posterior.known[0], posterior.answer.w
 
@@ -51,13 +81,13 @@ class Simultaneous(Composed[Problem]):
         # 2. x_next maximizes the EI of Z.
         def loss(x: Array) -> Array:
             mean, variance = kriging.integrated_moments(planned, x)
-            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best)
+            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best - SOLVED)
 
         x_next, _ = posterior.best_design(self.search, loss, keys[1], best_x[None])
 
         # 3. The next call minimizes the variance of Z(x_next). In the last third of the budget, unless EI is
         # exploring, it minimizes that of the slopes of Z at the answer: those decide where the minimum lies.
-        noise, free = output.model.noise[0], (best_x > 0) & (best_x < 1)
+        noise, free = output.noise, (best_x > 0) & (best_x < 1)
         of_level, of_slopes = (
             variance_reduction(planned, x_next, noise),
             variance_reduction(planned, best_x, noise, True),
@@ -71,10 +101,13 @@ class Simultaneous(Composed[Problem]):
 
         seed = jnp.concatenate([jnp.where(locating, best_x, x_next), centre])
         pair, _ = posterior.best_design(self.search, waste, keys[2], seed[None])
-        low, value, high = output.value(best + 3 * jnp.arange(-1, 2) * jnp.sqrt(variance))  # as in MinMaxBounds
+        error = jnp.sqrt(variance + output.slack) + (
+            0 if _closed_form(problem, output.model) else _quadrature_error(posterior, best_x)
+        )
+        low, value, high = output.value(best + SPREAD * jnp.arange(-1, 2) * error)
         feasible = posterior.cheap(best_x).max(initial=0) <= 0
         estimate = Estimate(best_x, centre, value[None], jnp.stack([low, high]), feasible)
-        return Proposal(pair[: len(x_next)], pair[len(x_next) :], estimate)
+        return Proposal(pair[: len(x_next)], pair[len(x_next) :], estimate, memory)
 
 
 def _independent_normal(distribution: Any) -> bool:
@@ -83,14 +116,24 @@ def _independent_normal(distribution: Any) -> bool:
     return distribution is None or isinstance(distribution, Normal)
 
 
+def _closed_form(problem: Task, model: kriging.Model) -> bool:
+    return isinstance(model.prior.kernel, kriging.Gaussian) and _independent_normal(problem.perturbation)
+
+
+def _quadrature_error(posterior: Posterior[Problem], x: Array) -> Array:
+    scores, _ = normal_samples(jax.random.key(0), NODES, posterior.space.scenario_size)
+    levels, _ = posterior.known[0].moments(jax.vmap(posterior.embed, (None, 0))(x, from_score(scores)))
+    return SAMPLING_ERROR * levels.std() / NODES**0.5
+
+
 def _integrated(problem: Task, model: kriging.Model) -> kriging.Integrated:
     """The model sees the environment as independent normal scores, so the closed form covers any distribution of it."""
     space = problem.space
     x, centre = jnp.full(space.design_size, 0.5), jnp.full(space.scenario_size, 0.5)
-    if isinstance(model.prior.kernel, kriging.Gaussian) and _independent_normal(problem.perturbation):
+    if _closed_form(problem, model):
         std = space.embed(x, from_score(jnp.ones_like(centre))) - space.embed(x, centre)
         return kriging.integrate_normal(model, lambda x: space.embed(x, centre), std)
-    scores, weights = normal_samples(jax.random.key(0), 256, space.scenario_size)
+    scores, weights = normal_samples(jax.random.key(0), NODES, space.scenario_size)
     process = kriging.integrate(model, lambda x: jax.vmap(space.embed, (None, 0))(x, from_score(scores)), weights)
     own = process.with_design(x, x)  # the same at every design, since the kernel is stationary
     return process._replace(with_design=lambda x, other: own)
