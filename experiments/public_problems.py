@@ -1,7 +1,7 @@
 """Public problems of reliability, for the scoreboard.
 
 Those named rp are from TNO's black-box reliability challenge (Rozsas and Slobbe 2019), and fail below zero. The designs
-are the cantilever of Wu et al. (2001), Golinski's speed reducer, the side impact of Youn et al. (2004) and a steel beam.
+are the cantilever of Wu et al. (2001), Golinski's speed reducer, the side impact of Youn et al. (2004) and a beam.
 """
 
 from __future__ import annotations

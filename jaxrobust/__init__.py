@@ -21,17 +21,26 @@ if TYPE_CHECKING:
         Ball,
         Box,
         Chance,
+        Choice,
         CVaR,
         Gumbel,
+        Integer,
         Joint,
+        Levels,
+        Limit,
         LogNormal,
+        Maximize,
         Mean,
         MeanPlusStd,
         Measure,
+        Minimize,
         Normal,
         Problem,
         Quantile,
+        Relative,
         Reliability,
+        Samples,
+        Scenarios,
         Status,
         TruncatedNormal,
         Uniform,
@@ -48,7 +57,8 @@ _NAMES = {
     "_report": "report",
     "_runners": "Result SimulatorError failure_probability minimize run",
     "_statement": """Problem Reliability Status Ball Box Gumbel Joint LogNormal Normal TruncatedNormal Uniform Weibull
-        Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase""",
+        Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase
+        Choice Integer Levels Relative Samples Scenarios Limit Maximize Minimize""",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 

@@ -1,4 +1,5 @@
 """What is learnt of a design after the search: its verification, and the differentiable optimum."""
 
+from jaxrobust._analysis.auditing import Audit, Finding, audit
 from jaxrobust._analysis.differentiable import optimum
-from jaxrobust._analysis.verification import verify
+from jaxrobust._analysis.verification import design_vector, verify

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis.probing import programs_of
-from jaxrobust._runners import Frozen, OutputError, Plan, as_outputs
+from jaxrobust._runners import Frozen, OutputError, Plan, invoke
 from jaxrobust._statement import (
-    Ball,
     Problem,
     Status,
     checks,
+    forms,
     normal_samples,
     rarest,
     reduce_outputs,
@@ -75,9 +75,7 @@ class _Rows:
 
     @property
     def balls(self) -> Balls:
-        problem, cut = self.problem, self.problem.space.perturbation_size
-        spans = ((problem.perturbation, 0, cut), (problem.environment, cut, cut + problem.space.environment_size))
-        return tuple((first, last) for source, first, last in spans if isinstance(source, Ball) and last > first)
+        return self.problem.space.balls
 
     @property
     def conditions(self) -> Conditions:
@@ -195,7 +193,7 @@ def _attached(plan: Plan, inputs: Inputs, z: Array, context: Context, counted: A
 
 
 def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start: Any = None) -> Optimum:
-    """The robust optimum of a cheap, smooth JAX simulator, for `jax.grad`, `jax.jacrev`, `jax.jit` and `jax.vmap`.
+    """The robust optimum of a cheap, smooth JAX simulator, for differentiation in either mode, `jit` and `vmap`.
 
     It works on the simulator itself, with no budget, in JAX's current default precision: enable `jax_enable_x64`.
 
@@ -209,17 +207,22 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start
         raise TypeError(f"expected an rb.Problem, got {problem!r:.200}")
     if problem.simulator is None or problem.noise is not None or problem.gradient == "returned":
         raise ValueError("rb.optimum needs a JAX simulator that has no noise and returns its outputs alone")
+    if problem.features:
+        raise ValueError(f"rb.optimum cannot take {' or '.join(problem.features)}; use rb.minimize")
     uncertain = sum(source.size for source in (problem.perturbation, problem.environment) if source)
     scale = _numbers("scale", scale, {1, uncertain}, 0, np.inf)
     if start is not None:
+        start = forms.vector_of(problem.design, (problem.forms or (None,))[0], start, "start")
         start = _numbers("start", start, {problem.design.size}, problem.design.lower, problem.design.upper)
     try:
         inputs = Inputs(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), scale)
     except (TypeError, ValueError) as error:
         raise TypeError(f"parameters must be numbers, or arrays, lists or dicts of them: {error}") from None
     plain = problem.replace(gradient=None)
-    run = programs_of(plain, _frozen(plain, inputs.parameters)).jit
-    return run(_attached, inputs, *run(_solved, *jax.lax.stop_gradient((inputs, start))))
+    run = programs_of(plain.posed(), _frozen(plain, inputs.parameters)).jit
+    x, value, status = run(_attached, inputs, *run(_solved, *jax.lax.stop_gradient((inputs, start))))
+    value = value if problem.goals is None else problem.goals.stated(value[None], [0])[0]
+    return Optimum(forms.present(problem.design, (problem.forms or (None,))[0], x), value, status)
 
 
 def _numbers(name: str, value: Any, sizes: set[int], lower: Any, upper: Any) -> Array:
@@ -235,9 +238,8 @@ def _numbers(name: str, value: Any, sizes: set[int], lower: Any, upper: Any) -> 
 
 def _frozen(problem: Problem, parameters: Any) -> Frozen:
     def outputs(point: Array, parameters: Any) -> Array:
-        x, u = jnp.split(point, [problem.space.split])
-        arguments = [x, *([u] if problem.environment else []), *([] if parameters is None else [parameters])]
-        return as_outputs(problem, problem.simulator(*arguments), jnp)  # type: ignore[misc]
+        more = () if parameters is None else (parameters,)
+        return problem.rows(invoke(problem, point, lambda: jax.random.key(0), jnp, *more)[0])
 
     try:
         return Frozen.of(outputs, np.zeros(problem.space.point_size), jax.eval_shape(lambda p: p, parameters))

@@ -66,8 +66,10 @@ def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Sourc
     return lambda points, first: np.array([one(point, first + i) for i, point in enumerate(points)])
 
 
-def _scenarios(plan: Plan, w: Array) -> Array:
-    return jnp.concatenate(plan.problem.space.scenario(w), 1)
+def _scenarios(plan: Plan, x: Array, w: Array) -> tuple[Array, Array]:
+    """The perturbations and environments, and the points."""
+    delta, u = plan.problem.space.scenario(w)
+    return jnp.concatenate([delta, u], 1), plan.problem.space.joined(jnp.tile(x, (len(w), 1)), delta, u)
 
 
 class _Spent(Exception):
@@ -75,7 +77,7 @@ class _Spent(Exception):
 
 
 class Probe:
-    """Maps unit scenarios to outputs, and keeps the highest value that each output has taken.
+    """Maps unit scenarios to the outputs of the posed problem, and keeps the highest value that each has taken.
 
     Attributes:
         limit: the count of `calls` beyond which none is made.
@@ -83,20 +85,23 @@ class Probe:
     """
 
     def __init__(self, problem: Problem, x: np.ndarray, source: Source) -> None:
+        self.goals, self.raw, problem = problem.goals, problem.outputs, problem.posed()
         self.problem, self.x, self.source, self.run = problem, x, source, programs_of(problem)
         self.calls, self.failed, self.limit = 0, 0, np.inf
         self.shifts = len(x) if problem.perturbation else 0
         self.highest = np.full(problem.outputs, np.nan)
-        self.places = np.full((problem.outputs, self.shifts + problem.space.point_size - len(x)), np.nan)
+        self.places = np.full((problem.outputs, self.shifts + problem.space.stop - len(x)), np.nan)
 
     def __call__(self, w: np.ndarray) -> np.ndarray:
         if self.calls + len(w) > self.limit:
             raise _Spent
-        places = in_blocks(lambda w, _: self.run(_scenarios, w), w)
-        built = self.x + places[:, : self.shifts] if self.shifts else np.tile(self.x, (len(w), 1))
-        outputs = self.source(np.column_stack([built, places[:, self.shifts :]]), self.calls)
+        table = in_blocks(lambda w, _: np.hstack(self.run(_scenarios, self.x, w)), w)
+        places, points = np.split(table, [self.places.shape[1]], 1)
+        outputs = self.source(points, self.calls)
         good = np.asarray(np.isfinite(outputs).all(1))
-        outputs = np.where(good[:, None], outputs[:, : self.problem.outputs], np.nan)
+        outputs = np.where(good[:, None], outputs[:, : self.raw], np.nan)
+        if goals := self.goals:
+            outputs = (outputs[:, goals.sources] - np.array(goals.row_offsets)) * np.array(goals.row_signs)
         self.calls, self.failed = self.calls + len(w), self.failed + int((~good).sum())
         if good.any():
             rows, peaks = np.nanargmax(outputs, 0), np.nanmax(outputs, 0)

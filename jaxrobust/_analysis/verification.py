@@ -2,39 +2,59 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
+import math
 from dataclasses import dataclass, field
 from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._runners import Plan, check_signature, checked_seed
-from jaxrobust._statement import Mean, Problem, checks, normal_samples, rarest, reduce_outputs, wilson
+from jaxrobust._runners import Plan, check_signature, checked_seed, printing
+from jaxrobust._statement import (
+    Finite,
+    Mean,
+    Problem,
+    Scenarios,
+    Task,
+    checks,
+    columns_of,
+    forms,
+    normal_samples,
+    parts_of,
+    rarest,
+    reduce_outputs,
+    sobol_table,
+    wilson,
+)
 from jaxrobust.surrogate import Surrogate
 
 _SAMPLES = 2**14
+_MOST_CASES, _LEAST_PER_CASE = 64, 32  # members of the sets that are tried beside distributions, and their samples
 _STARTS = 6
 _LEAST_BUDGET = 8
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Verification:
-    """What `rb.verify` found. Arrays have one row for each simulator output.
+    """What `rb.verify` found. Arrays have a row for each output; with named goals, for each objective and each side
+    of each limit on an output.
 
     Attributes:
         nominal: the outputs at the centre of the sets, or the median of the distributions.
         robust: their worst cases, or their risk measures.
-        u, perturbation: where each worst case occurs; NaN unless the uncertainty is a set.
+        u, perturbation: where each worst case occurs; NaN unless the uncertainty has a set.
         yields: the share of samples in which each output's constraint holds; NaN for the objective.
         total_yield, yield_interval: the share in which all of them hold, and a 95% interval for it.
-        feasible: whether every constraint's `robust` value, and every cheap constraint, is at most zero.
+        feasible: whether every constraint holds by its `robust` value, and every cheap constraint too.
         calls, failed: the simulator calls made, and how many of them gave no output.
     """
 
-    x: np.ndarray
+    x: Any
     nominal: np.ndarray
     robust: np.ndarray
     u: np.ndarray
@@ -48,16 +68,20 @@ class Verification:
     problem: Problem = field(repr=False)
 
     def __repr__(self) -> str:
-        problem, names = self.problem, self.problem.variable_names
-        labels = [*names[len(self.x) :], *(f"shift of {name}" for name in names[: self.perturbation.shape[1]])]
+        problem, names, split = self.problem, self.problem.variable_names, self.problem.space.split
         worst = problem.kind == "worst-case"
         table = [["output", "nominal", "worst case" if worst else "robust", "yield", "at" if worst else "measure"]]
-        for j, (name, measure) in enumerate(zip(problem.output_names, _measures(problem), strict=True)):
-            place = _named(labels, np.append(self.u[j], self.perturbation[j])) if worst else repr(measure)
+        for j, (name, measure) in enumerate(_rows(problem)):
+            shifts = (f"shift of {key} = {shift:.6g}" for key, shift in zip(names, self.perturbation[j], strict=False))
+            place = (
+                ", ".join(filter(None, [printing.variables(problem, self.u[j], split), *shifts]))
+                if worst
+                else repr(measure)
+            )
             share = "" if np.isnan(self.yields[j]) else f"{100 * self.yields[j]:.5g}%"
-            table.append([name, f"{self.nominal[j]:.6g}", f"{self.robust[j]:.6g}", share, place])
+            table.append([problem.label(name), f"{self.nominal[j]:.6g}", f"{self.robust[j]:.6g}", share, place])
         widths = [max(map(len, column)) + 3 for column in zip(*table, strict=True)]
-        rows = [("design", _named(names, self.x))]
+        rows = [("design", printing.variables(problem, design_vector(problem, self.x)))]
         if problem.constraints:
             low, high = 100 * self.yield_interval
             rows.append(("yield", f"{100 * self.total_yield:.5g}%  (95% interval {low:.5g}% to {high:.5g}%)"))
@@ -69,8 +93,11 @@ class Verification:
         return "\n".join([*(f"{label:<11}{text}" for label, text in rows), "", *lines])
 
 
-def _named(names: Any, values: np.ndarray) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=False))
+def _rows(problem: Problem) -> list[tuple[str, Any]]:
+    if problem.stated is None:
+        return list(zip(problem.output_names, _measures(problem), strict=True))
+    read = [goal for goal in problem.stated if goal.name in problem.output_names]
+    return [(goal.name, goal.measure or goal.output) for goal in read for _ in getattr(goal, "sides", [0])]
 
 
 def _measures(problem: Problem) -> tuple[Any, ...]:
@@ -95,61 +122,146 @@ def verify(
         samples: the size of the quasi-Monte Carlo sample, uniform over a set. By default 16,384, or what the
             budget allows: all of it for distributions, and half for sets, whose worst cases take the rest.
     """
-    x, seed = _checked_design(problem, x), checked_seed(seed)
-    samples = _sample_size(problem, budget, samples, noisy=problem.noise is not None and model is None)
+    x, seed = design_vector(problem, x), checked_seed(seed)
     errors: list[Exception] = []
+    samples = sample_size(problem, budget, samples, noisy=problem.noise is not None and model is None)
     with jax.enable_x64(True):
-        probe = probing.Probe(problem, x, _source(problem, model, budget, seed, errors))
-        centre = np.full((1, problem.space.scenario_size), 0.5)
-        nominal = probe(centre)[0]
+        try:
+            found = examined(problem, x, _source(problem, model, budget, seed, errors), budget, samples, seed)
+        except ValueError as error:
+            raise error from errors[0] if errors else error.__cause__
+    return found if model is None else dataclasses.replace(found, calls=0)
+
+
+def examined(
+    problem: Problem,
+    x: np.ndarray,
+    source: probing.Source,
+    budget: int | None,
+    samples: int,
+    seed: int,
+    suspects: Any = (),
+) -> Verification:
+    """`suspects` are unit scenarios that may be worst."""
+    probe, space = probing.Probe(problem, x, source), problem.space
+    w, weights = np.full((1, space.scenario_size), 0.5), np.ones(1)
+    nominal = probe(w)[0]
+    robust, places, outputs = np.full(len(nominal), np.nan), np.nan * probe.places, nominal[None]
+    if problem.kind == "worst-case":
+        w, weights, outputs = _over_sets(probe, nominal, samples, seed, budget, suspects)
+        robust, places = probe.highest, probe.places
+    elif space.sets.any():
+        robust, places, weights, outputs = _over_both(probe, samples, seed, budget)
+    else:
         if samples:
-            w, weights = map(np.array, probe.run(_drawn, np.uint32(seed), n=samples))
+            w, weights = map(np.array, probe.run(drawn, np.uint32(seed), n=samples))
             outputs = probe(w)
-        else:
-            w, weights, outputs = centre, np.ones(1), nominal[None]
-        if probe.failed == probe.calls:
-            cause = errors[0] if errors else None
-            raise ValueError(f"all {probe.calls} simulator calls at this design failed") from cause
-        good = ~np.isnan(outputs[:, 0])
-        if problem.kind == "worst-case":
-            _seek_worst_cases(probe, np.vstack([centre, w]), np.vstack([nominal, outputs]), budget)
-            robust, places = probe.highest, probe.places
-        else:
-            robust, places = np.full(problem.outputs, np.nan), np.nan * probe.places
-            if good.any():
-                robust = np.asarray(probe.run(_risks, outputs[good].T, weights[good]))
-        cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
-    first = problem.first_constraint
-    total = min(float(weights @ (good & (outputs[:, first:] <= 0).all(1)) / weights.sum()), 1.0)
+        robust = measured(probe, outputs, weights)
+    if probe.failed == probe.calls:
+        raise ValueError(f"all {probe.calls} simulator calls at this design failed")
+    cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
+    first = problem.aims - (problem.goals.closed if problem.goals else bool(problem.cheap_objective))
+    total = min(float(weights @ (~np.isnan(outputs[:, 0]) & (outputs[:, first:] <= 0).all(1)) / weights.sum()), 1.0)
+    feasible, exact = bool(cheap and (robust[first:] <= 0).all()), not samples or _enumerated(problem)
+    if goals := problem.goals:
+        nominal = nominal * np.array(goals.row_signs) + np.array(goals.row_offsets)
+        robust = np.asarray(goals.stated(jnp.asarray(robust), goals.closed + np.arange(len(robust))))
     return Verification(
-        x=x,
+        x=forms.present(problem.design, (problem.forms or (None,))[0], x),
         nominal=nominal,
         robust=robust,
         u=places[:, probe.shifts :],
         perturbation=places[:, : probe.shifts],
-        yields=np.where(np.arange(problem.outputs) < first, np.nan, weights @ (outputs <= 0) / weights.sum()),
+        yields=np.where(np.arange(len(robust)) < first, np.nan, weights @ (outputs <= 0) / weights.sum()),
         total_yield=total,
-        yield_interval=np.array(wilson(total, 1 / (weights @ weights)) if samples else (total, total)),
-        feasible=bool(cheap and (robust[first:] <= 0).all()),
-        calls=probe.calls if model is None else 0,
+        yield_interval=np.array((total, total) if exact else wilson(total, 1 / (weights @ weights))),
+        feasible=feasible,
+        calls=probe.calls,
         failed=probe.failed,
         problem=problem.statement(),
     )
 
 
-def _checked_design(problem: Any, x: Any) -> np.ndarray:
+def measured(probe: probing.Probe, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    good = ~np.isnan(outputs[:, 0])
+    return np.asarray(probe.run(_risks, outputs[good].T, weights[good])) if good.any() else outputs[0]
+
+
+def _enumerated(problem: Task) -> bool:
+    """Whether the uncertainty is nothing but scenarios, and there is no noise."""
+    parts = [part for source in (problem.perturbation, problem.environment) for part in parts_of(source)]
+    return "scenarios" in problem.features and all(isinstance(p, Scenarios) or not p.varies.any() for p in parts)
+
+
+def _covering(probe: probing.Probe, w: np.ndarray, allowed: float) -> np.ndarray:
+    """Every combination of scenarios, with as many of the rows `w` for each as are `allowed`."""
+    covered = np.asarray(probe.problem.space.cover(jnp.asarray(w)))
+    if "scenarios" not in probe.problem.features or len(covered) <= allowed:
+        return covered
+    count = math.prod(
+        p.count
+        for s in (probe.problem.perturbation, probe.problem.environment)
+        for p in parts_of(s)
+        if isinstance(p, Scenarios)
+    )
+    if count > allowed:
+        raise ValueError(f"there are {count} combinations of scenarios; raise the budget, so that each can be tried")
+    return covered.reshape(count, -1, w.shape[1])[:, : int(allowed // count)].reshape(-1, w.shape[1])
+
+
+def _over_sets(
+    probe: probing.Probe, nominal: np.ndarray, samples: int, seed: int, budget: int | None, suspects: Any
+) -> tuple[np.ndarray, ...]:
+    problem, left = probe.problem, (budget or np.inf) - 1
+    w = _covering(
+        probe, np.array(probe.run(drawn, np.uint32(seed), n=samples)[0]), left if _enumerated(problem) else samples
+    )
+    outputs = probe(w)
+    if not _enumerated(problem):
+        tried, heights = np.vstack([np.full(w.shape[1], 0.5), w]), np.vstack([nominal, outputs])
+        if len(suspects := np.unique(np.reshape(suspects, (-1, w.shape[1])), axis=0)[: int(min(left - len(w), 1000))]):
+            tried, heights = np.vstack([tried, suspects]), np.vstack([heights, probe(suspects)])
+        _seek_worst_cases(probe, tried, heights, budget)
+    return w, np.full(len(w), 1 / len(w)), outputs
+
+
+def _over_both(probe: probing.Probe, samples: int, seed: int, budget: int | None) -> tuple[np.ndarray, ...]:
+    """The measures at their worst over corners and inner points of the sets, and the sample of the least yield."""
+    space, allowed = (
+        probe.problem.space,
+        _MOST_CASES if budget is None else np.clip(samples // _LEAST_PER_CASE, 2, _MOST_CASES),
+    )
+    inner = np.array(sobol_table(int(allowed), space.scenario_size))
+    cases = np.where((np.arange(len(inner)) % 4 < 3)[:, None], inner.round(), inner)
+    cases = np.unique(_covering(probe, cases, np.inf if budget is None else samples // 2) * space.sets, axis=0)
+    w, weights = map(
+        np.array, probe.run(drawn, np.uint32(seed), n=samples if budget is None else samples // len(cases))
+    )
+    found = [probe(np.where(space.sets, case, w)) for case in cases]
+    risks = np.array([measured(probe, outputs, weights) for outputs in found])
+    worst = np.where(space.sets, cases[np.nan_to_num(risks, nan=np.inf).argmax(0)], 0.5)
+    places = np.hstack(space.scenario(jnp.asarray(worst)))
+    yields = [weights @ (outputs[:, probe.problem.first_constraint :] <= 0).all(1) for outputs in found]
+    return risks.max(0), places, weights, found[np.argmin(yields)]
+
+
+def design_vector(problem: Any, x: Any) -> np.ndarray:
     if not isinstance(problem, Problem):
         raise TypeError(f"expected an rb.Problem, got {problem!r:.200}")
-    x, box = np.array(checks.vector("x", x)), problem.design
+    box, form = problem.design, (problem.forms or (None,))[0]
+    x = np.array(checks.vector("x", forms.vector_of(box, form, x, "x")))
     if len(x) != box.size:
         raise ValueError(f"x must hold {', '.join(problem.variable_names[: box.size])}, but its length is {len(x)}")
     for name, value, low, high in zip(problem.variable_names, x, box.lower, box.upper, strict=False):
         if not low <= value <= high:
             raise ValueError(f"{name} = {value} is outside its bounds, {low} to {high}")
+    for name, value, part in zip(problem.variable_names, x, columns_of(box), strict=False):
+        if isinstance(part, Finite) and not part.holds(value):
+            raise ValueError(f"{name} = {value:g} is none of its values")
     return x
 
 
-def _sample_size(problem: Problem, budget: int | None, samples: int | None, noisy: bool) -> int:
+def sample_size(problem: Problem, budget: int | None, samples: int | None, noisy: bool) -> int:
     certain = problem.kind == "deterministic" and not noisy
     if budget is not None:
         checks.count("budget", budget, 1 if certain else _LEAST_BUDGET)
@@ -168,7 +280,7 @@ def _source(problem: Problem, model: Any, budget: int | None, seed: int, errors:
             raise TypeError(f"model must be the `model` of a Kriging method's result, got {model!r:.200}")
         if budget is not None:
             raise ValueError("a model makes no simulator calls; give model= or budget=, not both")
-        wanted, given = ((task.space.point_size, task.outputs) for task in (problem, model.problem))
+        wanted, given = ((task.space.point_size, len(set(task.output_names))) for task in (problem, model.problem))
         if wanted != given:
             raise ValueError(f"the model has {given} variables and outputs, but the problem has {wanted}")
         return probing.model_source(model)
@@ -182,7 +294,7 @@ def _source(problem: Problem, model: Any, budget: int | None, seed: int, errors:
         raise TypeError("JAX cannot trace this simulator; give budget=, the calls that rb.verify may make") from error
 
 
-def _drawn(plan: Plan, seed: Array, n: int) -> tuple[Array, Array]:
+def drawn(plan: Plan, seed: Array, n: int) -> tuple[Array, Array]:
     problem = cast(Problem, plan.problem)
     scores, weights = normal_samples(jax.random.key(seed), n, problem.space.scenario_size, rarest(problem.measures))
     return problem.space.sample(scores), weights

@@ -1,4 +1,8 @@
-"""The record of a campaign in SQLite: every ask and every evaluation, in order. Rows are never changed."""
+"""The record of a campaign in SQLite: every ask and every evaluation, in order.
+
+An edit of the problem, or an outcome that is withdrawn, begins an *epoch*: the method starts afresh from the calls so
+far. Nothing is forgotten: the `history` keeps each former statement and each withdrawn outcome.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +11,7 @@ import json
 import sqlite3
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +19,7 @@ import numpy as np
 
 from jaxrobust._files import Evaluation
 
-APPLICATION, VERSION = 0x4A585242, 1
+APPLICATION, VERSION = 0x4A585242, 2
 
 _SCHEMA = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -27,6 +31,11 @@ _SCHEMA = (
         time REAL NOT NULL)""",
     "CREATE TABLE cache (stamp TEXT NOT NULL, step INTEGER NOT NULL, state BLOB NOT NULL)",
     f"PRAGMA application_id = {APPLICATION}",
+)
+_FROM_FORMAT_1 = (
+    "ALTER TABLE evaluations ADD COLUMN readings TEXT",
+    "CREATE TABLE history (entry INTEGER PRIMARY KEY, what TEXT NOT NULL, details TEXT NOT NULL, time REAL NOT NULL)",
+    "CREATE TABLE checks (simulator TEXT, point TEXT, outputs TEXT, error TEXT, time REAL NOT NULL)",
     f"PRAGMA user_version = {VERSION}",
 )
 
@@ -41,6 +50,14 @@ class Ask(NamedTuple):
     point: np.ndarray | None
     status: str
     estimate: np.ndarray | None  # the value, its interval, then the design
+
+
+class Epoch(NamedTuple):
+    """Its number, and how many asks and evaluations came before it."""
+
+    number: int
+    steps: int
+    told: int
 
 
 def _text(vector: np.ndarray | None) -> str | None:
@@ -69,10 +86,14 @@ class Store:
         self._rows("PRAGMA synchronous = FULL")
         if not self._rows("SELECT 1 FROM sqlite_master"):
             with self.transaction():
-                for statement in () if self._rows("SELECT 1 FROM sqlite_master") else _SCHEMA:
+                for statement in () if self._rows("SELECT 1 FROM sqlite_master") else (*_SCHEMA, *_FROM_FORMAT_1):
                     self._rows(statement)
         if self._rows("PRAGMA application_id") != [(APPLICATION,)]:
             raise ValueError(f"{self.name} is not a jaxrobust campaign")
+        if self._rows("PRAGMA user_version") == [(1,)]:
+            with self.transaction():
+                for statement in _FROM_FORMAT_1 if self._rows("PRAGMA user_version") == [(1,)] else ():
+                    self._rows(statement)
         if (version := self._rows("PRAGMA user_version")[0][0]) != VERSION:
             raise ValueError(
                 f"{self.name} has campaign format {version}, and this jaxrobust reads {VERSION}; upgrade jaxrobust"
@@ -140,13 +161,15 @@ class Store:
     def add_evaluations(self, rows: Iterable[Evaluation]) -> None:
         """A call keeps its first outcome."""
         with self.transaction():
-            for call, point, outputs, error in rows:
-                values = call, _text(point), _text(outputs), error, time.time()
-                self._rows("INSERT OR IGNORE INTO evaluations VALUES (NULL, ?, ?, ?, ?, ?)", *values)
+            for call, point, outputs, error, readings in rows:
+                values = call, _text(point), _text(outputs), error, time.time(), readings and json.dumps(readings)
+                self._rows("INSERT OR IGNORE INTO evaluations VALUES (NULL, ?, ?, ?, ?, ?, ?)", *values)
 
     def evaluations(self, after: int = 0, until: int = 2**62) -> list[Evaluation]:
         rows = self._rows("SELECT * FROM evaluations WHERE position > ? AND position <= ? ORDER BY 1", after, until)
-        return [Evaluation(row[1], _vector(row[2]), _vector(row[3]), row[4]) for row in rows]
+        return [
+            Evaluation(row[1], _vector(row[2]), _vector(row[3]), row[4], row[6] and json.loads(row[6])) for row in rows
+        ]
 
     def tally(self) -> tuple[int, int, int]:
         """The finished calls, those of them that succeeded, and the evaluations that were never asked."""
@@ -169,13 +192,49 @@ class Store:
         query = "SELECT max(e.time), avg(e.time - a.time) FROM evaluations e LEFT JOIN asks a ON a.call = e.call"
         return self._rows(query)[0]
 
-    def forget_calls(self) -> None:
-        """Go back to before the first ask. Evaluations that were never asked stay."""
+    def epoch(self) -> Epoch:
+        return Epoch(*self.settings().get("epoch", (0, 0, 0)))
+
+    def begin_epoch(self, what: str, details: Any) -> None:
         with self.transaction():
-            kept = [row for row in self.evaluations() if row.call is None]
-            for statement in ("DELETE FROM asks", "DELETE FROM evaluations", "DELETE FROM cache"):
-                self._rows(statement)
-            self.add_evaluations(kept)
+            self._rows("INSERT INTO history VALUES (NULL, ?, ?, ?)", what, json.dumps(details), time.time())
+            told = self._rows("SELECT count() FROM evaluations")[0][0]
+            self.update(epoch=[self.epoch().number + 1, self.steps(), told])
+            self._rows("DELETE FROM cache")
+
+    def history(self) -> list[tuple[float, str]]:
+        return self._rows("SELECT time, what FROM history ORDER BY entry")
+
+    def rewrite(self, rows: Sequence[Evaluation]) -> None:
+        """Give each evaluation the outputs that its readings now make."""
+        for position, (_, _, outputs, error, readings) in enumerate(rows, 1):
+            values = _text(outputs), error, readings and json.dumps(readings), position
+            self._rows("UPDATE evaluations SET outputs = ?, error = ?, readings = ? WHERE position = ?", *values)
+
+    def withdraw(self, positions: Collection[int], why: str) -> None:
+        """Move evaluations to the history. Their calls are pending again."""
+        with self.transaction():
+            rows = self._rows("SELECT * FROM evaluations ORDER BY position")
+            self._rows("DELETE FROM evaluations")
+            for row in (row for row in rows if row[0] not in positions):
+                self._rows("INSERT INTO evaluations VALUES (NULL, ?, ?, ?, ?, ?, ?)", *row[1:])
+            self.begin_epoch(why, [row for row in rows if row[0] in positions])
+
+    def forget_calls(self) -> None:
+        """Go back to before the first ask, when no call has succeeded. Evaluations that were never asked stay."""
+        with self.transaction():
+            failed = {position for position, row in enumerate(self.evaluations(), 1) if row.call is not None}
+            self._rows("DELETE FROM asks")
+            self.withdraw(failed, f"started afresh after all {len(failed)} calls had failed")
+
+    def checks(self, simulator: str) -> dict[bytes, np.ndarray | None]:
+        """The outputs of the verification's successful calls of that simulator, by their points."""
+        rows = self._rows("SELECT point, outputs FROM checks WHERE simulator = ? AND error IS NULL", simulator)
+        return {_vector(point).tobytes(): _vector(outputs) for point, outputs in rows}
+
+    def add_check(self, simulator: str, row: Evaluation) -> None:
+        values = simulator, _text(row.point), _text(row.outputs), row.error, time.time()
+        self._rows("INSERT INTO checks VALUES (?, ?, ?, ?, ?)", *values)
 
     def cached(self, stamp: str) -> tuple[int, bytes] | None:
         rows = self._rows("SELECT step, state FROM cache WHERE stamp = ? AND step <= ?", stamp, self.steps())

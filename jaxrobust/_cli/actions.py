@@ -13,16 +13,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
+import jax
 import numpy as np
 
 import jaxrobust
-from jaxrobust._campaign import Campaign, Observer, ProblemFile, Store, campaign_path, method_names, read_problem_file
+from jaxrobust._analysis import design_vector
+from jaxrobust._campaign import (
+    Campaign,
+    Observer,
+    ProblemFile,
+    Store,
+    campaign_path,
+    last_verification,
+    method_names,
+    read_problem_file,
+    verify_campaign,
+)
 from jaxrobust._cli import summaries
-from jaxrobust._files import Evaluation, tables, text
-from jaxrobust._runners import Result
-from jaxrobust._simulators import NamedFunction
-from jaxrobust._statement import Method, Status, Task
-from jaxrobust.methods import default_method
+from jaxrobust._files import Evaluation, evaluations, tables, text
+from jaxrobust._runners import Result, check_simulator, checked_data, plain
+from jaxrobust._simulators import Command, NamedFunction
+from jaxrobust._statement import Method, Problem, Status, Task, checks, forms
+from jaxrobust.methods import Composed, default_method
 
 
 class Job(NamedTuple):
@@ -74,8 +86,10 @@ def _stored_budget(campaign: Path | None) -> int | None:
         return store.settings().get("budget")
 
 
-def _drive(job: Job) -> Campaign:
-    return Campaign(job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method)
+def _drive(job: Job, keep_results: bool = False) -> Campaign:
+    return Campaign(
+        job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method, keep_results=keep_results
+    )
 
 
 def _visit(file: Path, campaign: Path | None, create: bool = False) -> Observer:
@@ -164,6 +178,7 @@ def solve(
     no_figure: bool,
     as_json: bool,
     progress: bool | None,
+    keep_results: bool,
     **stated: Any,
 ) -> None:
     job = _job(**stated)
@@ -174,12 +189,9 @@ def solve(
         )
     if isinstance(job.problem.simulator, NamedFunction):
         job.problem.simulator.load()
-    with _drive(job) as campaign, _cluster(dask) as (executor, threads):
+    with _drive(job, keep_results) as campaign, _cluster(dask) as (executor, threads):
         if kept := campaign._store.tally()[1]:
-            _note(
-                f"Resuming {job.campaign}, with {kept} successful call(s). If the simulator now gives other results, "
-                "start a new campaign with --campaign PATH."
-            )
+            _note(f"Resuming {job.campaign}, with {kept} successful call(s).")
         if workers is None:
             workers = job.workers if job.workers != 1 else max(threads, 1)
         shown = sys.stderr.isatty() if progress is None else progress
@@ -207,12 +219,12 @@ def study(
     _show(job, result, figure, as_json)
 
 
-def ask(file: Path, count: int, **stated: Any) -> None:
+def ask(file: Path, count: int, keep_results: bool, **stated: Any) -> None:
     rows: list[Evaluation] = []
-    with _drive(_job(file, **stated)) as campaign:
+    with _drive(_job(file, **stated), keep_results) as campaign:
         while len(rows) < count and (point := campaign.ask()) is not None:
             rows.append(Evaluation(campaign._store.issued(), point, None, None))
-        click.echo(tables.format_rows(campaign._problem, rows), nl=False)
+        click.echo(tables.format_table(evaluations.tabulated(campaign._problem, rows)), nl=False)
         if len(rows) < count:
             stop = Status[campaign._store.asks(after=campaign._store.steps() - 1)[0].status]
             _note(f"No more points for now; {stop}")
@@ -220,24 +232,30 @@ def ask(file: Path, count: int, **stated: Any) -> None:
         raise click.exceptions.Exit(3)
 
 
-def _assignments(values: Sequence[str], names: Sequence[str]) -> dict[str, float]:
+def _assignments(values: Sequence[str], names: Sequence[str], problem: Task) -> dict[str, float]:
+    parts = dict(zip(problem.variable_names, problem.columns, strict=True))
     known, given = {text.fold(name): name for name in names}, dict[str, float]()
     for assignment in values:
-        name, equals, value = assignment.rpartition("=")
+        name, equals, value = (
+            assignment.partition("=")
+            if text.fold(assignment.partition("=")[0]) in known
+            else assignment.rpartition("=")
+        )
         if not equals:
             raise ValueError(f"expected NAME=VALUE, such as {names[-1]}=1.5, got {assignment!r}")
         if text.fold(name) not in known:
             raise ValueError(f"{name!r} is not a variable or an output; {text.suggestion(name, names)}")
         if known[text.fold(name)] in given:
             raise ValueError(f"{name!r} is given twice")
-        given[known[text.fold(name)]] = text.lone_number(value)
+        part = parts.get(name := known[text.fold(name)])
+        given[name] = forms.number_of(part, value, name) if getattr(part, "labels", ()) else text.lone_number(value)
     return given
 
 
 def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | None, failed: str | None) -> None:
     with _visit(file, campaign, create=True) as observer:
-        variables, outputs = observer._problem.variable_names, tables.value_names(observer._problem)
-        given = _assignments(values, [*variables, *outputs])
+        variables, outputs = observer._problem.variable_names, observer._problem.value_names
+        given = _assignments(values, [*variables, *outputs], observer._problem)
         if failed is not None and any(name in given for name in outputs):
             raise ValueError("a failed call has no outputs; give either them or --failed")
         asked = {} if call is None else dict(zip(variables, observer._pending_call(call), strict=True))
@@ -251,17 +269,31 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
         before, point = observer.pending, np.array([given[name] for name in variables])
         low, high = observer._ends
         for i in np.flatnonzero((low < high) & (np.abs(point - (low + high) / 2) > 1.5 * (high - low))):
-            raise ValueError(  # a slip of the hand could not be taken back
-                f"{variables[i]} = {point[i]:g} is far outside {low[i]:g} to {high[i]:g}; if that is right, use import"
+            raise ValueError(
+                f"{variables[i]} = {point[i]:g} is far outside {low[i]:g} to {high[i]:g}; import --force accepts it"
             )
         observer.tell(point, numbers, error=failed, call=call)
         answered = sorted(before.keys() - observer.pending.keys())
         click.echo(f"Recorded call {call or answered[0]}." if answered else "Recorded as data, at no cost in calls.")
 
 
-def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | None) -> None:
+def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | None, force: bool) -> None:
     with _visit(file, campaign, create=True) as observer:
-        rows = tables.read_rows(table, observer._problem, decimal)
+        problem, most = observer._problem, evaluations.MAX_ROWS
+        if isinstance(observer._method, Composed):
+            most = checks.MAX_KRIGING_ROWS + len(observer.evaluations.points) + 200
+        reader = problem.simulator.outputs if isinstance(problem.simulator, Command) else None
+        names = [name for name in reader.names if name not in problem.value_names] if reader else []
+        rows = evaluations.read_rows(table, problem, decimal, not force, names, most)
+        if reader and names and len(names) == len(reader.names):  # the outputs may be those of other formulas
+            rows = [
+                evaluations.evaluation(
+                    row.call, row.point, reader.computed(row.readings, row.point), None, row.readings
+                )
+                if row.readings and len(row.readings) == len(names)
+                else row
+                for row in rows
+            ]
         before = len(observer.pending)
         new = observer._add(rows, imported=True)
         answered = before - len(observer.pending)
@@ -276,11 +308,11 @@ def export(file: Path, campaign: Path | None, table: Path | None, pending: bool,
         raise FileExistsError(f"{table} exists already; give --force to replace it")
     with _visit(file, campaign) as observer:
         waiting = [Evaluation(call, point, None, None) for call, point in observer.pending.items()]
-        content = tables.format_rows(observer._problem, waiting if pending else observer._store.evaluations())
+        content = evaluations.tabulated(observer._problem, waiting if pending else observer._store.evaluations())
     if table is None:
-        click.echo(content, nl=False)
+        click.echo(tables.format_table(content), nl=False)
     else:
-        tables.save_text(table, content)
+        evaluations.save_table(table, content)
 
 
 def status(file: Path, campaign: Path | None, as_json: bool) -> None:
@@ -290,14 +322,70 @@ def status(file: Path, campaign: Path | None, as_json: bool) -> None:
 
 
 def report(file: Path, campaign: Path | None, output: Path | None, model: Path | None, as_json: bool) -> None:
+    from jaxrobust._report import Record, write_report
+
     with _visit(file, campaign) as observer:
-        result = observer.result()
+        result, record = observer.result(), Record(last_verification(observer._store), observer._store.history())
     click.echo(json.dumps(summaries.as_data(result), indent=2) if as_json else repr(result))
     output = output or (campaign or file).with_suffix(".html")
-    jaxrobust.report(output, result, title=file.stem)
+    write_report(output, result, file.stem, record)
     _note(f"Saved {output}")
     if model:
         if result.model is None:
             raise ValueError("this campaign's method fits no model, so there is none to save")
         jaxrobust.save_model(model, result.model)
         _note(f"Saved {model}")
+
+
+def _driver(file: Path, campaign: Path | None) -> Campaign:
+    """As `_visit`, for what must not happen while a run goes on."""
+    with _visit(file, campaign) as observer:
+        return Campaign(observer._problem, observer._path)
+
+
+def retry(file: Path, campaign: Path | None, calls: Sequence[int]) -> None:
+    with _driver(file, campaign) as driver:
+        again = ", ".join(map(str, driver.retry(*calls)))
+    click.echo(f"Pending again, for the next solve: {again}." if again else "No call has failed.")
+
+
+def withdraw(file: Path, campaign: Path | None, call: int | None, row: int | None) -> None:
+    with _driver(file, campaign) as driver:
+        driver.withdraw(call, row=row)
+    click.echo(f"Call {call} is pending again." if call else f"Withdrew row {row}.")
+
+
+def _simulated(file: Path, problem: Task) -> None:
+    if problem.simulator is None:
+        raise ValueError(f"{file} names no [simulator]")
+    check_simulator(problem)
+
+
+def check(file: Path, values: Sequence[str]) -> None:
+    problem = read_problem_file(file).problem
+    _simulated(file, problem)
+    space, given = problem.space, _assignments(values, problem.variable_names, problem)
+    with jax.enable_x64(True):
+        centre = np.asarray(jax.jit(space.point)(np.full(space.design_size, 0.5), np.full(space.scenario_size, 0.5)))
+    point = np.array([given.get(name, value) for name, value in zip(problem.variable_names, centre, strict=True)])
+    checked_data(problem, (point[None], np.zeros((1, problem.width))))
+    for line in summaries.trial(problem, point):
+        click.echo(line)
+
+
+def verify(file: Path, campaign: Path | None, budget: int, values: Sequence[str], as_json: bool) -> None:
+    with _visit(file, campaign) as observer:
+        problem = observer._problem
+        if not isinstance(problem, Problem):
+            raise ValueError("verify checks a design, and a failure probability has none; raise the budget instead")
+        _simulated(file, problem)
+        names, result = problem.variable_names[: problem.space.split], observer.result()
+        given = dict(zip(names, plain(result).x, strict=True)) | _assignments(
+            values, names, problem.replace(perturbation=None)
+        )
+        if not np.isfinite([*given.values(), result.value]).all():
+            raise ValueError("the campaign has no design yet; solve it first")
+        found = verify_campaign(observer._store, problem, result, design_vector(problem, list(given.values())), budget)
+    click.echo(json.dumps(summaries.audit_data(found), indent=2) if as_json else summaries.audit_text(found))
+    if found.verdict == "contradicted":
+        raise click.exceptions.Exit(4)

@@ -23,15 +23,18 @@ _NEW_FILE = click.Path(dir_okay=False, path_type=Path)
 
 @contextlib.contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A scheduler's SIGTERM then ends the running programs, as Ctrl-C does."""
+    """A scheduler's SIGTERM, or a closed terminal, then ends the running programs, as Ctrl-C does."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    former = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    heeded = [number for number in numbers if signal.getsignal(number) != signal.SIG_IGN]  # as under nohup
+    former = {number: signal.signal(number, signal.default_int_handler) for number in heeded}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, former)
+        for number, handler in former.items():
+            signal.signal(number, handler)
 
 
 class _Group(click.Group):
@@ -85,6 +88,7 @@ def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 _campaign = click.option("--campaign", type=_NEW_FILE, help="The campaign file.  [default: beside the problem file]")
 _stored = _options(click.argument("file", type=_FILE), _campaign)
+_keep = click.option("--keep-results", is_flag=True, help="Keep the calls so far although the simulator has changed.")
 _run = _options(
     click.option("--budget", type=int, help="The most simulator calls."),
     click.option("--seed", type=int, help="The seed of the run."),
@@ -123,9 +127,21 @@ def init(file: Path) -> None:
 
 
 @main.command()
+@click.argument("file", type=_FILE)
+@click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
+def check(**options: Any) -> None:
+    """Make one call, and show what the simulator is given and where each output comes from.
+
+    Variables that are not given take their central values. The call is no part of a campaign.
+    """
+    _actions().check(**options)
+
+
+@main.command()
 @click.argument("target", metavar="PROBLEM")
 @_run
 @_campaign
+@_keep
 @click.option("--workers", type=int, help="How many calls run at once.")
 @click.option("--dask", metavar="ADDRESS", help="Send the calls to this Dask scheduler, or its scheduler file.")
 @_shown
@@ -133,7 +149,8 @@ def solve(**options: Any) -> None:
     """Solve a benchmark or a problem file.
 
     PROBLEM is one of `jaxrobust problems`, or a problem file. A file's evaluations are kept in a campaign as they
-    finish: the same command resumes it, and a higher --budget continues it.
+    finish: the same command resumes it, and a higher --budget continues it. Limits, measures, formulas, ranges and
+    the method may be edited in between; every call is kept.
     """
     _actions().solve(**options)
 
@@ -155,6 +172,7 @@ def study(**options: Any) -> None:
 @main.command()
 @_stored
 @click.option("-n", "--count", type=click.IntRange(1, 256), default=1, help="How many points to ask for.")
+@_keep
 @_run
 def ask(**options: Any) -> None:
     """Print the next points to simulate, as CSV.
@@ -177,12 +195,30 @@ def tell(**options: Any) -> None:
     _actions().tell(**options)
 
 
+@main.command()
+@_stored
+@click.option("--call", "calls", type=int, multiple=True, help="Only this call.  [default: every failed call]")
+def retry(**options: Any) -> None:
+    """Have failed calls made again, at no further cost."""
+    _actions().retry(**options)
+
+
+@main.command()
+@_stored
+@click.option("--call", type=int, help="The call, which is then pending again.")
+@click.option("--row", type=int, help="Or the row of `export`, for data that were never asked.")
+def withdraw(**options: Any) -> None:
+    """Take back a mistaken outcome. The campaign's history keeps it."""
+    _actions().withdraw(**options)
+
+
 @main.command("import")
 @_stored
 @click.argument("table", type=_FILE)
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, if the file leaves it in doubt.")
+@click.option("--force", is_flag=True, help="Accept values far outside the ranges.")
 def import_(**options: Any) -> None:
-    """Add the evaluations in a CSV file.
+    """Add the evaluations in a CSV or .xlsx file.
 
     They answer pending calls, or count as earlier data. Rows that the campaign already holds are passed over.
     """
@@ -195,7 +231,7 @@ def import_(**options: Any) -> None:
 @click.option("--pending", is_flag=True, help="Write the calls that await an outcome instead.")
 @click.option("--force", is_flag=True, help="Replace TABLE if it exists.")
 def export(**options: Any) -> None:
-    """Write the evaluations as CSV, to TABLE or the screen."""
+    """Write the evaluations as CSV, to TABLE or the screen; as a workbook if TABLE ends with .xlsx."""
     _actions().export(**options)
 
 
@@ -205,6 +241,19 @@ def export(**options: Any) -> None:
 def status(**options: Any) -> None:
     """Show how far a campaign is, even while it runs."""
     _actions().status(**options)
+
+
+@main.command()
+@_stored
+@click.argument("values", nargs=-1, metavar="[NAME=VALUE]...")
+@click.option("--budget", type=int, required=True, help="The most simulator calls, beside the campaign's.")
+@click.option("--json", "as_json", is_flag=True, help="Print the findings as JSON.")
+def verify(**options: Any) -> None:
+    """Check the recommended design, or that with the given changes, on the simulator itself.
+
+    Its calls are stored, so the same command resumes. It exits with 4 if they contradict the answer.
+    """
+    _actions().verify(**options)
 
 
 @main.command()

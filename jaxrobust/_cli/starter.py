@@ -8,10 +8,8 @@ from pathlib import Path
 
 _MODEL = '''def simulate(x, u):
     """A steel cantilever one metre long. Lengths are in mm, the load in N and the mass in kg."""
-    width, height = x
-    (load,) = u
-    stress = 6 * load * 1000 / (width * height**2)
-    return {"mass": 7.85e-3 * width * height, "overstress": stress / 200 - 1}
+    area = x["width"] * x["height"]
+    return {"mass": 7.85e-3 * area, "stress": 6 * u["load"] * 1000 / (area * x["height"])}
 '''
 
 

@@ -4,17 +4,25 @@ from __future__ import annotations
 
 import datetime
 import math
-from collections.abc import Callable, Sequence
+import shlex
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxrobust._analysis import Audit
 from jaxrobust._campaign import Store
-from jaxrobust._runners import ReliabilityResult, Result, hopeless
+from jaxrobust._runners import Call, ReliabilityResult, Result, hopeless, plain, printing
+from jaxrobust._simulators import Command, external
 from jaxrobust._statement import Reliability, Status, Task
 
 _LISTED = 5
+_VERDICTS = {
+    "borne out": " by these calls",
+    "contradicted": ": do not use this design as it is; raise the budget of the run and solve again",
+    "inconclusive": ": calls failed, or they are too few to tell; raise --budget",
+}
 
 
 def columns(rows: Sequence[Sequence[str]]) -> str:
@@ -30,8 +38,22 @@ def _named(names: Sequence[str], values: Any) -> dict[str, float]:
     return {name: float(value) for name, value in zip(names, values, strict=False) if math.isfinite(value)}
 
 
+def _variables(problem: Task, values: Any, first: int = 0) -> dict[str, Any]:
+    nominal = problem.replace(perturbation=None)
+    pairs = enumerate(zip(problem.variable_names[first:], values, strict=False), first)
+    return {name: nominal.shown(i, value) for i, (name, value) in pairs if math.isfinite(value)}
+
+
+def _front(result: Result) -> list[dict[str, Any]]:
+    rows = zip(*result.front[:3], strict=True)
+    return [
+        {"x": _variables(result.problem, x), "values": values.tolist(), "intervals": ends.tolist()}
+        for x, values, ends in rows
+    ]
+
+
 def _reliability(result: ReliabilityResult) -> dict[str, Any]:
-    names, known = result.problem.variable_names, result.model is not None and 0 < result.value < 1
+    names, known = result.problem.variable_names, 0 < result.value < 1 and result.design_points is not None
     return {
         "reliability_index": _number(result.reliability_index),
         "design_points": [_named(names, point) for point in result.design_points] if known else [],
@@ -43,13 +65,14 @@ def as_data(result: Result) -> dict[str, Any]:
     """With null for what is unknown, since JSON has no NaN."""
     if np.ndim(result.calls):
         return {"runs": [as_data(result[i]) for i in range(len(result.calls))]}
-    problem, split = result.problem, result.problem.space.split
-    limited = problem.output_names[problem.outputs - len(result.constraints) :]
+    result, problem, split = plain(result), result.problem, result.problem.space.split
+    names = [limit.name for limit in printing.limits_of(problem)]
+    limited = [name if name not in names[:i] else f"{name} (limit {i + 1})" for i, name in enumerate(names)]
     return {
-        "x": _named(problem.variable_names, result.x),
+        "x": _variables(problem, result.x),
         "value": _number(result.value),
         "interval": [_number(end) for end in result.interval],
-        "u": _named(problem.variable_names[split:], result.u),
+        "u": _variables(problem, result.u, split),
         "perturbation": _named(problem.variable_names, result.perturbation),
         "constraints": _named(limited, result.constraints),
         "constraint_intervals": {
@@ -57,6 +80,10 @@ def as_data(result: Result) -> dict[str, Any]:
         },
         "constraint_probabilities": _named(limited, result.constraint_probabilities),
         **(_reliability(result) if isinstance(result, ReliabilityResult) else {}),
+        "governing": result.governing,
+        "units": dict(problem.units or ()),
+        **({"front": _front(result)} if result.front else {}),
+        **({} if result.cost is None else {"cost": float(result.cost)}),
         "warnings": list(result.warnings),
         "feasible": result.feasible,
         "near_failures": result.near_failures,
@@ -81,11 +108,11 @@ def cheap_simulator(benchmark: Any) -> Callable[..., Any]:
 def progress(store: Store, problem: Task) -> dict[str, Any]:
     """What the record shows, with no fitting. The estimate is the method's as of its last `ask`."""
     settings, rows, (finished, succeeded, unasked) = store.settings(), store.evaluations(), store.tally()
-    last = next(iter(store.asks(after=store.steps() - 1)), None)
+    last = next(iter(store.asks(after=max(store.steps() - 1, store.epoch().steps))), None)
     estimate = np.full(3, np.nan) if last is None or last.estimate is None else last.estimate
-    status = Status.BUDGET if finished >= settings["budget"] else Status.RUNNING
+    status = Status.BUDGET if finished >= problem.most_calls(settings["budget"]) else Status.RUNNING
     if last and (last.told, last.budget) == (len(rows), settings["budget"]):
-        status = Status[last.status]
+        status = Status.__members__.get(last.status, status)
     if hopeless(finished, finished - succeeded, settings["budget"]):
         status = Status.FAILED
     latest, seconds = store.timing()
@@ -98,10 +125,11 @@ def progress(store: Store, problem: Task) -> dict[str, Any]:
         "earlier": unasked,
         "pending": list(store.pending()),
         "failures": [{"call": row.call, "error": row.error} for row in rows if row.error],
-        "x": _named(problem.variable_names, estimate[3:]),
+        "x": _variables(problem, estimate[3:]),
         "value": _number(estimate[0]),
         "interval": [_number(end) for end in estimate[1:3]],
         "status": status.name.lower(),
+        "history": [what for _, what in store.history()],
         "seconds_per_call": seconds,
         "last_evaluation": latest and datetime.datetime.fromtimestamp(latest).astimezone().isoformat(" ", "seconds"),
     }
@@ -116,16 +144,72 @@ def progress_text(state: dict[str, Any]) -> str:
         ("earlier data", f"{state['earlier']} evaluation(s)" if state["earlier"] else ""),
         ("each call", f"{state['seconds_per_call']:.3g} s on average" if state["seconds_per_call"] else ""),
         ("last outcome", state["last_evaluation"]),
-        ("design", ", ".join(f"{name} = {value:.6g}" for name, value in state["x"].items())),
+        ("design", ", ".join(f"{name} = {printing.number(value)}" for name, value in state["x"].items())),
     ]
     if state["value"] is not None:
         low, high = state["interval"]
         interval = f"  (95% interval {low:.6g} to {high:.6g})" if None not in (low, high) and low < high else ""
         rows.append(("estimate", f"{state['value']:.6g}{interval}"))
     rows.append(("status", str(Status[state["status"].upper()])))
+    rows += [("history", printing.number(what)[:400]) for what in state["history"][-_LISTED:]]
     if failures := state["failures"]:
         rows.append(("failed", f"{len(failures)}" + (f", the last {_LISTED}:" if len(failures) > _LISTED else ":")))
     for failure in failures[-_LISTED:]:
         cause = "".join(character if character.isprintable() else " " for character in failure["error"])
         rows.append((f"  call {failure['call']}" if failure["call"] else "  earlier", cause[:400]))
     return columns([row for row in rows if row[1]])
+
+
+def trial(problem: Task, point: np.ndarray) -> Iterator[str]:
+    """The lines that describe one call, as far as it gets."""
+    command, readings = problem.simulator, dict[str, Any]()
+    if not isinstance(command, Command):
+        yield f"point        {printing.variables(problem.replace(perturbation=None), point)}"
+        outcome = Call(problem, 0).outcome(point, 0)
+        outputs, readings = (
+            outcome.outputs,
+            {name: (value, "returned") for name, value in (outcome.readings or {}).items()},
+        )
+    else:
+        point = command.as_written(point)
+        values = {"call": 0, "here": str(command.here), **external.placeholders(problem, point)}
+        yield f"point        {printing.variables(problem.replace(perturbation=None), point)}"
+        yield f"command      {shlex.join(argument.fill(values) for argument in command.arguments)}"
+        for name, template in command.templates.items():
+            yield f"\n{name}, as filled in:"
+            pairs = enumerate(zip(template.source.splitlines(), template.fill(values).splitlines(), strict=False), 1)
+            yield from (f"{number:>6}  {printing.number(new)}" for number, (old, new) in pairs if old != new)
+        folder, readings = command.session().run(point, "check")
+        outputs = command.outputs.computed({name: reading.value for name, reading in readings.items()}, point)
+        yield f"\nfolder       {folder}"
+    if readings:
+        yield "\n" + columns(
+            [("read", "value", "from"), *((n, f"{v:.10g}", printing.number(at)) for n, (v, at) in readings.items())]
+        )
+    formulas = command.outputs.formulas if isinstance(command, Command) else {}
+    rows = [
+        (problem.label(n), f"{v:.10g}", getattr(formulas.get(n), "source", ""))
+        for n, v in zip(problem.value_names, outputs, strict=True)
+    ]
+    yield "\n" + columns([("output", "value", "formula" if any(row[2] for row in rows) else ""), *rows])
+    if not np.isfinite(outputs).all():
+        raise ValueError("the call failed: its outputs are not all finite")
+
+
+def audit_data(found: Audit) -> dict[str, Any]:
+    findings = [
+        each._asdict() | {"found": _number(each.found), "error": _number(each.error)} for each in found.findings
+    ]
+    return found._asdict() | {"findings": findings, "verdict": found.verdict}
+
+
+def audit_text(found: Audit) -> str:
+    rows = [
+        (f.name, f.claim, f"{f.found:.6g}" + (f" +- {f.error:.2g}" if f.error else ""), f.verdict)
+        for f in found.findings
+    ]
+    calls = f"{found.calls}" + (f" ({found.failed} failed)" if found.failed else "")
+    head = columns(
+        [("design", found.design), ("calls", calls), ("verdict", f"{found.verdict}{_VERDICTS[found.verdict]}")]
+    )
+    return f"{head}\n\n{columns([('output', 'claimed', 'found', ''), *rows])}"

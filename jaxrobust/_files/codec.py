@@ -9,7 +9,26 @@ from typing import Any
 import numpy as np
 
 from jaxrobust import criteria, kriging, search
-from jaxrobust._statement import Ball, Box, Distribution, Measure, Method, Task, encode
+from jaxrobust._statement import (
+    Ball,
+    Box,
+    Choice,
+    Distribution,
+    Form,
+    Goals,
+    Integer,
+    Levels,
+    Limit,
+    Maximize,
+    Measure,
+    Method,
+    Minimize,
+    Mixed,
+    Samples,
+    Scenarios,
+    Task,
+    encode,
+)
 from jaxrobust.kriging import Family, Prior
 from jaxrobust.surrogate import Data, Rule, Schedule, Specification, Surrogate
 
@@ -26,7 +45,22 @@ def _descendants(base: Any) -> Iterator[type]:
 
 def parts() -> dict[str, Any]:
     """All that a description may name: the package's classes and criteria, and loaded subclasses of its bases."""
-    found: list[Any] = [Box, Ball, Family, Prior, Data, Surrogate, Specification, Schedule, kriging.Model]
+    found: list[Any] = [
+        Box,
+        Ball,
+        Mixed,
+        Integer,
+        Levels,
+        Choice,
+        Scenarios,
+        Samples,
+        Form,
+        Goals,
+        Minimize,
+        Maximize,
+        Limit,
+    ]
+    found += [Family, Prior, Data, Surrogate, Specification, Schedule, kriging.Model]
     found += [getattr(module, name) for module in (search, criteria) for name in module.__all__]
     found += [c for base in (Task, Distribution, Measure, kriging.Kernel, Method, Rule) for c in _descendants(base)]
     own_last = sorted(found, key=lambda part: part.__module__.startswith("jaxrobust."))

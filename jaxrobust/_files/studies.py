@@ -11,7 +11,7 @@ import jax
 
 from jaxrobust._files.study_folder import Folder
 from jaxrobust._files.study_identity import identity
-from jaxrobust._runners import Result, Study, checked_precision
+from jaxrobust._runners import Result, Study, checked_precision, presented
 from jaxrobust._statement import Method, Task, digest
 
 
@@ -70,7 +70,7 @@ def _carried_out(job: Study, progress: bool | None, save: str | os.PathLike[str]
         job.exchange()
     if folder and jax.process_index() == 0:
         folder.summarize()
-    return job.results
+    return presented(job.results)
 
 
 def _bar(job: Study) -> Any:

@@ -20,7 +20,7 @@ from jaxrobust._disk import write_file
 from jaxrobust._files.models import upgraded
 from jaxrobust._files.study_identity import difference, identity
 from jaxrobust._files.tables import format_table
-from jaxrobust._runners import Study
+from jaxrobust._runners import Study, printing
 from jaxrobust._statement import Doubt, Status, digest
 
 FORMAT, VERSION = "jaxrobust-study", 2
@@ -98,7 +98,12 @@ class Folder:
 
     def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A chunk of format 1, which had no warnings, no marks on its data, and a simpler warp or none."""
-        blanks = {"constraint_intervals": np.nan, "constraint_probabilities": np.nan, "model.data.marks": 0}
+        blanks = {
+            "constraint_intervals": np.nan,
+            "constraint_probabilities": np.nan,
+            "worst_points": np.nan,
+            "model.data.marks": 0,
+        }
         for name in blanks.keys() & self.arrays.keys():
             arrays[name] = np.full(
                 (len(arrays["run"]), *self.arrays[name].shape), blanks[name], self.arrays[name].dtype
@@ -133,11 +138,13 @@ class Folder:
         """One row for each run. The user's names get a prefix and lose their punctuation, so none is a formula."""
         result, problem = self.job.results, self.job.plan.problem
         names = [f"x.{name}" for name in problem.variable_names[: problem.space.split]]
-        names += [f"g.{name}" for name in problem.output_names[problem.outputs - result.constraints.shape[1] :]]
+        names += [f"g.{limit.name}" for limit in printing.limits_of(problem)]
         columns = ["run", "status", "calls", "feasible", "value", "low", "high", *names, "warnings"]
         rows: list[Any] = [[re.sub(r"[^\w.]", "_", name) for name in columns]]
         for run, row in enumerate(np.column_stack([result.value, result.interval, result.x, result.constraints])):
             numbers = [number if np.isfinite(number) else "" for number in row.tolist()]
+            for i in range(problem.space.split if problem.space.lattice else 0):
+                numbers[3 + i] = numbers[3 + i] if numbers[3 + i] == "" else problem.shown(i, numbers[3 + i])
             status = Status(int(result.status[run])).name.lower()
             causes = " ".join(str(doubt.name).lower() for doubt in Doubt(int(result.doubts[run])))
             rows.append([run, status, int(result.calls[run]), int(result.feasible[run]), *numbers, causes])

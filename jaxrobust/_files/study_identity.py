@@ -11,7 +11,7 @@ import numpy as np
 from jaxrobust._runners import Study, as_key, evaluate, program_text
 from jaxrobust._statement import digest, encode
 
-_ADDED = {"problem.failed_calls": "unknown"}  # settings that format 1 lacked, with the values that they had then
+_ADDED = {"failed_calls": "unknown", "log": False}  # settings that format 1 lacked, with the values that they had then
 
 
 def _name(part: Any) -> Any:
@@ -65,7 +65,7 @@ def difference(saved: Any, given: Any, where: str = "") -> str | None:
         return next(filter(None, found), None)
     if isinstance(saved, list) and isinstance(given, dict):  # a named tuple, which format 1 kept as a list
         given = list(given.values())[1:]
-    if saved == given or (saved is None and given == _ADDED.get(where)):
+    if saved == given or (saved is None and given == _ADDED.get(where.rpartition(".")[2])):
         return None
     if where == "data":
         return "its earlier data are different"

@@ -1,4 +1,4 @@
-"""Evaluations as CSV: written plainly, and read as spreadsheets and programs really save them."""
+"""Tables of text: written plainly, and read as spreadsheets and programs really save them."""
 
 from __future__ import annotations
 
@@ -11,38 +11,13 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import text
-from jaxrobust._runners import checked_data
-from jaxrobust._statement import Box, Evaluations, Task, checks
 
-MAX_CSV_BYTES = 64 * 2**20
 _TITLE_ROWS = 200
-# A file that is not Unicode is read in the first of these that spells the problem's names. Numbers are alike in all.
-_CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
 _DELIMITERS = ",;\t| "
 FAILED = re.compile(r"n/?a|none|null|fail(ed)?|error|#[\w/]+[!?]?|\*+|-?1\.#(inf|ind|qnan)\d*|-?nan\(\w*\)", re.I)
 _FORMULA_START = re.compile(r"(^|[;,])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
-
-
-class Evaluation(NamedTuple):
-    """`call` is None for a point that was never asked, and `outputs` is None if the evaluation failed."""
-
-    call: int | None
-    point: np.ndarray
-    outputs: np.ndarray | None
-    error: str | None
-
-
-def evaluation(call: int | None, point: np.ndarray, outputs: np.ndarray | None, error: str | None) -> Evaluation:
-    """With outputs or with the cause of their absence, never both."""
-    if error is None and outputs is not None and np.isfinite(outputs).all():
-        return Evaluation(call, point, outputs, None)
-    cause = error or ("no cause was given" if outputs is None else f"the outputs were {outputs.tolist()}")
-    return Evaluation(call, point, None, text.printable(cause))
 
 
 class NoTable(ValueError):
@@ -55,24 +30,10 @@ class Table(NamedTuple):
     delimiter: str
     columns: dict[str, int]
     rows: list[tuple[int, list[str]]]
+    units: dict[str, str]
 
 
-def value_names(problem: Task) -> list[str]:
-    """The heading of each output, then of each entry of any Jacobian, or of each returned variance."""
-    slopes = [f"d({out})/d({var})" for out in problem.output_names for var in problem.variable_names]
-    variances = [f"var({out})" for out in problem.output_names if problem._returns_noise]
-    return [*problem.output_names, *(slopes if problem.gradient else variances)]
-
-
-def _spare(name: str, problem: Task) -> str:
-    """A heading of ours that no variable or output has taken."""
-    taken = {_key(own) for own in (*problem.variable_names, *problem.output_names)}
-    while name in taken:
-        name += "_"
-    return name
-
-
-def _key(heading: str) -> str:
+def heading_key(heading: str) -> str:
     return text.fold(heading).replace("'", "\0").lstrip("\0#% ").replace(";\0", ";").replace(",\0", ",").strip('\0"')
 
 
@@ -87,9 +48,9 @@ def _places(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
     exact: dict[str, list[int]] = {}
     bare: dict[str, list[int]] = {}
     for i, cell in enumerate(cells):
-        exact.setdefault(_key(cell), []).append(i)
-        bare.setdefault(_key(_UNIT.sub("", cell.strip()[:500])), []).append(i)
-    found = {name: exact.get(_key(name)) or bare.get(_key(name)) for name in names}
+        exact.setdefault(heading_key(cell), []).append(i)
+        bare.setdefault(heading_key(_UNIT.sub("", cell.strip()[:500])), []).append(i)
+    found = {name: exact.get(heading_key(name)) or bare.get(heading_key(name)) for name in names}
     return {name: places for name, places in found.items() if places}
 
 
@@ -128,12 +89,20 @@ def find_table(content: str, wanted: Sequence[str], optional: Sequence[str] = ()
             rows.append((number, cells + [""] * (len(headings) - len(cells))))
     except csv.Error as error:
         raise ValueError(f"row {number + 1} cannot be read: {error}") from None
-    if rows and not any(re.match(r"\W?\W?\d(?!/)|nan|inf", rows[0][1][places[name][0]], re.I) for name in wanted):
-        del rows[0]  # a row of units
-    return Table(delimiter, {name: columns[0] for name, columns in places.items()}, rows)
+    first_of = {name: columns[0] for name, columns in places.items()}
+    ends = {
+        name: _UNIT.search(headings[i].strip()[:500])
+        for name, i in first_of.items()
+        if heading_key(headings[i]) != heading_key(name)
+    }
+    units = {name: found[1] for name, found in ends.items() if found}
+    if rows and not any(re.match(r"\W?\W?\d(?!/)|nan|inf", rows[0][1][i], re.I) for i in first_of.values()):
+        cells = rows.pop(0)[1]  # a row of units
+        units |= {name: cells[i] for name, i in first_of.items() if cells[i].strip("-")}
+    return Table(delimiter, first_of, rows, {name: unit.strip("()[] ") for name, unit in units.items()})
 
 
-def _where(table: Table, number: int, name: str) -> str:
+def where(table: Table, number: int, name: str) -> str:
     return f"row {number}, column {table.columns[name] + 1} ({name})"
 
 
@@ -146,12 +115,12 @@ def decimal_mark(table: Table, names: Sequence[str]) -> str:
         for name in names:
             cell = cells[table.columns[name]]
             if text.is_ambiguous(cell):
-                doubtful.setdefault("," if "," in cell else ".", f"{_where(table, number, name)}: {cell!r}")
+                doubtful.setdefault("," if "," in cell else ".", f"{where(table, number, name)}: {cell!r}")
             elif any(mark in cell and mark not in shown for mark in ".,") or ("." in cell and "," in cell):
                 marks = [mark for mark in ".," if text.to_number(cell, mark) is not None]
                 if len(marks) == 1:
                     grouped |= "." in cell and "," in cell
-                    shown.setdefault(marks[0], f"{_where(table, number, name)} has {cell!r}")
+                    shown.setdefault(marks[0], f"{where(table, number, name)} has {cell!r}")
     if len(shown) == 2:
         raise ValueError(f"the decimal marks are mixed: {shown['.']} and {shown[',']}")
     decimal = next(iter(shown), "," if table.delimiter == ";" else ".")
@@ -173,72 +142,8 @@ def cell_value(table: Table, row: tuple[int, list[str]], name: str, decimal: str
             else "it is empty"
         )
         remedy = "; write NaN if the call failed, or delete the row" if output else ""
-        raise ValueError(f"{_where(table, row[0], name)}: {fault}{remedy}")
+        raise ValueError(f"{where(table, row[0], name)}: {fault}{remedy}")
     return value
-
-
-def _parse(content: str, problem: Task, decimal: str | None) -> list[Evaluation]:
-    variables, values = problem.variable_names, value_names(problem)
-    call, error = _spare("call", problem), _spare("error", problem)
-    table = find_table(content, [*variables, *values], (call, error))
-    decimal = decimal or decimal_mark(table, [*variables, *values])
-    fixed = _fixed_values(problem)
-    rows = []
-    for row in table.rows:
-        number, cause = (row[1][table.columns[name]] if name in table.columns else "" for name in (call, error))
-        blank = not any(row[1][table.columns[name]] for name in values)
-        point = np.array([cell_value(table, row, name, decimal, False) for name in variables])
-        for name, value, held in zip(variables, point, fixed, strict=True):
-            if held is not None and not math.isclose(value, held, rel_tol=1e-6):
-                raise ValueError(f"{_where(table, row[0], name)}: it is {value}, but the problem fixes it at {held}")
-        if blank and number and not cause:
-            continue  # a call that is still to be run
-        outputs = None if blank and cause else np.array([cell_value(table, row, n, decimal, True) for n in values])
-        failed = outputs is None or not np.isfinite(outputs).all()
-        index = text.to_number(number, decimal)
-        index = int(index) if index is not None and index.is_integer() else None
-        rows.append(evaluation(index, point, outputs, cause.lstrip("'") or None if failed else None))
-    return rows
-
-
-def _fixed_values(problem: Task) -> list[float | None]:
-    sets = [(problem.design, problem.perturbation is None), (problem.environment, True)]
-    fixed: list[float | None] = []
-    for source, exact in sets:
-        if exact and isinstance(source, Box):
-            fixed += [low if low == high else None for low, high in zip(source.lower, source.upper, strict=True)]
-        elif source is not None:
-            fixed += [None] * source.size
-    return fixed
-
-
-def read_rows(path: PathLike, problem: Task, decimal: str | None = None) -> list[Evaluation]:
-    if not isinstance(problem, Task):
-        raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
-    if decimal is not None:
-        checks.choice("decimal", decimal, (".", ","))
-    data = text.read_bytes(path, MAX_CSV_BYTES)
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook; save the sheet as CSV")
-    try:
-        content = text.decode(data)
-        for page in _CODE_PAGES if text.UNDECODED.search(content) else ():
-            with contextlib.suppress(UnicodeDecodeError, NoTable):
-                return _parse(text.decode(data.decode(page).encode()), problem, decimal)
-        return _parse(content, problem, decimal)
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
-
-
-def read_csv(path: PathLike, problem: Task, *, decimal: str | None = None) -> Evaluations:
-    """The evaluations in a CSV file that has a column for each variable and output of `problem`, ready for `data=`.
-
-    Encoding, delimiter and decimal mark are detected. `decimal` ("." or ",") settles a file that leaves it in doubt.
-    """
-    rows = read_rows(path, problem, decimal)
-    outputs = [np.full(problem.width, np.nan) if row.outputs is None else row.outputs for row in rows]
-    points = np.reshape([row.point for row in rows], (-1, problem.space.point_size))
-    return Evaluations(points, np.reshape(outputs, (-1, problem.width)))
 
 
 def _inert(words: str) -> str:
@@ -252,29 +157,3 @@ def format_table(rows: Iterable[Iterable[Any]]) -> str:
     cells = ([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
     csv.writer(buffer, lineterminator="\n").writerows(cells)
     return buffer.getvalue()
-
-
-def format_rows(problem: Task, rows: Iterable[Evaluation], calls: bool = True) -> str:
-    """A row with neither outputs nor an error is a call to be run, and is left blank."""
-    table: list[Any] = [
-        [_spare("call", problem), *problem.variable_names, *value_names(problem), _spare("error", problem)]
-    ]
-    for call, point, outputs, error in rows:
-        values = ["NaN" if error else ""] * problem.width if outputs is None else outputs.tolist()
-        table.append([call, *point.tolist(), *values, error or ""])
-    return format_table(row[0 if calls else 1 :] for row in table)
-
-
-def save_text(path: PathLike, content: str) -> None:
-    """Spreadsheets need a byte-order mark to read other scripts."""
-    write_file(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
-
-
-def write_csv(path: PathLike, result: Any) -> None:
-    """Write the evaluations of a result, one a row, with the cause of each failure."""
-    if not hasattr(result, "errors") or np.ndim(result.calls):
-        raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
-    causes = dict(result.errors)
-    pairs = zip(*checked_data(result.problem, result.evaluations), strict=True)
-    rows = (evaluation(None, point, outputs, causes.get(i)) for i, (point, outputs) in enumerate(pairs))
-    save_text(path, format_rows(result.problem, rows, calls=False))

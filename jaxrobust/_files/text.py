@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import codecs
-import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Iterable
 from pathlib import Path
 
 from jaxrobust._disk import PathLike
+from jaxrobust._statement import checks
+
+fold, suggestion = checks.fold, checks.suggestion
 
 UNDECODED = re.compile("[\udc80-\udcff]")  # bytes that are not UTF-8, kept as Python's surrogate escapes
 
@@ -57,18 +58,6 @@ def decode(data: bytes) -> str:
 
 def printable(text: str) -> str:
     return re.sub("[\ud800-\udfff\0]", "\ufffd", text)
-
-
-def fold(name: str) -> str:
-    """What two spellings of one name have in common."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """The known name that was probably meant, or else all of them."""
-    spellings = {fold(option): option for option in known}
-    close = difflib.get_close_matches(fold(name), spellings, n=1)
-    return f"did you mean {spellings[close[0]]!r}?" if close else f"the choices are {', '.join(spellings.values())}"
 
 
 def _tidy(text: str) -> str:

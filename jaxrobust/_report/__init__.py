@@ -1,4 +1,4 @@
 """Figures and the HTML report."""
 
-from jaxrobust._report.plots import convergence, limit_state, overview, response
-from jaxrobust._report.reports import report
+from jaxrobust._report.plots import convergence, front, limit_state, overview, response
+from jaxrobust._report.reports import Record, report, write_report

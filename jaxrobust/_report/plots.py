@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxrobust._files import text
 from jaxrobust._report import slices
-from jaxrobust._runners import Result
-from jaxrobust._statement import Reliability, Task
+from jaxrobust._runners import Result, on_host, plain, printing
+from jaxrobust._statement import Finite, Limit, Reliability, Task, Variance
 
 BLUE, ORANGE, GREY = "#0b62a4", "#d55e00", "#555555"
 
@@ -22,28 +22,6 @@ BLUE, ORANGE, GREY = "#0b62a4", "#d55e00", "#555555"
 def literal(name: str) -> str:
     """A user's name as a label, which matplotlib must not read as mathematics."""
     return text.printable(name).replace("$", r"\$")
-
-
-def value_label(problem: Any) -> str:
-    """What a result's `value` is, in words."""
-    if isinstance(problem, Reliability):
-        return "failure probability"
-    if problem.cheap_objective:
-        return "cost"
-    name = problem.output_names[0]
-    return name if problem.kind == "deterministic" else f"{measure_label(problem.objective)} of {name}"
-
-
-def measure_label(measure: Any) -> str:
-    kind = type(measure).__name__
-    if kind == "Chance":
-        return f"{'joint ' if measure.joint else ''}{1 - measure.probability:.10g} quantile"
-    if kind in ("Quantile", "CVaR"):
-        condition = "conditional " if getattr(measure, "conditional", False) else ""
-        return f"{condition}{measure.level:g} {'quantile' if kind == 'Quantile' else kind}"
-    if kind == "MeanPlusStd":
-        return f"mean + {measure.r:g} std"
-    return {"WorstCase": "worst case", "Mean": "mean", "Variance": "variance"}.get(kind, kind)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -69,7 +47,7 @@ def _one_run(result: Result) -> Result:
         raise TypeError(f"expected a result, got {result!r:.80}")
     if np.ndim(result.calls):
         raise ValueError("this is a study; draw one of its runs, such as runs[0]")
-    return result
+    return plain(result)
 
 
 def _index(name: str | int, names: Sequence[str], what: str) -> int:
@@ -111,7 +89,7 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
     _frame(ax, shown[np.isfinite(shown)], isinstance(result.problem, Reliability))
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlim(0, 1.02 * max(len(calls), 1))
-    return _finish(ax, "simulator calls", value_label(result.problem))
+    return _finish(ax, "simulator calls", printing.objective_labels(result.problem)[0])
 
 
 def _frame(ax: Axes, values: np.ndarray, probability: bool) -> None:
@@ -137,7 +115,7 @@ def response(
     It comes from the result's model, and from `simulator` if one is given, which is called 201 times. In a problem
     without uncertainty, the variable is one of the design's.
     """
-    problem: Any = _one_run(result).problem
+    problem: Any = (result := _one_run(result)).problem
     if not np.isfinite(result.x).all() or (result.model is None and simulator is None):
         raise ValueError("the result has no design, or it has no model and no simulator was given")
     columns = slices.sweep_columns(problem)
@@ -145,31 +123,41 @@ def response(
     j, column = _index(output, problem.output_names, "an output"), columns[axis]
     points, base = slices.sweep(result, axis, 201)
     ax, along = _axes(ax), points[:, column]
+    if finite := isinstance(part := problem.columns[column], Finite):
+        along, rows = np.unique(along, return_index=True)
+        points = points[rows]
+        if part.labels:
+            ax.set_xticks(along, [literal(problem.shown(column, value)) for value in along])
     if result.model is not None:
         mean, std = (part[:, j] for part in result.model.predict(points))
-        ax.plot(along, mean, color=BLUE, label="model \u00b1 2 std")
-        ax.fill_between(along, mean - 2 * std, mean + 2 * std, color=BLUE, alpha=0.2, lw=0)
+        if finite:
+            ax.errorbar(along, mean, 2 * std, fmt="s", color=BLUE, label="model \u00b1 2 std")
+        else:
+            ax.plot(along, mean, color=BLUE, label="model \u00b1 2 std")
+            ax.fill_between(along, mean - 2 * std, mean + 2 * std, color=BLUE, alpha=0.2, lw=0)
     if simulator is not None:
-        ax.plot(along, slices.simulated(problem, simulator, points)[:, j], color="k", ls=":", label="simulator")
-    if isinstance(problem, Reliability) or j >= problem.first_constraint:
-        ax.axhline(problem.thresholds[j] if isinstance(problem, Reliability) else 0, color=ORANGE, lw=1, label="limit")
-    elif problem.kind == "random":
-        if type(problem.objective).__name__ != "Variance":
-            ax.axhline(result.value, color=ORANGE, ls="--", lw=1, label=measure_label(problem.objective))
-    else:
-        label = "worst case" if problem.kind == "worst-case" else "chosen design"
-        ax.plot(base[column], result.value, "o", color=ORANGE, label=label, clip_on=False)
+        ax.plot(along, slices.simulated(problem, simulator, points)[:, j], "kx" if finite else "k:", label="simulator")
+    for i, end in enumerate(end for output, _, end in slices.bounds(problem) if output == j):
+        ax.axhline(end, color=ORANGE, lw=1, label=None if i else "limit")
+    goal = None if isinstance(problem, Reliability) else problem.stated_goals[0][0]
+    if goal and goal.output == problem.output_names[j] and goal.measure is not None:
+        if problem.kind != "random":
+            label = "worst case" if problem.kind == "worst-case" else "chosen design"
+            ax.plot(base[column], result.value, "o", color=ORANGE, label=label, clip_on=False)
+        elif not isinstance(goal.measure, Variance):
+            ax.axhline(result.value, color=ORANGE, ls="--", lw=1, label=printing.measure_label(goal.measure))
     seen, (low, high) = np.asarray(result.evaluations.outputs)[:, j], ax.get_ylim()
     if np.isfinite(seen).any() and high - low < (least := 1e-4 * np.nanmedian(np.abs(seen))) and problem.design:
         ax.set_ylim(low - 100 * least, high + 100 * least)  # an output that ignores the variable should look flat
-    return _finish(ax, problem.variable_names[column], problem.output_names[j])
+    return _finish(ax, problem.label(problem.variable_names[column]), problem.label(problem.output_names[j]))
 
 
-def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
-    """How far the worst limit state is past its threshold."""
-    if isinstance(problem, Reliability):
-        return (problem.sign * (outputs - np.array(problem.thresholds)) / scales).max(-1)
-    return (outputs / scales)[..., problem.first_constraint :].max(-1)
+def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray, margins: Any = 0) -> np.ndarray:
+    """How far the worst limit state is past its threshold, with each output off by its margin."""
+    margins = np.broadcast_to(margins, outputs.shape)
+    return np.max(
+        [(sign * (outputs[..., j] - end) + margins[..., j]) / scales[j] for j, sign, end in slices.bounds(problem)], 0
+    )
 
 
 def _through(result: Result, points: np.ndarray, outputs: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -200,17 +188,17 @@ def limit_state(
     design or the likeliest failure; the calls are projected on it. A cheap `simulator` adds the true edge, at the
     cost of 3,721 calls.
     """
-    problem: Any = _one_run(result).problem
-    if not (isinstance(problem, Reliability) or problem.constraints):
+    problem: Any = (result := _one_run(result)).problem
+    if not has_limit_state(problem):
         raise ValueError("this problem has no limit state: it has neither a threshold nor costly constraints")
     points, outputs = np.asarray(result.evaluations.points), np.asarray(result.evaluations.outputs)
     outputs, good = outputs[:, : problem.outputs], np.isfinite(outputs).all(1)
     if not good.any():
         raise ValueError("no call has succeeded yet, so there is nothing to draw")
     columns = slices.model_columns(problem)
-    axes = _chosen_axes(result, [problem.variable_names[column] for column in columns], variables)
+    axes = _chosen_axes(result, slices.smooth_axes(problem), variables)
     if len(axes) < 2:
-        return response(result, simulator, output=problem.first_constraint, ax=ax)
+        return response(result, simulator, output=slices.bounds(problem)[0][0], ax=ax)
     scales = np.ptp(outputs[good], axis=0) + 1e-300
     base = _through(result, points[good], outputs[good], scales)
     ax, (i, j) = _axes(ax), columns[axes]
@@ -224,8 +212,7 @@ def limit_state(
         grid = slices.plane(problem, base, axes, points, 151)
         flat = result.model.predict(grid.reshape(-1, grid.shape[-1]))
         mean, std = (part.reshape(*grid.shape[:2], -1) for part in flat)
-        reach = 2 * getattr(problem, "sign", 1) * std
-        low, middle, high = (_excess(problem, mean + k * reach, scales) for k in (-1, 0, 1))
+        low, middle, high = (_excess(problem, mean, scales, 2 * k * std) for k in (-1, 0, 1))
         for level, label, color in ((middle, "fails", "#f9e3d3"), (np.minimum(-low, high), "\u00b1 2 std", "#a9c8e2")):
             if level.max() > 0:
                 ax.contourf(grid[..., i], grid[..., j], level, [0, np.inf], colors=color)
@@ -238,18 +225,21 @@ def limit_state(
     if not isinstance(problem, Reliability):
         chosen = np.concatenate([result.x, base[problem.space.split :]])
         ax.plot(chosen[i], chosen[j], "*", color=ORANGE, mec="k", ms=13, label="chosen design")
-    return _finish(ax, problem.variable_names[i], problem.variable_names[j])
+    return _finish(ax, problem.label(problem.variable_names[i]), problem.label(problem.variable_names[j]))
 
 
-def _chosen_axes(result: Result, names: list[str], variables: Sequence[str | int] | None) -> list[int]:
+def _chosen_axes(result: Result, smooth: list[int], variables: Sequence[str | int] | None) -> list[int]:
+    problem = result.problem
+    names = [problem.variable_names[column] for column in slices.model_columns(problem)[smooth]]
     if variables is not None:
-        axes = [_index(name, names, "a free variable") for name in variables]
+        axes = [smooth[_index(name, names, "a free, continuous variable")] for name in variables]
         if len(set(axes)) != 2 or len(axes) != 2:
             raise ValueError(f"variables must name two of {', '.join(names)}")
         return axes
-    if len(names) <= 2 or result.model is None or result.problem.space.built_size >= 2:
-        return list(range(min(len(names), 2)))
-    return sorted(np.argsort(-slices.sobol_indices(result.model)[2].max(0))[:2].tolist())
+    if len(names) <= 2 or result.model is None or smooth[1] < problem.space.built_size:
+        return smooth[:2]
+    every, _, total = slices.sobol_indices(result.model)
+    return sorted(smooth[k] for k in np.argsort([-total[:, every.index(name)].max() for name in names])[:2])
 
 
 def _calls(ax: Axes, result: Result, places: np.ndarray, good: np.ndarray) -> None:
@@ -267,8 +257,32 @@ def _calls(ax: Axes, result: Result, places: np.ndarray, good: np.ndarray) -> No
             ax.plot(*places[rows].T, ls="", ms=2 if dense else 5, label=label, rasterized=dense, **style)  # type: ignore[arg-type]
 
 
+def front(result: Result, *, ax: Axes | None = None) -> Axes:
+    """A trade-off: its first two objectives with their 95% intervals, and any third as colour."""
+    if not _one_run(result).front:
+        raise ValueError("this problem has one objective; give a list of them for a trade-off")
+    ax, (values, ends), labels = _axes(ax), on_host(result).front[1:3], printing.objective_labels(result.problem)
+    errors = np.abs(ends - values[..., None])
+    ax.errorbar(
+        *values.T[:2],
+        errors[:, 1].T,
+        errors[:, 0].T,
+        fmt="none" if len(labels) > 2 else "-",
+        color=BLUE,
+        ecolor="#a9c8e2",
+        lw=1,
+    )
+    dots = ax.scatter(*values.T[:2], s=14, c=values[:, 2] if len(labels) > 2 else BLUE, zorder=3)
+    if len(labels) > 2:
+        ax.figure.colorbar(dots, ax=ax, label=literal(labels[2]))
+    for goal, scale in zip(result.problem.stated_goals[0], (ax.set_xscale, ax.set_yscale), strict=False):  # type: ignore[attr-defined]
+        if isinstance(goal.output, Limit):
+            scale("log")
+    return _finish(ax, *labels[:2])
+
+
 def has_limit_state(problem: Task) -> bool:
-    return isinstance(problem, Reliability) or bool(problem.constraints)
+    return bool(slices.bounds(problem))
 
 
 def overview(result: Result, simulator: Callable[..., Any] | None = None, truth: float | None = None) -> Figure:
@@ -279,12 +293,12 @@ def overview(result: Result, simulator: Callable[..., Any] | None = None, truth:
     drawable = np.isfinite(run.value) and (run.model is not None or simulator is not None)
     panels: list[Callable[..., Axes]] = []
     if drawable and len(slices.sweep_columns(run.problem)):
-        limited = has_limit_state(run.problem) and (run.problem.space.model_size > 1)
+        limited = has_limit_state(run.problem) and len(slices.smooth_axes(run.problem)) > 1
         panels += [] if limited and (run.problem.kind == "reliability" or run.problem.cheap_objective) else [response]
         panels += [limit_state] if limited else []
     figure = Figure(figsize=(5.6 * (1 + len(panels)), 4.4), layout="constrained")
     first, *others = figure.subplots(1, 1 + len(panels), squeeze=False)[0]
-    convergence(result, truth=truth, ax=first)
+    front(run, ax=first) if run.front and len(run.front.values) else convergence(result, truth=truth, ax=first)
     for panel, ax in zip(panels, others, strict=True):
         panel(run, simulator, ax=ax)
         if run is not result:

@@ -6,11 +6,10 @@ import base64
 import functools
 import io
 import itertools
-import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import matplotlib
@@ -18,12 +17,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-import jaxrobust
+from jaxrobust._analysis import Audit, design_vector
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import text
-from jaxrobust._report import plots, slices
-from jaxrobust._runners import Result, on_host, risk_lines
-from jaxrobust._statement import Reliability
+from jaxrobust._report import plots, sheets, slices
+from jaxrobust._runners import Result, on_host, plain, printing
+from jaxrobust._statement import parts_of
 
 _MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 8, 8, 200
 
@@ -57,7 +56,7 @@ def _model_checks(result: Result) -> list[dict[str, Any]]:
     checks = []
     for j, name in enumerate(result.problem.output_names):
         errors, spread = seen[:, j] - mean[:, j], seen[:, j].var()
-        draw = functools.partial(_left_out, seen[:, j], mean[:, j], std[:, j], name)
+        draw = functools.partial(_left_out, seen[:, j], mean[:, j], std[:, j], result.problem.label(name))
         checks.append(
             {
                 "name": name,
@@ -70,40 +69,14 @@ def _model_checks(result: Result) -> list[dict[str, Any]]:
     return checks
 
 
-def _constraints(result: Result) -> list[tuple[str, str, float]]:
-    """Each constraint's name, measure and value."""
-    problem: Any = result.problem
-    if isinstance(problem, Reliability) or not np.isfinite(result.x).all():
-        return []
-    plain = problem.kind == "deterministic"
-    labels = ["value" if plain else plots.measure_label(measure) for measure in problem.constraints]
-    rows = list(zip(problem.output_names[problem.first_constraint :], labels, result.constraints, strict=True))
-    for i, rule in enumerate(problem.cheap_constraints):
-        name = getattr(rule, "label", f"cheap constraint {i + 1}")
-        rows += [(name, "formula", value) for value in np.ravel(slices.computed(rule, result.x))]
-    return rows
-
-
-def _variables(result: Result) -> tuple[list[dict[str, Any]], list[tuple[str, float]]]:
-    problem, split = result.problem, result.problem.space.split
-    design = []
-    if problem.design is not None and np.isfinite(result.x).all():
-        shifts = result.perturbation if problem.perturbation else np.full(split, np.nan)
-        columns = problem.variable_names[:split], result.x, problem.design.lower, problem.design.upper, shifts
-        design = [
-            dict(zip(("name", "value", "lower", "upper", "shift"), row, strict=True))
-            for row in zip(*columns, strict=True)
-        ]
-    worst = zip(problem.variable_names[split:], result.u, strict=True)
-    return design, [(name, value) for name, value in worst if np.isfinite(value)]
-
-
 def _figures(result: Result) -> list[tuple[str, str]]:
     problem: Any = result.problem
     drawings: list[tuple[str, Callable[..., Any]]] = [("The answer after each call.", plots.convergence)]
+    if result.front:
+        drawings = [("The trade-off, with 95% intervals.", plots.front)] if len(result.front.values) else []
     if result.model is not None:
         columns = slices.sweep_columns(problem)
-        if plots.has_limit_state(problem) and problem.space.model_size > 1:
+        if plots.has_limit_state(problem) and len(slices.smooth_axes(problem)) > 1:
             projected = " Calls are projected on this slice." if problem.space.model_size > 2 else ""
             drawings.append((f"The edge of failure, as the model sees it.{projected}", plots.limit_state))
         rest = {"worst-case": "at the reported worst case", "deterministic": "as chosen"}
@@ -115,33 +88,49 @@ def _figures(result: Result) -> list[tuple[str, str]]:
     return [(caption, _image(functools.partial(draw, result))) for caption, draw in drawings]
 
 
-def report(path: PathLike, result: Result, *, title: str = "jaxrobust report") -> None:
-    """Write a self-contained HTML page: the answer, its margins, convergence, the model's checks and the failures."""
+class Record(NamedTuple):
+    """What a campaign adds to a report."""
+
+    audit: Audit | None = None
+    history: Sequence[tuple[float, str]] = ()
+
+
+def report(path: PathLike, result: Result, *, title: str = "jaxrobust report", verification: Any = None) -> None:
+    """Write a self-contained HTML page: the problem, the answer and its margins, the model's checks and the failures.
+
+    `verification` is what `rb.verify` found of the result's design.
+    """
+    write_report(path, result, title, Record(), verification)
+
+
+def write_report(path: PathLike, result: Result, title: str, record: Record, verification: Any = None) -> None:
     if not isinstance(result, Result) or np.ndim(result.calls):
         raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
-    result = on_host(result)
-    points, outputs = result.evaluations
+    result = plain(on_host(result))
+    problem, (points, outputs) = result.problem, result.evaluations
+    if verification is not None and not np.array_equal(design_vector(problem, verification.x), result.x):
+        raise ValueError("the verification is that of another design")
     failed, causes, found = np.flatnonzero(np.isnan(outputs).any(1)), dict(result.errors), np.isfinite(result.value)
-    design, worst = _variables(result)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["number"] = lambda value: f"{value:.6g}" if np.isfinite(value) else "unknown"
-    environment.tests["finite"] = math.isfinite
+    environment.filters["number"] = sheets.number
     page = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
         title=title,
-        version=jaxrobust.__version__,
         result=result,
-        problem=result.problem,
-        label=plots.value_label(result.problem),
-        risks=risk_lines(result),
-        modes=isinstance(result.problem, Reliability) and result.model is not None and 0 < result.value < 1,
-        design=design,
-        worst=worst,
-        constraints=_constraints(result),
+        problem=problem,
+        label=printing.objective_labels(problem)[0],
+        sheets=sheets.of_answer(result) if found else [],
+        statement=sheets.of_problem(problem),
+        audit=record.audit,
+        verification=verification,
+        origin=sheets.of_origin(result, record.history),
         figures=_figures(result) if found else [],
         checks=_model_checks(result) if found and result.model is not None else [],
-        correlated=getattr(result.problem.environment, "correlation", None) is not None,
+        correlated=any(getattr(part, "correlation", None) is not None for part in parts_of(problem.environment)),
         earlier=len(points) - result.calls,
         failed=len(failed),
-        failures=[(row + 1, points[row], causes.get(row, "no finite output")) for row in failed[:_MOST_FAILURES]],
+        failures=[
+            (row + 1, [problem.shown(*pair) for pair in enumerate(points[row])], causes.get(row, "no finite output"))
+            for row in failed[:_MOST_FAILURES]
+        ],
     )
     write_file(path, text.printable(page).encode())

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special, stats
 
 from jaxrobust._runners import Call, Result
-from jaxrobust._statement import REACH, Distribution, Task, from_score
+from jaxrobust._statement import REACH, Finite, Limit, Reliability, Task, Variance
 from jaxrobust.surrogate import Surrogate
 
 
@@ -21,40 +21,39 @@ def computed(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.device_get(jax.jit(function)(*arguments))
 
 
-def _varying(function: Callable[[Any], Any], size: int) -> np.ndarray:
-    """For each unit coordinate that moves anything, the first entry of `function`'s value that it moves."""
-    values = computed(function, np.vstack([np.full(size, 0.5), 0.5 + 0.25 * np.eye(size)]))
-    moved = values[1:] != values[0]
-    return moved.argmax(1)[moved.any(1)]
-
-
 def model_columns(problem: Task) -> np.ndarray:
     """The column of a point that each of the model's inputs stands for."""
-    return _varying(problem.space.from_unit, problem.space.model_size)
+    return problem.space.owners[0]
+
+
+def smooth_axes(problem: Task) -> list[int]:
+    """The model's inputs that stand for continuous variables."""
+    return [i for i, column in enumerate(model_columns(problem)) if not isinstance(problem.columns[column], Finite)]
 
 
 def sweep_columns(problem: Any) -> np.ndarray:
     """The column of a point for each uncertain variable, or for each free design variable if nothing is uncertain."""
-    space = problem.space
-    if problem.kind == "deterministic":
-        return model_columns(problem)
-    return _varying(lambda w: space.point(jnp.full((len(w), space.design_size), 0.5), w), space.scenario_size)
+    return np.unique(model_columns(problem)) if problem.kind == "deterministic" else problem.space.owners[1]
 
 
 def sweep(result: Result, axis: int, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Points along one of the `sweep_columns`, with the rest at the worst case or at their centre; and that base."""
     problem: Any = result.problem
     space = problem.space
-    steps = np.linspace(0.1, 0.9, count) if space.random else np.linspace(0, 1, count)
-    worst = np.concatenate([result.x + (result.perturbation if problem.perturbation else 0), result.u])
+    steps = np.linspace(0.1, 0.9, count) if space.random and not space.sets[axis] else np.linspace(0, 1, count)
+    worst = np.full(space.point_size, np.nan) if result.worst_points is None else result.worst_points[0]
+    if result.worst_points is not None and not np.isfinite(worst).all():
+        worst = next((point for point in result.worst_points if np.isfinite(point).all()), worst)
 
     def line() -> tuple[Any, Any]:
         x, w = space.unit_design(jnp.asarray(result.x)), jnp.full(space.scenario_size, 0.5)
-        if problem.kind == "worst-case" and np.isfinite(worst).all():
+        if np.isfinite(worst).all():
             w = space.decompose(space.unit(jnp.asarray(worst)), x)[1]
         xs, ws = jnp.tile(x, (count, 1)), jnp.tile(w, (count, 1))
         if problem.kind == "deterministic":
-            return space.point(xs.at[:, axis].set(steps), ws), space.point(x, w)
+            own = np.flatnonzero(model_columns(problem) == sweep_columns(problem)[axis])
+            along = steps[:, None] if len(own) == 1 else np.eye(len(own))[np.arange(count) * len(own) // count]
+            return space.point(xs.at[:, own].set(along), ws), space.point(x, w)
         return space.point(xs, ws.at[:, axis].set(steps)), space.point(x, w)
 
     return computed(line)
@@ -73,7 +72,7 @@ def plane(problem: Task, base: np.ndarray, axes: list[int], seen: np.ndarray, si
     z, held = computed(lambda a, b: (space.unit(a), space.unit(b)), base, seen)
     lines = []
     for axis in axes:
-        margin = 0.06 if space.random and axis >= space.built_size else 0.0
+        margin = 0.06 if space.scored[axis] else 0.0
         lines.append(np.linspace(min(held[:, axis].min() - margin, 0), max(held[:, axis].max() + margin, 1), side))
     grid = np.tile(z, (*[side] * len(axes), 1))
     grid[..., axes] = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
@@ -101,15 +100,29 @@ def sobol_indices(model: Surrogate, samples: int = 1024) -> tuple[list[str], np.
     Bounded variables are uniform within their bounds, and random ones follow their distribution.
     """
     problem, space = model.problem, model.problem.space
-    names = [problem.variable_names[column] for column in model_columns(problem)]
-    size, random = space.model_size, isinstance(problem.environment, Distribution)
-    first, second = np.split(stats.qmc.Sobol(2 * size, rng=0).random(samples), 2, axis=1)
-    z = np.stack([first, second, *(np.where(np.arange(size) == i, second, first) for i in range(size))])
-    if random:
-        z[..., space.built_size :] = from_score(np.clip(special.ndtri(z[..., space.built_size :]), -REACH, REACH))
-    values = model.predict(computed(space.from_unit, z.reshape(-1, size)))[0]
+    owners = model_columns(problem)
+    columns, width = np.unique(owners) if len(owners) else [0], space.design_size + space.scenario_size
+    names, size = [problem.variable_names[column] for column in np.unique(owners)], len(columns)
+    cubes = np.stack(np.split(stats.qmc.Sobol(2 * width, rng=0).random(samples), 2, axis=1))
+    scores = np.clip(special.ndtri(cubes[..., space.design_size :]), -REACH, REACH)
+    first, second = computed(
+        lambda x, xi: space.unit(space.point(x, space.sample(xi))), cubes[..., : space.design_size], scores
+    )
+    owners = np.pad(owners, (0, space.model_size - len(owners)), constant_values=-1)
+    z = np.stack([first, second, *(np.where(owners == column, second, first) for column in columns)])
+    values = model.predict(computed(space.from_unit, z.reshape(-1, space.model_size)))[0]
     values = np.moveaxis(values.reshape(size + 2, samples, -1), -1, 1)
     with np.errstate(all="ignore"):
         found = stats.sobol_indices(func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=samples)
     main, total = (np.clip(np.reshape(part, (-1, size)), 0, 1) for part in (found.first_order, found.total_order))
     return names, np.minimum(main, total)[:, : len(names)], total[:, : len(names)]
+
+
+def bounds(problem: Any) -> list[tuple[int, int, float]]:
+    """The output, sign and end of each `sign * (output - end) <= 0` that marks the edge of failure."""
+    if isinstance(problem, Reliability):
+        return [(j, int(problem.sign), end) for j, end in enumerate(problem.thresholds)]
+    objectives, limits = problem.stated_goals
+    limits = [*limits, *(goal.output for goal in objectives if isinstance(goal.output, Limit))]
+    read = [limit for limit in limits if limit.name in problem.output_names and not isinstance(limit.measure, Variance)]
+    return [(problem.output_names.index(limit.name), *side) for limit in read for side in limit.sides]

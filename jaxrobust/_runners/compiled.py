@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._runners.plan import EARLY_CALLS, Plan, completed, make_plan
+from jaxrobust._runners.answers import answer_of
+from jaxrobust._runners.plan import EARLY_CALLS, Plan, make_plan, posed_data
 from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.result import Result, Trace, assemble, attached
-from jaxrobust._runners.simulator import call_key, evaluate, frozen_simulator, method_key
+from jaxrobust._runners.result import Result, Trace, assemble, attached, presented
+from jaxrobust._runners.simulator import call_key, evaluated, frozen_simulator, method_key
 from jaxrobust._statement import Evaluations, Method, Status, Task
 
 
@@ -24,20 +26,25 @@ class Progress(NamedTuple):
     done: Array
     evaluations: Evaluations
     trace: Trace
+    readings: dict[str, Array]
 
 
 def begin(plan: Plan, key: Array, data: Evaluations | None) -> Progress:
     problem, method, budget, earlier = plan
-    state = method.init(problem.statement(), method_key(key), budget, data)
+    data, room = data and posed_data(problem, data), problem.most_calls(budget)
+    state = method.init(problem.posed(), method_key(key), room, data)
     state = method.reserve(state, plan.capacity(earlier + 1), earlier + budget)
 
     def blank(*shape: int) -> Array:
-        return jnp.full((budget, *shape), jnp.nan, float)
+        return jnp.full((room, *shape), jnp.nan, float)
 
     evaluations = Evaluations(blank(problem.space.point_size), blank(problem.width))
     trace = Trace(blank(problem.space.split), blank(), blank(2))
-    irregular = jnp.array(data is not None and method._irregular(problem, state) | jnp.isnan(data.outputs).any())
-    return Progress(key, state, jnp.int32(0), jnp.int32(0), irregular, jnp.array(False), evaluations, trace)
+    irregular = jnp.array(
+        data is not None and method._irregular(problem.posed(), state) | jnp.isnan(data.outputs).any()
+    )
+    readings = {name: blank() for name in jax.eval_shape(lambda: evaluated(problem, evaluations.points[0], key))[1]}
+    return Progress(key, state, jnp.int32(0), jnp.int32(0), irregular, jnp.array(False), evaluations, trace, readings)
 
 
 def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True) -> Progress:
@@ -46,20 +53,23 @@ def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True
     Without `may_fail`, the program has no code for failed or censored calls, and returns after the first one.
     """
     problem, method, budget, earlier = plan
-    statement = problem.statement(may_fail)
+    statement, room = problem.posed(may_fail), problem.most_calls(budget)
 
     def step(progress: Progress) -> Progress:
-        calls = progress.calls
-        state, point = method.ask(statement, progress.state)
-        answer = completed(problem, method.result(statement, state))
+        calls, state = progress.calls, progress.state
+        left = problem.calls_left(budget, calls, progress.evaluations.points)
+        state = state if problem.fidelities is None else method.reserve(state, capacity, earlier + calls + left)
+        state, point = method.ask(statement, state)
+        answer = answer_of(problem, method, state, may_fail)
         hopeless = (progress.failures >= jnp.maximum(calls, EARLY_CALLS)) & (earlier == 0)
-        go = (answer.status == Status.RUNNING) & (calls < budget) & ~hopeless
+        go = (answer.status == Status.RUNNING) & (left > 0) & ~hopeless
 
-        def call() -> tuple[Any, Array]:
-            outputs = evaluate(problem, point, call_key(progress.key, calls))
-            return method.tell(statement, state, point, outputs), outputs
+        def call() -> tuple[Any, Any]:
+            outputs, readings = evaluated(problem, point, call_key(progress.key, calls))
+            return method.tell(statement, state, point, problem.rows(outputs)), (outputs, readings)
 
-        state, outputs = jax.lax.cond(go, call, lambda: (state, jnp.full(problem.width, jnp.nan, float)))
+        blank = jnp.full(problem.width, jnp.nan, float), dict.fromkeys(progress.readings, jnp.zeros(()))
+        state, (outputs, readings) = jax.lax.cond(go, call, lambda: (state, blank))
         return Progress(
             progress.key,
             state,
@@ -67,15 +77,16 @@ def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True
             progress.failures + (go & jnp.isnan(outputs[0])),
             progress.irregular if may_fail else go & (jnp.isnan(outputs[0]) | method._irregular(statement, state)),
             ~go,
-            _write(progress.evaluations, jnp.where(go, calls, budget), Evaluations(point, outputs)),
+            _write(progress.evaluations, jnp.where(go, calls, room), Evaluations(point, outputs)),
             _write(
-                progress.trace, jnp.where(calls > 0, calls - 1, budget), Trace(answer.x, answer.value, answer.interval)
+                progress.trace, jnp.where(calls > 0, calls - 1, room), Trace(answer.x, answer.value, answer.interval)
             ),
+            _write(progress.readings, jnp.where(go, calls, room), readings),
         )
 
     def going(progress: Progress) -> Array:
-        room = (progress.calls + earlier < capacity) | (capacity >= budget + earlier)
-        return ~progress.done & room & (may_fail | ~progress.irregular)
+        fits = (progress.calls + earlier < capacity) | (capacity >= room + earlier)
+        return ~progress.done & fits & (may_fail | ~progress.irregular)
 
     state = method.reserve(progress.state, capacity, earlier + budget)
     return jax.lax.while_loop(going, step, progress._replace(state=state))
@@ -88,13 +99,18 @@ def _write(buffers: Any, row: Array, values: Any) -> Any:
 def finish(plan: Plan, progress: Progress, data: Evaluations | None, may_fail: bool = True) -> Result:
     problem, method, budget, earlier = plan
     state = method.reserve(progress.state, plan.capacities[-1], earlier + budget)
-    answer = completed(problem, method.result(problem.statement(may_fail), state))
-    rows = jnp.minimum(jnp.arange(budget), jnp.maximum(progress.calls - 1, 0))
+    answer = answer_of(problem, method, state, may_fail)
+    rows = jnp.minimum(jnp.arange(problem.most_calls(budget)), jnp.maximum(progress.calls - 1, 0))
     trace = jax.tree.map(lambda column: column[rows], progress.trace)
     evaluations = progress.evaluations
     if data is not None:
         evaluations = Evaluations(*(jnp.concatenate(pair) for pair in zip(data, evaluations, strict=True)))
-    return assemble(problem, answer, progress.calls, jnp.array(True), evaluations, trace)
+    readings = {
+        name: jnp.pad(column, (earlier, 0), constant_values=jnp.nan) for name, column in progress.readings.items()
+    }
+    result = assemble(problem, answer, progress.calls, jnp.array(True), evaluations, trace)
+    cost = None if problem.fidelities is None else problem.price(progress.evaluations.points).sum()
+    return dataclasses.replace(result, readings=readings, cost=cost)
 
 
 def whole_run(plan: Plan, key: Array, data: Evaluations | None) -> Result:
@@ -114,4 +130,4 @@ def run(problem: Task, *, key: Array, budget: int, method: Method | None = None,
     """
     plan, data = make_plan(problem, method, budget, data)
     programs = Programs(plan, frozen_simulator(plan.problem, key))
-    return attached(programs.jit(whole_run, key, data), plan.problem)
+    return presented(attached(programs.jit(whole_run, key, data), plan.problem))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import copy
 import dataclasses
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -12,12 +13,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners.plan import Plan, checked_seed, completed, hopeless, is_open, make_plan
+from jaxrobust._runners.answers import answer_of
+from jaxrobust._runners.calls import Stoppable
+from jaxrobust._runners.plan import Plan, checked_seed, hopeless, is_open, make_plan, posed_data
 from jaxrobust._runners.programs import Programs
 from jaxrobust._runners.result import Result, Trace, assemble, attached, on_host
 from jaxrobust._runners.simulator import method_key
 from jaxrobust._runners.xla import one_blas_thread
-from jaxrobust._statement import Evaluations, Method, Status, Task, checks
+from jaxrobust._statement import Evaluations, Method, Status, Task, checks, is_own, name_of
 from jaxrobust.methods import Composed
 from jaxrobust.surrogate import Loop
 
@@ -37,8 +40,8 @@ def _firm(state: Any) -> Any:
 
 
 def _init(plan: Plan, seed: Array, data: Evaluations | None, budget: int, may_fail: bool) -> Any:
-    problem = plan.problem.statement(may_fail)
-    state = plan.method.init(problem, method_key(jax.random.key(seed)), budget, data)
+    problem = plan.problem.posed(may_fail)
+    state = plan.method.init(problem, method_key(jax.random.key(seed)), budget, data and posed_data(plan.problem, data))
     return _firm(state), data is not None and plan.method._irregular(problem, state)
 
 
@@ -47,21 +50,20 @@ def _reserve(plan: Plan, state: Any, rows: Array, capacity: int) -> Any:
 
 
 def _ask(plan: Plan, state: Any, pending: Array | None, may_fail: bool) -> tuple[Any, Array, Array, Trace]:
-    problem = plan.problem.statement(may_fail)
+    problem = plan.problem.posed(may_fail)
     state, point = plan.method.ask(problem, state, pending)
-    answer = completed(problem, plan.method.result(problem, state))
+    answer = answer_of(plan.problem, plan.method, state, may_fail)
     return _firm(state), point, answer.status, Trace(answer.x, answer.value, answer.interval)
 
 
 def _tell(plan: Plan, state: Any, point: Array, outputs: Array, may_fail: bool) -> Any:
-    problem = plan.problem.statement(may_fail)
-    state = plan.method.tell(problem, state, point, outputs)
+    problem = plan.problem.posed(may_fail)
+    state = plan.method.tell(problem, state, point, plan.problem.rows(outputs))
     return _firm(state), may_fail or plan.method._irregular(problem, state)
 
 
 def _result(plan: Plan, state: Any, spent: Array, may_fail: bool) -> Result:
-    problem = plan.problem.statement(may_fail)
-    return assemble(problem, completed(problem, plan.method.result(problem, state)), None, spent, None, None)
+    return assemble(plan.problem, answer_of(plan.problem, plan.method, state, may_fail), None, spent, None, None)
 
 
 @contextlib.contextmanager
@@ -91,19 +93,30 @@ class Driver:
         slots: the rows kept for pending points. Setting it beforehand saves a compilation.
     """
 
-    def __init__(self, problem: Task, method: Method | None, budget: int, seed: int, data: Any = None) -> None:
+    def __init__(
+        self, problem: Task, method: Method | None, budget: int, seed: int, data: Any = None, paid: Sequence[int] = ()
+    ) -> None:
+        """The rows of the data that are `paid` are calls that count against the budget."""
         self.seed = checked_seed(seed)
-        self.plan, data = make_plan(problem, method, budget, data)
-        check_memory(self.plan.problem, self.plan.budget + self.plan.earlier)
+        self.plan, data = make_plan(problem, method, budget, data, len(paid))
+        check_memory(self.plan.problem, self.plan.problem.most_calls(budget) + self.plan.earlier)
         self.points: list[np.ndarray] = [] if data is None else list(data.points)
         self.outputs: list[np.ndarray] = [] if data is None else list(data.outputs)
         self.errors: list[tuple[int, str]] = []
+        self.readings: dict[int, dict[str, float]] = {}
         self.trace: dict[int, Trace] = {}
-        self.calls, self.failures, self.slots, self.status = 0, 0, 0, Status.RUNNING
+        self.calls, self.failures, self.slots, self.status = (
+            len(paid),
+            sum(bool(np.isnan(self.outputs[row][0])) for row in paid),
+            0,
+            Status.RUNNING,
+        )
         self.may_fail = any(np.isnan(row[0]) for row in self.outputs)
+        self.free = set(range(len(self.points))) - set(paid)  # the rows that cost no call
         self._reserved = 0, 0
         self._stopped: Any = None  # the state in which the method stopped, until something changes
         problem, method, budget, earlier = self.plan
+        earlier += len(paid)
         # A loop reads its budget and the size of its initial design as data. Other methods shape their state by them.
         self._padded_buffers = isinstance(method, Loop | Composed) and is_open(method)
         if self._padded_buffers:
@@ -124,7 +137,7 @@ class Driver:
     def _capacity(self, rows: int) -> int:
         if not self._padded_buffers:
             return self.plan.capacity(rows)
-        top = self._rung(self.plan.earlier + self.plan.budget)
+        top = self._rung(self.plan.earlier + self.plan.problem.most_calls(self.plan.budget))
         sizes = (self._rung(size) for size in self.plan.method.capacities(top) if size > ROWS[0])
         return next((size for size in sizes if size >= rows), top)
 
@@ -142,12 +155,20 @@ class Driver:
         """Change the budget. Settings that the method derived from the first one stay as they are."""
         problem, method, former, earlier = self.plan
         if budget != former:
-            method.prepare(problem, budget, earlier)
+            method.prepare(problem.posed(), budget, earlier)
             check_memory(problem, budget + earlier)
             self.plan, self._stopped = self.plan._replace(budget=budget), None
 
-    def _make_room(self) -> None:
-        wanted = self._capacity(len(self.points) + 1), self.plan.earlier + self.plan.budget
+    def left(self, pending: Sequence[np.ndarray] = ()) -> int:
+        """How many more calls the budget pays for."""
+        problem, calls = self.plan.problem, self.calls + len(pending)
+        if problem.fidelities is None:
+            return self.plan.budget - calls
+        paid = [*(point for row, point in enumerate(self.points) if row not in self.free), *pending]
+        return int(problem.calls_left(self.plan.budget, calls, np.reshape(paid, (-1, problem.space.point_size))))
+
+    def _make_room(self, pending: Sequence[np.ndarray] = ()) -> None:
+        wanted = self._capacity(len(self.points) + 1), len(self.points) + len(pending) + self.left(pending)
         if wanted != self._reserved:
             self.state, self._reserved = (
                 self._run(_reserve, self.state, np.int64(wanted[1]), capacity=wanted[0]),
@@ -164,11 +185,11 @@ class Driver:
 
     def ask(self, pending: Sequence[np.ndarray] = ()) -> np.ndarray | None:
         """The next point, or None if the budget is used up, the method has stopped, or it waits for `pending`."""
-        if self.calls + len(pending) >= self.plan.budget:
+        if self.left(pending) <= 0:
             self.status = Status.WAITING if pending else Status.BUDGET
             return None
         with _computing():
-            self._make_room()
+            self._make_room(pending)
             state, *report = self._run(_ask, self.state, self._padded(pending), may_fail=self.may_fail)
             point, status, self.trace[self.calls] = jax.device_get(report)
         self.status = Status(int(status))
@@ -178,20 +199,47 @@ class Driver:
         self.state = state
         return np.array(point)
 
-    def tell(self, point: np.ndarray, outputs: np.ndarray, error: str | None = None, asked: bool = True) -> None:
-        """Take one evaluation. It failed if `outputs` are not all finite, and costs no call unless it was `asked`."""
+    def tell(
+        self,
+        point: np.ndarray,
+        outputs: np.ndarray,
+        error: str | None = None,
+        readings: Any = None,
+        asked: bool = True,
+        asked_at: Any = None,
+    ) -> None:
+        """Take one evaluation. It failed if `outputs` are not all finite, and costs no call unless it was `asked`.
+
+        A program may have been given a rounded point. A method that knows its calls by their points gets them back
+        as they were `asked_at`.
+        """
+        problem, method = self.plan[:2]
+        echo = (
+            asked_at is not None
+            and isinstance(problem.simulator, Stoppable)
+            and not getattr(method, "_takes_any_point", False)
+        )
         if not np.isfinite(outputs).all():
             self.errors.append((len(self.points), error or f"the simulator returned {np.asarray(outputs).tolist()}"))
             self.may_fail, outputs = True, np.full(self.plan.problem.width, np.nan)
             self.failures += asked
+        if readings:
+            self.readings[len(self.points)] = readings
         if not asked:
+            self.free.add(len(self.points))
             self.plan = self.plan._replace(earlier=self.plan.earlier + 1)
         with _computing():
             self._make_room()
             self.points.append(np.array(point, float))
             self.outputs.append(np.array(outputs, float))
             self.calls, self._stopped = self.calls + asked, None
-            state, irregular = self._run(_tell, self.state, self.points[-1], self.outputs[-1], may_fail=self.may_fail)
+            state, irregular = self._run(
+                _tell,
+                self.state,
+                np.array(asked_at, float) if echo else self.points[-1],
+                self.outputs[-1],
+                may_fail=self.may_fail,
+            )
             self.state, self.may_fail = jax.block_until_ready(state), self.may_fail or bool(np.asarray(irregular))
 
     def result(self) -> Result:
@@ -202,7 +250,7 @@ class Driver:
                 self._make_room()
                 state = self._run(_reserve, self.state, np.int64(len(self.points)), capacity=self._reserved[0])
                 state = self._run(_ask, state, self._padded(()), may_fail=self.may_fail)[0]
-            spent = np.bool_(self.calls >= self.plan.budget)
+            spent = np.bool_(self.left() <= 0)
             result = jax.device_get(self._run(_result, state, spent, may_fail=self.may_fail))
         rows = {**self.trace, self.calls: Trace(result.x, result.value, result.interval)}
         steps = [jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), rows[self.calls])]
@@ -210,6 +258,26 @@ class Driver:
             steps.append(rows.get(call, steps[-1]))
         trace = Trace(*(np.array(column)[1:] for column in zip(*steps, strict=True)))
         record = {"calls": self.calls, "evaluations": self.evaluations, "trace": trace, "errors": tuple(self.errors)}
+        names, every = (
+            dict.fromkeys(
+                name for row in self.readings.values() for name in row if name not in self.plan.problem.output_names
+            ),
+            range(len(self.points)),
+        )
+        record["readings"] = {n: np.array([self.readings.get(i, {}).get(n, np.nan) for i in every]) for n in names}
+        if self.plan.problem.fidelities is not None:
+            record["cost"] = float(
+                self.plan.problem.price(np.delete(self.evaluations.points, list(self.free), 0)).sum()
+            )
+        simulator = self.plan.problem.simulator
+        record["_origin"] = (
+            ("method", repr(self.plan.method)),
+            ("seed", str(self.seed)),
+            (
+                "simulator",
+                "run by hand" if simulator is None else str(simulator) if is_own(simulator) else name_of(simulator),
+            ),
+        )
         return on_host(attached(dataclasses.replace(result, **record), self.plan.problem))
 
     def snapshot(self) -> dict[str, np.ndarray]:
@@ -219,6 +287,8 @@ class Driver:
             "counts": np.array([*counts, self.plan.budget, self.plan.earlier, *self._reserved], np.int64),
             "error rows": np.array([row for row, _ in self.errors], np.int64),
             "errors": np.array([text for _, text in self.errors], str),
+            "free": np.array(sorted(self.free), np.int64),
+            "readings": np.array(json.dumps(list(self.readings.items()))),
             "traced": np.array(list(self.trace), np.int64),
             **self.evaluations._asdict(),
             **{name: np.array([getattr(row, name) for row in self.trace.values()]) for name in Trace._fields},
@@ -247,5 +317,6 @@ class Driver:
         self.plan = self.plan._replace(budget=budget, earlier=earlier)
         self.points, self.outputs = list(arrays["points"]), list(arrays["outputs"])
         self.errors = list(zip(arrays["error rows"].tolist(), arrays["errors"].tolist(), strict=True))
+        self.free, self.readings = set(arrays["free"].tolist()), dict(json.loads(str(arrays["readings"])))
         rows = map(Trace, *(arrays[name] for name in Trace._fields))
         self.trace = dict(zip(arrays["traced"].tolist(), rows, strict=True))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._runners.simulator import unmasked
-from jaxrobust._statement import Answer, Box, Evaluations, Method, Task, checks, foreign_parts, split
+from jaxrobust._statement import Box, Evaluations, Finite, Method, Task, checks, foreign_parts, forms, parts_of, split
 from jaxrobust.methods import default_method
 
 EARLY_CALLS = 12  # a run stops if this many calls have failed and none has succeeded
@@ -24,7 +24,7 @@ class Plan(NamedTuple):
     @property
     def capacities(self) -> tuple[int, ...]:
         """Earlier data are counted in blocks, so that a few more of them need no new compilation."""
-        return self.method.capacities(self.budget + -(-self.earlier // 16) * 16)
+        return self.method.capacities(self.problem.most_calls(self.budget) + -(-self.earlier // 16) * 16)
 
     def capacity(self, rows: int) -> int:
         """The smallest buffer size that holds `rows` evaluations."""
@@ -37,7 +37,9 @@ def is_open(method: Any) -> bool:
     return not any(issubclass(part if isinstance(part, type) else type(part), Method) for part in parts)
 
 
-def make_plan(problem: Any, method: Any, budget: Any, data: Any = None) -> tuple[Plan, Evaluations | None]:
+def make_plan(
+    problem: Any, method: Any, budget: Any, data: Any = None, paid: int = 0
+) -> tuple[Plan, Evaluations | None]:
     """The plan, with the method chosen and prepared, and the checked earlier data."""
     if not isinstance(problem, Task):
         raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
@@ -45,11 +47,16 @@ def make_plan(problem: Any, method: Any, budget: Any, data: Any = None) -> tuple
     method = default_method(problem) if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an object such as rb.methods.EGO(), got {method!r}")
+    if lacking := [feature for feature in problem.features if feature not in method.handles]:
+        name, suitable = type(getattr(method, "rule", method)).__name__, type(default_method(problem)).__name__
+        raise ValueError(f"{name} cannot take {' or '.join(lacking)}; leave out method=, or use rb.methods.{suitable}")
     if method.needs_gradient and problem.gradient is None:
         problem = problem.replace(gradient="autodiff")
     data = None if data is None else checked_data(problem, data)
-    earlier = 0 if data is None else len(data.points)
-    return Plan(problem, method.prepare(problem, budget, earlier), budget, earlier), data if earlier else None
+    earlier = 0 if data is None else len(data.points) - paid
+    return Plan(
+        problem, method.prepare(problem.posed() if problem.goals else problem, budget, earlier), budget, earlier
+    ), data if earlier + paid else None
 
 
 def hopeless(calls: int, failures: int, budget: int) -> bool:
@@ -61,10 +68,32 @@ def checked_seed(seed: Any) -> int:
     return checks.count("seed", seed, 0, 2**32 - 1)
 
 
+def from_columns(problem: Task, frame: Any) -> Evaluations:
+    """From a data frame with a column for each variable and output, in which a choice is its option or its text."""
+    headings = {checks.fold(str(heading)): heading for heading in frame.columns}
+
+    def column(name: str, part: Any = None) -> list[float]:
+        heading = headings.get(checks.fold(name), headings.get(checks.fold(problem.label(name))))
+        if heading is None:
+            raise ValueError(f"the data have no column {name!r}; {checks.suggestion(name, map(str, frame.columns))}")
+        try:
+            labelled = getattr(part, "labels", ())
+            return [float(forms.number_of(part, cell, name) if labelled else cell) for cell in frame[heading]]
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"column {name!r} of the data: {error}") from None
+
+    points = np.array(list(map(column, problem.variable_names, problem.columns))).T
+    return Evaluations(points, np.array(list(map(column, problem.value_names))).T)
+
+
 def checked_data(problem: Task, data: Any) -> Evaluations:
     """`(points, outputs)` as two matrices, without padding rows and with each failed call all NaN."""
+    if hasattr(data, "columns"):
+        data = from_columns(problem, data)
     if not (isinstance(data, tuple | list) and len(data) == 2):
-        raise TypeError("data must be a pair (points, outputs), such as an earlier result's evaluations")
+        raise TypeError(
+            "data must be a pair (points, outputs), such as an earlier result's evaluations, or a data frame"
+        )
     xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in data) else np
     points, outputs = (xp.asarray(unmasked(part), dtype=float) for part in data)
     points, outputs = (part[:, None] if part.ndim == 1 else part for part in (points, outputs))
@@ -84,6 +113,12 @@ def checked_data(problem: Task, data: Any) -> Evaluations:
             f"row {row + 1} of the data has {problem.variable_names[column]} = {points[row, column]}; "
             "variables must be finite, and one that is held fixed must have its fixed value"
         )
+    for column, part in enumerate(problem.columns):
+        if isinstance(part, Finite) and (invalid := kept & ~part.holds(points[:, column])).any():
+            name, row = problem.variable_names[column], invalid.argmax()
+            raise ValueError(
+                f"row {row + 1} of the data has {name} = {points[row, column]:g}, which is none of its values"
+            )
     return Evaluations(points[kept], np.where(np.isfinite(outputs).all(1, keepdims=True), outputs, np.nan)[kept])
 
 
@@ -91,38 +126,12 @@ def _respects_fixed(problem: Task, points: np.ndarray) -> np.ndarray:
     right = np.ones(points.shape, bool)
     design = problem.design if problem.perturbation is None else None
     for offset, box in ((0, design), (problem.space.split, problem.environment)):
-        if isinstance(box, Box):
-            for i in np.flatnonzero(np.equal(box.lower, box.upper)):
-                right[:, offset + i] = np.isclose(points[:, offset + i], box.lower[i], rtol=1e-6, atol=0)
+        for part in parts_of(box):
+            for i in np.flatnonzero(np.equal(part.lower, part.upper)) if isinstance(part, Box) else ():
+                right[:, offset + i] = np.isclose(points[:, offset + i], part.lower[i], rtol=1e-6, atol=0)
+            offset += part.size
     return right
 
 
-def completed(problem: Task, answer: Answer) -> Answer:
-    """The answer as arrays of fixed shapes, with NaN for what the method left out."""
-    split = problem.space.split
-    sizes = {
-        "x": split,
-        "interval": 2,
-        "constraints": len(problem.constraints),
-        "u": problem.space.point_size - split,
-        "perturbation": split if problem.perturbation else 0,
-    }
-    count = sizes["constraints"]
-    given = {name: getattr(answer, name) for name in sizes}
-    return answer._replace(
-        value=jnp.asarray(answer.value, float).reshape(()),
-        status=jnp.asarray(answer.status, jnp.int32),
-        feasible=jnp.asarray(answer.feasible, bool),
-        near_failures=jnp.asarray(answer.near_failures, bool),
-        doubts=jnp.asarray(answer.doubts, jnp.int32),
-        constraint_intervals=_filled(answer.constraint_intervals, (count, 2)),
-        constraint_probabilities=_filled(answer.constraint_probabilities, (count,)),
-        **{
-            name: jnp.full(size, jnp.nan) if given[name] is None or not size else jnp.asarray(given[name], float)
-            for name, size in sizes.items()
-        },
-    )
-
-
-def _filled(values: Any, shape: tuple[int, ...]) -> Any:
-    return jnp.broadcast_to(jnp.asarray(jnp.nan if values is None else values, float), shape)
+def posed_data(problem: Task, data: Evaluations) -> Evaluations:
+    return data if problem.goals is None else Evaluations(data.points, jax.vmap(problem.rows)(data.outputs))

@@ -13,9 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxrobust._statement import WARNINGS, Answer, Chance, Doubt, Evaluations, Reliability, Status, Task, traced
+from jaxrobust._statement import (
+    WARNINGS,
+    Answer,
+    Box,
+    Doubt,
+    Evaluations,
+    Front,
+    Mixed,
+    Reliability,
+    Status,
+    Task,
+    forms,
+    traced,
+)
 from jaxrobust.surrogate import Surrogate, failure_modes
 
+RAISED = re.compile(r"\w+: ")  # how the cause of a call that raised begins
 PRECISE = 0.15  # of a probability: an interval that reaches further leaves an error of 10% plausible
 
 
@@ -33,10 +47,10 @@ class Result:
     """The outcome of a run; a pytree. In a study every array has a leading run axis, and `runs[i]` is one run.
 
     Attributes:
-        x: the recommended design.
+        x: the recommended design, in the form in which the simulator takes it.
         value: the objective's risk measure at `x`.
         interval: a 95% interval for the true `value`; NaN if the method gives none.
-        constraints: each constraint's measure at `x`, which is met at or below zero.
+        constraints: each constraint's measure at `x`; for a `Limit` with two ends, on the side that governs.
         constraint_intervals: a 95% interval for each of those.
         constraint_probabilities: with which each chance constraint is violated; NaN for other measures.
         doubts: the flags of `warnings`, as one number.
@@ -49,6 +63,10 @@ class Result:
         trace: the recommendation after each call. Compiled runs repeat the last one up to the budget.
         model: the fitted `Surrogate`, or None for a method that has none.
         errors: the cause of each failed call of a Python simulator, as `(row of evaluations, message)`.
+        readings: the outputs that nothing reads, by name, with an entry for each row of `evaluations`.
+        worst_points: with sets, the point at which the objective and each constraint is worst; see `governing`.
+        front: the designs of a trade-off, of which `x` is the one nearest to the ideal.
+        cost: with fidelities, what the calls cost, in calls of the true level.
     """
 
     x: Any
@@ -69,6 +87,40 @@ class Result:
     constraint_intervals: Any = None
     constraint_probabilities: Any = None
     doubts: Any = 0
+    readings: Any = None
+    worst_points: Any = None
+    front: Any = None
+    cost: Any = None
+    _origin: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})  # for the report
+    _vectors: Any = None  # what is given in the user's forms, as arrays
+
+    @property
+    def governing(self) -> dict[str, dict[str, Any]]:
+        """For each output of one run that has a worst case, the variables there; a scenario goes by its name."""
+        if self.worst_points is None:
+            return {}
+        problem: Any = self.problem
+        goals = () if isinstance(problem, Reliability) else (problem.stated_goals[0][0], *problem.stated_goals[1])
+        found: dict[str, dict[str, Any]] = {}
+        for name, point in zip([goal.name for goal in goals] or ["probability"], self.worst_points, strict=True):
+            if np.isfinite(point).all():
+                place = {
+                    key: problem.shown(i, point[i])
+                    for i, key in enumerate(problem.variable_names[: problem.space.stop])
+                }
+                found[name if name not in found else f"{name} (limit {len(found)})"] = place
+        return found
+
+    def to_frame(self) -> Any:
+        """The evaluations of one run as a pandas data frame, which `data=` takes back."""
+        import pandas
+
+        run, problem = on_host(self), self.problem
+        points, outputs = run.evaluations
+        variables = {name: [problem.shown(i, v) for v in points[:, i]] for i, name in enumerate(problem.variable_names)}
+        return pandas.DataFrame(
+            variables | dict(zip(problem.value_names, outputs.T, strict=True)) | (run.readings or {})
+        )
 
     @property
     def warnings(self) -> Any:
@@ -79,7 +131,7 @@ class Result:
         if traced(self.doubts) or np.ndim(self.doubts):
             return self.doubts[..., None] & np.array(list(Doubt), np.int32).reshape(*[1] * self.doubts.ndim, -1) != 0
         found = [text for doubt, text in WARNINGS.items() if int(self.doubts) & doubt]
-        if raised := [text for _, text in self.errors if re.match(r"\w+: ", text)]:
+        if raised := [text for _, text in self.errors if RAISED.match(text)]:
             kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in raised))
             first = "".join(character if character.isprintable() else " " for character in raised[0][:200])
             found.append(
@@ -91,15 +143,17 @@ class Result:
     def __getitem__(self, index: Any) -> Self:
         if np.ndim(self.calls) == 0:
             raise TypeError("this is a single run; only the result of a study can be indexed")
-        chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[index], self)
-        return chosen if np.ndim(chosen.calls) else on_host(chosen)
+        chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[index], plain(self))
+        return presented(chosen) if np.ndim(chosen.calls) else on_host(chosen)
 
     def __repr__(self) -> str:
         if isinstance(self.calls, jax.core.Tracer) or not isinstance(
             self.calls, int | np.generic | np.ndarray | jax.Array
         ):
             return f"{type(self).__name__}(...)"
-        return _study_table(self) if np.ndim(self.calls) else _report(self)
+        from jaxrobust._runners import printing
+
+        return (printing.study if np.ndim(self.calls) else printing.run)(plain(self))
 
 
 @jax.tree_util.register_dataclass
@@ -118,7 +172,7 @@ class ReliabilityResult(Result):
 
     @functools.cached_property
     def _modes(self) -> tuple[Any, Any]:
-        return (None, None) if self.model is None else failure_modes(self.model)
+        return (None, None) if self.model is None or self.problem.features else failure_modes(self.model)
 
     @property
     def design_points(self) -> Any:
@@ -167,16 +221,22 @@ def _detached(result: Any, problem: Task) -> Any:
 def attached(result: Any, problem: Task) -> Any:
     model = result.model
     if isinstance(model, Surrogate) and model.problem is None:
-        model = dataclasses.replace(model, problem=problem.statement())
+        model = dataclasses.replace(model, problem=problem.posed())
     return dataclasses.replace(result, problem=problem.statement(), model=model)
 
 
 def on_host(result: Any) -> Any:
     """One run with NumPy arrays and Python scalars, and without padding."""
-    result = jax.device_get(result)
+    result = jax.device_get(plain(result))
+    if result.front:
+        kept = ~np.isnan(result.front.values[:, 0])
+        result = dataclasses.replace(
+            result, front=Front(*(part[kept] for part in result.front[:3]), result.front.signs)
+        )
     calls, rows = int(result.calls), ~np.isnan(result.evaluations.points).all(1)
-    return dataclasses.replace(
+    result = dataclasses.replace(
         result,
+        readings={name: column[rows] for name, column in (result.readings or {}).items()},
         value=float(result.value),
         feasible=bool(result.feasible),
         near_failures=bool(result.near_failures),
@@ -186,75 +246,31 @@ def on_host(result: Any) -> Any:
         evaluations=Evaluations(*(part[rows] for part in result.evaluations)),
         trace=Trace(*(part[:calls] for part in result.trace)),
     )
+    return presented(result)
 
 
-def _named(names: tuple[str, ...], values: Any) -> str:
-    return ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, np.asarray(values), strict=True))
+def _with(result: Any, vectors: Any, **fields: Any) -> Any:
+    x, u, perturbation, trace, front = vectors
+    fields |= {"trace": result.trace._replace(x=trace), "front": result.front and result.front._replace(x=front)}
+    return dataclasses.replace(result, x=x, u=u, perturbation=perturbation, **fields)
 
 
-def _label(problem: Any) -> str:
-    if isinstance(problem, Reliability):
-        return "probability"
-    return "worst case" if problem.kind == "worst-case" and not problem.cheap_objective else "value"
+def plain(result: Any) -> Any:
+    """The result with designs and environments as arrays, whatever their form."""
+    return result if result._vectors is None else _with(result, result._vectors, _vectors=None)
 
 
-def risk_lines(result: Result) -> list[str]:
-    """For each chance constraint, the probability and the reliability index that it reached and that it is allowed."""
-    problem, index = result.problem, lambda p: -scipy.special.ndtri(p)
-    rows = zip(
-        problem.output_names[problem.first_constraint :],
-        problem.constraints,
-        result.constraint_probabilities,
-        strict=False,
-    )
-    return [
-        f"{name}: probability {p:.3g} (index {index(p):.3g}); "
-        f"allowed {float(m.probability):.3g} (index {index(m.probability):.3g})"
-        for name, m, p in rows
-        if isinstance(m, Chance) and np.isfinite(p)
-    ]
-
-
-def _report(result: Result) -> str:
-    problem, split = result.problem, result.problem.space.split
-    low, high = np.asarray(result.interval)
-    rows = [("design", _named(problem.variable_names[:split], result.x))] if split else []
-    interval = f"  (95% interval {low:.6g} to {high:.6g})" if low < high else ""
-    rows.append((_label(problem), f"{float(result.value):.6g}{interval}"))
-    for label, names, values in (
-        ("at", problem.variable_names[split:], result.u),
-        ("perturbed by", problem.variable_names[:split], result.perturbation),
-        ("constraints", problem.output_names[problem.outputs - len(result.constraints) :], result.constraints),
-    ):
-        if np.isfinite(values).any():
-            rows.append((label, _named(names, values)))
-    if isinstance(result, ReliabilityResult) and 0 < result.value < 1:
-        rows.append(("index", f"{result.reliability_index:.4g}"))
-    rows += [("risk", text) for text in risk_lines(result)]
-    if len(result.constraints) or not result.feasible:
-        rows.append(("feasible", "yes" if result.feasible else "NO"))
-    points, outputs = (np.asarray(part) for part in result.evaluations)
-    failed = (np.isnan(outputs).any(1) & ~np.isnan(points).all(1)).sum()
-    rows.append(("calls", f"{result.calls}" + (f" ({failed} failed)" if failed else "")))
-    rows.append(("status", str(Status(int(result.status)))))
-    rows += [("warning", text) for text in result.warnings]
-    return "\n".join(f"{label:<13}{text}" for label, text in rows)
-
-
-def _study_table(result: Result) -> str:
-    problem, calls = result.problem, np.ravel(result.calls)
-    designs = np.reshape(result.x, (len(calls), problem.space.split)).T
-    columns = [(_label(problem), np.ravel(result.value)), *zip(problem.variable_names, designs, strict=False)]
-    width = max(len(name) for name, _ in columns) + 4
-    lines = [
-        f"{len(calls)} runs".ljust(width + 4) + "".join(f"{h:>13}" for h in ("mean", "std", "min", "median", "max"))
-    ]
-    for name, values in [*columns, ("calls", calls)]:
-        kept = values[~np.isnan(values)] if not np.isnan(values).all() else values
-        figures = (f(kept) for f in (np.mean, np.std, np.min, np.median, np.max))
-        lines.append(name.ljust(width + 4) + "".join(f"{figure:>13.6g}" for figure in figures))
-    codes, counts = np.unique(result.status, return_counts=True)
-    lines += [f"{count} {Status(int(code))}" for code, count in zip(codes, counts, strict=True)]
-    warned = np.reshape(result.warnings, (len(calls), -1)).sum(0)
-    lines += [f"{count} warned: {text}" for count, text in zip(warned, WARNINGS.values(), strict=True) if count]
-    return "\n".join(lines)
+def presented(result: Any) -> Any:
+    """The inverse of `plain`."""
+    problem = result.problem
+    if problem.forms is None and not isinstance(problem.design, Mixed) and not isinstance(problem.environment, Mixed):
+        return result
+    vectors = result.x, result.u, result.perturbation, result.trace.x, result.front and result.front.x
+    x, u, shift, trace, front = vectors if traced(vectors) else jax.device_get(vectors)
+    x_form, u_form = problem.forms or (None, None)
+    if problem.design is not None:
+        x, trace, front = (None if a is None else forms.present(problem.design, x_form, a) for a in (x, trace, front))
+    u = u if problem.environment is None else forms.present(problem.environment, u_form, u)
+    if x_form and problem.perturbation:
+        shift = forms.present(Box([0] * problem.space.split, 0), x_form, shift)
+    return _with(result, (x, u, shift, trace, front), _vectors=vectors)

@@ -122,3 +122,20 @@ def fingerprint(part: Any) -> list[Any]:
             found.append(id(value) if inspect.isroutine(value) and not inspect.ismethod(value) else type(value))
             waiting += _reads(value)
     return [*found, object()] if waiting else found  # too much to follow, so it equals nothing
+
+
+def uses_jax(function: Any) -> bool:
+    """Whether anything that the function can reach is JAX's."""
+    seen, waiting = dict[int, Any](), [function]
+    while waiting and len(seen) < _MOST_READS:
+        if id(value := waiting.pop()) not in seen:
+            seen[id(value)] = value
+            homes = (
+                value.co_names
+                if inspect.iscode(value)
+                else [getattr(value, "__name__" if inspect.ismodule(value) else "__module__", "")]
+            )
+            if any(str(home).partition(".")[0] in ("jax", "jaxlib") for home in [*homes, type(value).__module__]):
+                return True
+            waiting += _reads(value)
+    return False

@@ -105,7 +105,7 @@ class DesignFormula:
     """A formula of the design variables, as a JAX function of `x`."""
 
     def __init__(self, source: str, design: Sequence[str], label: str) -> None:
-        self.label = label
+        self.__name__ = label
         self.formula, columns = Formula(source), {fold(name): i for i, name in enumerate(design)}
         for name in self.formula.names:
             if fold(name) not in columns and fold(name) != "pi":

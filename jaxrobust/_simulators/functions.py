@@ -2,25 +2,70 @@
 
 from __future__ import annotations
 
-import functools
+import ast
 import importlib
 import importlib.util
 import inspect
+import re
 import sys
 import threading
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxrobust._files import fold, suggestion
-from jaxrobust._runners import OutputError
+from jaxrobust._files import suggestion
+from jaxrobust._runners import CallNotMade
+from jaxrobust._statement import checks, digest
 
 _loading = threading.RLock()
 
 
-@functools.cache
+_loaded: dict[tuple[Path, str], tuple[str, Any]] = {}
+
+
+def _sources(here: Path, source: str) -> list[Path]:
+    """The simulator's file and those beside it that it imports, however indirectly."""
+    own = here / (source if source.endswith(".py") else source.replace(".", "/") + ".py")
+    found = [own] if own.is_file() else []
+    for path in found:  # which grows
+        for line in re.findall(r"^\s*(?:from|import)\s.*", path.read_text(errors="replace"), re.MULTILINE):
+            names = [name.replace(".", "/") for name in re.findall(r"\w[\w.]*", line)]
+            names += [f"{names[1]}/{name}" for name in names[2:]]
+            trials = (
+                base / f"{name}{end}"
+                for base in (path.parent, own.parent, here)
+                for name in names
+                for end in (".py", "/__init__.py")
+            )
+            found += [trial for trial in dict.fromkeys(trials) if trial.is_file() and trial not in found]
+    return found
+
+
+def _meaning(path: Path) -> str:
+    """A digest that comments and layout do not change."""
+    try:
+        return digest(ast.unparse(ast.parse(path.read_bytes())))[:16]
+    except (SyntaxError, ValueError):
+        return "unreadable"
+
+
+def _current(here: Path, source: str, stamp: str) -> Any:
+    """A worker outlives many runs, so it loads the code again whenever a run brings another `stamp`."""
+    if (here, source) in _loaded and _loaded[here, source][0] != stamp:
+        stale = set(map(str, _sources(here, source)))
+        for name in [name for name, module in list(sys.modules.items()) if getattr(module, "__file__", None) in stale]:
+            del sys.modules[name]
+        for path in stale:
+            Path(importlib.util.cache_from_source(path)).unlink(missing_ok=True)
+        importlib.invalidate_caches()
+        del _loaded[here, source]
+    if (here, source) not in _loaded:
+        _loaded[here, source] = stamp, _module(here, source)
+    return _loaded[here, source][1]
+
+
 def _module(here: Path, source: str) -> Any:
     """Modules beside the file can be imported from it, as they can from a script."""
     path = here / source
@@ -32,7 +77,7 @@ def _module(here: Path, source: str) -> Any:
     spec = importlib.util.spec_from_file_location(f"{path.stem}_{zlib.crc32(bytes(path)):08x}", path)
     assert spec is not None and spec.loader is not None
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
+    exec(compile(path.read_bytes(), path, "exec"), vars(module))  # not from bytecode, which a quick edit leaves stale
     return module
 
 
@@ -43,7 +88,14 @@ class NamedFunction:
     here: Path
     source: str
     name: str
-    outputs: tuple[str, ...]
+    identity: tuple[tuple[str, str], ...] = ()  # of each file, when the problem was read
+
+    def __post_init__(self) -> None:
+        files = tuple((f"the file {path.name}", _meaning(path)) for path in _sources(self.here, self.source))
+        checks.assign(self, identity=(("the function", self.name), *files))
+
+    def __str__(self) -> str:
+        return f"{self.source}:{self.name}"
 
     @property
     def __name__(self) -> str:
@@ -56,7 +108,7 @@ class NamedFunction:
     def load(self) -> Callable[..., Any]:
         try:
             with _loading:
-                module = _module(self.here, self.source)
+                module = _current(self.here, self.source, str(self.identity))
         except Exception as error:
             raise ImportError(f"cannot load {self.source}: {type(error).__name__}: {error}") from error
         if not callable(function := getattr(module, self.name, None)):
@@ -65,11 +117,8 @@ class NamedFunction:
         return function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        returned = self.load()(*arguments, **keywords)
-        if not isinstance(returned, Mapping):
-            return returned
-        values = {fold(str(name)): value for name, value in returned.items()}
-        for name in self.outputs:
-            if fold(name) not in values:
-                raise OutputError(f"{self.name} returned no {name!r}; it returned {', '.join(map(str, returned))}")
-        return [values[fold(name)] for name in self.outputs]
+        try:
+            function = self.load()
+        except ImportError as error:
+            raise CallNotMade(str(error)) from error
+        return function(*arguments, **keywords)

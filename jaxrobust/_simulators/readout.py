@@ -2,45 +2,92 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from jaxrobust._files import tables, text
 
 MAX_OUTPUT_BYTES = 64 * 2**20
+MAX_HEADINGS = 3  # lines of text between an anchor and its block
+REDUCTIONS: dict[str, Callable[[Any], Any]] = {
+    "max": np.max,
+    "min": np.min,
+    "max-abs": lambda values: np.abs(values).max(),
+    "sum": np.sum,
+    "mean": np.mean,
+    "first": lambda values: values[0],
+    "last": lambda values: values[-1],
+}
 _VALUE = re.compile(r"""[ \t]*(?:\[\s*)?["']?(.*?)["']?(?:\s*\]|$|[;}]|\s|,(?!\d))""")
+# What may stand before a whole name: nothing but decoration, a separator, another value, or a gap between columns.
+_BEFORE_A_NAME = re.compile(r"^[\W_]*$|[,;:{(|>\]]\s*$|[=:]\s*[-+.]*\d\S*\s+$|[^\s/*+^-](\s\s|\t)\s*$")
+
+
+class Reading(NamedTuple):
+    value: float
+    source: str  # the line that it came from
 
 
 def _number(token: str) -> float:
     return math.nan if tables.FAILED.fullmatch(token) else text.lone_number(token)
 
 
-def _assigned(content: str, name: str) -> float | None:
-    """The value after the last `name =` or `name:`. A name counts only if it is not the end of a longer one."""
+def _line(content: str, at: int) -> str:
+    start, end = content.rfind("\n", 0, at) + 1, content.find("\n", at)
+    line = text.printable(content[start : end if end >= 0 else None].strip()[:200])
+    return f"line {content.count(chr(10), 0, at) + 1}: {line}"
+
+
+def _assigned(content: str, name: str) -> Reading | str | None:
+    """The value after the last `name =` or `name:`, or else a line on which the name is only the end of another."""
     spelt = r"\s+".join(map(re.escape, unicodedata.normalize("NFC", name).split()))
-    pattern = rf"""(?<![\w.-])["']?{spelt}["']?[^\S\n]*(?:\([^()\n]*\)|\[[^\[\]\n]*\])?[^\S\n]*[=:](.*)"""
-    matches = list(re.finditer(f"(?={pattern})", content, re.IGNORECASE))
-    # `max stress = 3` is no value of `stress`, unless nothing else is.
-    alone = [m for m in matches if not re.search(r"[^\W\d][ \t]$", content[max(m.start() - 2, 0) : m.start()])]
-    exact = [
-        m for m in alone or matches if content[m.start() : m.start() + len(name) + 1].lstrip("\"'").startswith(name)
+    pattern = rf"""(?<![\w."'-])["']?{spelt}["']?[^\S\n]*(?:\([^()\n]*\)|\[[^\[\]\n]*\])?[^\S\n]*[=:](?=(.{{0,200}}))"""
+    matches = list(re.finditer(pattern, content, re.IGNORECASE))
+    whole = [
+        m for m in matches if _BEFORE_A_NAME.search(content[max(m.start() - 80, 0) : m.start()].rpartition("\n")[2])
     ]
-    if not matches:
-        return None
-    match = (exact or alone or matches)[-1]
-    rest = match[1].replace("\u00a0", " ").replace("\u202f", " ").strip()[:200]
+    if not whole:
+        return _line(content, matches[-1].start()) if matches else None
+    match = ([m for m in whole if m[0].lstrip("\"'").startswith(name)] or whole)[-1]
+    rest = match[1].replace("\u00a0", " ").replace("\u202f", " ").strip()
     try:
         if re.match(r"[+-]?\d{1,3} \d{3}(?!\d)", rest):
             raise ValueError(f"{rest!r:.60} could be one number or two")
+        if rest.startswith("[") and not re.match(r"\[\s*[^\s,;\]]+\s*\]", rest):
+            raise ValueError("it is a list; say which number is meant under [simulator.read]")
         value = _VALUE.match(rest)
-        return _number(value[1] if value else rest)
+        return Reading(_number(value[1] if value else rest), _line(content, match.start()))
     except ValueError as error:
         raise ValueError(f"line {content.count(chr(10), 0, match.start()) + 1}, {name}: {error}") from None
 
 
-def _tabulated(content: str, names: Sequence[str]) -> list[float] | None:
+def _in_json(content: str, name: str) -> Reading | None:
+    """The least nested value under that key, if the text is one JSON object."""
+    try:
+        level = [json.loads(content)] if content.lstrip().startswith("{") else []
+    except (ValueError, RecursionError):
+        return None
+    while level:
+        found = [value for part in level if isinstance(part, dict) for key, value in part.items() if key == name]
+        found = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in found]
+        if found and all(type(value) in (int, float) for value in found):
+            if len(set(found)) > 1:
+                raise ValueError(f"{name} is ambiguous: {len(found)} parts of the JSON have that key")
+            return Reading(float(str(found[0])), f"the key {name!r}")
+        inner = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [] if found else [value for values in inner for value in values if isinstance(value, dict | list)]
+    return None
+
+
+def _tabulated(content: str, names: Sequence[str]) -> list[Reading] | None:
     """The last row of a table that has the names as headings."""
     try:
         table = tables.find_table(content, names)
@@ -48,30 +95,122 @@ def _tabulated(content: str, names: Sequence[str]) -> list[float] | None:
         return None
     if not table.rows:
         return None
-    decimal = tables.decimal_mark(table, names)
-    return [tables.cell_value(table, table.rows[-1], name, decimal, True) for name in names]
+    decimal, row = tables.decimal_mark(table, names), table.rows[-1]
+    source = f"row {row[0]}: {text.printable(' '.join(row[1]))[:200]}"
+    return [Reading(tables.cell_value(table, row, name, decimal, True), source) for name in names]
 
 
-def _bare(content: str, count: int) -> list[float] | None:
+def _bare(content: str, count: int) -> list[Reading] | None:
     """The numbers of a text that holds nothing else."""
     for separators in (r"[\s;]+|,\s+", r"[\s;,]+"):
         tokens = re.split(separators, content.strip().strip("[]()").strip(), maxsplit=count)
         if len(tokens) == count:
             try:
-                return [_number(token) for token in tokens]
+                return [Reading(_number(token), f"number {i + 1} of {count}") for i, token in enumerate(tokens)]
             except ValueError:
                 return None
     return None
 
 
-def read_values(data: bytes, names: Sequence[str]) -> list[float]:
+def read_values(data: bytes, names: Sequence[str]) -> list[Reading]:
     """The values of `names`, from `name = value` lines or JSON, from a table, or from just that many numbers."""
     content = text.decode(data)
-    assigned = [_assigned(content, name) for name in names]
-    if None not in assigned:
-        return [value for value in assigned if value is not None]
-    values = _tabulated(content, names) or _bare(content, len(names))
-    if values is None:
-        name = names[assigned.index(None)]
-        raise ValueError(f"it has no line '{name} = <number>'" if content.strip() else "it is empty")
-    return values
+    found = [_in_json(content, name) or _assigned(content, name) for name in names]
+    if len(readings := [reading for reading in found if isinstance(reading, Reading)]) == len(names):
+        return readings
+    if values := _tabulated(content, names) or _bare(content, len(names)):
+        return values
+    name, near = next(pair for pair in zip(names, found, strict=True) if not isinstance(pair[1], Reading))
+    if near:
+        raise ValueError(f"{name} is ambiguous: it is only the end of a longer name, on {near}; give the whole name")
+    raise ValueError(f"it has no line '{name} = <number>'" if content.strip() else "it is empty")
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where one number is: in the files that match `file`, by a `pattern`'s group, in a block, or under its name.
+
+    A block is the rows of numbers that follow the last line that holds `after`. Rows and columns count from one, and
+    from the end if negative.
+    """
+
+    file: str
+    pattern: str | None = None
+    after: str | None = None
+    row: int | None = None
+    column: int | None = None
+    reduce: str | None = None
+
+    def read(self, folder: Path, name: str) -> Reading:
+        paths = [folder / self.file] if (folder / self.file).is_file() else sorted(folder.glob(self.file))
+        if not paths:
+            raise FileNotFoundError(self.file)
+        found = [
+            Reading(value, f"{path.relative_to(folder)}, {source}")
+            for path in paths
+            for value, source in self._all(text.read_bytes(path, MAX_OUTPUT_BYTES), name)
+        ]
+        if not found:
+            raise ValueError(f"nothing matches the pattern of {name}")
+        if len(found) > 1 and self.reduce is None:
+            raise ValueError(
+                f"{name} is ambiguous: {len(found)} numbers match; say which, with reduce = 'last' or the like"
+            )
+        values = np.array([reading.value for reading in found])
+        value = float(REDUCTIONS[self.reduce or "last"](values))
+        source = next((each.source for each in found[::-1] if abs(each.value) == abs(value)), found[0].source)
+        return Reading(value, source + (f" ({self.reduce} of {len(found)})" if len(found) > 1 else ""))
+
+    def _all(self, data: bytes, name: str) -> list[Reading]:
+        if self.pattern is None and self.after is None and self.column is None:
+            return read_values(data, [name])
+        content, start = text.decode(data), 0
+        if self.after is not None:
+            anchors = list(re.finditer(r"\s+".join(map(re.escape, self.after.split())) + ".*", content))
+            if not anchors:
+                raise ValueError(f"no line holds {self.after!r}")
+            start = anchors[-1].end()
+        if self.pattern is not None:
+            matches = list(re.compile(self.pattern, re.MULTILINE).finditer(content, start))
+            first = _line(content, matches[0].start()) if matches else ""
+            many = len(matches) > 1000  # counting lines for each would take quadratic time
+            return [
+                Reading(_number(m[1] or ""), f"from {first}" if many else _line(content, m.start())) for m in matches
+            ]
+        rows = _block(content, start)
+        rows = rows if self.row is None else [_pick(rows, self.row, "rows in the block")]
+        columns = [
+            (cells if self.column is None else [_pick(cells, self.column, f"columns on {line}")], line)
+            for cells, line in rows
+        ]
+        return [Reading(_number(cell), line) for cells, line in columns for cell in cells]
+
+
+def _pick(items: list[Any], place: int, what: str) -> Any:
+    if abs(place) > len(items):
+        raise ValueError(f"there are only {len(items)} {what}")
+    return items[place - (place > 0)]
+
+
+def _block(content: str, start: int) -> list[tuple[list[str], str]]:
+    """Headings and blank lines before the numbers are passed over, and the first one after them ends the block."""
+    rows, headings = [], 0
+    for number, line in enumerate(content[start:].split("\n"), content.count("\n", 0, start) + 1):
+        spaced = re.sub(r"([eEdD][+-]\d+|\.\d+)(?=-\d*\.\d)", r"\1 ", line)  # Fortran lets fields run together
+        cells = [
+            cell
+            for cell in re.split(
+                r"[\s;|]+|,\s+" if re.search(r"[;|]|\S\s+[^\s,]", spaced) else r"[\s,]+", spaced.strip()
+            )
+            if cell
+        ]
+        if cells and all(
+            text.to_number(c) is not None or text.to_number(c, ",") is not None or tables.FAILED.fullmatch(c)
+            for c in cells
+        ):
+            rows.append((cells, f"line {number}: {text.printable(line.strip()[:200])}"))
+        elif rows or (start and (headings := headings + bool(cells)) > MAX_HEADINGS):
+            break
+    if not rows:
+        raise ValueError("no rows of numbers follow")
+    return rows

@@ -11,11 +11,21 @@ from jaxrobust._files import text
 
 MAX_TEMPLATE_BYTES = 64 * 2**20
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]{1,200})\}\}")
-_FORMAT = re.compile(r"[<>]?[+ ]?0?\d{0,2}(\.\d{1,2})?[eEfgG]")
+_FORMAT = re.compile(r"[<>]?[+ ]?0?\d{0,2}(\.\d{1,2})?[eEfgGd]")
+WIDTH = 19  # with a sign in front, that fills the 20 characters that many Fortran solvers read
+
+
+def written(value: Any, spec: str = "") -> str:
+    if isinstance(value, str) or (not spec and isinstance(value, int)):
+        return str(value)
+    if spec:
+        return format(round(value) if spec.endswith("d") else value, spec)
+    trials = (repr(value), *(f"{value:#.{digits}g}" for digits in range(16, 10, -1)))
+    return next(trial for trial in trials if len(trial) <= WIDTH)
 
 
 class Template:
-    """`{{x1}}` gives every digit of a variable, and `{{x1:12.5e}}` a fixed width, as in Python's `format`."""
+    """`{{x1}}` gives the digits that fit in `WIDTH`, and `{{x1:12.5e}}` a fixed width, as in Python's `format`."""
 
     def __init__(self, source: str, names: Sequence[str], where: str, encoding: str = "utf-8") -> None:
         self.source, self.encoding = source, encoding
@@ -44,7 +54,7 @@ class Template:
     def fill(self, values: Mapping[str, Any]) -> str:
         def field(match: re.Match[str]) -> str:
             name, spec = self.fields[match[1]]
-            return str(values[name]) if isinstance(values[name], str) else format(values[name], spec)
+            return written(values[name], spec)
 
         return _PLACEHOLDER.sub(field, self.source)
 

@@ -1,6 +1,7 @@
 """The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""
 
-from jaxrobust._statement import checks, distributions, measures
+from jaxrobust._statement import checks, distributions, forms, measures
+from jaxrobust._statement.blocks import REACH, from_score, to_score
 from jaxrobust._statement.description import digest, encode, name_of
 from jaxrobust._statement.distributions import (
     Distribution,
@@ -12,6 +13,8 @@ from jaxrobust._statement.distributions import (
     Uniform,
     Weibull,
 )
+from jaxrobust._statement.forms import Form
+from jaxrobust._statement.goals import Goals, Limit, Maximize, Minimize
 from jaxrobust._statement.measures import (
     Chance,
     CVaR,
@@ -19,6 +22,7 @@ from jaxrobust._statement.measures import (
     MeanPlusStd,
     Measure,
     Quantile,
+    Shifted,
     Variance,
     WorstCase,
     is_joint,
@@ -26,9 +30,9 @@ from jaxrobust._statement.measures import (
     reduce_outputs,
     upper_quantile,
 )
-from jaxrobust._statement.problem import Function, Problem, Reliability, Task
+from jaxrobust._statement.problem import Problem, Reliability
 from jaxrobust._statement.proportion import Z95, wilson
-from jaxrobust._statement.protocol import WARNINGS, Answer, Doubt, Evaluations, Method, P, Status, check_kind
+from jaxrobust._statement.protocol import WARNINGS, Answer, Doubt, Evaluations, Front, Method, P, Status, check_kind
 from jaxrobust._statement.sampling import (
     latin_hypercube,
     normal_samples,
@@ -38,5 +42,18 @@ from jaxrobust._statement.sampling import (
     systematic,
 )
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import array, foreign_parts, join, library, split, traced
-from jaxrobust._statement.space import REACH, Space, from_score, to_score
+from jaxrobust._statement.skeleton import array, foreign_parts, is_own, join, known, library, split, traced
+from jaxrobust._statement.space import Space
+from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Task
+from jaxrobust._statement.variables import (
+    Choice,
+    Finite,
+    Integer,
+    Levels,
+    Mixed,
+    Relative,
+    Samples,
+    Scenarios,
+    columns_of,
+    parts_of,
+)

@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import difflib
 import numbers
+import unicodedata
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -76,6 +79,24 @@ def count(name: str, value: Any, least: int = 1, most: int = MAX_BUDGET) -> int:
 def choice(name: str, value: Any, options: tuple[str, ...]) -> None:
     if value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+
+
+def fold(name: str) -> str:
+    """What two spellings of one name have in common."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The known name that was probably meant, or else all of them."""
+    spellings = {fold(option): option for option in known}
+    close = difflib.get_close_matches(fold(name), spellings, n=1)
+    return f"did you mean {spellings[close[0]]!r}?" if close else f"the choices are {', '.join(spellings.values())}"
+
+
+def among(name: Any, known: Sequence[str], what: str) -> int:
+    if name not in known:
+        raise ValueError(f"{name!r} is not {what}; {suggestion(str(name), known)}")
+    return known.index(name)
 
 
 def assign(instance: object, **fields: Any) -> None:

@@ -11,7 +11,7 @@ from dataclasses import KW_ONLY, dataclass
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.skeleton import array, library
@@ -178,6 +178,42 @@ class Chance(Measure):
     @property
     def tail(self) -> float:
         return _rarer(self.probability)
+
+
+@dataclass(frozen=True)
+class Exceedance(Measure):
+    """The normal score of `P[output > 0]`, smoothed so that it has a slope even where no sample is above zero."""
+
+    def reduce(self, values: Array, weights: Array) -> Array:
+        nearest = jnp.sort(jnp.abs(jax.lax.stop_gradient(values)))[min(8, len(values) - 1)]
+        width = jnp.maximum(0.05 * _deviation(values, weights), 0.1 * nearest) + 1e-30
+        above, below = (jax.nn.logsumexp(log_ndtr(side * values / width), b=weights) for side in (1, -1))
+        rarer = jnp.minimum(above, below)
+        score = ndtri(jnp.exp(jnp.maximum(rarer, -60))) - jnp.log1p(jnp.maximum(-60 - rarer, 0))
+        return jnp.where(above < below, score, -score)
+
+    @property
+    def tail(self) -> float:
+        return 1e-5
+
+
+@dataclass(frozen=True)
+class Shifted(Measure):
+    """`sign * measure - offset`, for a measure that does not move with its output."""
+
+    measure: Measure
+    sign: int
+    offset: float
+
+    def reduce(self, values: Array, weights: Array) -> Array:
+        return self.sign * self.measure.reduce(values, weights) - self.offset
+
+    def bound(self, values: Array, errors: Array, weights: Array) -> Array:
+        return self.sign * self.measure.bound(values, self.sign * errors, weights) - self.offset
+
+    @property
+    def tail(self) -> float:
+        return self.measure.tail
 
 
 def is_joint(measure: Measure) -> bool:

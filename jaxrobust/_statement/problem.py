@@ -2,203 +2,48 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
-import functools
-import inspect
 import math
 import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
-from jaxrobust._statement.distributions import Distribution, Joint, as_distribution
-from jaxrobust._statement.measures import Chance, Mean, Measure, Quantile, WorstCase, is_joint
-from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import join, known, split
-from jaxrobust._statement.space import Space, Uncertainty
+from jaxrobust._statement import checks, forms
+from jaxrobust._statement.distributions import Distribution, Joint
+from jaxrobust._statement.goals import Goals, Limit, Minimize, pose
+from jaxrobust._statement.measures import Chance, Mean, Measure, Quantile, Shifted, WorstCase, is_joint
+from jaxrobust._statement.sets import Box
+from jaxrobust._statement.skeleton import known
+from jaxrobust._statement.task import Function, Task, numbered
+from jaxrobust._statement.variables import Mixed, Samples, parts_of
 
-Function = Callable[..., Any]
-
-
-def _identity(value: Any) -> Any:
-    """Functions are compared by identity, since a user's callable need not be hashable."""
-    if isinstance(value, tuple):
-        return tuple(map(_identity, value))
-    if inspect.ismethod(value):
-        return id(value.__self__), id(value.__func__)
-    return id(value) if callable(value) else value
-
-
-def _flatten(task: Task) -> tuple[list[Any], Any]:
-    """As a pytree, a problem's leaves are the numbers that were traced when it was built."""
-    skeleton, leaves = vars(task).get("_flat") or split(task, lift=False)
-    return leaves, skeleton if leaves else task
-
-
-def _unflatten(skeleton: Any, leaves: Any) -> Task:
-    task = join(skeleton, leaves)
-    if leaves:
-        checks.assign(task, _flat=(skeleton, list(leaves)))
-    return task
-
-
-@dataclass(frozen=True, init=False, eq=False)
-class Task:
-    """What methods and runners need from either kind of problem. It is hashable unless it holds traced numbers."""
-
-    simulator: Function | None
-    design: Box | None
-    environment: Uncertainty | None
-    perturbation: Uncertainty | None
-    noise: str | tuple[float, ...] | None
-    gradient: str | None
-    output_names: tuple[str, ...]
-    variable_names: tuple[str, ...]
-    may_fail: bool
-    censored: tuple[tuple[float, float], ...] | None = None  # each output's floor and ceiling
-
-    # What only an optimization problem has is empty here, so that one loop serves both kinds.
-    constraints = cast("tuple[Measure, ...]", ())
-    cheap_objective = cast("Function | None", None)
-    cheap_constraints = cast("tuple[Function, ...]", ())
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
-
-    @functools.cached_property
-    def space(self) -> Space:
-        return Space(self.design, self.perturbation, self.environment)
-
-    @property
-    def outputs(self) -> int:
-        """How many numbers the simulator returns."""
-        return len(self.output_names)
-
-    @property
-    def width(self) -> int:
-        """The length of what `tell` takes: the outputs, then any Jacobian row by row, or their variances."""
-        return self.outputs * (1 + self.space.point_size if self.gradient else 1 + self._returns_noise)
-
-    @property
-    def _returns_noise(self) -> bool:
-        return isinstance(self.noise, str) and self.noise == "returned"
-
-    @property
-    def kind(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def limits(self) -> tuple[float, ...]:
-        """Where each output passes from safe to unsafe; NaN for an objective."""
-        raise NotImplementedError
-
-    @property
-    def first_constraint(self) -> int:
-        """The index of `g1` among the simulator's outputs."""
-        return int(self.kind != "reliability" and not self.cheap_objective)
-
-    def cost(self, x: Array) -> Array:
-        """The cheap objective at a unit design."""
-        assert self.cheap_objective is not None
-        return jnp.asarray(self.cheap_objective(self.space.design(x, clip=False)), x.dtype).reshape(())
-
-    def rules(self, x: Array) -> Array:
-        """The cheap constraints at a unit design, as one vector."""
-        design = self.space.design(x, clip=False)
-        return jnp.concatenate([x[:0], *(jnp.asarray(f(design), x.dtype).ravel() for f in self.cheap_constraints)])
-
-    def replace(self, **fields: Any) -> Self:
-        """A copy with some fields changed, unchecked."""
-        other = copy.copy(self)
-        for cached in ("space", "_flat"):
-            vars(other).pop(cached, None)
-        checks.assign(other, **fields)
-        return other
-
-    def statement(self, may_fail: bool = True) -> Self:
-        """The problem without its simulator: all that a method sees, so that compiled steps are shared.
-
-        A runner that has seen no failed or censored call clears `may_fail`, and methods leave out the code for them.
-        """
-        return self.replace(simulator=None, may_fail=may_fail)
-
-    def _unnamed(self) -> Self:
-        return self.replace(output_names=("",) * self.outputs, variable_names=("",) * len(self.variable_names))
-
-    def _key(self) -> tuple[Any, ...]:
-        return tuple(_identity(getattr(self, field.name)) for field in dataclasses.fields(self))
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Task) and type(other) is type(self) and self._key() == other._key()
-
-    def _set_simulator(self, simulator: Function | None, gradient: str | None) -> None:
-        if simulator is not None and not callable(simulator):
-            raise TypeError(f"the simulator must be callable (or None, for ask and tell), got {simulator!r}")
-        if gradient is not None:
-            checks.choice("gradient", gradient, ("autodiff", "returned"))
-        checks.assign(self, simulator=simulator, gradient=gradient, may_fail=True)
-
-    def _set_names(self, names: Mapping[str, Sequence[str]] | None, **defaults: list[str]) -> None:
-        if not isinstance(names, Mapping | None):
-            raise TypeError(f"names must be a dict with keys among {', '.join(defaults)}, got {names!r}")
-        for group, given in (names or {}).items():
-            checks.choice("a key of names", group, tuple(defaults))
-            given = [given] if isinstance(given, str) else list(given)
-            if len(given) != len(defaults[group]) or not all(isinstance(name, str) and name.strip() for name in given):
-                raise ValueError(f"names[{group!r}] must hold {len(defaults[group])} non-empty strings, got {given}")
-            defaults[group] = given
-        every = [name for group in defaults.values() for name in group]
-        folded = [name.strip().casefold() for name in every]
-        for name, plain in zip(every, folded, strict=True):
-            if folded.count(plain) > 1:
-                raise ValueError(f"the name {name!r} is used twice (letter case aside)")
-        cut = len(every) - len(defaults["outputs"])
-        checks.assign(self, variable_names=tuple(every[:cut]), output_names=tuple(every[cut:]))
-
-    def _set_censored(self, censored: Mapping[str, Any] | None) -> None:
-        if not isinstance(censored, Mapping | None):
-            raise TypeError(f"censored must be a dict such as {{'objective': (None, 1e10)}}, got {censored!r}")
-        ranges = dict.fromkeys(self.output_names, (-math.inf, math.inf))
-        for name, ends in (censored or {}).items():
-            checks.choice("an output in censored", name, self.output_names)
-            if not (isinstance(ends, tuple | list) and len(ends) == 2):
-                raise TypeError(f"censored[{name!r}] must be a pair (floor, ceiling), either may be None; got {ends!r}")
-            given = [default if end is None else end for end, default in zip(ends, ranges[name], strict=True)]
-            floor, ceiling = ranges[name] = checks.vector(f"censored[{name!r}]", given, finite=False)  # type: ignore[assignment]
-            if floor >= ceiling:
-                raise ValueError(f"censored[{name!r}] needs a floor below its ceiling, got {floor} and {ceiling}")
-        checks.assign(self, censored=tuple(ranges.values()) if censored else None)
-
-
-def _numbered(prefix: str, n: int) -> list[str]:
-    return [f"{prefix}{i + 1}" for i in range(n)]
+MAX_OBJECTIVES = 3
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Problem(Task):
-    """Minimize a risk measure of a costly simulator over a box of designs.
+    """Optimize a risk measure of a costly simulator, stated by arrays or by names.
 
     Args:
-        simulator: `(x, u) -> objective` or `[objective, g1, ...]`, feasible where `g <= 0`. It takes `x` alone
-            if there is no environment, and also a JAX random key if it has a parameter named `key`.
-            None makes a problem for ask and tell.
-        design: the bounds of `x`.
-        environment: the set or distribution of `u`.
-        perturbation: a set or distribution added to `x` before it reaches the simulator.
-        objective: the risk measure of the first output; `WorstCase()` for sets, `Mean()` for distributions.
-        constraints: one measure for each further output, or their number if all are worst-case.
-        noise: None, "estimate", the known variance of the outputs (one number, or one each), or "returned" if the
-            simulator returns `(outputs, variances)`.
+        simulator: `(x, u) -> objective` or `[objective, g1, ...]`, feasible where `g <= 0`; or a dict of raw outputs.
+            It takes `x` alone if there is no environment, and also a JAX random key if it has a parameter named
+            `key`. None makes a problem for ask and tell.
+        design: the bounds of `x`, or a dict of `Box`, `Integer`, `Levels` and `Choice`, which makes `x` a dict.
+        environment: the set or distribution of `u`, or a dict of them. With both kinds, each measure is taken over
+            the distributions, at its worst over the sets.
+        perturbation: a set or distribution added to `x` before it reaches the simulator, or a dict of them.
+        objective: `Minimize` or `Maximize`, or a list of two or three for a trade-off; or else the measure of the
+            first output. The default measure is `WorstCase()` for sets and `Mean()` for distributions.
+        constraints: a list of `Limit`; or else a measure for each further output, or their number if all are
+            worst-case.
+        noise: None, "estimate", the known variance of the outputs (one number, one each, or a dict), or "returned"
+            if the simulator returns `(outputs, variances)`.
         cheap_objective: a JAX function of `x`. The simulator then returns only `[g1, ...]`.
         cheap_constraints: JAX functions of `x`, feasible where `<= 0`. They cost no calls.
         gradient: "autodiff" to differentiate a JAX simulator, or "returned" if it returns
@@ -206,49 +51,68 @@ class Problem(Task):
         names: lists of names under the keys "design", "environment" and "outputs".
         censored: `{output's name: (floor, ceiling)}`, with None for an open end. A value at or beyond an end says
             only that the output is at least that far out. The Kriging methods also detect this by themselves.
+        units: `{name: unit}`, as labels for variables and outputs.
+        fidelities: the cost of each level, the true one last. The simulator then takes `fidelity=`, the level's
+            index, and the budget counts calls of the last level.
     """
 
-    design: Box
+    design: Box | Mixed
     objective: Measure
     constraints: tuple[Measure, ...]
     cheap_objective: Function | None
     cheap_constraints: tuple[Function, ...]
+    goals: Goals | None = None
+    stated: tuple[Any, ...] | None = None  # the objectives and limits, with closed forms by their names
+    returned: tuple[str, ...] | None = None  # the names of an array of raw outputs
 
     def __init__(
         self,
         simulator: Function | None,
-        design: Box,
+        design: Any,
         environment: Any = None,
         *,
         perturbation: Any = None,
-        objective: Measure | None = None,
-        constraints: int | Measure | Sequence[Measure] = 0,
+        objective: Any = None,
+        constraints: Any = 0,
         noise: Any = None,
         cheap_objective: Function | None = None,
         cheap_constraints: Function | Sequence[Function] = (),
         gradient: str | None = None,
         names: Mapping[str, Sequence[str]] | None = None,
         censored: Mapping[str, Any] | None = None,
+        units: Mapping[str, str] | None = None,
+        fidelities: Any = None,
     ) -> None:
-        if not isinstance(design, Box):
-            raise TypeError(f"design must be an rb.Box(lower, upper), got {design!r}")
         self._set_simulator(simulator, gradient)
-        checks.assign(
-            self,
-            design=design,
-            environment=_uncertainty(environment, "environment"),
-            perturbation=_per_variable(_uncertainty(perturbation, "perturbation"), design.size),
-            cheap_objective=cheap_objective,
-            cheap_constraints=(cheap_constraints,) if callable(cheap_constraints) else tuple(cheap_constraints),
+        self._set_fidelities(fidelities)
+        design, x_form = forms.variables(design, "design", forms.DESIGN)
+        environment, u_form = (
+            (None, None) if environment is None else forms.variables(environment, "environment", forms.UNCERTAIN)
         )
-        self._set_measures(objective, constraints)
-        self._set_names(
-            names,
-            design=_numbered("x", design.size),
-            environment=_numbered("u", self.environment.size if self.environment else 0),
-            outputs=([] if cheap_objective else ["objective"]) + _numbered("g", len(self.constraints)),
+        x_names = x_form.names if x_form else numbered("x", design.size)
+        if perturbation is not None:
+            given = names.get("design", ()) if isinstance(names, Mapping) else ()
+            perturbation = forms.perturbations(
+                perturbation, design, x_form, given if len(given) == design.size else x_names
+            )
+        checks.assign(self, design=design, environment=environment, perturbation=perturbation)
+        checks.assign(self, forms=(x_form, u_form) if x_form or u_form else None)
+        rules = (cheap_constraints,) if callable(cheap_constraints) else tuple(cheap_constraints)
+        objectives, limits = (
+            list(part) if isinstance(part, list | tuple) else [part] for part in (objective, constraints)
         )
-        checks.assign(self, noise=_noise(noise, self.outputs))
+        if any(isinstance(goal, Minimize | Limit) for goal in (*objectives, *limits)):
+            outputs, names = self._set_goals(objectives, [] if limits == [0] else limits, cheap_objective, rules, names)
+        else:
+            cost = cheap_objective and self._closed_form(cheap_objective)
+            checks.assign(self, cheap_objective=cost, cheap_constraints=tuple(map(self._closed_form, rules)))
+            self._set_measures(objective, constraints)
+            outputs = ([] if cheap_objective else ["objective"]) + numbered("g", len(self.constraints))
+        u_names = u_form.names if u_form else numbered("u", environment.size if environment else 0)
+        self._set_names(names, design=x_names, environment=u_names, outputs=outputs)
+        self._set_units(units, *(goal.name for goal in self.stated or ()))
+        self._check_gradient()
+        checks.assign(self, noise=_noise(noise, self.output_names))
         if self._returns_noise and gradient:
             raise ValueError('noise="returned" cannot be combined with gradient=; give the variance as a number')
         self._set_censored(censored)
@@ -268,12 +132,60 @@ class Problem(Task):
 
     @property
     def limits(self) -> tuple[float, ...]:
-        return (math.nan,) * (self.outputs - len(self.constraints)) + (0.0,) * len(self.constraints)
+        aims = self.aims - (self.goals.closed if self.goals else bool(self.cheap_objective))
+        return tuple(math.nan if j < aims or isinstance(m, Shifted) else 0.0 for j, m in enumerate(self.measures))
+
+    @property
+    def stated_goals(self) -> tuple[tuple[Minimize, ...], tuple[Limit, ...]]:
+        """The objectives and the limits that a result reports on, whichever way the problem was stated."""
+        if self.stated:
+            return self.stated[: self.aims], self.stated[self.aims :]
+        pairs = zip(self.output_names[self.first_constraint :], self.constraints, strict=True)
+        objective = Minimize("cost") if self.cheap_objective else Minimize(self.output_names[0], self.objective)
+        return (objective,), tuple(Limit(name, upper=0, measure=measure) for name, measure in pairs)
+
+    def _closed_form(self, function: Function) -> Function:
+        plain = self.forms is None or self.forms[0] is None
+        if plain and self.space.lattice is None:
+            return function
+        return forms.OfDesign([(function, 1, 0.0)], self.design, (self.forms or (None,))[0])
+
+    def _set_goals(
+        self, objectives: list[Any], limits: list[Any], cost: Any, rules: Any, names: Any
+    ) -> tuple[list[str], Any]:
+        """Returns the names of the outputs that are read, and the other names."""
+        if cost is not None:
+            objectives = [Minimize(cost), *(goal for goal in objectives if goal is not None)]
+        if not all(isinstance(goal, Minimize) for goal in objectives):
+            raise TypeError("with named goals, the objective must be rb.Minimize(name) or rb.Maximize(name)")
+        if not all(isinstance(limit, Limit) for limit in limits):
+            raise TypeError("with named goals, each constraint must be such as rb.Limit(name, upper=0, measure=...)")
+        checks.count("the number of objectives", len(objectives), 1, MAX_OBJECTIVES)
+        default = Mean() if self.kind == "random" else WorstCase()
+        goals, outputs, measures, costs, closed = pose(objectives, limits, default)
+        for goal in objectives:
+            if isinstance(goal.measure, Chance):
+                raise ValueError("rb.Chance is a constraint; to minimize a probability use rb.Minimize(rb.Limit(...))")
+        form = (self.forms or (None,))[0]
+        own = (forms.OfDesign(closed, self.design, form),) if closed else ()
+        checks.assign(self, goals=goals, cheap_objective=forms.OfDesign(costs, self.design, form) if costs else None)
+        checks.assign(self, cheap_constraints=(*own, *map(self._closed_form, rules)))
+        self._set_measures(None if costs else measures[0], measures[not costs :])
+        stated = [
+            dataclasses.replace(goal, output=goal.name)
+            if callable(goal.output)
+            else dataclasses.replace(goal, measure=(goal.measure or default) if isinstance(goal.output, str) else None)
+            for goal in (*objectives, *limits)
+        ]
+        checks.assign(self, stated=tuple(stated))
+        if isinstance(names, Mapping) and "outputs" in names:
+            checks.assign(self, returned=tuple(names["outputs"]))
+            for name in outputs:
+                checks.among(name, tuple(names["outputs"]), "among names['outputs']")
+            names = {group: given for group, given in names.items() if group != "outputs"}
+        return outputs, names
 
     def _set_measures(self, objective: Measure | None, constraints: Any) -> None:
-        sources = [source for source in (self.environment, self.perturbation) if source is not None]
-        if len({isinstance(source, Distribution) for source in sources}) > 1:
-            raise ValueError("environment and perturbation must be both sets or both distributions")
         if isinstance(constraints, numbers.Number):
             constraints = [WorstCase()] * checks.count("constraints", constraints, 0, checks.MAX_OUTPUTS)
         constraints = (constraints,) if isinstance(constraints, Measure) else tuple(constraints)
@@ -303,6 +215,7 @@ class Problem(Task):
                 "use rb.Quantile for the objective, or describe the uncertainty by a set"
             )
         if self.kind != "random" and not isinstance(measure, WorstCase) and (self.kind, measure) != _PLAIN_MEAN:
+            measure = getattr(measure, "measure", measure)
             raise ValueError(f"{measure} needs a distribution as environment or perturbation, such as rb.Normal")
 
     def _check_cheap_functions(self) -> None:
@@ -319,28 +232,12 @@ class Problem(Task):
 _PLAIN_MEAN = ("deterministic", Mean())
 
 
-def _uncertainty(value: Any, name: str) -> Uncertainty | None:
-    if value is None or isinstance(value, Box | Ball):
-        return value
-    if isinstance(value, list | tuple):
-        raise TypeError(f"{name} must be one set or distribution; use rb.Box(lower, upper) or rb.Joint([...])")
-    return as_distribution(value, name)
-
-
-def _per_variable(perturbation: Uncertainty | None, size: int) -> Uncertainty | None:
-    """A one-dimensional perturbation applies to every design variable."""
-    if perturbation is None or perturbation.size == size:
-        return perturbation
-    if perturbation.size != 1:
-        raise ValueError(f"the perturbation has {perturbation.size} variables but the design has {size}")
-    if isinstance(perturbation, Box):
-        return Box(perturbation.lower * size, perturbation.upper * size)
-    if isinstance(perturbation, Ball):
-        return Ball(perturbation.radius * size, perturbation.center * size)
-    return Joint([perturbation] * size)
-
-
-def _noise(noise: Any, outputs: int) -> str | tuple[float, ...] | None:
+def _noise(noise: Any, names: tuple[str, ...]) -> str | tuple[float, ...] | None:
+    outputs = len(names)
+    if isinstance(noise, Mapping):
+        for name in noise:
+            checks.among(name, names, "an output, in noise")
+        noise = [noise.get(name, 0.0) for name in names]
     if noise is None or isinstance(noise, str):
         if noise not in (None, "estimate", "returned"):
             raise ValueError(f'noise must be None, "estimate", "returned" or a variance, got {noise!r}')
@@ -358,10 +255,12 @@ class Reliability(Task):
 
     With `outputs > 1`, `g` returns that many limit states, and the system fails if any of them does.
     With `failed_calls="failures"`, a call that gives no output counts as failing; by default the interval allows
-    for either. `names` has the keys "environment" and "outputs"; the other arguments are those of `Problem`.
+    for either. With sets among the `inputs`, it is the probability at its worst over them. If `g` returns a dict,
+    give the thresholds as one. `names` has the keys "environment" and "outputs"; the
+    other arguments are those of `Problem`.
     """
 
-    environment: Distribution
+    environment: Distribution | Mixed
     thresholds: tuple[float, ...]
     sign: float
     failed_calls: str = "unknown"
@@ -378,19 +277,31 @@ class Reliability(Task):
         names: Mapping[str, Sequence[str]] | None = None,
         censored: Mapping[str, Any] | None = None,
         failed_calls: str = "unknown",
+        units: Mapping[str, str] | None = None,
+        fidelities: Any = None,
     ) -> None:
         checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
         if (below is None) == (above is None):
             raise ValueError("give exactly one of below= and above=, to say which side of the threshold fails")
-        thresholds = checks.vector("the threshold", above if below is None else below)
+        given = above if below is None else below
+        thresholds = checks.vector("the threshold", list(given.values()) if isinstance(given, Mapping) else given)
         outputs = max(checks.count("outputs", outputs, 1, checks.MAX_OUTPUTS), len(thresholds))
         if len(thresholds) not in (1, outputs):
             raise ValueError(f"there are {len(thresholds)} thresholds for {outputs} outputs")
-        inputs = Joint(inputs) if isinstance(inputs, list | tuple) else as_distribution(inputs, "inputs")
+        inputs, form = forms.variables(
+            Joint(inputs) if isinstance(inputs, list | tuple) else inputs, "inputs", forms.UNCERTAIN
+        )
+        if not any(isinstance(part, Distribution | Samples) for part in parts_of(inputs)):
+            raise TypeError(f"inputs must hold an rb distribution or a frozen scipy.stats one, got {inputs!r}")
         self._set_simulator(g, gradient)
+        self._set_fidelities(fidelities)
+        checks.assign(self, forms=(None, form) if form else None)
         checks.assign(self, design=None, environment=inputs, perturbation=None, noise=None)
         checks.assign(self, thresholds=thresholds * (outputs // len(thresholds)), sign=1.0 if below is None else -1.0)
-        self._set_names(names, environment=_numbered("u", inputs.size), outputs=_numbered("g", outputs))
+        named = list(given) if isinstance(given, Mapping) else numbered("g", outputs)
+        self._set_names(names, environment=form.names if form else numbered("u", inputs.size), outputs=named)
+        self._set_units(units)
+        self._check_gradient()
         self._set_censored(censored)
         checks.assign(self, failed_calls=failed_calls)
 

@@ -6,10 +6,12 @@ import enum
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrobust._statement.problem import Task
+from jaxrobust._statement.task import Task
 
 P = TypeVar("P", bound=Task)  # the kind of problem that a method solves
 
@@ -25,6 +27,7 @@ class Status(enum.IntEnum):
     NO_FAILURE_FOUND = 5
     LIMIT = 6
     WAITING = 7
+    EXHAUSTED = 8
 
     @property
     def message(self) -> str:
@@ -55,6 +58,7 @@ _MESSAGES = {
         "see any warnings, or raise that limit to go on."
     ),
     Status.WAITING: "the next point depends on calls that are still pending; tell their results first.",
+    Status.EXHAUSTED: "every combination of the discrete variables has been tried, so more calls could add nothing.",
 }
 
 
@@ -108,6 +112,38 @@ class Evaluations(NamedTuple):
     outputs: Any
 
 
+class Front(NamedTuple):
+    """The designs of a trade-off, none dominated, in the order of the first objective. Compiled runs pad with NaN.
+
+    Attributes:
+        x: a row for each design, or a dict of columns.
+        values, intervals: each objective at each design, and its 95% interval.
+        signs: 1 for an objective that is minimized, and -1 for one that is maximized.
+    """
+
+    x: Any
+    values: Any
+    intervals: Any
+    signs: Any = None
+
+    def best(self, *limits: float | None) -> Front:
+        """The design that is best in the objective given as None, among those whose intervals keep the others' limits.
+
+        `front.best(None, 0.3)` has the least first objective where the second is at most 0.3.
+        """
+        if np.ndim(self.values) != 2:
+            raise ValueError("this is not the front of one run; take one, as in runs[0].front")
+        if len(limits) != len(self.signs) or sum(limit is None for limit in limits) != 1:
+            raise ValueError(f"give {len(self.signs)} limits, with None for the one objective to optimize")
+        signs, ends = np.asarray(self.signs), np.array(limits, float)
+        allowed = ~((signs[:, None] * np.asarray(self.intervals)).max(-1) > signs * ends).any(1)
+        scores = np.where(allowed, (signs * np.asarray(self.values))[:, limits.index(None)], np.nan)
+        if np.isnan(scores).all():
+            raise ValueError(f"no design of the front keeps the limits {limits}")
+        row = int(np.nanargmin(scores))
+        return jax.tree.map(lambda column: column[row], self._replace(signs=None))
+
+
 class Answer(NamedTuple):
     """A method's present recommendation, in the user's units. The fields are described in `rb.Result`.
 
@@ -127,6 +163,8 @@ class Answer(NamedTuple):
     constraint_intervals: Any = None
     constraint_probabilities: Any = None
     doubts: Any = 0
+    worst_points: Any = None
+    front: Any = None
 
 
 @dataclass(frozen=True)
@@ -138,6 +176,7 @@ class Method(Generic[P]):
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
+    handles: ClassVar[tuple[str, ...]] = ()  # which of a problem's `features` it can take
     needs_gradient: ClassVar[bool] = False
 
     def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> Any:

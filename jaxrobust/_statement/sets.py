@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,19 +15,25 @@ from jaxrobust._statement.skeleton import derived, known, traced
 
 @dataclass(frozen=True, init=False)
 class Box:
-    """All points with `lower <= v <= upper`. A variable with equal bounds is held fixed."""
+    """All points with `lower <= v <= upper`. A variable with equal bounds is held fixed.
+
+    With `log`, it is searched and modelled by its logarithm, which suits a range of several decades.
+    """
 
     lower: Vector
     upper: Vector
+    log: bool = field(default=False, repr=False)
 
-    def __init__(self, lower: Any, upper: Any) -> None:
+    def __init__(self, lower: Any, upper: Any, *, log: bool = False) -> None:
         lower, upper = checks.vectors(**{"lower bound": lower, "upper bound": upper})  # type: ignore[arg-type]
         for i in np.flatnonzero(known(lower) > known(upper)):
             raise ValueError(f"the bounds of variable {i} are reversed: lower {lower[i]} is above upper {upper[i]}")
+        if log and (known(lower) <= 0).any():
+            raise ValueError(f"a log scale needs a range above zero, but the lower bound is {min(known(lower)):g}")
         if traced((lower, upper)):  # reversed bounds cannot raise here, so they make the run fail
             pairs = zip(lower, upper, strict=True)
             upper = tuple(jnp.where(pair[0] > pair[1], jnp.nan, pair[1]) if traced(pair) else pair[1] for pair in pairs)
-        checks.assign(self, lower=lower, upper=upper)
+        checks.assign(self, lower=lower, upper=upper, log=bool(log))
 
     @property
     def size(self) -> int:

@@ -11,110 +11,22 @@ Fixed variables have no coordinate. A random variable's coordinate is its normal
 from __future__ import annotations
 
 import functools
+import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks
+from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import array, library, split, traced
+from jaxrobust._statement.skeleton import array, library
+from jaxrobust._statement.variables import Finite, Mixed, Scenarios, parts_of
 
-REACH = 4.0
-
-Uncertainty = Box | Ball | Distribution
-
-
-def to_score(w: Array) -> Array:
-    return (2 * w - 1) * REACH
-
-
-def from_score(xi: Array) -> Array:
-    return xi / (2 * REACH) + 0.5
-
-
-def _into_ball(w: Array) -> Array:
-    """Project the unit cube onto its inscribed ball."""
-    offset = w - 0.5
-    return 0.5 + offset * (0.5 / jnp.sqrt(jnp.maximum((offset**2).sum(-1, keepdims=True), 0.25)))
-
-
-class _Block:
-    """One set or distribution, with a unit coordinate for each variable that can vary."""
-
-    def __init__(self, source: Uncertainty) -> None:
-        self.source = source
-        self.size = len(self.free)
-
-    @property
-    def lower(self) -> Any:
-        return array(self.source.lower)  # type: ignore[union-attr]
-
-    @property
-    def upper(self) -> Any:
-        return array(self.source.upper)  # type: ignore[union-attr]
-
-    @property
-    def free(self) -> np.ndarray:
-        return np.flatnonzero(self.source.varies)
-
-    def _spread(self, w: Array) -> Array:
-        if self.size == self.source.size:
-            return w
-        return jnp.full((*w.shape[:-1], self.source.size), 0.5).at[..., self.free].set(w)
-
-    def inside(self, w: Array) -> Array:
-        return _into_ball(w) if isinstance(self.source, Ball) else w
-
-    def values(self, w: Array, clip: bool = True) -> Array:
-        w = self._spread(w)
-        if isinstance(self.source, Distribution):
-            return self.source.from_normal(to_score(w))
-        values = (1 - w) * self.lower + w * self.upper
-        return jnp.clip(values, *_inward(self.lower, self.upper, values.dtype)) if clip else values
-
-    def unit(self, values: Array) -> Array:
-        if isinstance(self.source, Distribution):
-            w = from_score(jnp.clip(self.source.to_normal(values), -10, 10))
-        else:
-            width = self.upper - self.lower
-            w = (values - self.lower) / library(width).where(width > 0, width, 1)
-        return w if self.size == self.source.size else w[..., self.free]
-
-    def sample(self, xi: Array) -> Array:
-        """Unit coordinates that follow the distribution, or fill the set evenly, from normal scores."""
-        if isinstance(self.source, Distribution):
-            return from_score(xi)
-        if isinstance(self.source, Box) or not self.size:
-            return jax.scipy.special.ndtr(xi)
-        square = (xi**2).sum(-1, keepdims=True) + 1e-30
-        radius = jax.scipy.special.gammainc(self.size / 2, square / 2) ** (1 / self.size)
-        return 0.5 + 0.5 * radius * xi / jnp.sqrt(square)
-
-    def extent(self) -> tuple[Any, Any]:
-        """Bounds of the set, or quantiles of the distribution at the edge of the cube."""
-        if not isinstance(self.source, Distribution):
-            return self.lower, self.upper
-        factor = getattr(self.source, "factor", np.eye(self.source.size))
-
-        def end(side: int) -> Array:
-            return jnp.diag(self.source.from_normal(jnp.asarray(side * REACH * factor)))  # type: ignore[union-attr]
-
-        if traced(split(self.source, False)[1]):
-            return end(-1), end(1)
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            return np.asarray(end(-1)), np.asarray(end(1))
-
-
-def _inward(lower: np.ndarray, upper: np.ndarray, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds in `dtype`, rounded so that they stay inside the exact ones."""
-    low, high = lower.astype(dtype), upper.astype(dtype)
-    if traced((lower, upper)):
-        return low, high
-    return np.where(low < lower, np.nextafter(low, high), low), np.where(high > upper, np.nextafter(high, low), high)
+MAX_CASES = 4096  # combinations of scenarios
+COVER = 8  # continuous scenarios that are tried with each of those
 
 
 def _at_least_one(parts: list[Array], like: Array) -> Array:
@@ -128,119 +40,237 @@ class Space:
     Attributes:
         design_size, scenario_size, model_size: the lengths of `x`, `w` and `z`; at least one, so that a
             problem with nothing free keeps an idle coordinate instead of empty arrays.
-        split: where `u` starts in a point.
+        split, stop: where `u` starts and ends in a point. A level of fidelity may follow it.
         point_size: the length of a point.
+        lattice: the design's discrete coordinates, or None.
+        sets: which coordinates of `w` belong to sets rather than to distributions.
+        coarse: how many levels of fidelity lie below the true one. Each has a last coordinate of `z`, which is
+            one on that level, and otherwise a half.
     """
 
-    def __init__(self, design: Box | None, perturbation: Uncertainty | None, environment: Uncertainty | None) -> None:
+    def __init__(
+        self,
+        design: Box | Mixed | None,
+        perturbation: Uncertainty | None,
+        environment: Uncertainty | None,
+        coarse: int = 0,
+    ) -> None:
         self._design, self._perturbation, self._environment = (
-            None if source is None else _Block(source) for source in (design, perturbation, environment)
+            Blocks(parts_of(source)) for source in (design, perturbation, environment)
         )
-        self._varies = design.varies | (perturbation.varies if perturbation else False) if design else np.zeros(0, bool)
-        self.perturbation_size = self._perturbation.size if self._perturbation else 0
-        self.environment_size = self._environment.size if self._environment else 0
-        self.built_size = int(self._varies.sum())
-        self.design_size = max(self._design.size if self._design else 0, 1)
+        self._shaken = perturbation.varies if perturbation else None
+        self._relative = np.array(getattr(perturbation, "relative", ()), bool)
+        self.perturbation_size, self.environment_size = self._perturbation.size, self._environment.size
+        self.built_size, self.coarse = self._widened(*np.zeros((2, self._design.columns))).features, coarse
+        self.design_size = max(self._design.size, 1)
         self.scenario_size = max(self.perturbation_size + self.environment_size, 1)
-        self.model_size = max(self.built_size + self.environment_size, 1)
-        self.split = design.size if design else 0
-        self.point_size = self.split + (environment.size if environment else 0)
-        self.random = isinstance(perturbation, Distribution) or isinstance(environment, Distribution)
+        self.model_size = max(self.built_size + self._environment.features, 1) + coarse
+        self.split = self._design.columns
+        self.stop = self.split + self._environment.columns
+        self.point_size = self.stop + bool(coarse)
+        self._uncertain = Blocks((*parts_of(perturbation), *parts_of(environment)))
+        self.random = any(block.random for block in self._uncertain.each)
+        self.sets = np.append(self._uncertain.mask(lambda block: not block.random), False)[: self.scenario_size]
+        self.lattice = (
+            Lattice(self._design) if self._design.mask(lambda b: isinstance(b.source, Finite)).any() else None
+        )
+
+    def _widened(self, lower: Any, upper: Any) -> Blocks:
+        """The design's blocks, with these bounds for those that are perturbed."""
+        if self._shaken is None:
+            return self._design
+        parts, first = [], 0
+        for block in self._design.each:
+            own, part = slice(first, first := first + block.columns), block.source
+            if self._shaken[own].any() or (isinstance(part, Box) and not part.log):
+                log = getattr(part, "log", False) and self._relative[own].any()
+                part = object.__new__(Box)
+                varies = block.source.varies | self._shaken[own]
+                checks.assign(part, lower=lower[own], upper=upper[own], varies=varies, log=log)
+                if log:
+                    checks.assign(part, lower=library(lower).maximum(lower[own], 1e-2 * block.lower))
+            parts.append(part)
+        return Blocks(parts)
 
     @functools.cached_property
-    def built(self) -> _Block | None:
+    def built(self) -> Blocks:
         """The designs as they are built: their box, widened by the perturbation."""
-        if not (self._design and self._perturbation):
+        if self._shaken is None:
             return self._design
-        (low, high), box = self._perturbation.extent(), object.__new__(Box)
-        checks.assign(box, lower=self._design.lower + low, upper=self._design.upper + high, varies=self._varies)
-        return _Block(box)
+        corners = [self._added(end, delta) for end in self._design.extent() for delta in self._perturbation.extent()]
+        return self._widened(array(corners).min(0), array(corners).max(0))
+
+    def _scale(self, design: Any) -> Any:
+        return library(design).where(self._relative, design, 1) if self._relative.any() else 1
+
+    def _added(self, design: Any, delta: Any) -> Any:
+        return design + delta * self._scale(design)
+
+    @property
+    def scored(self) -> np.ndarray:
+        """Which of the model's inputs are normal scores."""
+        mask = self._environment.mask(lambda block: isinstance(block.source, Distribution), "features")
+        return np.pad(mask, (self.built_size, self.model_size - self.built_size - len(mask)))
+
+    @property
+    def owners(self) -> tuple[np.ndarray, np.ndarray]:
+        """The column of a point that each coordinate of `z` stands for, and the same for `w`."""
+        shifts = self._perturbation.owners("size")
+        return (
+            np.append(
+                self._widened(*np.zeros((2, self.split))).owners("features"),
+                self.split + self._environment.owners("features"),
+            ),
+            np.append(shifts, self.split + self._environment.owners("size")),
+        )
+
+    @property
+    def balls(self) -> tuple[tuple[int, int], ...]:
+        """The ranges of `w` that lie in a ball."""
+        return tuple((i, i + block.size) for block, i in self._uncertain.spans() if isinstance(block.source, Ball))
+
+    @property
+    def dimension(self) -> int:
+        """How many variables the model has, counting a choice as one."""
+        choices = sum(block.size - 1 for block, _ in self._design.spans() if isinstance(block, Unordered))
+        return self.model_size - self.coarse - choices
+
+    @property
+    def combinations(self) -> int | None:
+        """How many different points there are, if they are finitely many."""
+        sources = [block.source for block in (*self._design.each, *self._uncertain.each) if block.size]
+        if sources and not self.coarse and all(isinstance(source, Finite) for source in sources):
+            return math.prod(source.count for source in sources)
+        return None
+
+    def every_point(self) -> tuple[Array, Array]:
+        """Those combinations, as designs and scenarios."""
+        groups = self._design, self._uncertain
+        lists = [array(b.source.numbers) if b.size else b.values(jnp.zeros(0)) for group in groups for b in group.each]
+        indices = np.indices([1 if not b.size else b.source.count for group in groups for b in group.each])
+        table = jnp.concatenate(
+            [jnp.asarray(values).reshape(i.max() + 1, -1)[i.ravel()] for values, i in zip(lists, indices, strict=True)],
+            1,
+        )
+        halves = zip(groups, jnp.split(table, [self.split], 1), strict=True)
+        return tuple(_at_least_one([group.unit(half)], table) for group, half in halves)  # type: ignore[return-value]
+
+    def cover(self, w: Array) -> Array:
+        """Rows of scenarios, repeated or cut so that every member of the finite sets is among them."""
+        finite = [
+            (i, block.source.count) for block, i in self._uncertain.spans() if isinstance(block.source, Scenarios)
+        ]
+        if not finite:
+            return w
+        columns, counts = map(np.array, zip(*finite, strict=True))
+        total = checks.count("the number of combinations of scenarios", math.prod(counts.tolist()), 1, MAX_CASES)
+        each = 1 if len(finite) == self.sets.sum() else max(-(-len(w) // total), COVER)
+        cases = (np.indices(counts).reshape(len(counts), -1).T + 0.5) / counts
+        return w[np.arange(total * each) % len(w)].at[:, columns].set(np.repeat(cases, each, 0))
 
     def design(self, x: Array, clip: bool = True) -> Array:
         """The design in the user's units."""
-        return self._design.values(x[..., : self._design.size], clip) if self._design else x[..., :0]
+        return self._design.values(x[..., : self._design.size], clip)
 
     def unit_design(self, design: Array) -> Array:
-        """The unit design nearest to a design in the user's units."""
-        return jnp.clip(_at_least_one([self._design.unit(design)] if self._design else [], design), 0, 1)
+        """The valid unit design nearest to a design in the user's units."""
+        return jnp.clip(_at_least_one([self._design.snap(self._design.unit(design))], design), 0, 1)
 
     def _halves(self, w: Array) -> tuple[Array, Array]:
         cut = self.perturbation_size
         return w[..., :cut], w[..., cut : cut + self.environment_size]
 
-    def scenario(self, w: Array) -> tuple[Array, Array]:
+    def scenario(self, w: Array, clip: bool = True) -> tuple[Array, Array]:
         """The perturbation and the environment in the user's units; empty where the problem has none."""
-        delta, u = (
-            block.values(block.inside(half)) if block else half
-            for block, half in zip((self._perturbation, self._environment), self._halves(w), strict=True)
-        )
-        return delta, u
+        first, second = self._halves(w)
+        return self._perturbation.values(first, clip), self._environment.values(second, clip)
 
-    def sample(self, xi: Array) -> Array:
-        """Scenarios that follow the distributions, or fill the sets evenly, from standard normal scores."""
-        blocks = zip((self._perturbation, self._environment), self._halves(xi), strict=True)
-        return _at_least_one([block.sample(half) for block, half in blocks if block], xi)
+    def sample(self, xi: Array, case: Array | None = None) -> Array:
+        """Scenarios that follow the distributions, from normal scores. Sets are filled, or held at a `case`."""
+        w = _at_least_one([self._uncertain.sample(xi[..., : self._uncertain.size])], xi)
+        return (
+            w if case is None else jnp.where(jnp.broadcast_to(self.sets, w.shape), jnp.broadcast_to(case, w.shape), w)
+        )
 
     def nominal_perturbation(self, w: Array) -> Array:
         """The same scenario with the perturbation at its centre."""
         return w.at[..., : self.perturbation_size].set(0.5)
 
+    def joined(self, design: Array, delta: Array, u: Array) -> Array:
+        """The point on the true level, for values in the user's units."""
+        built = design if self._shaken is None else self._added(design, delta)
+        return jnp.concatenate([built, u, jnp.full((*u.shape[:-1], int(self.coarse > 0)), self.coarse, u.dtype)], -1)
+
     def point(self, x: Array, w: Array, scale: Array | None = None) -> Array:
         """What the simulator receives. With `scale`, the uncertainty is stretched about its centre, unclipped."""
-        delta, u = self.scenario(w) if scale is None else self._stretched(w, scale)
-        built = self.design(x, clip=scale is None)
-        if self._perturbation and self.built:
-            built = built + delta
-            if not self.random and scale is None:
-                built = jnp.clip(built, *_inward(self.built.lower, self.built.upper, built.dtype))
-        return jnp.concatenate([built, u], axis=-1)
+        if scale is not None:
+            return self.joined(self.design(x, clip=False), *self._stretched(w, scale))
+        point = self.joined(self.design(x), *self.scenario(w))
+        if self._shaken is not None and not self.random:
+            point = point.at[..., : self.split].set(
+                jnp.clip(point[..., : self.split], *inward(*self.built.extent(), point.dtype))
+            )
+        return point
 
-    def _stretched(self, w: Array, scale: Array) -> tuple[Array, Array]:
+    def _stretched(self, w: Array, scale: Array) -> list[Array]:
         """`scale` is one number, or one for each variable of the perturbation and then of the environment."""
-
-        def values(w: Array) -> Array:
-            blocks = zip((self._perturbation, self._environment), self._halves(w), strict=True)
-            parts = [block.values(block.inside(half), clip=False) if block else half for block, half in blocks]
-            return jnp.concatenate(parts, axis=-1)
-
-        plain, centre = values(w), values(jnp.full_like(w, 0.5))
+        plain, centre = (jnp.concatenate(self.scenario(at, clip=False), -1) for at in (w, jnp.full_like(w, 0.5)))
         stretched = centre + jnp.broadcast_to(scale, plain.shape) * (plain - centre)
-        cut = self.split if self._perturbation else 0
-        return stretched[..., :cut], stretched[..., cut:]
+        return jnp.split(stretched, [self._perturbation.columns], -1)
+
+    def _inputs(self, parts: list[Array], like: Array, level: Array | None = None) -> Array:
+        z = _at_least_one(parts, like)
+        if not self.coarse:
+            return z
+        marks = 0 if level is None else level == np.arange(self.coarse)
+        return jnp.concatenate([z, jnp.full((*z.shape[:-1], self.coarse), 0.5) + 0.5 * marks], -1)
 
     def embed(self, x: Array, w: Array) -> Array:
         """The model's input for design `x` in scenario `w`: `unit(point(x, w))` without the detour."""
         first, second = self._halves(w)
-        parts = []
-        if self._perturbation and self.built:
-            delta = self._perturbation.values(self._perturbation.inside(first), clip=False)
-            parts.append(self.built.unit(self.design(x, clip=False) + delta))
-        elif self._design:
-            parts.append(x[..., : self._design.size])
-        if self._environment:
-            parts.append(self._environment.inside(second))
-        return _at_least_one(parts, x)
+        built = x[..., : self._design.size]
+        if self._shaken is not None:
+            built = self.built.unit(self._added(self.design(x, clip=False), self._perturbation.values(first, False)))
+        return self._inputs([built, self._environment.embed(second)], x)
 
     def unit(self, point: Array) -> Array:
         """The model's input for a point."""
-        blocks = zip((self.built, self._environment), jnp.split(point, [self.split], axis=-1), strict=True)
-        return _at_least_one([block.unit(half) for block, half in blocks if block], point)
+        parts = [self.built.unit(point[..., : self.split]), self._environment.seen(point[..., self.split : self.stop])]
+        z = self._inputs(parts, point, point[..., self.stop :])
+        return jnp.where(jnp.isnan(point).any(-1, keepdims=True), jnp.nan, z) if self._uncertain.features else z
+
+    def is_true(self, z: Array) -> Array:
+        """Whether a model input is on the true level of fidelity."""
+        return (z[..., self.model_size - self.coarse :] == 0.5).all(-1)
+
+    def _environment_at(self, z: Array) -> Array:
+        return self._environment.nearest(z[..., self.built_size : self.built_size + self._environment.features])
 
     def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
         """The design (unless given) and the scenario that come nearest to a model input."""
         built, parts = z[..., : self.built_size], []
-        if self._perturbation and self.built:
+        if self._shaken is not None:
             target = self.built.values(built, clip=False)
             if x is None:
-                x = self.unit_design(target - self._perturbation.values(jnp.full(self.perturbation_size, 0.5)))
-            parts.append(self._perturbation.unit(target - self.design(x)))
-        parts.append(z[..., self.built_size : self.built_size + self.environment_size])
-        x = jnp.clip(_at_least_one([built], z), 0, 1) if x is None else x
-        w = _at_least_one(parts, z)
-        return x, w if self.random else jnp.clip(w, 0, 1)
+                centre = self._perturbation.values(jnp.full(self.perturbation_size, 0.5))
+                shares = self._relative if self._relative.any() else False
+                x = self.unit_design(jnp.where(shares, target / (1 + centre), target - centre))
+            scale = self._scale(self.design(x))
+            parts.append(
+                jnp.clip(self._perturbation.unit((target - self.design(x)) / jnp.where(scale == 0, 1, scale)), 0, 1)
+            )
+        x = jnp.clip(_at_least_one([self._design.snap(built)], z), 0, 1) if x is None else x
+        w = _at_least_one([*parts, self._environment_at(z)], z)
+        return x, jnp.where(self.sets, jnp.clip(w, 0, 1), w) if self.random else jnp.clip(w, 0, 1)
 
     def from_unit(self, z: Array) -> Array:
         """The point for a model input."""
-        halves = z[..., : self.built_size], z[..., self.built_size : self.built_size + self.environment_size]
-        blocks = zip((self.built, self._environment), halves, strict=True)
-        return jnp.concatenate([block.values(half, clip=False) for block, half in blocks if block], axis=-1)
+        built, level = z[..., : self.built_size], z[..., self.model_size - self.coarse :]
+        design = self.built.values(built, clip=False)
+        if self.lattice:
+            finite = self.built.mask(lambda block: isinstance(block.source, Finite), "columns")
+            design = jnp.where(finite, self.built.values(built), design)
+        if self.coarse:
+            level = jnp.where(level.max(-1, keepdims=True) > 0.75, level.argmax(-1, keepdims=True), self.coarse)
+        u = self._environment.values(self._environment_at(z), clip=False, inside=False)
+        return jnp.concatenate([design, u, level.astype(z.dtype)], axis=-1)

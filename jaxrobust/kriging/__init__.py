@@ -12,7 +12,16 @@ from jaxrobust.kriging._integrated import (
     variance_after,
     variance_reduction,
 )
-from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential, squared_distances
+from jaxrobust.kriging._kernels import (
+    Blend,
+    Gaussian,
+    Kernel,
+    Levelled,
+    Matern32,
+    Matern52,
+    PowerExponential,
+    squared_distances,
+)
 from jaxrobust.kriging._model import (
     TRENDS,
     Model,

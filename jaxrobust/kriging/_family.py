@@ -143,7 +143,7 @@ class Family:
 
     def decode(self, position: Array, sample: Sample) -> Decoded:
         theta, ones, y = self.hyperparameters(position), jnp.ones(self.dimension, position.dtype), sample.values[:, 0]
-        y = jnp.where(sample.mask, y, y[jax.lax.argmax(sample.mask, 0, jnp.int32)])
+        y = jnp.where(sample.mask, y, jnp.asarray(y)[jax.lax.argmax(sample.mask, 0, jnp.int32)])
         slopes, scales = sample.values.shape[1] > 1, jnp.exp(theta.log_length_scales)
         prior = Prior(self.kernel, self.trend, slopes, sample.points, ones / 2, ones, scales, theta.shape)
         warp = linear_warp(y, sample.mask)

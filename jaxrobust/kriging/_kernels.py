@@ -149,3 +149,33 @@ class PowerExponential(Kernel):
         tiny = jnp.finfo(a.dtype).eps ** 2
         terms = [jnp.exp(0.5 * shape[k] * jnp.log((a[k] - b[k]) ** 2 + tiny)) for k in range(len(a))]
         return jnp.exp(-sum(terms[1:], terms[0]))
+
+
+@dataclass(frozen=True)
+class Levelled(Kernel):
+    """Levels of fidelity (after Kennedy and O'Hagan 2000): each coarse one is `rho * f + delta + constant`.
+
+    `f` is the true level. Each of the last `coarse` coordinates is positive on its own level only. For each level,
+    `shape` holds `rho`, the log of the size of `delta`, and the log of how much longer its length scales are.
+    """
+
+    kernel: Kernel
+    coarse: int
+
+    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
+        return [(-4.0, 4.0), (-9.0, 4.0), (-1.5, 3.0)] * self.coarse + self.kernel.shape_bounds(dimension - self.coarse)
+
+    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
+        return [(0.3, 1.2), (-3.0, 1.0), (0.0, 2.0)] * self.coarse + self.kernel.shape_starts(dimension - self.coarse)
+
+    def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        return self.matrix(a[None], b[None], shape)[0, 0]
+
+    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
+        own, inner = shape[: 3 * self.coarse].reshape(-1, 3), shape[3 * self.coarse :]
+        (a, on_a), (b, on_b) = ((z[:, : -self.coarse], (z[:, -self.coarse :] > 0).astype(z.dtype)) for z in (a, b))
+        total = jnp.outer(1 + on_a @ (own[:, 0] - 1), 1 + on_b @ (own[:, 0] - 1)) * self.kernel.matrix(a, b, inner)
+        for level, (_, size, length) in enumerate(own):
+            delta = jnp.exp(2 * size) * self.kernel.matrix(a / jnp.exp(length), b / jnp.exp(length), inner)
+            total += jnp.outer(on_a[:, level], on_b[:, level]) * (delta + 1)
+        return total

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks
-from jaxrobust.kriging._kernels import Kernel, Matern52
+from jaxrobust.kriging._kernels import Kernel, Levelled, Matern52
 from jaxrobust.kriging._linalg import guarded_inverse_factor, least_nugget, regress
 
 TRENDS = ("zero", "constant", "linear", "quadratic")
@@ -40,6 +40,12 @@ class Prior:
 
     def correlation(self, a: Array, b: Array) -> Array:
         return self.kernel.matrix(self.scaled(a), self.scaled(b), self.shape)
+
+    def own(self, points: Array) -> Any:
+        """Each point's correlation with itself."""
+        if not isinstance(self.kernel, Levelled):
+            return 1.0
+        return jax.vmap(lambda z: self.correlation(z[None], z[None])[0, 0])(points)
 
     def basis(self, points: Array) -> Array:
         """The trend's basis functions, shape `(len(points), terms)`."""
@@ -278,7 +284,7 @@ def predict(model: Model, points: Any) -> tuple[Array, Array]:
     if len(points) > BLOCK:
         return _predict_in_blocks(model, points)
     mean, explained, trend = project(model, model.prior.cross(points), model.prior.basis(points))
-    return mean, posterior_variance(model, 1.0, explained, trend)
+    return mean, posterior_variance(model, model.prior.own(points), explained, trend)
 
 
 @jax.jit

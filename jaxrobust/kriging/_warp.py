@@ -47,6 +47,10 @@ class Warp(NamedTuple):
         flattening = jnp.where(self.two_sided, jnp.sqrt(1 + v * v), 1 + jnp.maximum(v, 0))
         return jnp.expm1(self.strength) / self.strength / flattening
 
+    def moved(self, sign: Array, shift: Array) -> Warp:
+        """The warp of `sign * y + shift` that gives `sign` times this one's levels."""
+        return self._replace(pivot=sign * self.pivot + shift, center=sign * self.center, sign=sign * self.sign)
+
     def bent(self, kind: Array, strength: Array, limit: Array, highest: Array) -> Warp:
         """This linear warp, made to tame the tails of that `kind`. Without a `limit`, two tails part at zero."""
         between = jnp.clip(jnp.nan_to_num(limit), self.pivot, highest)

@@ -16,6 +16,7 @@ from jaxrobust.methods.risk._mc_kriging import MCKriging
 from jaxrobust.methods.risk._quantile_rbdo import QuantileRBDO
 from jaxrobust.methods.risk._risk_bounds import RiskBounds
 from jaxrobust.methods.risk._simultaneous import Simultaneous
+from jaxrobust.methods.risk._trade_off import TradeOff
 from jaxrobust.methods.worst_case._egro import EGRO
 from jaxrobust.methods.worst_case._mimarek1 import MiMaReK1
 from jaxrobust.methods.worst_case._mimarek2 import MiMaReK2
@@ -43,4 +44,5 @@ __all__ = [
     "RiskBounds",
     "Simultaneous",
     "SubsetSimulation",
+    "TradeOff",
 ]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 from jax import Array
 
@@ -25,6 +25,8 @@ class Composed(Method[P], Rule[P]):
     initial: int | None = None
     kernel: Kernel = Blend()  # noqa: RUF009
     trend: str = "constant"
+
+    _takes_any_point: ClassVar[bool] = True  # rather than only those that it asked for
 
     def __post_init__(self) -> None:
         self._compose()

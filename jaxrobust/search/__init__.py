@@ -2,6 +2,7 @@
 
 from jaxrobust.search import _cma, _sqp
 from jaxrobust.search._cma import CMA, WIDEST, fold, unfold
+from jaxrobust.search._lattice import best_of
 from jaxrobust.search._minmax import Solution, bundle_size, corners, maxima, minmax, with_shared
 from jaxrobust.search._multistart import Multistart, best_apart, spread
 from jaxrobust.search._solvers import BFGS, LBFGSB, Objective, Optax, descend, nan_to_worst, select, typed_like

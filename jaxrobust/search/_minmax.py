@@ -6,6 +6,7 @@ inner multistart at the trial design exchanges the bundle's least useful members
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,9 @@ import numpy as np
 from jax import Array
 
 from jaxrobust.search import _sqp
+from jaxrobust.search._lattice import best_of
 from jaxrobust.search._multistart import best_apart, spread
-from jaxrobust.search._solvers import descend_together, nan_to_worst, over_outputs, select
+from jaxrobust.search._solvers import descend_together, nan_to_worst, over_outputs
 
 Response = Callable[[Any, Array, Array], Array]  # (one output's parameters, x, w) -> scalar
 
@@ -72,11 +74,14 @@ def minmax(
     cost: Callable[[Array], Array] | None = None,
     rules: Callable[[Array], Array] = lambda x: x[:0],
     starts: int | Array = 3,
+    cover: Callable[[Array], Array] = lambda scenarios: scenarios,
+    lattice: Any = None,
 ) -> Solution:
     """Solve the nested problem from `starts` designs, found around earlier optima `seeds` with bundles `scenarios`.
 
     `parameters` is a pytree with one entry per output along its first axis. Output 0 is the objective, unless a
     plain `cost(x)` is given, which makes every output a constraint. `rules(x) <= 0` are plain constraints.
+    `cover` and `lattice` are those of the problem's space, for finite sets and discrete designs.
     """
     outputs, bundle, scenario_size = scenarios.shape
     shift = jax.random.uniform(key, (seeds.shape[1] + scenario_size,))
@@ -91,17 +96,20 @@ def minmax(
         worst = jnp.concatenate([cost(x)[None], worst]) if cost else worst
         return _sqp.merit(worst[0], jnp.concatenate([worst[1:], rules(x)]).max(initial=0))
 
-    def rows(x: Array, context: tuple[Array, Array]) -> tuple[Array, Array]:
+    def rows(hold: Any, x: Array, context: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, free = jax.jvp(hold, (x,), (jnp.ones_like(x),))
         values, slopes = over_bundles(jax.value_and_grad(response, 1), x, context[0])
         parts = [(values.ravel(), slopes.reshape(-1, len(x))), (rules(x), jax.jacfwd(rules)(x))]
         if cost:
             parts.insert(0, (cost(x)[None], jax.grad(cost)(x)[None]))
-        return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts])
+        return jnp.concatenate([part[0] for part in parts]), jnp.concatenate([part[1] for part in parts]) * free[None]
 
     def refresh(x: Array, context: tuple[Array, Array], multipliers: Array, i: Array) -> tuple[Array, Array]:
         fresh = corners((scenario_shift + i * 0.618034 * np.sqrt(np.arange(1, scenario_size + 1))) % 1, SCENARIOS)
 
-        found, _ = maxima(lambda own, w: response(own, x, w), parameters, with_shared(context[0], fresh), ASCENTS, 6)
+        found, _ = maxima(
+            lambda own, w: response(own, x, w), parameters, with_shared(context[0], cover(fresh)), ASCENTS, 6
+        )
 
         def insert(members: Array, use: Array, new: Array) -> tuple[Array, Array]:
             distance = jnp.abs(members - new[None]).max(1)
@@ -115,18 +123,20 @@ def minmax(
         )
 
     def screened() -> Array:
-        designs, fixed = spread(design_shift, DESIGNS, seeds), with_shared(scenarios, corners(scenario_shift, 8))
+        designs, fixed = spread(design_shift, DESIGNS, seeds), with_shared(scenarios, cover(corners(scenario_shift, 8)))
+        designs = designs if lattice is None else lattice.snap(designs)
         scores = jax.vmap(lambda x: ranked(x, over_bundles(response, x, fixed)))(designs)
         return designs[best_apart(designs, scores.at[0].set(-jnp.inf), MOST_STARTS)]
 
     origins = jax.lax.cond(starts > 1, screened, lambda: jnp.tile(seeds[0], (MOST_STARTS, 1)))
 
-    def solve(i: Array, best: Solution) -> Solution:
-        end = _sqp.sqp(rows, objectives, origins[i], passes, (scenarios, jnp.zeros((outputs, bundle))), refresh, 1e-6)
+    def solve(start: Array, hold: Any) -> tuple[Array, Array, Array]:
+        context = scenarios, jnp.zeros((outputs, bundle))
+        end = _sqp.sqp(functools.partial(rows, hold), objectives, start, passes, context, refresh, 1e-6)
         violation = end.values[objectives:].max(initial=0)
         # An unfinished iterate a hair outside should not lose to a far worse one inside.
         score = _sqp.merit(end.values[:objectives].max() + 30 * violation, violation - 1e-4)
-        return select(score < best.merit, Solution(end.x, end.context[0], score), best)
+        return end.x, score, end.context[0]
 
-    unsolved = Solution(origins[0], scenarios, jnp.array(jnp.inf, seeds.dtype))
-    return jax.lax.fori_loop(0, jnp.minimum(starts, MOST_STARTS), solve, unsolved)
+    x, merit, worst = best_of(solve, origins, jnp.minimum(starts, MOST_STARTS), lattice, key, starts > 2, scenarios)
+    return Solution(x, worst, merit)

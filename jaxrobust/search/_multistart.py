@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxrobust._statement import checks, sobol_table
 from jaxrobust.search import _sqp
+from jaxrobust.search._lattice import best_of
 from jaxrobust.search._solvers import BFGS, Objective, Solver, nan_to_worst
 
 
@@ -62,26 +64,34 @@ class Multistart:
         *,
         seeds: Array | None = None,
         constraints: Callable[[Array], Array] | None = None,
+        lattice: Any = None,
     ) -> tuple[Array, Array]:
         """The best `(x, value)` found in the unit cube, looking closely around `seeds`, shape `(k, dimension)`.
 
         With `constraints(x) <= 0` the polishing is by SQP, feasible points come first, and a value of
-        1e12 or more says that none was found.
+        1e12 or more says that none was found. Given the `lattice` of a problem's space, `x` is a valid design.
         """
         n = self.candidates // self.starts * self.starts
         points = spread(jax.random.uniform(key, (dimension,)), n, seeds)
+        points = points if lattice is None else lattice.snap(points)
         scores = nan_to_worst(jax.vmap(function)(points))
         if constraints is not None:
             scores = _sqp.merit(scores, jax.vmap(constraints)(points).max(1, initial=0))
         # One start from each block of candidates: no sort, and both the clouds and the far field are represented.
         best = scores.reshape(self.starts, -1).argmin(1) + np.arange(0, n, n // self.starts)
 
-        def polish(start: Array) -> tuple[Array, Array]:
+        def polish(start: Array, hold: Any = lambda x: x) -> tuple[Array, Array]:
             if constraints is None:
-                return self.solver(function, start)
-            return _sqp.constrained(lambda x: jnp.append(jnp.arcsinh(function(x)), constraints(x)), start, 30)
+                return self.solver(function if lattice is None else lambda x: function(hold(x)), start)
+            return _sqp.constrained(
+                lambda x: jnp.append(jnp.arcsinh(function(hold(x))), constraints(hold(x))), start, 30
+            )
 
-        xs, values = jax.lax.map(polish, points[best])  # each stops as soon as it can
+        if lattice is None:
+            xs, values = jax.lax.map(polish, points[best])  # each stops as soon as it can
+        else:
+            x, value, _ = best_of(lambda *job: (*polish(*job), ()), points[best], self.starts, lattice, key, False)
+            xs, values = x[None], value[None]
         if constraints is not None:
             values = jnp.where(values < 1e11, jnp.sinh(jnp.minimum(values, 50)), values)
         xs, values = jnp.concatenate([xs, points[best]]), jnp.concatenate([values, scores[best]])

@@ -168,15 +168,15 @@ def _damped_update(hessian: Array, s: Array, y: Array) -> Array:
 
 
 def constrained_values(
-    function: Callable[[Array], Array], start: Array, passes: int | Array, tolerance: float = 1e-8
+    function: Callable[[Array], Array], start: Array, passes: int | Array, tolerance: float = 1e-8, objectives: int = 1
 ) -> tuple[Array, Array]:
-    """Minimize `function(x)[0]` subject to `function(x)[1:] <= 0`. Returns the best iterate and its values."""
+    """Minimize the highest of the first `objectives` values, with the others at most zero. Returns `(x, values)`."""
 
     def rows(x: Array, _: None) -> tuple[Array, Array]:
         jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
         return values, jacobian
 
-    state = sqp(rows, 1, start, passes, tolerance=tolerance)
+    state = sqp(rows, objectives, start, passes, tolerance=tolerance)
     return state.x, state.values
 
 

@@ -143,13 +143,16 @@ class Conditions(NamedTuple):
 
     def differentiable(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
         """The solution `z` as a function of `parameters`, by the implicit function theorem."""
-        from jaxrobust.search._jaxopt import jaxopt
 
-        def solve(product: Callable[[Array], Array], right: Array) -> Array:
-            return _least_squares(jax.vmap(product, out_axes=1)(jnp.eye(len(right), dtype=right.dtype)), right)
-
-        @jaxopt.implicit_diff.custom_root(self.residual, solve=solve)
-        def solved(z: Array, parameters: Any, context: Any, counted: Array) -> Array:
+        @jax.custom_jvp
+        def solved(parameters: Any, z: Array, context: Any, counted: Array) -> Array:
             return z
 
-        return solved(z, parameters, context, counted)
+        @solved.defjvp
+        def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            z, (parameters, _, context, counted) = solved(*primals), primals
+            matrix = jax.jacfwd(self.residual)(z, parameters, context, counted)
+            change = jax.jvp(lambda p: self.residual(z, p, context, counted), (parameters,), tangents[:1])[1]
+            return z, -_least_squares(matrix, change)
+
+        return solved(parameters, z, context, counted)

@@ -90,7 +90,7 @@ class Data(NamedTuple):
         return jax.tree.map(resize, self._replace(count=None))._replace(count=self.count)  # type: ignore[arg-type]
 
     def samples(self, problem: Task) -> Sample:
-        """One `Sample` for each output, stacked."""
+        """One `Sample` for each output that has a model of its own, stacked."""
         noise = self.noise
         if noise is None:
             stated = (0.0,) * problem.outputs if isinstance(problem.noise, str | None) else problem.noise
@@ -101,7 +101,8 @@ class Data(NamedTuple):
         def sample(y: Array, noise: Array, limit: Array, sides: Any) -> Sample:
             return Sample(self.z, y, self.ok, noise, limit, sides)
 
-        return jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, jnp.asarray(problem.limits), sides)
+        samples = jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, jnp.asarray(problem.limits), sides)
+        return samples if problem.goals is None else jax.tree.map(lambda leaf: leaf[problem.leaders], samples)
 
     def clipping(self) -> Array:
         """The floor and the ceiling of each output, shape `(outputs, 2)`; infinite where none has shown."""

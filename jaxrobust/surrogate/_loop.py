@@ -8,13 +8,15 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, traced
+from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, known, traced
 from jaxrobust.search import typed_like
 from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._fidelity import at_best_level, on_levels, true_initial
 from jaxrobust.surrogate._model import Surrogate
-from jaxrobust.surrogate._placement import initial_design, useful_call
+from jaxrobust.surrogate._placement import initial_design, is_new, untried, useful_call
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._review import HISTORY, reviewed, suspect_call
 from jaxrobust.surrogate._rule import Estimate, Rule
@@ -69,10 +71,14 @@ class Loop(Method[P]):
     def kinds(self) -> tuple[str, ...]:  # type: ignore[override]
         return self.rule.kinds
 
+    @property
+    def handles(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.rule.handles
+
     def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
         check_kind(self.rule, problem)
         self.rule.check(problem)
-        size, rows = problem.space.model_size, budget + earlier
+        space, size, rows = problem.space, problem.space.dimension, problem.most_calls(budget) + earlier
         checks.count("the number of free variables for Kriging", size, 1, checks.MAX_KRIGING_VARIABLES)
         observations = rows * (1 + size if problem.gradient else 1)
         if observations > checks.MAX_KRIGING_ROWS or observations**2 * problem.outputs > 4 * checks.MAX_KRIGING_ROWS**2:
@@ -83,6 +89,14 @@ class Loop(Method[P]):
             )
         usual = max(self.per_variable * size, self.least) // (2 if problem.gradient else 1)
         initial = self.initial or max(min(usual, rows * 2 // 3), 2 if problem.gradient else size + 2)
+        if space.combinations and problem.noise is None:
+            initial = max(min(initial, space.combinations), 2)
+        if space.coarse and not self.initial:
+            affordable = (budget / 2 - true_initial(space)) / np.nan_to_num(
+                known(problem.fidelities)[:-1].mean(), nan=0.5
+            )
+            initial = true_initial(space) + int(np.clip(affordable, 3, usual))
+            checks.count("with fidelities, the budget", budget + earlier, true_initial(space) + 4)
         if initial > rows:
             raise ValueError(
                 f"the budget of {budget} calls is below the initial design of {initial} points; "
@@ -100,16 +114,20 @@ class Loop(Method[P]):
         return state._replace(data=state.data.resized(capacity), rows=jnp.asarray(rows, jnp.int32))
 
     def _initial(self, problem: P) -> Any:
-        return max(self.per_variable * problem.space.model_size, self.least) if self.initial is None else self.initial
+        return max(self.per_variable * problem.space.dimension, self.least) if self.initial is None else self.initial
 
     def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> State:
         key, design_key, memory_key = jax.random.split(key, 3)
         held, size = Data.start(problem, budget, data), self._initial(problem)
         start = initial_design(problem, design_key, size, budget if traced(size) else size, self.reach)
+        start = on_levels(problem.space, start) if problem.space.coarse else start
         if data is not None:  # data from a run with the same seed hold some of these points already
             seen = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
             start = start[jnp.argsort(seen | (jnp.arange(len(start)) >= size), stable=True)]
-        fit, memory = unfitted(self.model._family(problem), problem.outputs), self.rule.remember(problem, memory_key)
+        fit, memory = (
+            unfitted(self.model._family(problem), len(problem.leaders)),
+            self.rule.remember(problem, memory_key),
+        )
         rows, estimate, history = jnp.int32(len(held.z)), Estimate.none(problem), jnp.full(HISTORY, jnp.nan)
         return State(key, rows, start, jnp.int32(0), held, fit, estimate, memory, history, jnp.zeros(()))
 
@@ -117,6 +135,11 @@ class Loop(Method[P]):
         key, step_key = jax.random.split(state.key)
         calls, size = state.data, self._initial(problem)
         state = state._replace(key=key, data=self._screened(problem, calls))
+        finite, rows, used_up = problem.space.combinations and problem.noise is None, state.rows, False
+        if finite:
+            points, free = untried(problem, step_key, calls, pending)
+            used_up = ~free.any()
+            state = state._replace(rows=jnp.where(used_up, calls.count, rows))
 
         def begin() -> tuple[State, Array]:
             point = state.start[state.issued % size]
@@ -130,9 +153,15 @@ class Loop(Method[P]):
 
         running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
         started = (state.data.count + running >= size) | (state.data.count >= state.rows)
-        enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size)
+        enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size) | (used_up & state.data.ok.any())
         state, point = jax.lax.cond(started & enough, proceed, begin)
-        return state._replace(issued=state.issued + 1, data=calls), point
+        if finite:  # a known point gives way to the nearest that is not
+            distances = ((problem.space.unit(points) - problem.space.unit(point)[None]) ** 2).sum(1)
+            nearest = points[jnp.where(free, distances, jnp.inf).argmin()]
+            point = jnp.where(is_new(problem, calls, pending, point), point, nearest)
+            status = jnp.where(used_up, jnp.where(running, Status.WAITING, Status.EXHAUSTED), state.estimate.status)
+            state = state._replace(estimate=state.estimate._replace(status=status.astype(jnp.int32)))
+        return state._replace(issued=state.issued + 1, data=calls, rows=rows), point
 
     def _step(self, problem: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
         fit_key, rule_key, spare_key = jax.random.split(key, 3)
@@ -143,9 +172,10 @@ class Loop(Method[P]):
         _check_shapes(problem, x, w, answer)
         if point is None:
             point = problem.space.point(*useful_call(posterior, spare_key, x, w))
+            point = at_best_level(posterior, point) if problem.space.coarse else point
             if self.model.screen and problem.noise is None:
                 due, test = suspect_call(posterior)
-                point = jnp.where(due, test, point)
+                point = jnp.where(due & is_new(problem, state.data, pending, test), test, point)
         history = jnp.append(state.history[1:], jnp.where(answer.feasible, answer.values[0], jnp.nan))
         answer = jax.tree.map(
             lambda new, old: jnp.broadcast_to(new, old.shape), reviewed(posterior, answer, history), state.estimate
@@ -181,4 +211,4 @@ def _check_shapes(problem: Task, design: Array, scenario: Array, answer: Estimat
 
     chex.assert_shape([design, answer.x], (problem.space.design_size,), custom_message="A rule's designs")
     chex.assert_shape([scenario, answer.w], (problem.space.scenario_size,), custom_message="A rule's scenarios")
-    chex.assert_shape(answer.values, (1 + len(problem.constraints),), custom_message="An estimate's values")
+    chex.assert_shape(answer.values, (problem.measured,), custom_message="An estimate's values")

@@ -34,13 +34,15 @@ class Surrogate:
     positions: Array  # the hyperparameters of each output, as `Family` lays them out; NaN until first use
 
     def __repr__(self) -> str:
-        return f"Surrogate({self.family.kernel}, outputs={list(self.problem.output_names)})"
+        return f"Surrogate({self.family.kernel}, outputs={list(dict.fromkeys(self.problem.output_names))})"
 
     @classmethod
     def unfitted(cls, problem: Task, data: Data) -> Surrogate:
         """For a method that keeps data but no such model. It is fitted when it is first used."""
         family = Specification(warp=False)._family(problem)
-        return cls(problem.statement(), family, data, jnp.full((problem.outputs, len(family.bounds()[0])), jnp.nan))
+        return cls(
+            problem.statement(), family, data, jnp.full((len(problem.leaders), len(family.bounds()[0])), jnp.nan)
+        )
 
     def predict(self, points: Any) -> tuple[Any, Any]:
         """The predicted outputs and their standard deviations at `points`, whose rows are `[x, u]`.
@@ -48,7 +50,9 @@ class Surrogate:
         Both have a last axis of outputs. Where the output is warped they are the median and half the central 68%.
         It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
         """
-        points = library(points).asarray(points, dtype=float)
+        points, space = library(points).asarray(points, dtype=float), self.problem.space
+        if space.coarse and points.shape[-1:] == (space.stop,):  # the true level is meant
+            points = library(points).insert(points, space.stop, space.coarse, axis=-1)
         if points.ndim not in (1, 2) or points.shape[-1] != self.problem.space.point_size:
             raise ValueError(f"expected rows of {', '.join(self.problem.variable_names)}, got shape {points.shape}")
         skeleton, arrays = self._parts()
@@ -62,7 +66,8 @@ class Surrogate:
         with jax.enable_x64(True):
             mean, std = _leave_one_out(*self._parts())
         rows = np.asarray(self.data.repeats) > 0
-        return np.asarray(self.data.y)[rows, :, 0], np.asarray(mean)[rows], np.asarray(std)[rows]
+        seen = np.asarray(self.data.y)[rows][:, self.problem.leaders, 0]
+        return _raw(self.problem, seen), np.asarray(mean)[rows], np.asarray(std)[rows]
 
     def _without_code(self) -> Surrogate:
         """Predictions do not need the cheap functions."""
@@ -92,7 +97,7 @@ class Surrogate:
 def joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array, Array]:
     numbers, data, positions = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, arrays)
     problem = join(skeleton[0], numbers)
-    return problem, skeleton[1], data.samples(problem), positions, data.clipping()
+    return problem, skeleton[1], data.samples(problem), positions, data.clipping()[problem.leaders]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -106,8 +111,12 @@ def _fitted(skeleton: Any, arrays: Any) -> Array:
     return jax.lax.cond(jnp.isnan(positions).any(), fit, lambda: positions)
 
 
+def _raw(problem: Task, leading: Any) -> Any:
+    return leading if problem.goals is None else problem.goals.raw(leading)
+
+
 def _in_user_units(
-    family: Family, samples: Sample, positions: Array, clipping: Array, moments: Any
+    problem: Task, family: Family, samples: Sample, positions: Array, clipping: Array, moments: Any
 ) -> tuple[Array, Array]:
     def one(pair: Any) -> tuple[Array, Array]:
         model, warp = family.model(*pair[:2])
@@ -116,16 +125,16 @@ def _in_user_units(
         return middle, (high - low) / 2
 
     mean, std = jax.lax.map(one, (positions, samples, clipping))
-    return mean.T, std.T
+    return _raw(problem, mean.T), std.T
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
     problem, family, samples, positions, clipping = joined(skeleton, arrays)
     z = problem.space.unit(points.astype(float))
-    return _in_user_units(family, samples, positions, clipping, lambda model: kriging.predict(model, z))
+    return _in_user_units(problem, family, samples, positions, clipping, lambda model: kriging.predict(model, z))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _leave_one_out(skeleton: Any, arrays: Any) -> tuple[Array, Array]:
-    return _in_user_units(*joined(skeleton, arrays)[1:], kriging.leave_one_out)
+    return _in_user_units(*joined(skeleton, arrays), kriging.leave_one_out)

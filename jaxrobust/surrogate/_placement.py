@@ -8,21 +8,28 @@ from jax import Array
 
 from jaxrobust._statement import Task, padded_hypercube
 from jaxrobust.search import constrained, spread
+from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._posterior import Posterior, cheap_rules
+
+MAX_ENUMERATED = 20_000
 
 
 def admissible(problem: Task, key: Array, designs: Array) -> Array:
     """The designs, with each that breaks a cheap constraint replaced by a random one that does not."""
     if not problem.cheap_constraints:
         return designs
-    rules = cheap_rules(problem)
+    rules, lattice = cheap_rules(problem), problem.space.lattice
 
     def replace(x: Array, key: Array) -> Array:
         pool = jnp.concatenate([x[None], jax.random.uniform(key, (64, len(x)))])
+        pool = lattice.snap(pool) if lattice else pool
         start = pool[jnp.nan_to_num(jax.vmap(rules)(pool).max(1, initial=0), nan=jnp.inf).argmin()]
         # A thin region may hold none of the pool, so the least bad is projected onto it.
-        nearest, _ = constrained(lambda x: jnp.append(((x - start) ** 2).sum(), rules(x) + 1e-6), start, 30)
-        return jnp.where(rules(start).max() <= 0, start, nearest)
+        held = lattice.discrete if lattice else False
+        nearest, _ = constrained(
+            lambda x: jnp.append(((x - start) ** 2).sum(), rules(jnp.where(held, start, x)) + 1e-6), start, 30
+        )
+        return jnp.where(held | (rules(start).max() <= 0), start, nearest)
 
     return jax.vmap(replace)(designs, jax.random.split(key, len(designs)))
 
@@ -32,7 +39,7 @@ def initial_design(problem: Task, key: Array, n: Array | int, rows: int, reach: 
     space = problem.space
     z = padded_hypercube(key, n, rows, space.model_size)
     if space.random:
-        z = z.at[:, space.built_size :].set(0.5 + reach * (z[:, space.built_size :] - 0.5))
+        z = jnp.where(space.scored[None], 0.5 + reach * (z - 0.5), z)
     x, w = space.decompose(z)
     return space.point(admissible(problem, jax.random.fold_in(key, 1), x), w)
 
@@ -58,7 +65,7 @@ def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[A
 
     def substitute() -> tuple[Array, Array]:
         xs, ws = jnp.split(spread(jax.random.uniform(key, (len(x) + len(w),)), 128), [len(x)], axis=1)
-        bonus = jnp.zeros(len(xs))
+        xs, bonus = space.lattice.snap(xs) if space.lattice else xs, jnp.zeros(len(xs))
         if hazard is not None:
             z = space.embed(x, w)
             nearest = jnp.where(data.ok, (((data.z - z[None]) @ hazard.metric) ** 2).sum(1), jnp.inf).argmin()
@@ -72,3 +79,25 @@ def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[A
         return jnp.where(stay, x, xs[best]), jnp.where(stay, w, ws[best])
 
     return jax.lax.cond(room(x, w) > 0, lambda: (x, w), substitute)
+
+
+def untried(problem: Task, key: Array, data: Data, pending: Array | None) -> tuple[Array, Array]:
+    """In a finite space: its points, or a sample if they are too many, and which of them may still be called."""
+    space = problem.space
+    if (space.combinations or 0) <= MAX_ENUMERATED:
+        x, w = space.every_point()
+    else:
+        x, w = space.decompose(jax.random.uniform(key, (MAX_ENUMERATED // 10, space.model_size)))
+    points = space.point(x, w)
+    allowed = jax.vmap(problem.rules)(x).max(1, initial=0) <= 0
+    return points, allowed & jax.lax.map(lambda point: is_new(problem, data, pending, point), points, batch_size=256)
+
+
+def is_new(problem: Task, data: Data, pending: Array | None, point: Array) -> Array:
+    z = problem.space.unit(point)
+    new = ~((jnp.abs(data.z - z[None]).max(1) < data.resolution) & (jnp.arange(len(data.z)) < data.count)).any()
+    return (
+        new
+        if pending is None
+        else new & ~(jnp.abs(problem.space.unit(pending) - z[None]).max(1) < data.resolution).any()
+    )

@@ -9,10 +9,11 @@ from typing import Any, Generic
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import P, Task, sobol_table
+from jaxrobust._statement import P, Task, array, sobol_table
 from jaxrobust.kriging import Sample, Warp
 from jaxrobust.search import Multistart, Objective
 from jaxrobust.surrogate._data import Data
@@ -79,6 +80,17 @@ def cheap_rules(problem: Task) -> Callable[[Array], Array]:
     return unit_scaled(problem.rules, problem.space.design_size)
 
 
+def _for_each_row(problem: Task, models: kriging.Model, warps: Warp, exact: Array) -> tuple[Any, Any, Array]:
+    """Rows that read one output share its model, mirrored where they have opposite signs."""
+    if (goals := problem.goals) is None or len(goals.leaders) == problem.outputs:
+        return models, warps, exact
+    sources, signs, offsets = np.array(goals.sources), np.array(goals.row_signs), array(goals.row_offsets)
+    leaders, (models, warps, exact) = goals.leaders[sources], jax.tree.map(lambda a: a[sources], (models, warps, exact))
+    mirrors = signs * signs[leaders]
+    linear = {name: mirrors[:, None] * getattr(models, name) for name in ("values", "weights", "coefficients")}
+    return dataclasses.replace(models, **linear), warps.moved(mirrors, signs * (offsets[leaders] - offsets)), exact
+
+
 class Posterior(Generic[P]):
     """What a rule knows at one step. Designs `x`, scenarios `w` and the models' inputs `z` are in unit cubes.
 
@@ -108,7 +120,8 @@ class Posterior(Generic[P]):
 
         def conditioned(samples: Sample, believed: Array | None) -> Output:
             models, warps = jax.lax.map(lambda p: family.model(p[0], p[1], believed, sharp), (positions, samples))
-            exact, zeros = samples.exact, jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit))
+            models, warps, exact = _for_each_row(problem, models, warps, samples.exact)
+            zeros = jnp.nan_to_num(jax.vmap(Warp.forward)(warps, jnp.asarray(problem.limits)))
             noise = jnp.where(exact, models.noise, 0).sum(1) / jnp.maximum(exact.sum(1), 1)
             return Output(
                 models, warps, zeros, noise, 0 * noise, None if samples.sides is None else self.data.clipping()
@@ -118,15 +131,14 @@ class Posterior(Generic[P]):
         if pending is not None or problem.may_fail:
             self.planned = conditioned(*self._with_believed(samples, pending))
         means, variances = jax.vmap(kriging.leave_one_out)(known.model)
-        self.errors = jnp.nan_to_num(samples.exact * (known.model.values[:, :: self.data.y.shape[2]] - means))
+        exact = samples.exact if problem.goals is None else samples.exact[np.array(problem.goals.sources)]
+        self.errors = jnp.nan_to_num(exact * (known.model.values[:, :: self.data.y.shape[2]] - means))
         self.scores = jnp.nan_to_num(self.errors / jnp.sqrt(jnp.abs(variances) + RESOLUTION**2))
-        later = jnp.cumsum(samples.exact[:, ::-1], 1)[:, ::-1]
-        self.recent = samples.exact & (later <= jnp.maximum(RECENT, later[:, :1] // 4))
+        later = jnp.cumsum(exact[:, ::-1], 1)[:, ::-1]
+        self.recent = exact & (later <= jnp.maximum(RECENT, later[:, :1] // 4))
         self.known = self.calibrated(known)
         self.hazard: Hazard | None = hazard(self.data, self.space.built_size, initial) if problem.may_fail else None
-        if (
-            self.hazard and getattr(problem, "failed_calls", None) == "failures"
-        ):  # then they tell which side they are on
+        if self.hazard and getattr(problem, "failed_calls", None) == "failures":  # then they are worth making
             self.hazard = self.hazard._replace(limit=jnp.full_like(self.hazard.limit, 1))
         self.cheap = cheap_rules(problem)
         self.cost = unit_scaled(problem.cost, self.space.design_size, centre=True) if problem.cheap_objective else None
@@ -185,20 +197,20 @@ class Posterior(Generic[P]):
         self, search: Multistart, loss: Objective, key: Array, seeds: Array, limits: Objective | None = None
     ) -> tuple[Array, Array]:
         """Minimize `loss` subject to the rules and any `limits <= 0`, on points that start with a design."""
-        size = self.space.design_size
+        size, discrete = self.space.design_size, {"lattice": self.space.lattice} if self.space.lattice else {}
 
         def constraints(x: Array) -> Array:
             return jnp.concatenate([self.rules(x[:size]), limits(x) if limits else x[:0]])
 
         if limits is not None or self.problem.cheap_constraints:
-            return search.minimize(loss, key, seeds.shape[1], seeds=seeds, constraints=constraints)
+            return search.minimize(loss, key, seeds.shape[1], seeds=seeds, constraints=constraints, **discrete)
         # Failures alone are priced rather than constrained, which keeps the user's solver in charge.
         priced = (
             loss
             if self.hazard is None
             else lambda x: loss(x) + FAILURE_PRICE * jnp.maximum(constraints(x)[0] + 1e-2, 0)
         )
-        return search.minimize(priced, key, seeds.shape[1], seeds=seeds)
+        return search.minimize(priced, key, seeds.shape[1], seeds=seeds, **discrete)
 
     @property
     def objective_range(self) -> Array:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Doubt
+from jaxrobust._statement import Doubt, Shifted
 from jaxrobust.surrogate._data import CLIPPED, OUTLIER, STAND_IN
 from jaxrobust.surrogate._hazard import share_failing
 from jaxrobust.surrogate._posterior import Output, Posterior
@@ -24,9 +24,12 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
     problem, known, marks = posterior.problem, posterior.known, posterior.data.marks
     value, (low, high) = estimate.values[0], estimate.interval
     scale = posterior.objective_range if posterior.cost else _unit(known[0], value)
+    if isinstance(getattr(problem, "objective", None), Shifted):  # then it is not in the output's units
+        scale = jnp.abs(value)
     moving = jnp.ptp(history) > jnp.maximum(
         high - low, 5 * MATTERS * value if problem.kind == "reliability" else MATTERS * scale
     )
+    moving &= problem.aims == 1  # any design of a front may stand for it
     doubts = estimate.doubts | Doubt.MISFIT.when(_misfit(posterior)) | Doubt.MOVING.when(moving)
     if marks is not None:
         doubts |= Doubt.OUTLIERS.when((marks == OUTLIER).any())

@@ -6,13 +6,16 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, P, Status, Task
+from jaxrobust._statement import Answer, Front, P, Space, Status, Task
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._hazard import hazard, share_failing
 from jaxrobust.surrogate._posterior import Posterior
+
+FRONT_SIZE = 64
 
 
 class Estimate(NamedTuple):
@@ -24,6 +27,8 @@ class Estimate(NamedTuple):
         interval, constraint_intervals: 95% intervals for the first of them, and for the others.
         constraint_probabilities: with which each chance constraint is violated.
         doubts: the flags of any warnings.
+        scenarios: the worst member of the sets for each value.
+        front: the unit designs of a trade-off, with all their values and intervals.
     """
 
     x: Array
@@ -35,15 +40,19 @@ class Estimate(NamedTuple):
     constraint_intervals: Any = math.nan
     constraint_probabilities: Any = math.nan
     doubts: Any = 0
+    scenarios: Any = math.nan
+    front: Any = None
 
     @classmethod
     def none(cls, problem: Task) -> Estimate:
         x, w = jnp.full(problem.space.design_size, 0.5), jnp.full(problem.space.scenario_size, 0.5)
-        values = jnp.full(1 + len(problem.constraints), jnp.nan)
+        values = jnp.full(problem.measured, jnp.nan)
         ends = jnp.full((len(values), 2), jnp.nan)
-        return cls(
-            x, w, values, ends[0], jnp.array(False), jnp.int32(Status.RUNNING), ends[1:], values[1:], jnp.int32(0)
-        )
+        flags = jnp.array(False), jnp.int32(Status.RUNNING)
+        scenarios, front = jnp.full((len(values), len(w)), jnp.nan), None
+        if problem.aims > 1:
+            front = Front(*(jnp.full((FRONT_SIZE, *part.shape), jnp.nan) for part in (x, values, ends)))
+        return cls(x, w, values, ends[0], *flags, ends[1:], values[1:], jnp.int32(0), scenarios, front)
 
     @classmethod
     def between(cls, x: Array, w: Array, low: Array, values: Array, high: Array, feasible: Array) -> Estimate:
@@ -74,7 +83,17 @@ class Estimate(NamedTuple):
             self.constraint_intervals,
             self.constraint_probabilities,
             self.doubts,
+            _points(space, self.x, jnp.broadcast_to(self.scenarios, (len(self.values), len(self.w)))),
+            self.front
+            and self.front._replace(x=jnp.where(jnp.isnan(self.front.x[:, :1]), jnp.nan, space.design(self.front.x))),
         )
+
+
+def _points(space: Space, x: Array, scenarios: Array) -> Array | None:
+    if not space.sets.any():
+        return None
+    points = jax.vmap(space.point, (None, 0))(x, jnp.where(space.sets[None], scenarios, 0.5))
+    return jnp.where(jnp.isnan(scenarios).any(1, keepdims=True), jnp.nan, points)
 
 
 class Proposal(NamedTuple):
@@ -95,6 +114,7 @@ class Rule(Generic[P]):
     """Subclass it as a frozen dataclass, name the `kinds` of problem that it solves, and define `propose`."""
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
+    handles: ClassVar[tuple[str, ...]] = ()  # which of a problem's `features` it can take
 
     def check(self, problem: P) -> None:
         """Raise a `ValueError` for a problem that this rule cannot solve."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, checks
-from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Sample, linear_warp
+from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Levelled, Sample, linear_warp
 
 FIRST_FIT = 2, 20  # fresh starts, and passes from the usual guess, while there is no earlier fit to follow
 NEW_RANGE = 0.2  # a change in an output's range by this share calls for another look at its warp
@@ -48,9 +48,8 @@ class Specification:
         noise = self.nugget.replace("sharp", "guard") if exact else "known"
         if isinstance(problem.noise, str) and not problem._returns_noise:
             noise = "estimate"
-        return Family(
-            self.kernel, self.trend, problem.space.model_size, noise, True, self.warp and exact, self.evidence
-        )
+        kernel = Levelled(self.kernel, problem.space.coarse) if problem.space.coarse else self.kernel
+        return Family(kernel, self.trend, problem.space.model_size, noise, True, self.warp and exact, self.evidence)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,7 +38,10 @@ class WorstCases:
         """An optimum from which the first search can go on."""
         space = problem.space
         scenarios = corners(jax.random.uniform(key, (space.scenario_size,)), bundle_size(space.design_size))
-        return Solution(jnp.full(space.design_size, 0.5), jnp.stack([scenarios] * problem.outputs), jnp.zeros(()))
+        x = jnp.full(space.design_size, 0.5)
+        return Solution(
+            space.lattice.snap(x) if space.lattice else x, jnp.stack([scenarios] * problem.outputs), jnp.zeros(())
+        )
 
     def optimum(
         self,
@@ -73,6 +76,8 @@ class WorstCases:
             cost=posterior.cost,
             rules=posterior.rules,
             starts=jnp.array(STARTS)[effort],
+            cover=posterior.space.cover,
+            lattice=posterior.space.lattice,
         )
 
     def highest(
@@ -80,7 +85,8 @@ class WorstCases:
     ) -> tuple[Array, Array]:
         """For each i, the scenario at the design `at.x` where `score(parameters[i], z)` is highest, and that score."""
         size, embed = self.posterior.space.scenario_size, self.posterior.embed
-        candidates = with_shared(at.scenarios, corners(jax.random.uniform(key, (size,)), CANDIDATES * min(size, 2)))
+        fresh = corners(jax.random.uniform(key, (size,)), CANDIDATES * min(size, 2))
+        candidates = with_shared(at.scenarios, self.posterior.space.cover(fresh))
         found, scores = maxima(lambda own, w: score(own, embed(at.x, w)), parameters, candidates, 4, 12)
         return found[jnp.arange(len(found)), scores.argmax(1)], scores.max(1)
 
@@ -96,4 +102,5 @@ class WorstCases:
         levels = jax.lax.cummax(levels)
         low, values, high = jax.vmap(lambda level: posterior.with_cost(at.x, posterior.values(level)))(levels)
         limits = jnp.concatenate([levels[1, posterior.problem.first_constraint :], posterior.cheap(at.x)])
-        return Estimate.between(at.x, scenarios[1, 0], low, values, high, limits.max(initial=0) <= 0)
+        estimate = Estimate.between(at.x, scenarios[1, 0], low, values, high, limits.max(initial=0) <= 0)
+        return estimate._replace(scenarios=jnp.vstack([jnp.nan * scenarios[1, : bool(posterior.cost)], scenarios[1]]))

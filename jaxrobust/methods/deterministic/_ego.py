@@ -48,6 +48,7 @@ class EGO(Composed[Problem]):
     search: Multistart = Multistart(BFGS(14, 1e-3), candidates=128, starts=2)  # noqa: RUF009
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
+    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "fidelities")
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,7 +122,7 @@ class EGO(Composed[Problem]):
 
 def _moments(posterior: Posterior[Problem], outputs: Output, x: Array) -> tuple[Array, Array]:
     """Of the objective, then of each constraint."""
-    means, stds = outputs.each(x)
+    means, stds = outputs.each(posterior.embed(x, posterior.answer.w))
     return (jnp.append(posterior.cost(x), means), jnp.append(COST_DOUBT, stds)) if posterior.cost else (means, stds)
 
 
@@ -134,7 +135,7 @@ def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Esti
 
     limits = (lambda x: bounds(x)[1:]) if posterior.problem.constraints else None
     x, _ = posterior.best_design(Multistart(candidates=64, starts=2), lambda x: bounds(x)[0], key, seeds, limits)
-    means, stds = posterior.known.each(x)
+    means, stds = posterior.known.each(posterior.embed(x, posterior.answer.w))
     low, values, high = (posterior.with_cost(x, posterior.values(means + k * stds)) for k in (-SPREAD, 0, SPREAD))
     feasible = jnp.concatenate([bounds(x)[1:], posterior.cheap(x)]).max(initial=0) <= 0
     return Estimate.between(x, posterior.answer.w, low, values, high, feasible)
@@ -142,16 +143,16 @@ def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Esti
 
 def best_call(problem: Problem, data: Data) -> Estimate:
     """The best feasible call inside the bounds, or else the one that violates the constraints least."""
-    values = data.y[:, :, 0]
+    values, designs = data.y[:, :, 0], data.z[:, : problem.space.design_size]
     if problem.cheap_objective:
-        values = jnp.concatenate([jax.vmap(problem.cost)(data.z)[:, None], values], 1)
-    usable = data.ok & (jnp.abs(data.z - 0.5) <= 0.5 + 1e-6).all(1)
-    limits = jnp.concatenate([values[:, 1:], jax.vmap(problem.rules)(data.z)], 1)
+        values = jnp.concatenate([jax.vmap(problem.cost)(designs)[:, None], values], 1)
+    usable = data.ok & problem.space.is_true(data.z) & (jnp.abs(data.z - 0.5) <= 0.5 + 1e-6).all(1)
+    limits = jnp.concatenate([values[:, 1:], jax.vmap(problem.rules)(designs)], 1)
     scales = jnp.nan_to_num(jnp.where(data.ok[:, None], jnp.abs(limits), 0)).max(0) + jnp.finfo(values.dtype).tiny
     violation = (limits / scales[None]).max(1, initial=0)
     feasible = usable & (violation <= 0)
     row = jnp.where(feasible.any(), jnp.where(feasible, values[:, 0], jnp.inf), jnp.where(usable, violation, jnp.inf))
     row = row.argmin()
     found = jnp.where(usable.any(), values[row], jnp.nan)
-    x = jnp.clip(data.z[row], 0, 1)
+    x = jnp.clip(designs[row], 0, 1)
     return Estimate.between(x, Estimate.none(problem).w, found, found, found, feasible.any())

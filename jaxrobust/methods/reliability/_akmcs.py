@@ -78,7 +78,7 @@ class AKMCS(Composed[Reliability]):
 
         def judge(scores: Array) -> tuple[Array, Array, Array]:
             """The learning function, whether the stopping rule holds, and the three counts."""
-            mean, std = governing(*excesses(problem, posterior.planned, scores))
+            mean, std = governing(*excesses(problem, posterior.planned, from_score(scores)))
             worth = LEARNING[self.learning](mean, std)
             settled = worth <= 2e-4 if self.learning == "EFF" else criteria.deviation_number(mean, std) >= 2
             counts = jnp.stack([(mean + k * std > 0).sum(dtype=jnp.int32) for k in (-2, 0, 2)])
@@ -130,8 +130,9 @@ class AKMCS(Composed[Reliability]):
         estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=0)
         if posterior.hazard is not None:
             scores, log_weights = _importance.draw(jnp.zeros((_importance.CENTRES, len(w))), key)
-            losses, fails = Losses(posterior), (excesses(problem, posterior.known, scores)[0] > 0).any(0)
-            extra = ((losses.excess(scores)[0] > 0) & ~fails) @ jnp.exp(log_weights) / len(scores)
-            estimate = losses.widened(estimate._replace(values=estimate.values + extra), scores, log_weights, fails)
+            z = from_score(scores)
+            losses, fails = Losses(posterior), (excesses(problem, posterior.known, z)[0] > 0).any(0)
+            extra = ((losses.excess(z)[0] > 0) & ~fails) @ jnp.exp(log_weights) / len(scores)
+            estimate = losses.widened(estimate._replace(values=estimate.values + extra), z, log_weights, fails)
         estimate = estimate.stop_if(population.learnt, jnp.where(precise, Status.CONVERGED, Status.LIMIT))
         return Proposal(estimate.x, w, estimate, population)

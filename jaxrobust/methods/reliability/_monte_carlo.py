@@ -42,6 +42,7 @@ class MonteCarlo(Method[Reliability]):
     tolerance: float = 0.0
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
+    handles: ClassVar[tuple[str, ...]] = ("samples",)
 
     def __post_init__(self) -> None:
         checks.non_negative("tolerance", self.tolerance)

@@ -17,8 +17,9 @@ from jax import Array
 
 from jaxrobust import kriging
 from jaxrobust._statement import Z95, Chance, Problem, checks, is_joint
+from jaxrobust.methods.risk._cases import renewed
 from jaxrobust.methods.risk._risk_bounds import ACTIVE, OPTIMISM, PATIENCE, Memory, RiskBounds
-from jaxrobust.methods.risk._risks import Risks
+from jaxrobust.methods.risk._risks import COARSE, Risks
 from jaxrobust.methods.risk._tails import CARRIERS, Tail, tail
 from jaxrobust.search import spread
 from jaxrobust.surrogate import Estimate, Output, Posterior, Proposal
@@ -30,19 +31,39 @@ SAMPLING_MARGIN = 5  # standard errors: two for the check, and three for its dif
 INDEX_MARGIN = 0.002  # for the search's own last digits
 
 
-class _Chances:
-    """The chance constraints at one step."""
+def _allowed(posterior: Posterior[Problem]) -> Array:
+    """Each row's probability. The two sides of a limit share one, and a side that hardly needs its half gives it up."""
+    problem = posterior.problem
+    allowed = jnp.array([getattr(measure, "probability", 0.5) for measure in problem.measures])
+    for sides in problem.goals.limits if problem.goals else ():
+        rows = np.array(sides) - bool(posterior.cost)
+        if len(rows) == 2 and rows[0] < problem.outputs and isinstance(problem.measures[rows[0]], Chance):
+            reached, half = posterior.answer.constraint_probabilities[np.array(sides) - 1], allowed[rows[0]]
+            lesser = jnp.fmin(jnp.maximum(2 * reached.min(), 0.01 * half), half)
+            allowed = allowed.at[rows].set(jnp.where(jnp.arange(2) == reached.argmin(), lesser, 2 * half - lesser))
+    return allowed
 
-    def __init__(self, posterior: Posterior[Problem], beta: Array) -> None:
-        measures = posterior.problem.measures
-        self.which = np.flatnonzero([isinstance(measure, Chance) for measure in measures])
-        self.allowed = jnp.array([measure.probability for measure in measures if isinstance(measure, Chance)])
-        self.posterior, self.outputs, self.beta = posterior, posterior.known[self.which], beta
+
+class _Chances:
+    """The chance constraints at one step. With sets each comes twice, for its two worst cases among `every` risk's."""
+
+    def __init__(self, posterior: Posterior[Problem], beta: Array, every: Risks | None) -> None:
+        self.rows = np.flatnonzero([isinstance(measure, Chance) for measure in posterior.problem.measures])
+        self.which = np.repeat(self.rows, 2 if every else 1)
+        self.allowed = _allowed(posterior)[self.which]
+        self.posterior, self.outputs, self.beta, self.every = posterior, posterior.known[self.which], beta, every
+
+    def _cases(self, x: Array, key: Array) -> Array | None:
+        if self.every is None:
+            return None
+        risks = renewed(self.every, x[None], Z95, key)
+        heights = risks.in_each_case(x, Z95, coarse=True)[:, self.rows + bool(self.posterior.cost)]
+        return risks.cases[jnp.argsort(-heights, 0)[:2].T.ravel()]
 
     def tails(self, x: Array, key: Array, blocks: Array) -> Tail:
         """With the quantiles of the search's bound, then of the interval's low end, middle and high end."""
-        betas = jnp.array([self.beta, -Z95, 0, Z95])
-        return jax.lax.map(lambda job: tail(self.posterior, *job, x, betas, key, blocks), (self.outputs, self.allowed))  # type: ignore[call-arg]
+        betas, jobs = jnp.array([self.beta, -Z95, 0, Z95]), (self.outputs, self.allowed, self._cases(x, key))
+        return jax.lax.map(lambda job: tail(self.posterior, *job, x, betas, key, blocks), jobs)  # type: ignore[call-arg]
 
     def moments(self, tails: Tail, x: Array, coarse: bool = False) -> tuple[Array, Array]:
         """At any design, each quantile's level and its deviation, from the scenarios that carry it."""
@@ -75,18 +96,23 @@ class QuantileRBDO(RiskBounds):
     def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
         measures, keys = posterior.problem.measures, jax.random.split(key, 4)
         coupled = any(is_joint(m) or getattr(m, "conditional", False) for m in measures)
-        if coupled or not any(isinstance(m, Chance) for m in measures):  # these need one sample for all outputs
+        # Those need one sample for all outputs, and measured samples have no most probable point.
+        if coupled or "samples" in posterior.problem.features or not any(isinstance(m, Chance) for m in measures):
             return super().propose(posterior, memory, key)
         final = posterior.last | (memory.tight > 0)
         cautious = final | posterior.consolidating | jnp.isnan(posterior.answer.values[0])
         betas = jnp.where(cautious, posterior.per_output(*CAUTION), -OPTIMISM)
-        chances = _Chances(posterior, betas[-1])
-        risks = Risks(posterior, memory.key, self.samples, [j for j in range(len(measures)) if j not in chances.which])
+        every = None if memory.cases is None else Risks(posterior, memory.key, COARSE, cases=memory.cases)
+        chances = _Chances(posterior, betas[-1], every)
+        others = [j for j in range(len(measures)) if j not in chances.which]
+        risks = Risks(posterior, memory.key, self.samples, others, memory.cases)
 
         # 1. The optimum on the models, with the quantiles sampled at the last one.
         turn = jnp.where(cautious, 0, 1)
         x, tails = _solved(chances, risks, betas[risks.which], jnp.roll(memory.designs, turn, 0), final, keys[0])
-        answer = _assessed(chances, risks, tails, x, final)
+        every = every and renewed(every, x[None], Z95, keys[3])
+        risks = risks.over(every and every.cases)
+        answer = _assessed(chances, risks, tails, x, final)._replace(scenarios=every.worst(x) if every else jnp.nan)
 
         # 2. The call: globally where feasibility is most in doubt, locally where it tells most about the optimum.
         made, left = posterior.calls_made - posterior.initial, posterior.calls_left
@@ -102,7 +128,9 @@ class QuantileRBDO(RiskBounds):
             tight = jnp.where(cautious & answer.feasible & small & (made > 1), tight + 1, 0)
         former = posterior.answer._replace(doubts=0)
         answer = jax.tree.map(lambda new, old: jnp.where(cautious, new, old), answer, former).stop_if(tight >= PATIENCE)
-        return Proposal(called, scenario, answer, Memory(memory.key, memory.designs.at[turn].set(x), tight))
+        return Proposal(
+            called, scenario, answer, Memory(memory.key, memory.designs.at[turn].set(x), tight, risks.cases)
+        )
 
     def _doubtful(self, chances: _Chances, tails: Tail, local: Array, key: Array) -> Array:
         """The design whose quantiles have the lowest deviation number U, while many are in doubt."""
@@ -112,6 +140,7 @@ class QuantileRBDO(RiskBounds):
             return jnp.where(chances.posterior.rules(x).max(initial=0) <= 0, jnp.abs((mean / std).max()), jnp.inf)
 
         designs = spread(jax.random.uniform(key, local.shape), 64)
+        designs = lattice.snap(designs) if (lattice := chances.posterior.space.lattice) else designs
         numbers = jax.lax.map(deviation_number, designs, batch_size=8)
         return jnp.where(
             (numbers <= 2).sum() > self.doubt * jnp.isfinite(numbers).sum(), designs[numbers.argmin()], local
@@ -148,12 +177,13 @@ def _assessed(chances: _Chances, risks: Risks, tails: Tail, x: Array, final: Arr
     mean, std = chances.moments(tails, x)
     levels = jnp.where(final, tails.quantiles[:, 1:], mean[:, None] + spreads[None] * std[:, None])
     own = jax.vmap(Output.value)(chances.outputs, levels + spreads[None] * tails.error[:, None])
+    own, probability = (a.reshape(len(chances.rows), -1, *a.shape[1:]).max(1) for a in (own, tails.probability))
     others = jax.lax.map(lambda beta: risks.at(x, beta, outputs=risks.known), spreads).T
     first = posterior.problem.first_constraint
-    order = np.argsort([*([-1] if posterior.cost else []), *risks.which, *chances.which])
+    order = np.argsort([*([-1] if posterior.cost else []), *risks.which, *chances.rows])
     low, values, high = jnp.concatenate([others, own])[order].T
     feasible = jnp.concatenate([high[1:], posterior.cheap(x)]).max() <= 0
-    probabilities = jnp.full(len(values) - 1, jnp.nan).at[chances.which - first].set(tails.probability)
+    probabilities = jnp.full(len(values) - 1, jnp.nan).at[chances.rows - first].set(probability)
     return Estimate.between(x, posterior.answer.w, low, values, high, feasible)._replace(
         constraint_probabilities=probabilities
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrobust._statement import Z95, Doubt, Problem, checks
 from jaxrobust.methods._composed import Composed
+from jaxrobust.methods.risk._cases import first_cases, renewed
 from jaxrobust.methods.risk._risks import COARSE, Risks
 from jaxrobust.surrogate import Estimate, Posterior, Proposal
 
@@ -24,6 +25,7 @@ class Memory(NamedTuple):
     key: Array  # of the common random numbers
     designs: Array  # the cautious and the optimistic optimum
     tight: Array  # for how many steps in a row the stopping rule has held
+    cases: Any  # of the sets, if there are any
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,17 +42,25 @@ class RiskBounds(Composed[Problem]):
     tolerance: float | None = None
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
+    handles: ClassVar[tuple[str, ...]] = (
+        "discrete variables",
+        "scenarios",
+        "samples",
+        "sets with distributions",
+        "fidelities",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.count("samples", self.samples, COARSE, 65_536)
 
     def remember(self, problem: Problem, key: Array) -> Memory:
-        return Memory(key, jnp.full((2, problem.space.design_size), 0.5), jnp.int32(0))
+        designs, lattice = jnp.full((2, problem.space.design_size), 0.5), problem.space.lattice
+        return Memory(key, lattice.snap(designs) if lattice else designs, jnp.int32(0), first_cases(problem, key))
 
     def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
         keys = jax.random.split(key, 3)
-        risks = Risks(posterior, memory.key, self.samples)
+        risks = Risks(posterior, memory.key, self.samples, cases=memory.cases)
 
         # 1. Two optima on the models: a cautious one, which is the answer, and an optimistic one.
         betas = jnp.stack([posterior.per_output(*CAUTION), posterior.per_output(-OPTIMISM, -OPTIMISM)])
@@ -59,6 +69,7 @@ class RiskBounds(Composed[Problem]):
             jnp.where(posterior.last | (memory.tight > 0), 30, 6),
         )
         optima = jax.lax.map(lambda job: risks.optimum(job[0], keys[0], job[1], passes), (betas, seeds))
+        risks = renewed(risks, optima[::-1], Z95, keys[1])
 
         # 2. The design to call, and the measures' bounds there and at the two optima.
         x = optima[jnp.where(posterior.consolidating, 0, 1)]
@@ -77,5 +88,5 @@ class RiskBounds(Composed[Problem]):
         tight = jnp.where(feasible & small, memory.tight + 1, 0)
         unreached = jax.lax.cond(posterior.last | (tight > 0), risks.unreached, lambda _: False, optima[0])
         estimate = Estimate.between(optima[0], w, low, values, high, feasible)
-        estimate = estimate._replace(doubts=Doubt.EXTRAPOLATION.when(unreached))
-        return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight))
+        estimate = estimate._replace(doubts=Doubt.EXTRAPOLATION.when(unreached), scenarios=risks.worst(optima[0]))
+        return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from collections.abc import Sequence
 from typing import Any
@@ -23,40 +24,58 @@ from jaxrobust._statement import (
     sobol_table,
     systematic,
 )
-from jaxrobust.search import _sqp, best_apart, spread
+from jaxrobust.search import _sqp, best_apart, best_of, spread
 from jaxrobust.surrogate import Output, Posterior
 
 COARSE = 128  # samples used to screen designs
+FOR_A_PROBABILITY = 16  # times the usual sample, since as an objective it may be of any size
 SKEWED = 1.5  # the strength of a warp
 UNREACHED = 0.02  # the share of a measure that may come from beyond the calls
 SAMPLING_ERROR = 0.4  # of quasi-Monte Carlo, beside that of as many independent samples
 
 
 class Risks:
-    """The risk measures at one step. Rows are the objective, then the constraints among the outputs `which`."""
+    """The risk measures at one step. Rows are the objective, then the constraints among the outputs `which`.
+
+    With sets, each measure is taken at its worst over a bundle of their members, the `cases`.
+    """
 
     def __init__(
-        self, posterior: Posterior[Problem], key: Array, samples: int, which: Sequence[int] | None = None
+        self,
+        posterior: Posterior[Problem],
+        key: Array,
+        samples: int,
+        which: Sequence[int] | None = None,
+        cases: Any = None,
     ) -> None:
         problem, space = posterior.problem, posterior.space
         self.posterior, self.which = posterior, np.array(range(problem.outputs) if which is None else which, int)
+        self.cases = cases
         self.measures = tuple(problem.measures[j] for j in self.which)
         self.known, self.planned = posterior.known[self.which], posterior.calibrated(posterior.planned)[self.which]
         # The mean of a skewed output is decided far out too.
         tail = jnp.minimum(
             rarest((Mean(), *self.measures)), jnp.where((self.known.warp.strength > SKEWED).any(), 0.01, 1)
         )
-        self.fine, self.coarse = (normal_samples(key, n, space.scenario_size, tail) for n in (samples, COARSE))
+        self.fine = self.coarse = self.final = jnp.zeros((1, space.scenario_size)), jnp.ones(1)
+        if space.random:
+            drawn = np.flatnonzero(~space.sets)
+            rare = problem.goals and problem.goals.probabilities and samples > COARSE
+            self.fine, self.coarse, self.final = (
+                (jnp.zeros((n, space.scenario_size)).at[:, drawn].set(scores), weights)
+                for n in ((2 * samples, COARSE, FOR_A_PROBABILITY * samples) if rare else (samples, COARSE, samples))
+                for scores, weights in [normal_samples(key, n, len(drawn), tail)]
+            )
         # The solvers want rows that vary by about one over the designs, with each constraint's zero kept.
         typical = jax.lax.map(lambda x: self.at(x, 0, coarse=True), jnp.asarray(sobol_table(8, space.design_size)))
         span = jnp.maximum(jnp.ptp(typical, axis=0), 1e-6 * jnp.abs(typical).max(0))
         self.scale = jnp.where(span > 0, span, 1)
         self.offset = jnp.zeros_like(span).at[0].set(typical[:, 0].min())
 
-    def inputs(self, x: Array, coarse: bool = False) -> tuple[Array, Array, Array]:
+    def inputs(self, x: Array, case: Array | None, sample: Any = None) -> tuple[Array, Array, Array]:
         """The sampled scenarios, the model's inputs for them at design `x`, and their weights."""
-        space, (scores, weights) = self.posterior.space, self.coarse if coarse else self.fine
-        scenarios = space.sample(scores)
+        space, (scores, weights) = self.posterior.space, sample or self.fine
+        scenarios = space.sample(scores, case)
         return scenarios, jax.vmap(space.embed, (None, 0))(x, scenarios), weights
 
     def _values(self, levels: Array) -> Array:
@@ -75,30 +94,53 @@ class Risks:
 
     def _sampling_errors(self) -> Array:
         """Of each measure, in standard deviations of its output. Few samples may carry the weight of a rare tail."""
-        scores, weights = self.fine
+        scores, weights = self.final
         tails = array([measure.tail for measure in self.measures])
         indices = -jax.scipy.special.ndtri(tails)
         beyond = weights[None] * (jnp.linalg.norm(scores, axis=1)[None] > indices[:, None])
         variation = jnp.sqrt((beyond @ weights) / (beyond.sum(1) + 1e-30) / tails)
         return SAMPLING_ERROR * variation / jnp.maximum(indices, 2**0.5)
 
-    def at(self, x: Array, betas: Any, *, coarse: bool = False, outputs: Output | None = None) -> Array:
+    def given(
+        self, x: Array, betas: Any, case: Array | None, coarse: bool = False, outputs: Output | None = None
+    ) -> Array:
         """The measures in the user's units, with each output off by `betas` times its error.
 
         That error is the Kriging deviation plus an allowance for the finite sample.
         """
         if not self.measures:
             return self.posterior.with_cost(x, x[:0])
-        _, z, weights = self.inputs(x, coarse)
+        _, z, weights = self.inputs(x, case, self.coarse if coarse else self.fine if outputs is None else self.final)
         means, stds = (outputs or self.planned).each(z)
         deviations = jnp.sqrt((means - (means @ weights)[:, None]) ** 2 @ weights + 1e-30)
         stds = stds + (self._sampling_errors() * deviations)[:, None]
         values = self._values(means)
         return self._reduced(x, values, weights, self._values(means + jnp.reshape(betas, (-1, 1)) * stds) - values)
 
+    def in_each_case(self, x: Array, betas: Any, coarse: bool = False, outputs: Output | None = None) -> Array:
+        if self.cases is None:
+            return self.given(x, betas, None, coarse, outputs)[None]
+        return jax.vmap(lambda case: self.given(x, betas, case, coarse, outputs))(self.cases)
+
+    def at(self, x: Array, betas: Any, *, coarse: bool = False, outputs: Output | None = None) -> Array:
+        return self.in_each_case(x, betas, coarse, outputs).max(0)
+
+    def over(self, cases: Array | None) -> Risks:
+        """The same with another bundle."""
+        other = copy.copy(self)
+        other.cases = cases
+        return other
+
+    def worst(self, x: Array, beta: Any = 0) -> Any:
+        """For each measure, the case in which it is worst; NaN for a closed form, or without sets."""
+        if self.cases is None:
+            return jnp.nan
+        found = self.cases[self.in_each_case(x, beta, coarse=True).argmax(0)]
+        return found.at[: len(found) - len(self.measures)].set(jnp.nan)
+
     def unreached(self, x: Array) -> Array:
         """Whether the objective's measure owes much to scenarios further out than any call."""
-        data, (_, z, weights) = self.posterior.data, self.inputs(x)
+        data, (_, z, weights) = self.posterior.data, self.inputs(x, None if self.cases is None else self.cases[0])
         low, high = (jnp.where(data.ok[:, None], sign * data.z, -jnp.inf).max(0) * sign for sign in (-1, 1))
         full, held = (self._values(self.known.each(points)[0]) for points in (z, jnp.clip(z, low[None], high[None])))
         risks = [self._reduced(x, values, weights)[0] for values in (full, held)]
@@ -109,28 +151,37 @@ class Risks:
     def optimum(self, betas: Array, key: Array, seeds: Array, passes: Any, limits: Any = None) -> Array:
         """The design whose bound on the objective is least, among those whose bounds and any `limits` are met."""
 
+        count, lattice = 1 if self.cases is None else len(self.cases), self.posterior.space.lattice
+
         def rows(x: Array, coarse: bool = False) -> Array:
-            own = (self.at(x, betas, coarse=coarse) - self.offset) / self.scale
+            own = ((self.in_each_case(x, betas, coarse) - self.offset[None]) / self.scale[None]).T.ravel()
             return jnp.concatenate([own, self.posterior.rules(x), limits(x, coarse) if limits else x[:0]])
 
         designs = spread(jax.random.uniform(key, seeds.shape[1:]), 64, seeds)
+        designs = lattice.snap(designs) if lattice else designs
         table = jax.lax.map(lambda x: rows(x, coarse=True), designs, batch_size=8)
-        scores = _sqp.merit(table[:, 0], table[:, 1:].max(1, initial=0)).at[0].set(-jnp.inf)
+        scores = _sqp.merit(table[:, :count].max(1), table[:, count:].max(1, initial=0)).at[0].set(-jnp.inf)
 
-        def polished(x: Array) -> tuple[Array, Array]:
-            x, values = _sqp.constrained_values(rows, x, passes, 1e-5)
-            violation = values[1:].max(initial=0)  # an unfinished iterate a hair outside beats a far worse one inside
-            return x, _sqp.merit(values[0] + 30 * violation, violation - jnp.where(passes > 10, 0, 1e-4))
+        def polished(start: Array, hold: Any) -> tuple[Array, Array, Any]:
+            x, values = _sqp.constrained_values(lambda x: rows(hold(x)), start, passes, 1e-5, count)
+            violation = values[count:].max(initial=0)  # an iterate a hair outside beats a far worse one inside
+            return x, _sqp.merit(values[:count].max() + 30 * violation, violation - jnp.where(passes > 10, 0, 1e-4)), ()
 
-        xs, merits = jax.lax.map(polished, designs[best_apart(designs, scores, 2)])
-        return xs[merits.argmin()]
+        return best_of(polished, designs[best_apart(designs, scores, 2)], 2, lattice, key, passes > 10)[0]
 
     def most_telling(self, x: Array, stakes: Array, key: Array) -> Array:
         """The scenario at `x` whose call most lowers the variance of the measures, weighted by `stakes`.
 
         A measure is linearized in the sampled values, averaging its gradient over draws within their errors.
         """
-        outputs, (scenarios, z, weights) = self.posterior.planned[self.which], self.inputs(x)
+        case = None
+        if self.cases is not None:  # the one that could be worst, for a measure drawn by what its doubt weighs
+            middle, high = jax.lax.map(lambda beta: self.in_each_case(x, beta, coarse=True), jnp.array([0.0, 2.0]))
+            doubts = stakes * (high.max(0) - middle.max(0)) / self.scale
+            case = self.cases[high[:, jax.random.categorical(key, 2 * jnp.log(jnp.abs(doubts) + 1e-30))].argmax()]
+        outputs, (scenarios, z, weights) = self.posterior.planned[self.which], self.inputs(x, case)
+        if len(weights) == 1:
+            return scenarios[0]
         means, stds = outputs.each(z)
         noise_key, pick_key = jax.random.split(key)
 

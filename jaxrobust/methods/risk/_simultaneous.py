@@ -42,6 +42,8 @@ class Simultaneous(Composed[Problem]):
     def check(self, problem: Problem) -> None:
         if problem.objective != Mean() or problem.constraints:
             raise ValueError("Simultaneous minimizes a mean with no costly constraints; use rb.methods.RiskBounds")
+        if getattr(problem.perturbation, "relative", ()):
+            raise ValueError("Simultaneous takes no relative perturbations; use rb.methods.RiskBounds")
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         return self._compose(evidence=SKEW_EVIDENCE, per_variable=5)

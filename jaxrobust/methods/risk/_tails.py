@@ -46,13 +46,13 @@ def _draw(direction: Array, index: Array, key: Array) -> tuple[Array, Array]:
 
 
 def tail(
-    posterior: Posterior, output: Output, allowed: Array, x: Array, betas: Array, key: Array, blocks: Array
+    posterior: Posterior, output: Output, allowed: Array, case: Any, x: Array, betas: Array, key: Array, blocks: Array
 ) -> Tail:
     """The quantiles at `x` that the bounds `mean + beta * std` exceed with the `allowed` probability."""
     space, index, keys = posterior.space, -ndtri(allowed), jax.random.split(key, 3)
 
     def bounds(scores: Array) -> tuple[Array, Array]:
-        mean, std = output.moments(jax.vmap(posterior.embed, (None, 0))(x, space.sample(scores)))
+        mean, std = output.moments(jax.vmap(posterior.embed, (None, 0))(x, space.sample(scores, case)))
         return mean[None] + betas[:, None] * std[None], mean
 
     def turn(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -62,10 +62,12 @@ def tail(
         direction = gradient / slope + 0.3 * state[0]
         return direction / jnp.linalg.norm(direction), slope
 
-    start = 0.03 * jax.random.normal(keys[0], (space.scenario_size,))
+    start = 0.03 * jax.random.normal(keys[0], (space.scenario_size,)) * ~space.sets
     direction, slope = jax.lax.fori_loop(0, 5, turn, (start, jnp.zeros(())))
     ahead, beyond = bounds(jnp.stack([index * direction, (index + FAR) * direction]))[0].T
-    far = Tail(jnp.tile(space.sample(index * direction), (CARRIERS, 1)), ahead, 0 * slope, 0 * slope, 0 * slope, slope)
+    far = Tail(
+        jnp.tile(space.sample(index * direction, case), (CARRIERS, 1)), ahead, 0 * slope, 0 * slope, 0 * slope, slope
+    )
 
     def block(i: Array, state: tuple[Tail, Array]) -> tuple[Tail, Array]:
         """The first block finds the quantiles. All count what lies above them, which is free of bias."""
@@ -79,7 +81,7 @@ def tail(
                 keys[2], jnp.log(weights) - jnp.minimum(distances**2 / 2, 20 + 3 * jnp.log(distances + 1)), CARRIERS
             )
             return far._replace(
-                scenarios=space.sample(scores[rows]), quantiles=quantiles, offset=-levels[0, rows].mean()
+                scenarios=space.sample(scores[rows], case), quantiles=quantiles, offset=-levels[0, rows].mean()
             )
 
         found = jax.lax.cond(i == 0, first, lambda: state[0])

@@ -38,6 +38,7 @@ class MiMaReK2(Composed[Problem]):
     search: Multistart = Multistart(BFGS(12), candidates=64, starts=2)  # noqa: RUF009
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
+    _takes_any_point: ClassVar[bool] = False
 
     @classmethod
     def paper(cls) -> MiMaReK2:

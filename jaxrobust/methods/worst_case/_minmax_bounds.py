@@ -58,6 +58,7 @@ class MinMaxBounds(Composed[Problem]):
     tolerance: float | None = None
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
+    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities")
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         return self._compose(schedule=Schedule(passes=6))

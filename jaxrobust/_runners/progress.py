@@ -1,24 +1,30 @@
-"""The live progress bar of a campaign."""
+"""The live progress bar of a run."""
 
 from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-from tqdm.auto import tqdm
-
-from jaxrobust._runners import Ledger
 
 
 @contextlib.contextmanager
-def progress_bar(ledger: Ledger, shown: bool) -> Iterator[Callable[[], None]]:
+def progress_bar(ledger: Any, shown: bool) -> Iterator[Callable[[], None]]:
     """A function that brings the bar up to date with the ledger."""
     driver = ledger.driver
     if not shown:
         yield lambda: None
         return
-    with tqdm(total=driver.plan.budget, initial=driver.calls, unit="call", mininterval=0.5, miniters=0) as bar:
+    from tqdm.auto import tqdm
+
+    with tqdm(
+        total=None if driver.plan.problem.fidelities else driver.plan.budget,
+        initial=driver.calls,
+        unit="call",
+        mininterval=0.5,
+        miniters=0,
+    ) as bar:
 
         def watch() -> None:
             latest = next(reversed(driver.trace.values()), None)
