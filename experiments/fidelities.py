@@ -1,4 +1,4 @@
-"""What a coarse level saves: the cost at which the median run's design is first within 0.1% of the range of the optimum."""
+"""What a coarse level saves: the median cost at which a design is first within 0.1% of the range of the optimum."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Problems with discrete variables, scenarios, relative tolerances, trade-offs and fidelities, with their true answers."""
+"""Problems with discrete variables, scenarios and relative tolerances, with their true answers."""
 
 from __future__ import annotations
 

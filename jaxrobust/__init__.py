@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from jaxrobust import criteria, kriging, methods, plot, problems, search, surrogate
     from jaxrobust._analysis import optimum, verify
     from jaxrobust._campaign import Campaign, load_problem
-    from jaxrobust._files import load_model, read_csv, save_model, study, write_csv
+    from jaxrobust._comparison import compare
+    from jaxrobust._files import load_model, load_study, read_csv, save_model, study, write_csv
     from jaxrobust._report import report
     from jaxrobust._runners import Result, SimulatorError, failure_probability, minimize, run
     from jaxrobust._statement import (
@@ -53,7 +54,8 @@ _MODULES = ("criteria", "kriging", "methods", "plot", "problems", "search", "sur
 _NAMES = {
     "_analysis": "optimum verify",
     "_campaign": "Campaign load_problem",
-    "_files": "load_model read_csv save_model study write_csv",
+    "_comparison": "compare",
+    "_files": "load_model load_study read_csv save_model study write_csv",
     "_report": "report",
     "_runners": "Result SimulatorError failure_probability minimize run",
     "_statement": """Problem Reliability Status Ball Box Gumbel Joint LogNormal Normal TruncatedNormal Uniform Weibull

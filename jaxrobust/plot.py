@@ -1,5 +1,5 @@
-"""Figures of a result. Each function draws on the matplotlib axes `ax`, or on new ones, and returns the axes."""
+"""Figures of a result or a comparison. Each function draws on the matplotlib axes `ax`, or on new ones, and returns the axes."""
 
-from jaxrobust._report import convergence, front, limit_state, response
+from jaxrobust._report import convergence, front, limit_state, profile, regret, response
 
-__all__ = ["convergence", "front", "limit_state", "response"]
+__all__ = ["convergence", "front", "limit_state", "profile", "regret", "response"]

@@ -15,8 +15,8 @@ import jaxrobust as rb
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = sorted((ROOT / "jaxrobust").rglob("*.py"))
-LAYERS = """_disk _statement search kriging criteria surrogate methods _runners _analysis problems _files _simulators
-    _campaign _report _cli plot __main__""".split()  # noqa: SIM905
+LAYERS = """_disk _statement search kriging criteria surrogate methods _runners _analysis problems _files _comparison
+    _simulators _campaign _report _cli plot __main__""".split()  # noqa: SIM905
 
 
 def examples(page):

@@ -7,7 +7,7 @@ correct it. Others go far out, where the model may have missed a mode of failure
 
 from __future__ import annotations
 
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array
 from jaxrobust._analysis import probing
 from jaxrobust._analysis.verification import drawn, examined, measured, sample_size
 from jaxrobust._runners import Plan, Result, plain, printing
-from jaxrobust._statement import Z95, Chance, Limit, Problem, name_of, reduce_outputs
+from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
 
 SAMPLES = 2**14
 WIDE = 0.25  # the share of the calls that go far out
@@ -52,7 +52,7 @@ class Audit(NamedTuple):
 def audit(problem: Problem, result: Result, x: np.ndarray, source: probing.Source, budget: int, seed: int) -> Audit:
     """The objective is compared with the result's interval only if `x` is the result's design."""
     result, samples = plain(result), sample_size(problem, budget, None, problem.noise is not None)
-    with jax.enable_x64(True):
+    with in_float64():
         probe, cases = probing.Probe(problem, x, source), _cases(problem, result)
         if problem.kind == "random" and result.model is not None:
             values, errors = _corrected(
@@ -142,7 +142,8 @@ def _findings(problem: Problem, result: Result, own: bool, values: np.ndarray, e
     slacks = SLACK * ranges[list(goals.sources) if goals else slice(problem.outputs)]
     places = [[i] for i in goals.objectives] + list(goals.limits) if goals else [[i] for i in range(problem.measured)]
     findings = []
-    for k, (goal, sides) in enumerate(zip((*objectives, *limits), places, strict=True)):
+    stated: list[Any] = [*objectives, *limits]
+    for k, (goal, sides) in enumerate(zip(stated, places, strict=True)):
         if rows := [i - closed for i in sides if 0 <= i - closed < len(values)]:
             j = rows[np.argmax(values[rows])]
             ends = values[j] + errors[j] * np.array([-1, 0, 1]) if np.isfinite(errors[j]) else np.full(3, values[j])

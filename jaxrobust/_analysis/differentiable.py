@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis.probing import programs_of
-from jaxrobust._runners import Frozen, OutputError, Plan, invoke
+from jaxrobust._runners import Frozen, OutputError, Plan, invoke, parameter_vector, with_parameters
 from jaxrobust._statement import (
+    Parameters,
     Problem,
     Status,
     checks,
@@ -199,6 +200,7 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start
 
     Args:
         parameters: a pytree of numbers, which the simulator takes as its last argument: `(x, u, parameters)`.
+            By default, the problem's own.
         scale: stretches the uncertainty about its centre. One number, or one for each variable of the
             perturbation and then of the environment.
         start: a design from which to search locally. Without it the search is global.
@@ -214,12 +216,11 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start
     if start is not None:
         start = forms.vector_of(problem.design, (problem.forms or (None,))[0], start, "start")
         start = _numbers("start", start, {problem.design.size}, problem.design.lower, problem.design.upper)
-    try:
-        inputs = Inputs(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters), scale)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"parameters must be numbers, or arrays, lists or dicts of them: {error}") from None
-    plain = problem.replace(gradient=None)
-    run = programs_of(plain.posed(), _frozen(plain, inputs.parameters)).jit
+    plain = problem.replace(
+        gradient=None, parameters=problem.parameters if parameters is None else Parameters.of(parameters)
+    )
+    inputs = Inputs(jnp.asarray(parameter_vector(plain)), scale)
+    run = programs_of(plain.posed(), _frozen(plain)).jit
     x, value, status = run(_attached, inputs, *run(_solved, *jax.lax.stop_gradient((inputs, start))))
     value = value if problem.goals is None else problem.goals.stated(value[None], [0])[0]
     return Optimum(forms.present(problem.design, (problem.forms or (None,))[0], x), value, status)
@@ -236,16 +237,15 @@ def _numbers(name: str, value: Any, sizes: set[int], lower: Any, upper: Any) -> 
     return jnp.asarray(vector)
 
 
-def _frozen(problem: Problem, parameters: Any) -> Frozen:
-    def outputs(point: Array, parameters: Any) -> Array:
-        more = () if parameters is None else (parameters,)
-        return problem.rows(invoke(problem, point, lambda: jax.random.key(0), jnp, *more)[0])
+def _frozen(problem: Problem) -> Frozen:
+    def outputs(point: Array, values: Array) -> Array:
+        return problem.rows(invoke(with_parameters(problem, values), point, lambda: jax.random.key(0), jnp)[0])
 
     try:
-        return Frozen.of(outputs, np.zeros(problem.space.point_size), jax.eval_shape(lambda p: p, parameters))
+        return Frozen.of(outputs, np.zeros(problem.space.point_size), np.zeros(parameter_vector(problem).shape))
     except OutputError:
         raise
     except Exception as error:
-        names = "x" + ", u" * (problem.environment is not None) + ", parameters" * (parameters is not None)
+        names = "x" + ", u" * (problem.environment is not None) + ", parameters" * (problem.parameters is not None)
         reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
         raise TypeError(f"rb.optimum needs a simulator of ({names}) written with jax.numpy. ({reason})") from error

@@ -24,6 +24,7 @@ from jaxrobust._statement import (
     checks,
     columns_of,
     forms,
+    in_float64,
     normal_samples,
     parts_of,
     rarest,
@@ -80,7 +81,6 @@ class Verification:
             )
             share = "" if np.isnan(self.yields[j]) else f"{100 * self.yields[j]:.5g}%"
             table.append([problem.label(name), f"{self.nominal[j]:.6g}", f"{self.robust[j]:.6g}", share, place])
-        widths = [max(map(len, column)) + 3 for column in zip(*table, strict=True)]
         rows = [("design", printing.variables(problem, design_vector(problem, self.x)))]
         if problem.constraints:
             low, high = 100 * self.yield_interval
@@ -89,8 +89,7 @@ class Verification:
             rows.append(("feasible", "yes" if self.feasible else "NO"))
         failed = f" ({self.failed} failed; they lower the yield, and the rest leaves them out)" if self.failed else ""
         rows.append(("calls", f"{self.calls}{failed}" if self.calls else "none; these are the model's predictions"))
-        lines = ["".join(map(str.ljust, row, widths)).rstrip() for row in table]
-        return "\n".join([*(f"{label:<11}{text}" for label, text in rows), "", *lines])
+        return "\n".join([*(f"{label:<11}{text}" for label, text in rows), "", printing.columns(table)])
 
 
 def _rows(problem: Problem) -> list[tuple[str, Any]]:
@@ -125,7 +124,7 @@ def verify(
     x, seed = design_vector(problem, x), checked_seed(seed)
     errors: list[Exception] = []
     samples = sample_size(problem, budget, samples, noisy=problem.noise is not None and model is None)
-    with jax.enable_x64(True):
+    with in_float64():
         try:
             found = examined(problem, x, _source(problem, model, budget, seed, errors), budget, samples, seed)
         except ValueError as error:

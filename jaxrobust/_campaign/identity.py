@@ -24,6 +24,7 @@ from jaxrobust._statement import (
     digest,
     encode,
     forms,
+    in_float64,
     name_of,
 )
 
@@ -45,7 +46,7 @@ def _cheap_values(problem: Task) -> list[float]:
         return jnp.append(problem.rules(x), problem.cost(x) if problem.cheap_objective else 0.0)
 
     designs = np.outer([1, 2, 3], np.sqrt(np.arange(problem.space.design_size) + 0.4)) % 1
-    with jax.enable_x64(True):
+    with in_float64():
         return np.nan_to_num(np.asarray(jax.jit(jax.vmap(values))(designs))).ravel().tolist()
 
 
@@ -77,6 +78,8 @@ def describe(problem: Task) -> dict[str, Any]:
         described["simulator"] = dict(simulator.identity)
     elif simulator is not None:
         described |= {"simulator": {"the function": name_of(simulator)}, "code": _code(simulator)}
+        if problem.parameters:
+            described["simulator"]["the parameters"] = list(problem.parameters.values)
     return described
 
 

@@ -48,8 +48,13 @@ def configured(instance: Any, settings: Mapping[str, Any]) -> Any:
 
 
 def named_method(name: str) -> methods.Method:
-    known = catalogue()
-    return known[pick(name, list(known), "method")]()
+    """Such as `EGRO`, or `EGRO.paper` for a preset."""
+    known, (name, _, preset) = catalogue(), name.partition(".")
+    kind = known[pick(name, list(known), "method")]
+    presets = [each for each in dir(kind) if each.endswith("paper")]
+    if preset and not presets:
+        raise ValueError(f"{kind.__name__} is no method of the papers, so it has no preset")
+    return getattr(kind, pick(preset, presets, "preset"))() if preset else kind()
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:

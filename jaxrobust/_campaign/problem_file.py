@@ -77,7 +77,7 @@ def read_problem_file(path: Path) -> ProblemFile:
         top = Section(sections.read_toml(path), "", _TOP)
         simulator = top.section("simulator", ("python", "noise", "gradient", "failed_calls", "arguments", *COMMAND))
         with top.at():
-            problem = (_reliability if "failure" in top else _problem)(top, simulator, Notes(path.parent))
+            problem: Task = (_reliability if "failure" in top else _problem)(top, simulator, Notes(path.parent))
             problem = _with_forms(problem, simulator)
             problem = problem.replace(simulator=simulator_of(simulator, problem, path.resolve()))
         workers = top.whole("workers")
@@ -152,7 +152,7 @@ def _problem(top: Section, simulator: Section, notes: Notes) -> Problem:
     entries = {name: table.section(name, (*_OUTPUT, *_LIMIT)) for name in table.data}
     objectives = [_aim(entry, design, notes) for entry in aims]
     limits = [_limit(entry, name, design, notes) for name, entry in entries.items()]
-    pairs = list(zip([*objectives, *limits], [*aims, *entries.values()], strict=True))
+    pairs: list[tuple[Any, Section]] = list(zip([*objectives, *limits], [*aims, *entries.values()], strict=True))
     if any(
         isinstance(part, Distribution | Samples) for source in (environment, perturbation) for part in parts_of(source)
     ):

@@ -93,7 +93,7 @@ def _variable(group: Section, name: str, centred: bool, notes: Notes) -> Any:
         if isinstance(value, list):
             if len(value) != 2:
                 raise ValueError(f"expected [lower, upper], with decimal points, got {len(value)} numbers")
-            return _interval(*map(sections.number, value))
+            return _interval(sections.number(value[0]), sections.number(value[1]))
         if not isinstance(value, dict):
             return _interval(sections.number(value), sections.number(value))
         entry, centre = group.section(name, _VARIABLE), 0.0 if centred else None

@@ -31,9 +31,9 @@ from jaxrobust._campaign import (
 )
 from jaxrobust._cli import summaries
 from jaxrobust._files import Evaluation, evaluations, tables, text
-from jaxrobust._runners import Result, check_simulator, checked_data, plain
+from jaxrobust._runners import Result, check_simulator, checked_data, plain, printing
 from jaxrobust._simulators import Command, NamedFunction
-from jaxrobust._statement import Method, Problem, Status, Task, checks, forms
+from jaxrobust._statement import Method, Problem, Status, Task, checks, forms, in_float64
 from jaxrobust.methods import Composed, default_method
 
 
@@ -113,7 +113,7 @@ def list_problems() -> None:
         problem = benchmark.problem
         size = problem.space.point_size
         rows.append((benchmark.name, problem.kind, str(size), str(benchmark.budget), benchmark.description))
-    click.echo(summaries.columns(rows))
+    click.echo(printing.columns(rows))
 
 
 def list_methods(name: str | None) -> None:
@@ -121,12 +121,12 @@ def list_methods(name: str | None) -> None:
         rows = [("name", "solves", "")]
         for known, kind in method_names.catalogue().items():
             rows.append((known, ", ".join(kind.kinds), (inspect.getdoc(kind) or "").partition("\n")[0]))
-        click.echo(summaries.columns(rows))
+        click.echo(printing.columns(rows))
         return
     method = method_names.named_method(name)
     click.echo(f"{inspect.getdoc(method)}\n\nSettings and their defaults (None is settled from the problem):")
     values = ((field.name, getattr(method, field.name)) for field in dataclasses.fields(method))
-    click.echo(summaries.columns([(f"  {key}", getattr(value, "__name__", repr(value))) for key, value in values]))
+    click.echo(printing.columns([(f"  {key}", getattr(value, "__name__", repr(value))) for key, value in values]))
 
 
 def _figure_path(figure: Path | None, no_figure: bool, default: str) -> Path | None:
@@ -217,6 +217,35 @@ def study(
         job.problem, runs, job.budget, seed=job.seed or 0, method=job.method, progress=progress, save=save
     )
     _show(job, result, figure, as_json)
+
+
+def compare(
+    targets: Sequence[str],
+    names: Sequence[str],
+    budget: int | None,
+    table: Path | None,
+    figure: Path | None,
+    no_figure: bool,
+    as_json: bool,
+    **options: Any,
+) -> None:
+    jobs = {target: _job(target, budget=budget) for target in targets}
+    methods = {name: None if name == "default" else method_names.named_method(name) for name in names}
+    figure, budgets = _figure_path(figure, no_figure, "comparison.png"), {k: job.budget or 0 for k, job in jobs.items()}
+    if table and not table.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {table}: there is no folder {table.parent}")
+    found = jaxrobust.compare(
+        {k: job.benchmark or job.problem for k, job in jobs.items()}, methods, budget=budgets, **options
+    )
+    click.echo(summaries.comparison(found, as_json))
+    if table:
+        found.write(table)
+    if figure:
+        from jaxrobust._report import panels
+
+        panels(found).savefig(figure, dpi=130)
+    for path in filter(None, (table, figure)):
+        _note(f"Saved {path}")
 
 
 def ask(file: Path, count: int, keep_results: bool, **stated: Any) -> None:
@@ -365,7 +394,7 @@ def check(file: Path, values: Sequence[str]) -> None:
     problem = read_problem_file(file).problem
     _simulated(file, problem)
     space, given = problem.space, _assignments(values, problem.variable_names, problem)
-    with jax.enable_x64(True):
+    with in_float64():
         centre = np.asarray(jax.jit(space.point)(np.full(space.design_size, 0.5), np.full(space.scenario_size, 0.5)))
     point = np.array([given.get(name, value) for name, value in zip(problem.variable_names, centre, strict=True)])
     checked_data(problem, (point[None], np.zeros((1, problem.width))))

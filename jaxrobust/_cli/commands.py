@@ -92,7 +92,10 @@ _keep = click.option("--keep-results", is_flag=True, help="Keep the calls so far
 _run = _options(
     click.option("--budget", type=int, help="The most simulator calls."),
     click.option("--seed", type=int, help="The seed of the run."),
-    click.option("--method", help="One of `jaxrobust methods`.  [default: chosen from the problem]"),
+    click.option(
+        "--method",
+        help="One of `jaxrobust methods`, or a preset such as EGRO.paper.  [default: chosen from the problem]",
+    ),
     click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="A setting of the method."),
 )
 _shown = _options(
@@ -167,6 +170,24 @@ def study(**options: Any) -> None:
     PROBLEM is a benchmark, or a problem file whose simulator is written with jax.numpy.
     """
     _actions().study(**options)
+
+
+@main.command()
+@click.argument("targets", nargs=-1, required=True, metavar="PROBLEM...")
+@click.option("-m", "--method", "names", multiple=True, required=True, help="Such as default, EGRO or EGRO.paper.")
+@click.option("--runs", type=int, default=50, show_default=True, help="How many runs of each.")
+@click.option("--budget", type=int, help="The most simulator calls.  [default: each problem's own]")
+@click.option("--seed", type=int, default=0, help="The seed of the studies.")
+@click.option("--target", type=float, help="The regret that counts as solved.")
+@click.option("--save", type=click.Path(file_okay=False, path_type=Path), help="A folder from which it can resume.")
+@click.option("--table", type=_NEW_FILE, help="Where to save the summary (.csv, .xlsx, .tex).")
+@_shown
+def compare(**options: Any) -> None:
+    """Run several methods on several problems, with common seeds.
+
+    Each PROBLEM is as for `study`. Give --method once for each method.
+    """
+    _actions().compare(**options)
 
 
 @main.command()

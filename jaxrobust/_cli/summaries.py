@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import json
 import math
 import shlex
 from collections.abc import Callable, Iterator, Sequence
@@ -23,11 +24,6 @@ _VERDICTS = {
     "contradicted": ": do not use this design as it is; raise the budget of the run and solve again",
     "inconclusive": ": calls failed, or they are too few to tell; raise --budget",
 }
-
-
-def columns(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
-    return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def _number(value: Any) -> float | None:
@@ -101,6 +97,16 @@ def truth(benchmark: Any, result: Result) -> dict[str, float | None]:
     return {"true optimum": benchmark.optimum, "median gap" if np.ndim(result.calls) else "true gap": gap}
 
 
+def comparison(found: Any, as_json: bool) -> str:
+    tables = {kind: found.table(kind) for kind in ("summary", "tests")}
+    if as_json:
+        return json.dumps(jax.tree.map(lambda cell: None if cell == math.inf else cell, tables), indent=2)
+    tests = [
+        [f"{cell:.2g}" if isinstance(cell, float) else str(cell) for cell in row.values()] for row in tables["tests"]
+    ]
+    return f"{found}\n\n{printing.columns([list(tables['tests'][0]), *tests])}" if tests else repr(found)
+
+
 def cheap_simulator(benchmark: Any) -> Callable[..., Any]:
     return jax.jit(benchmark.noiseless or benchmark.problem.simulator)
 
@@ -157,7 +163,7 @@ def progress_text(state: dict[str, Any]) -> str:
     for failure in failures[-_LISTED:]:
         cause = "".join(character if character.isprintable() else " " for character in failure["error"])
         rows.append((f"  call {failure['call']}" if failure["call"] else "  earlier", cause[:400]))
-    return columns([row for row in rows if row[1]])
+    return printing.columns([row for row in rows if row[1]])
 
 
 def trial(problem: Task, point: np.ndarray) -> Iterator[str]:
@@ -183,7 +189,7 @@ def trial(problem: Task, point: np.ndarray) -> Iterator[str]:
         outputs = command.outputs.computed({name: reading.value for name, reading in readings.items()}, point)
         yield f"\nfolder       {folder}"
     if readings:
-        yield "\n" + columns(
+        yield "\n" + printing.columns(
             [("read", "value", "from"), *((n, f"{v:.10g}", printing.number(at)) for n, (v, at) in readings.items())]
         )
     formulas = command.outputs.formulas if isinstance(command, Command) else {}
@@ -191,7 +197,7 @@ def trial(problem: Task, point: np.ndarray) -> Iterator[str]:
         (problem.label(n), f"{v:.10g}", getattr(formulas.get(n), "source", ""))
         for n, v in zip(problem.value_names, outputs, strict=True)
     ]
-    yield "\n" + columns([("output", "value", "formula" if any(row[2] for row in rows) else ""), *rows])
+    yield "\n" + printing.columns([("output", "value", "formula" if any(row[2] for row in rows) else ""), *rows])
     if not np.isfinite(outputs).all():
         raise ValueError("the call failed: its outputs are not all finite")
 
@@ -209,7 +215,7 @@ def audit_text(found: Audit) -> str:
         for f in found.findings
     ]
     calls = f"{found.calls}" + (f" ({found.failed} failed)" if found.failed else "")
-    head = columns(
+    head = printing.columns(
         [("design", found.design), ("calls", calls), ("verdict", f"{found.verdict}{_VERDICTS[found.verdict]}")]
     )
-    return f"{head}\n\n{columns([('output', 'claimed', 'found', ''), *rows])}"
+    return f"{head}\n\n{printing.columns([('output', 'claimed', 'found', ''), *rows])}"

@@ -26,7 +26,7 @@ from jaxrobust._files.tables import (
     where,
 )
 from jaxrobust._runners import checked_data
-from jaxrobust._statement import Box, Evaluations, Finite, Task, checks, parts_of
+from jaxrobust._statement import Box, Evaluations, Finite, Task, checks, in_float64, parts_of
 
 MAX_CSV_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
@@ -121,7 +121,7 @@ def _check_units(table: Table, problem: Task) -> None:
 def ranges(problem: Task) -> np.ndarray:
     """The lowest and the highest value of each variable that a method may ask for."""
     space = problem.space
-    with jax.enable_x64(True):
+    with in_float64():
         ends = np.sort(jax.jit(space.from_unit)(np.repeat([[0.0], [1.0]], space.model_size, 1)), axis=0)
     for i, part in enumerate(problem.columns):
         ends[:, i] = part.ends if isinstance(part, Finite) else ends[:, i]

@@ -54,13 +54,12 @@ def load_model(path: PathLike) -> Any:
         raise ValueError(f"{path} has model format {version}, and this jaxrobust reads {VERSION}; upgrade jaxrobust")
     model = codec.decode(description["model"], arrays)
     if version == 1 and isinstance(model, Surrogate):
-        return dataclasses.replace(
-            model, positions=upgraded(model.positions, model.problem) if model.family.warp else model.positions
-        )
+        positions: Any = upgraded(model.positions, model.problem) if model.family.warp else model.positions
+        return dataclasses.replace(model, positions=positions, family=dataclasses.replace(model.family, centred=True))
     return model
 
 
-def upgraded(positions: np.ndarray, problem: Task) -> np.ndarray:
+def upgraded(positions: Any, problem: Task) -> np.ndarray:
     """Hyperparameters of format 1, whose warp had strengths up to 16, and two tails if its output had a limit."""
     strength = positions[..., -1:] * (16 - STRENGTHS[0]) / (STRENGTHS[1] - STRENGTHS[0])
     kinds = np.where(np.isnan(problem.limits), HIGH_TAIL, BOTH_TAILS)[:, None] / BOTH_TAILS

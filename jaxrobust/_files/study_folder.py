@@ -1,4 +1,4 @@
-"""A study on disk: a JSON header, finished runs in npz chunks, and a CSV summary. See docs/studies.md."""
+"""A study on disk: a JSON header, finished runs in npz chunks, and a CSV summary. See docs/how-to/studies.md."""
 
 from __future__ import annotations
 
@@ -7,8 +7,6 @@ import json
 import os
 import re
 import time
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,14 +15,13 @@ import numpy as np
 
 from jaxrobust import __version__
 from jaxrobust._disk import write_file
-from jaxrobust._files.models import upgraded
 from jaxrobust._files.study_identity import difference, identity
+from jaxrobust._files.study_reading import CLOSED_FORM, FORMAT, HEADER, VERSION, read_chunk, read_header, usable
 from jaxrobust._files.tables import format_table
 from jaxrobust._runners import Study, printing
-from jaxrobust._statement import Doubt, Status, digest
+from jaxrobust._statement import Doubt, Status, digest, encode
 
-FORMAT, VERSION = "jaxrobust-study", 2
-HEADER, SUMMARY = "study.json", "summary.csv"
+SUMMARY = "summary.csv"
 _PAUSE = 5.0  # seconds between chunks, unless their size is given
 _CHUNK_BYTES = 2**28
 
@@ -55,65 +52,37 @@ class Folder:
         self.saved, self.flushed = job.finished.copy(), time.monotonic()
 
     def _write_header(self, study: dict[str, Any]) -> None:
+        problem = self.job.plan.problem
         header = {
             "format": FORMAT,
             "version": VERSION,
             "written_by": {"jaxrobust": __version__, "jax": jax.__version__},
             "study": study,
+            "statement": encode(problem.statement(), name=lambda _: CLOSED_FORM),
+            "family": encode(getattr(self.job.template.model, "family", None)),
             "arrays": {name: {"shape": leaf.shape, "dtype": str(leaf.dtype)} for name, leaf in self.arrays.items()},
             "status_codes": {status.name.lower(): int(status) for status in Status},
         }
         write_file(self.path / HEADER, json.dumps(header, indent=2, allow_nan=False).encode() + b"\n")
 
     def _check_header(self, study: dict[str, Any]) -> None:
-        path = self.path / HEADER
-        try:
-            header = json.loads(path.read_bytes())
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"{path} is not valid JSON: {error}") from None
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise ValueError(f"{path} is not the header of a jaxrobust study; save to another folder")
-        if header.get("version") not in (1, VERSION):
-            raise ValueError(f"{path} has format version {header.get('version')}; this jaxrobust reads {VERSION}")
+        header = read_header(self.path)
         if reason := difference(header.get("study", {}), study):
-            raise ValueError(f"{self.path} holds a different study: {reason}. Save to another folder")
+            raise ValueError(
+                f"{self.path} holds a different study: {reason}. Save to another folder, or read it with rb.load_study"
+            )
         self.digest = digest(header["study"])
 
     def _read(self, path: Path) -> None:
-        try:
-            with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as chunk:
-                if str(chunk["study"]) != self.digest:
-                    raise ValueError("it belongs to a different study")
-                runs, arrays = chunk["run"], chunk if "doubts" in chunk else self._upgraded(dict(chunk))
-                leaves = [arrays[name] for name in self.arrays]
-            if runs.ndim != 1 or runs.dtype.kind not in "iu" or (runs < 0).any():
-                raise ValueError("its run numbers are not valid")
-            for (name, wanted), leaf in zip(self.arrays.items(), leaves, strict=True):
-                if leaf.shape != (len(runs), *wanted.shape) or leaf.dtype != wanted.dtype:
-                    raise ValueError(f"its array {name} has shape {leaf.shape} and type {leaf.dtype}")
-        except (ValueError, KeyError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-            raise ValueError(f"cannot use {path}: {error}. Delete that file to have its runs made again") from None
-        kept = runs < self.job.runs
-        self.job.store(runs[kept], [leaf[kept] for leaf in leaves])
-
-    def _upgraded(self, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """A chunk of format 1, which had no warnings, no marks on its data, and a simpler warp or none."""
-        blanks = {
-            "constraint_intervals": np.nan,
-            "constraint_probabilities": np.nan,
-            "worst_points": np.nan,
-            "model.data.marks": 0,
-        }
-        for name in blanks.keys() & self.arrays.keys():
-            arrays[name] = np.full(
-                (len(arrays["run"]), *self.arrays[name].shape), blanks[name], self.arrays[name].dtype
+        with usable(path):
+            runs, arrays = read_chunk(
+                path, self.digest, self.job.plan.problem, getattr(self.job.template.model, "family", None)
             )
-        arrays["doubts"] = arrays["near_failures"] * np.int32(Doubt.FAILED_CALLS)
-        if (positions := arrays.get("model.positions")) is not None:
-            lacking = self.arrays["model.positions"].shape[-1] - positions.shape[-1]
-            padded = np.pad(positions, ((0, 0), (0, 0), (0, max(lacking, 0))))
-            arrays["model.positions"] = upgraded(positions, self.job.plan.problem) if lacking == 1 else padded
-        return arrays
+            for name, wanted in self.arrays.items():
+                if (leaf := arrays[name]).shape != (len(runs), *wanted.shape) or leaf.dtype != wanted.dtype:
+                    raise ValueError(f"its array {name} has shape {leaf.shape} and type {leaf.dtype}")
+        kept = runs < self.job.runs
+        self.job.store(runs[kept], [arrays[name][kept] for name in self.arrays])
 
     def flush_if_due(self) -> None:
         unsaved = np.count_nonzero(self.job.finished & ~self.saved)
@@ -142,7 +111,7 @@ class Folder:
         columns = ["run", "status", "calls", "feasible", "value", "low", "high", *names, "warnings"]
         rows: list[Any] = [[re.sub(r"[^\w.]", "_", name) for name in columns]]
         for run, row in enumerate(np.column_stack([result.value, result.interval, result.x, result.constraints])):
-            numbers = [number if np.isfinite(number) else "" for number in row.tolist()]
+            numbers: list[Any] = [number if np.isfinite(number) else "" for number in row.tolist()]
             for i in range(problem.space.split if problem.space.lattice else 0):
                 numbers[3 + i] = numbers[3 + i] if numbers[3 + i] == "" else problem.shown(i, numbers[3 + i])
             status = Status(int(result.status[run])).name.lower()

@@ -11,7 +11,13 @@ import numpy as np
 from jaxrobust._runners import Study, as_key, evaluate, program_text
 from jaxrobust._statement import digest, encode
 
-_ADDED = {"failed_calls": "unknown", "log": False}  # settings that format 1 lacked, with the values that they had then
+# Settings that format 1 lacked, with the values that they had then.
+_ADDED = {
+    **dict.fromkeys(("log", "plain", "rough", "crude"), False),
+    **dict.fromkeys(("refined", "revisit", "skip", "slopes", "shortlist", "adapt"), True),
+    **{"failed_calls": "unknown", "history": "recent", "margin": 1e-5, "incumbent": "anywhere"},
+    **{"variances": "common", "local": "bounds", "start": "hypercube"},
+}
 
 
 def _name(part: Any) -> Any:
@@ -34,20 +40,23 @@ def _described(value: Any) -> Any:
     return _brief(encode(value, name=_name))
 
 
+def _program(function: Any, *arguments: Any) -> str:
+    """The precision that products ask for is no part of what is computed."""
+    return digest(program_text(function, *arguments).replace("[HIGHEST, HIGHEST]", "[DEFAULT, DEFAULT]"))
+
+
 def identity(job: Study) -> dict[str, Any]:
     """Everything that decides the result of a run. How many runs there are, and how they are split, does not."""
     problem = job.plan.problem
     statement, space = _described(problem), problem.space
     with job.precision():
         point, x = np.zeros(space.point_size), np.zeros(space.design_size)
-        statement["simulator"] = digest(
-            program_text(
-                lambda point, key_data: evaluate(problem, point, as_key(key_data)), point, np.zeros(2, np.uint32)
-            )
+        statement["simulator"] = _program(
+            lambda point, key_data: evaluate(problem, point, as_key(key_data)), point, np.zeros(2, np.uint32)
         )
         for name, attribute in (("cheap_objective", "cost"), ("cheap_constraints", "rules")):
             if getattr(problem, name, None):
-                statement[name] = digest(program_text(getattr(problem, attribute), x))
+                statement[name] = _program(getattr(problem, attribute), x)
     return {
         "budget": job.plan.budget,
         "seed": job.seed,

@@ -24,7 +24,7 @@ def literal(name: str) -> str:
     return text.printable(name).replace("$", r"\$")
 
 
-def _axes(ax: Axes | None) -> Axes:
+def new_axes(ax: Axes | None) -> Axes:
     if ax is None:
         from matplotlib import pyplot
 
@@ -33,7 +33,7 @@ def _axes(ax: Axes | None) -> Axes:
     return ax
 
 
-def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     if ax.get_xscale() == ax.get_yscale() == "linear":
         ax.ticklabel_format(useOffset=False)
@@ -65,7 +65,7 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
     One run is drawn with its 95% interval; a study as its median, with bands that hold 50% and 80% of the runs.
     `truth` marks the true answer.
     """
-    ax, values = _axes(ax), np.asarray(result.trace.value, float)
+    ax, values = new_axes(ax), np.asarray(result.trace.value, float)
     calls = np.arange(1, values.shape[-1] + 1)
     if values.ndim == 1:
         middle, (low, high) = values, np.asarray(result.trace.interval, float).reshape(-1, 2).T
@@ -89,7 +89,7 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
     _frame(ax, shown[np.isfinite(shown)], isinstance(result.problem, Reliability))
     ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     ax.set_xlim(0, 1.02 * max(len(calls), 1))
-    return _finish(ax, "simulator calls", printing.objective_labels(result.problem)[0])
+    return labelled(ax, "simulator calls", printing.objective_labels(result.problem)[0])
 
 
 def _frame(ax: Axes, values: np.ndarray, probability: bool) -> None:
@@ -122,7 +122,7 @@ def response(
     axis = _index(variable, [problem.variable_names[column] for column in columns], "a variable that can be swept")
     j, column = _index(output, problem.output_names, "an output"), columns[axis]
     points, base = slices.sweep(result, axis, 201)
-    ax, along = _axes(ax), points[:, column]
+    ax, along = new_axes(ax), points[:, column]
     if finite := isinstance(part := problem.columns[column], Finite):
         along, rows = np.unique(along, return_index=True)
         points = points[rows]
@@ -149,7 +149,7 @@ def response(
     seen, (low, high) = np.asarray(result.evaluations.outputs)[:, j], ax.get_ylim()
     if np.isfinite(seen).any() and high - low < (least := 1e-4 * np.nanmedian(np.abs(seen))) and problem.design:
         ax.set_ylim(low - 100 * least, high + 100 * least)  # an output that ignores the variable should look flat
-    return _finish(ax, problem.label(problem.variable_names[column]), problem.label(problem.output_names[j]))
+    return labelled(ax, problem.label(problem.variable_names[column]), problem.label(problem.output_names[j]))
 
 
 def _excess(problem: Any, outputs: np.ndarray, scales: np.ndarray, margins: Any = 0) -> np.ndarray:
@@ -201,7 +201,7 @@ def limit_state(
         return response(result, simulator, output=slices.bounds(problem)[0][0], ax=ax)
     scales = np.ptp(outputs[good], axis=0) + 1e-300
     base = _through(result, points[good], outputs[good], scales)
-    ax, (i, j) = _axes(ax), columns[axes]
+    ax, (i, j) = new_axes(ax), columns[axes]
 
     def edge(grid: np.ndarray, level: np.ndarray, label: str, color: str, style: str) -> None:
         if np.nanmin(level) < 0 < np.nanmax(level):
@@ -225,7 +225,7 @@ def limit_state(
     if not isinstance(problem, Reliability):
         chosen = np.concatenate([result.x, base[problem.space.split :]])
         ax.plot(chosen[i], chosen[j], "*", color=ORANGE, mec="k", ms=13, label="chosen design")
-    return _finish(ax, problem.label(problem.variable_names[i]), problem.label(problem.variable_names[j]))
+    return labelled(ax, problem.label(problem.variable_names[i]), problem.label(problem.variable_names[j]))
 
 
 def _chosen_axes(result: Result, smooth: list[int], variables: Sequence[str | int] | None) -> list[int]:
@@ -261,10 +261,11 @@ def front(result: Result, *, ax: Axes | None = None) -> Axes:
     """A trade-off: its first two objectives with their 95% intervals, and any third as colour."""
     if not _one_run(result).front:
         raise ValueError("this problem has one objective; give a list of them for a trade-off")
-    ax, (values, ends), labels = _axes(ax), on_host(result).front[1:3], printing.objective_labels(result.problem)
+    ax, (values, ends), labels = new_axes(ax), on_host(result).front[1:3], printing.objective_labels(result.problem)
     errors = np.abs(ends - values[..., None])
     ax.errorbar(
-        *values.T[:2],
+        values[:, 0],
+        values[:, 1],
         errors[:, 1].T,
         errors[:, 0].T,
         fmt="none" if len(labels) > 2 else "-",
@@ -272,13 +273,13 @@ def front(result: Result, *, ax: Axes | None = None) -> Axes:
         ecolor="#a9c8e2",
         lw=1,
     )
-    dots = ax.scatter(*values.T[:2], s=14, c=values[:, 2] if len(labels) > 2 else BLUE, zorder=3)
+    dots = ax.scatter(values[:, 0], values[:, 1], s=14, c=values[:, 2] if len(labels) > 2 else BLUE, zorder=3)
     if len(labels) > 2:
         ax.figure.colorbar(dots, ax=ax, label=literal(labels[2]))
     for goal, scale in zip(result.problem.stated_goals[0], (ax.set_xscale, ax.set_yscale), strict=False):  # type: ignore[attr-defined]
         if isinstance(goal.output, Limit):
             scale("log")
-    return _finish(ax, *labels[:2])
+    return labelled(ax, *labels[:2])
 
 
 def has_limit_state(problem: Task) -> bool:

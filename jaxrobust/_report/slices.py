@@ -11,13 +11,13 @@ import numpy as np
 from scipy import special, stats
 
 from jaxrobust._runners import Call, Result
-from jaxrobust._statement import REACH, Finite, Limit, Reliability, Task, Variance
+from jaxrobust._statement import REACH, Finite, Limit, Reliability, Task, Variance, in_float64
 from jaxrobust.surrogate import Surrogate
 
 
 def computed(function: Callable[..., Any], *arguments: Any) -> Any:
     """A JAX function's value in float64, as NumPy arrays."""
-    with jax.enable_x64(True):
+    with in_float64():
         return jax.device_get(jax.jit(function)(*arguments))
 
 

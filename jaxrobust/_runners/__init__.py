@@ -9,7 +9,7 @@ from jaxrobust._runners.engines import as_key
 from jaxrobust._runners.host import Ledger, SimulatorError, check_simulator, drive, failure_probability, minimize
 from jaxrobust._runners.plan import Plan, checked_data, checked_seed, hopeless, make_plan
 from jaxrobust._runners.programs import Programs, checked_precision
-from jaxrobust._runners.repeats import Study
+from jaxrobust._runners.repeats import Study, proceed
 from jaxrobust._runners.result import ReliabilityResult, Result, on_host, plain, presented
 from jaxrobust._runners.simulator import (
     Call,
@@ -21,6 +21,8 @@ from jaxrobust._runners.simulator import (
     evaluate,
     frozen_simulator,
     invoke,
+    parameter_vector,
     readings_of,
+    with_parameters,
 )
 from jaxrobust._runners.user_code import Frozen, program_text

@@ -21,6 +21,7 @@ import numpy as np
 import jaxrobust
 from jaxrobust._disk import write_file
 from jaxrobust._runners import xla
+from jaxrobust._statement import default_device
 
 MAX_BYTES = 2**29
 _SUFFIX = ".program"
@@ -47,7 +48,7 @@ def _processor() -> str:
 def environment() -> str:
     """All that a program depends on, besides its own text."""
     settings = {name: value for name, value in jax.config.values.items() if not re.search("cache|_log", name)}
-    device, flags = xla.device(), os.environ.get("XLA_FLAGS")
+    device, flags = default_device(), os.environ.get("XLA_FLAGS")
     hardware = _processor(), device.id, device.device_kind, device.client.platform_version
     return repr((jax.__version__, jaxlib.__version__, np.__version__, xla.CPU_OPTIONS, flags, hardware, settings))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._runners.answers import answer_of
+from jaxrobust._runners.derivatives import without_derivatives
 from jaxrobust._runners.plan import EARLY_CALLS, Plan, make_plan, posed_data
 from jaxrobust._runners.programs import Programs
 from jaxrobust._runners.result import Result, Trace, assemble, attached, presented
@@ -113,12 +114,13 @@ def finish(plan: Plan, progress: Progress, data: Evaluations | None, may_fail: b
     return dataclasses.replace(result, readings=readings, cost=cost)
 
 
-def whole_run(plan: Plan, key: Array, data: Evaluations | None) -> Result:
+def whole_run(plan: Plan, key: Array, data: Evaluations | None, may_fail: bool = True) -> tuple[Result, Array]:
+    """The result, and whether the run is complete. Without `may_fail` it is not if it met a call that needs that."""
     progress = begin(plan, key, data)
     for capacity in plan.capacities:
         if capacity > plan.earlier:
-            progress = advance(plan, progress, capacity)
-    return finish(plan, progress, data)
+            progress = advance(plan, progress, capacity, may_fail)
+    return finish(plan, progress, data, may_fail), progress.done
 
 
 def run(problem: Task, *, key: Array, budget: int, method: Method | None = None, data: Any = None) -> Result:
@@ -130,4 +132,4 @@ def run(problem: Task, *, key: Array, budget: int, method: Method | None = None,
     """
     plan, data = make_plan(problem, method, budget, data)
     programs = Programs(plan, frozen_simulator(plan.problem, key))
-    return presented(attached(programs.jit(whole_run, key, data), plan.problem))
+    return presented(attached(without_derivatives(programs.jit(whole_run, key, data)[0]), plan.problem))

@@ -15,12 +15,12 @@ from jax import Array
 
 from jaxrobust._runners.answers import answer_of
 from jaxrobust._runners.calls import Stoppable
-from jaxrobust._runners.plan import Plan, checked_seed, hopeless, is_open, make_plan, posed_data
+from jaxrobust._runners.plan import Plan, checked_seed, hopeless, is_open, make_plan, posed_data, refuse_tracers
 from jaxrobust._runners.programs import Programs
 from jaxrobust._runners.result import Result, Trace, assemble, attached, on_host
 from jaxrobust._runners.simulator import method_key
 from jaxrobust._runners.xla import one_blas_thread
-from jaxrobust._statement import Evaluations, Method, Status, Task, checks, is_own, name_of
+from jaxrobust._statement import Evaluations, Method, Status, Task, checks, in_float64, is_own, name_of
 from jaxrobust.methods import Composed
 from jaxrobust.surrogate import Loop
 
@@ -69,7 +69,7 @@ def _result(plan: Plan, state: Any, spent: Array, may_fail: bool) -> Result:
 @contextlib.contextmanager
 def _computing() -> Iterator[None]:
     """The method's own work. The simulator is called outside it, with as many BLAS threads as the user set."""
-    with jax.enable_x64(True), one_blas_thread():
+    with in_float64(), one_blas_thread():
         yield
 
 
@@ -98,6 +98,7 @@ class Driver:
     ) -> None:
         """The rows of the data that are `paid` are calls that count against the budget."""
         self.seed = checked_seed(seed)
+        refuse_tracers("rb.minimize", problem, method)
         self.plan, data = make_plan(problem, method, budget, data, len(paid))
         check_memory(self.plan.problem, self.plan.problem.most_calls(budget) + self.plan.earlier)
         self.points: list[np.ndarray] = [] if data is None else list(data.points)

@@ -6,7 +6,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxrobust._runners import compiled, xla
 from jaxrobust._runners.plan import Plan
-from jaxrobust._runners.programs import Programs
+from jaxrobust._runners.programs import Programs, joined
 from jaxrobust._runners.result import Result
 from jaxrobust._statement import Evaluations
 
@@ -25,9 +25,12 @@ MOST_RUNS_PER_DEVICE = 1024
 
 
 class Engine(NamedTuple):
-    """`execute` maps at most `width` rows of key data to their results, or to None once the study is stopped."""
+    """`execute` maps at most `width` runs, as rows of key data and the programs of their plans, to their results.
 
-    execute: Callable[[np.ndarray], Result | None]
+    It gives None once the study is stopped.
+    """
+
+    execute: Callable[[np.ndarray, Sequence[Programs]], Result | None]
     width: int
     threads: int
 
@@ -52,11 +55,11 @@ def _advanced(plan: Plan, progress: compiled.Progress, capacity: int, may_fail: 
     return ended
 
 
-def threaded(programs: Programs, plan: Plan, data: Evaluations | None, stop: threading.Event) -> Engine:
+def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Engine:
     """`compiled.whole_run` in stages, so that larger buffers and failure handling compile only if a run needs them."""
     fuse = jax.default_backend() == "cpu"
 
-    def advance(progress: compiled.Progress, **stage: Any) -> compiled.Progress:
+    def advance(programs: Programs, progress: compiled.Progress, **stage: Any) -> compiled.Progress:
         nonlocal fuse
         try:
             return programs(_advanced, progress, **stage, fuse=fuse)
@@ -64,11 +67,12 @@ def threaded(programs: Programs, plan: Plan, data: Evaluations | None, stop: thr
             fuse = False
             return programs(_advanced, progress, **stage, fuse=False)
 
-    def execute(keys: np.ndarray) -> Result | None:
+    def execute(keys: np.ndarray, members: Sequence[Programs]) -> Result | None:
+        (programs,) = members
         progress, calls = programs(_begun, keys[0], data), 0
         while not stop.is_set():
             may_fail = bool(np.asarray(progress.irregular))
-            progress = advance(progress, capacity=plan.capacity(plan.earlier + calls + 1), may_fail=may_fail)
+            progress = advance(programs, progress, capacity=plan.capacity(plan.earlier + calls + 1), may_fail=may_fail)
             if np.asarray(progress.done):
                 result = programs(compiled.finish, progress, data, may_fail=may_fail)
                 return jax.tree.map(lambda leaf: np.asarray(leaf)[None], result)
@@ -78,21 +82,28 @@ def threaded(programs: Programs, plan: Plan, data: Evaluations | None, stop: thr
     return Engine(execute, 1, usable_cores())
 
 
-def _whole(plan: Plan, key_data: Any, data: Evaluations | None) -> Result:
-    return compiled.whole_run(plan, as_key(key_data), data)
+def _whole(plan: Plan, key_data: Any, data: Evaluations | None, may_fail: bool = True) -> tuple[Result, Array]:
+    return compiled.whole_run(plan, as_key(key_data), data, may_fail)
 
 
-def _sharded(plan: Plan, keys: Array, data: Evaluations | None, devices: tuple[Any, ...]) -> Result:
-    def shard(keys: Array, data: Evaluations | None) -> Result:
-        run = functools.partial(_whole, plan, data=data)
+def _batch(plan: Plan, keys: Array, numbers: Any, data: Any, skeleton: Any, may_fail: bool, devices: Any) -> Any:
+    """Each run has a row of the `numbers` that differ within a sweep."""
+
+    def shard(keys: Array, numbers: Any, data: Evaluations | None) -> Any:
+        def run(job: Any) -> Any:
+            return _whole(plan if job[1] is None else joined(skeleton, job[1]), job[0], data, may_fail)
+
         # Batched LAPACK calls on several CPU devices can wait for ever on the thread pool that they share.
-        in_turn = devices[0].platform == "cpu" and len(devices) > 1
-        return jax.lax.map(run, keys) if in_turn else jax.vmap(run)(keys)
+        in_turn = devices and devices[0].platform == "cpu"
+        return jax.lax.map(run, (keys, numbers)) if in_turn else jax.vmap(run)((keys, numbers))
 
+    if devices is None:
+        return shard(keys, numbers, data)
     mesh, split = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
-    return jax.shard_map(shard, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)(
-        keys, data
+    sharded = jax.shard_map(
+        shard, mesh=mesh, in_specs=(split, split, PartitionSpec()), out_specs=split, check_vma=False
     )
+    return sharded(keys, numbers, data)
 
 
 def _runs_that_fit(programs: Programs, data: Evaluations | None, device: Any) -> int:
@@ -102,17 +113,29 @@ def _runs_that_fit(programs: Programs, data: Evaluations | None, device: Any) ->
     return int(np.clip(room // (80 * max(map(xla.largest_output, xla.equations(traced)))), 1, MOST_RUNS_PER_DEVICE))
 
 
-def vectorized(programs: Programs, data: Evaluations | None, runs: int, chunk: int | None) -> Engine:
-    """Equal chunks, split over this host's devices. The last is padded, so that one program serves them all."""
+def vectorized(programs: Programs, data: Evaluations | None, runs: int, chunk: int | None, sweep: bool) -> Engine:
+    """Equal chunks, split over this host's devices. The last is padded, so that one program serves them all.
+
+    Under `vmap` the code for failed calls would run at every step, so it is left out until some run needs it.
+    """
     devices = tuple(jax.local_devices()[: min(runs, chunk or runs)])
     most = chunk // len(devices) if chunk else _runs_that_fit(programs, data, devices[0])
     each = math.ceil(runs / len(devices))
-    width = math.ceil(each / math.ceil(each / most)) * len(devices)
+    width, may_fail = math.ceil(each / math.ceil(each / most)) * len(devices), False
+    call = (
+        functools.partial(programs.jit, devices=devices)
+        if len(devices) > 1
+        else functools.partial(programs, devices=None)
+    )
 
-    def execute(keys: np.ndarray) -> Result:
-        padded = np.pad(keys, ((0, width - len(keys)), (0, 0)), mode="edge")
-        return jax.tree.map(
-            lambda leaf: np.asarray(leaf)[: len(keys)], programs.jit(_sharded, padded, data, devices=devices)
-        )
+    def execute(keys: np.ndarray, members: Sequence[Programs]) -> Result:
+        nonlocal may_fail
+        rows = np.minimum(np.arange(width), len(keys) - 1)
+        numbers = jax.tree.map(lambda *leaves: np.stack(leaves)[rows], *(m.numbers for m in members)) if sweep else None
+        while True:
+            result, complete = call(_batch, keys[rows], numbers, data, skeleton=programs.skeleton, may_fail=may_fail)
+            if np.asarray(complete).all():
+                return jax.tree.map(lambda leaf: np.asarray(leaf)[: len(keys)], result)
+            may_fail = True
 
     return Engine(execute, width, 1)

@@ -8,7 +8,6 @@ import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxrobust._runners.calls import Calls, check_workers, signals_raising
@@ -16,7 +15,7 @@ from jaxrobust._runners.driver import Driver
 from jaxrobust._runners.progress import progress_bar
 from jaxrobust._runners.result import RAISED, ReliabilityResult, Result
 from jaxrobust._runners.simulator import Outcome, check_signature, frozen_simulator
-from jaxrobust._statement import Evaluations, Method, Reliability, Task, forms
+from jaxrobust._statement import Evaluations, Method, Reliability, Task, forms, in_float64
 
 STREAK = 5  # calls in a row that raise, after which one that has succeeded before is repeated to test for an outage
 
@@ -91,7 +90,7 @@ class Ledger:
 
 
 def check_simulator(problem: Task) -> None:
-    with jax.enable_x64(True):
+    with in_float64():
         (frozen_simulator if problem.gradient == "autodiff" else check_signature)(problem)
 
 

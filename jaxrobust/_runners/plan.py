@@ -9,7 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._runners.simulator import unmasked
-from jaxrobust._statement import Box, Evaluations, Finite, Method, Task, checks, foreign_parts, forms, parts_of, split
+from jaxrobust._statement import (
+    Box,
+    Evaluations,
+    Finite,
+    Method,
+    Task,
+    checks,
+    foreign_parts,
+    forms,
+    parts_of,
+    split,
+    traced,
+)
 from jaxrobust.methods import default_method
 
 EARLY_CALLS = 12  # a run stops if this many calls have failed and none has succeeded
@@ -57,6 +69,14 @@ def make_plan(
     return Plan(
         problem, method.prepare(problem.posed() if problem.goals else problem, budget, earlier), budget, earlier
     ), data if earlier + paid else None
+
+
+def refuse_tracers(runner: str, *parts: Any) -> None:
+    if traced(split(parts, lift=False)[1]):
+        raise TypeError(
+            f"{runner} runs from Python, so JAX cannot transform it. Under jit and vmap use rb.run; "
+            "for derivatives of an optimum use rb.optimum"
+        )
 
 
 def hopeless(calls: int, failures: int, budget: int) -> bool:

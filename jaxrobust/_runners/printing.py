@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,11 @@ FRONT_ROWS = 9
 
 def number(value: Any) -> str:
     return "".join(c if c.isprintable() else " " for c in value) if isinstance(value, str) else f"{value:.6g}"
+
+
+def columns(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return "\n".join("".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
 def with_unit(problem: Task, name: str, value: Any) -> str:

@@ -20,7 +20,7 @@ from jax.experimental import serialize_executable
 from jaxrobust._runners import cache, xla
 from jaxrobust._runners.plan import Plan, is_open
 from jaxrobust._runners.user_code import Frozen, fingerprint
-from jaxrobust._statement import Problem, Task, checks, digest, foreign_parts, join, split
+from jaxrobust._statement import Parameters, Problem, Task, checks, digest, foreign_parts, join, split, unrounded
 
 MAX_PROGRAMS = 96  # entries in memory, two for each program; a large one takes about a thousand memory mappings
 
@@ -88,6 +88,8 @@ def _watching(parts: Sequence[Any]) -> Iterator[None]:
 
 def _frozen(problem: Task, simulator: Frozen | None) -> Task:
     design = jax.ShapeDtypeStruct((problem.space.split,), jax.dtypes.canonicalize_dtype(float))
+    given = problem.parameters if simulator else None
+    problem = problem.replace(parameters=given and Parameters(given.values))
     if not isinstance(problem, Problem):
         return problem.replace(simulator=simulator)
     return problem.replace(
@@ -95,6 +97,12 @@ def _frozen(problem: Task, simulator: Frozen | None) -> Task:
         cheap_objective=problem.cheap_objective and Frozen.of(problem.cheap_objective, design),
         cheap_constraints=tuple(Frozen.of(rule, design) for rule in problem.cheap_constraints),
     )
+
+
+def joined(skeleton: Any, numbers: Any) -> Plan:
+    plan = Plan(*join(skeleton, numbers))
+    _ = plan.problem.space.built  # worked out here, not within the first loop that needs it
+    return plan
 
 
 class Programs:
@@ -117,11 +125,10 @@ class Programs:
     def _bound(self, function: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
         skeleton, foreign = self.skeleton, self.foreign
 
+        @unrounded
         def step(numbers: Any, *arguments: Any) -> Any:
             with _watching(foreign):
-                plan = Plan(*join(skeleton, numbers))
-                _ = plan.problem.space.built  # worked out here, not within the first loop that needs it
-                return function(plan, *arguments, **static)
+                return function(joined(skeleton, numbers), *arguments, **static)
 
         return step
 

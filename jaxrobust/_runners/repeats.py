@@ -3,22 +3,23 @@
 from __future__ import annotations
 
 import functools
+import operator
 import queue
 import threading
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrobust._runners import compiled, engines
-from jaxrobust._runners.plan import Plan, checked_seed, make_plan
+from jaxrobust._runners.plan import Plan, checked_seed, make_plan, refuse_tracers
 from jaxrobust._runners.programs import Programs
 from jaxrobust._runners.result import Result, attached
 from jaxrobust._runners.simulator import frozen_simulator
 from jaxrobust._runners.xla import one_blas_thread
-from jaxrobust._statement import Method, Task, checks
+from jaxrobust._statement import Method, Task, checks, default_device, has_float64
 
 _GRACE = 0.5  # seconds that an interrupted study waits for its threads
 _MESSAGE_BYTES = 2**26
@@ -51,6 +52,9 @@ class Study:
         self.runs, self.seed = checks.count("runs", runs, 1, checks.MAX_RUNS), checked_seed(seed)
         self.chunk = None if chunk is None else checks.count("chunk", chunk, 1, checks.MAX_RUNS)
         self.dtype = dtype
+        refuse_tracers("rb.study", problem, method)
+        if dtype == "float64" and not has_float64(default_device()):
+            raise ValueError(f'{default_device().device_kind} has no float64; pass dtype="float32", or use rb.minimize')
         self.mode = ("threads" if jax.default_backend() == "cpu" else "vmap") if mode is None else mode
         checks.choice("mode", self.mode, ("threads", "vmap"))
         self.plan, self.data = make_plan(problem, method, budget, data)
@@ -61,6 +65,7 @@ class Study:
         self.finished = np.zeros(self.runs, bool)
         self.own = np.arange(jax.process_index(), self.runs, jax.process_count())
         self._held: Result | None = None
+        self._lock = threading.Lock()
 
     def precision(self) -> Any:
         return jax.enable_x64(self.dtype == "float64")
@@ -105,48 +110,11 @@ class Study:
             whole[indices] = part
         self.finished[indices] = True
 
-    def proceed(self) -> Generator[np.ndarray, None, None]:
-        """Make this host's unfinished runs, and yield their indices as they are stored; none while there is no news.
-
-        All compiling and running is in other threads, so the caller's is free to take an interrupt.
-        """
-        todo, stop = self.own[~self.finished[self.own]], threading.Event()
-        if not len(todo):
-            return
-        with self.precision():
-            if self.mode == "threads":
-                engine = engines.threaded(self.programs, self.plan, self.data, stop)
-            else:
-                engine = engines.vectorized(self.programs, self.data, len(todo), self.chunk)
-        keys = np.stack([np.arange(self.runs), np.full(self.runs, self.seed)], 1).astype(np.uint32)
-        jobs = [todo[first : first + engine.width] for first in range(0, len(todo), engine.width)]
-        remaining, news, lock = iter(jobs), queue.SimpleQueue[Any](), threading.Lock()
-
-        def work() -> None:
-            try:
-                with self.precision():
-                    for indices in remaining:
-                        if stop.is_set() or (part := engine.execute(keys[indices])) is None:
-                            return
-                        with lock:
-                            if self._held is None:
-                                self._held = self._allocate(jax.tree.map(lambda leaf: leaf[0], part))
-                        self.store(indices, jax.tree.leaves(part))
-                        news.put(indices)
-            except BaseException as error:
-                news.put(error)
-
-        threads = [threading.Thread(target=work, daemon=True) for _ in range(min(engine.threads, len(jobs)))]
-        with one_blas_thread():
-            try:
-                for thread in threads:
-                    thread.start()
-                yield from _received(news, len(todo))
-            finally:
-                stop.set()
-                deadline = time.monotonic() + _GRACE
-                for thread in filter(threading.Thread.is_alive, threads):
-                    thread.join(max(deadline - time.monotonic(), 0))
+    def hold(self, indices: np.ndarray, part: Result) -> None:
+        with self._lock:
+            if self._held is None:
+                self._held = self._allocate(jax.tree.map(lambda leaf: leaf[0], part))
+        self.store(indices, jax.tree.leaves(part))
 
     def agree(self, digest: bytes) -> None:
         """Refuse to start unless every host was given the same study, which `digest` stands for."""
@@ -167,6 +135,59 @@ class Study:
             rows = _from_every_host(np.concatenate([table[mine] for table in tables], 1))[indices < self.runs]
             for table, columns in zip(tables, np.split(rows, ends[:-1], 1), strict=True):
                 table[indices[indices < self.runs]] = columns
+
+
+def proceed(studies: Sequence[Study]) -> Generator[np.ndarray, None, None]:
+    """Make this host's unfinished runs, and yield their indices as they are stored; none while there is no news.
+
+    The studies differ in their problems and methods alone. Those of one shape share a program, and its batches.
+    """
+    shapes: dict[Any, list[tuple[Study, int]]] = {}
+    for study in studies:
+        for run in study.own[~study.finished[study.own]]:
+            sizes = tuple(np.shape(number) for number in study.programs.numbers)
+            shapes.setdefault((study.programs.skeleton, sizes), []).append((study, run))
+    for todo in shapes.values():
+        yield from _carried_out(todo)
+
+
+def _carried_out(todo: list[tuple[Study, int]]) -> Generator[np.ndarray, None, None]:
+    """All compiling and running is in other threads, so the caller's is free to take an interrupt."""
+    first, stop, device = todo[0][0], threading.Event(), jax.config.values["jax_default_device"]
+    with first.precision():
+        if first.mode == "threads":
+            engine = engines.threaded(first.plan, first.data, stop)
+        else:
+            engine = engines.vectorized(first.programs, first.data, len(todo), first.chunk, first is not todo[-1][0])
+    jobs = [todo[start : start + engine.width] for start in range(0, len(todo), engine.width)]
+    remaining, news = iter(jobs), queue.SimpleQueue[Any]()
+
+    def work() -> None:
+        try:
+            with first.precision(), jax.default_device(device):
+                for job in remaining:
+                    runs, owners = np.array([run for _, run in job]), [study for study, _ in job]
+                    keys = np.stack([runs, np.full(len(runs), first.seed)], 1).astype(np.uint32)
+                    if stop.is_set() or (part := engine.execute(keys, [study.programs for study in owners])) is None:
+                        return
+                    for study in set(owners):
+                        rows = np.array([owner is study for owner in owners])
+                        study.hold(runs[rows], jax.tree.map(operator.itemgetter(rows), part))
+                    news.put(runs)
+        except BaseException as error:
+            news.put(error)
+
+    threads = [threading.Thread(target=work, daemon=True) for _ in range(min(engine.threads, len(jobs)))]
+    with one_blas_thread():
+        try:
+            for thread in threads:
+                thread.start()
+            yield from _received(news, len(todo))
+        finally:
+            stop.set()
+            deadline = time.monotonic() + _GRACE
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join(max(deadline - time.monotonic(), 0))
 
 
 def _received(news: queue.SimpleQueue[Any], runs: int) -> Generator[np.ndarray, None, None]:

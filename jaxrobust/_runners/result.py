@@ -231,7 +231,7 @@ def on_host(result: Any) -> Any:
     if result.front:
         kept = ~np.isnan(result.front.values[:, 0])
         result = dataclasses.replace(
-            result, front=Front(*(part[kept] for part in result.front[:3]), result.front.signs)
+            result, front=Front(*(part[kept] for part in result.front[:3]))._replace(signs=result.front.signs)
         )
     calls, rows = int(result.calls), ~np.isnan(result.evaluations.points).all(1)
     result = dataclasses.replace(

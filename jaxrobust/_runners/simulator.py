@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import inspect
 import numbers
@@ -15,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._runners.user_code import Frozen
-from jaxrobust._statement import Choice, Mixed, Task, checks, forms, library
+from jaxrobust._statement import Choice, Mixed, Task, array, checks, forms, in_float64, library
 
 
 class OutputError(ValueError):
@@ -34,6 +35,7 @@ def check_signature(problem: Task) -> None:
     if problem.simulator is None:
         raise ValueError("this problem has no simulator; drive it by ask and tell, with rb.Campaign")
     names = [name for name, source in (("x", problem.design), ("u", problem.environment)) if source is not None]
+    names += ["parameters"] * (problem.parameters is not None)
     levels = {"fidelity": 0} if problem.space.coarse else {}
     try:
         signature = inspect.signature(problem.simulator, follow_wrapped=False)
@@ -124,10 +126,11 @@ def as_outputs(problem: Task, returned: Any, xp: Any = np) -> Any:
     return xp.concatenate([first, xp.where(variances < 0, np.nan, variances)])
 
 
-def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any, *more: Any) -> tuple[Any, dict[str, Any]]:
+def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any) -> tuple[Any, dict[str, Any]]:
     """The outputs and the other readings of one call."""
     simulator, groups = problem.simulator, problem.groups(point)
     assert simulator is not None
+    more = () if problem.parameters is None else (problem.parameters.tree,)
     if problem.space.coarse:
         groups.append((Mixed((Choice(range(problem.space.coarse + 1)),)), None, point[-1:], False))
 
@@ -148,7 +151,7 @@ def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any, *more: An
 def evaluated(problem: Task, point: Array, key: Array) -> tuple[Array, dict[str, Array]]:
     """The outputs of a JAX simulator at `point`, all NaN if any is not finite, and its other readings."""
     if isinstance(problem.simulator, Frozen):
-        return problem.simulator(point, key)
+        return problem.simulator(point, key, parameter_vector(problem))
     if problem.gradient == "autodiff":
         plain = problem.replace(gradient=None)
         jacobian, (values, readings) = jax.jacfwd(
@@ -160,6 +163,14 @@ def evaluated(problem: Task, point: Array, key: Array) -> tuple[Array, dict[str,
     return jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan), readings
 
 
+def parameter_vector(problem: Task) -> Any:
+    return array(problem.parameters.values if problem.parameters else ())
+
+
+def with_parameters(problem: Task, values: Any) -> Task:
+    return problem.replace(parameters=problem.parameters and dataclasses.replace(problem.parameters, values=values))
+
+
 def evaluate(problem: Task, point: Array, key: Array) -> Array:
     return evaluated(problem, point, key)[0]
 
@@ -169,7 +180,13 @@ def frozen_simulator(problem: Task, key: Any = None) -> Frozen:
     check_signature(problem)
     try:
         key = jax.eval_shape(jax.random.key, 0) if key is None else jax.ShapeDtypeStruct(key.shape, key.dtype)
-        return Frozen.of(functools.partial(evaluated, problem), np.zeros(problem.space.point_size), key)
+        values = np.zeros(np.shape(parameter_vector(problem)))
+        return Frozen.of(
+            lambda point, key, values: evaluated(with_parameters(problem, values), point, key),
+            np.zeros(problem.space.point_size),
+            key,
+            values,
+        )
     except OutputError:
         raise
     except Exception as error:
@@ -207,9 +224,9 @@ class Call:
         def key() -> Array:
             return call_key(jax.random.key(self.seed), index)
 
-        with jax.enable_x64(True):
+        with in_float64():
             if self.problem.gradient == "autodiff":
-                outputs, readings = self._differentiated(point, key())
+                outputs, readings = self._differentiated(point, key(), parameter_vector(self.problem))
             else:
                 outputs, readings = invoke(self.problem, np.array(point), key, np)
             return Outcome(point, np.asarray(outputs), None, {name: float(value) for name, value in readings.items()})

@@ -14,6 +14,8 @@ from jax import Array
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from jaxrobust._statement import default_device
+
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
 # both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
 # Each option is used only if this XLA knows it.
@@ -79,8 +81,12 @@ def fuse_producer(output: Array) -> Array:
     return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
 
 
-@functools.cache
 def options() -> dict[str, Any]:
+    return _cpu_options() if default_device().platform == "cpu" else {}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
     def known(name: str) -> bool:
         try:
             jax.jit(lambda: ()).lower().compile({name: CPU_OPTIONS[name]})
@@ -88,7 +94,7 @@ def options() -> dict[str, Any]:
             return False
         return True
 
-    chosen = {name: value for name, value in CPU_OPTIONS.items() if jax.default_backend() == "cpu" and known(name)}
+    chosen = {name: value for name, value in CPU_OPTIONS.items() if known(name)}
     if jax.config.values.get("jax_disable_most_optimizations"):  # the user has asked for less still
         chosen.pop("xla_backend_optimization_level", None)
     return chosen
@@ -108,11 +114,6 @@ def compile_afresh(lowered: Any) -> Any:
             jax.config.update(setting, former)
 
 
-def device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-
-
 @functools.cache
 def _connect_lapack() -> None:
     """JAX does so when it first lowers a call to LAPACK, and a loaded program would crash without."""
@@ -121,7 +122,9 @@ def _connect_lapack() -> None:
 
 def loaded(serialized: tuple[bytes, Any, Any]) -> Any:
     _connect_lapack()
-    return serialize_executable.deserialize_and_load(*serialized, backend=device().client, execution_devices=[device()])
+    return serialize_executable.deserialize_and_load(
+        *serialized, backend=default_device().client, execution_devices=[default_device()]
+    )
 
 
 @functools.cache

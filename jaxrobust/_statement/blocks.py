@@ -12,6 +12,7 @@ from jax import Array
 from jax.scipy.special import ndtr, ndtri
 
 from jaxrobust._statement.distributions import Distribution
+from jaxrobust._statement.precision import in_float64
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library, split, traced
 from jaxrobust._statement.variables import Choice, Finite, Integer, Levels, Mixed, Samples, Scenarios
@@ -120,7 +121,7 @@ class Block:
 
         if traced(split(self.source, False)[1]):
             return end(-1), end(1)
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+        with jax.ensure_compile_time_eval(), in_float64():
             return np.asarray(end(-1)), np.asarray(end(1))
 
 
@@ -254,9 +255,10 @@ class Blocks:
     def sample(self, xi: Array) -> Array:
         return self._map("sample", "size", xi)
 
-    def extent(self) -> list[Any]:
+    def extent(self) -> tuple[Any, Any]:
         ends = [block.extent() for block in self.each]
-        return [library(ends).concatenate(side) for side in zip(*ends, strict=True)]
+        lower, upper = (library(ends).concatenate(side) for side in zip(*ends, strict=True))
+        return lower, upper
 
     def mask(self, test: Callable[[Block], bool], count: str = "size") -> np.ndarray:
         return np.array([test(block) for block in self.each for _ in range(getattr(block, count))], bool)

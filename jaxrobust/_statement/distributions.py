@@ -297,12 +297,14 @@ class Joint(Distribution):
         return list(zip(self.parts, jnp.split(values, ends, axis=-1), strict=True))
 
     def from_normal(self, xi: Array) -> Array:
-        scores = xi if self.correlation is None else jnp.matmul(xi, self.factor.T)
+        scores = xi if self.correlation is None else jnp.matmul(xi, self.factor.T, precision="highest")
         return jnp.concatenate([part.from_normal(piece) for part, piece in self._pieces(scores)], axis=-1)
 
     def to_normal(self, u: Array) -> Array:
         scores = jnp.concatenate([part.to_normal(piece) for part, piece in self._pieces(u)], axis=-1)
-        return scores if self.correlation is None else jnp.clip(scores, -40, 40) @ jnp.linalg.inv(self.factor).T
+        if self.correlation is None:
+            return scores
+        return jnp.matmul(jnp.clip(scores, -40, 40), jnp.linalg.inv(self.factor).T, precision="highest")
 
 
 def _checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:

@@ -118,7 +118,7 @@ def by_index(part: Any) -> bool:
     return isinstance(part, Finite) and bool(part.labels or getattr(part, "rows", None) is not None)
 
 
-def _value(part: Any, numbers: Any, bare: bool, relaxed: bool) -> Any:
+def _value(part: Any, numbers: Any, bare: bool, relaxed: Any) -> Any:
     """Of one entry, from its numbers (last axis). While they are traced, what is no number stays an index."""
     first, single = numbers[..., 0], numbers.ndim == 1 and isinstance(numbers, np.ndarray)
     if isinstance(numbers, np.ndarray) and not np.isfinite(numbers).all() and (by_index(part) or not single):

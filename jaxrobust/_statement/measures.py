@@ -6,6 +6,7 @@ Estimators are differentiable in the samples. Evaluate them on the same draws fo
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array
 from jax.scipy.special import log_ndtr, ndtr, ndtri
 
 from jaxrobust._statement import checks
+from jaxrobust._statement.precision import unrounded
 from jaxrobust._statement.skeleton import array, library
 
 
@@ -25,6 +27,7 @@ class Measure:
         """The measure of `values`, shape `(n,)`, under `weights` that sum to one."""
         raise NotImplementedError
 
+    @unrounded
     def estimate(self, values: Array, weights: Array | None = None) -> Array:
         """The measure of a sample, with equal weights unless given."""
         values = jnp.asarray(values) * 1.0
@@ -104,7 +107,7 @@ def _ranked(values: Array, weights: Array) -> tuple[Array, Array]:
     return values[order], jnp.cumsum(weights[order])
 
 
-def upper_quantile(values: Array, weights: Array, tail: float) -> Array:
+def upper_quantile(values: Array, weights: Array, tail: float | Array) -> Array:
     """An average of the order statistics near the quantile, under a normal window on their normal scores.
 
     The window is symmetric, so it adds no bias for a normal output, and it narrows as n^(-1/3).
@@ -214,6 +217,28 @@ class Shifted(Measure):
     @property
     def tail(self) -> float:
         return self.measure.tail
+
+
+@dataclass(frozen=True)
+class OrderStatistic(Measure):
+    """The crude estimator of a quantile: the least value above which no more than `beyond` of the weight lies."""
+
+    beyond: float
+
+    def reduce(self, values: Array, weights: Array) -> Array:
+        ranked, above = _ranked(values, weights)
+        return ranked[jnp.minimum((above <= self.beyond * (1 + 1e-5)).sum(), len(values) - 1)]
+
+
+def crude(measures: Sequence[Measure]) -> tuple[Measure, ...]:
+    """With an order statistic for each quantile that depends on its own output alone."""
+
+    def one(measure: Measure) -> Measure:
+        if isinstance(measure, Quantile) and not measure.conditional:
+            return OrderStatistic(1 - measure.level)
+        return OrderStatistic(measure.probability) if isinstance(measure, Chance) and not measure.joint else measure
+
+    return tuple(map(one, measures))
 
 
 def is_joint(measure: Measure) -> bool:

@@ -26,7 +26,7 @@ from jaxrobust._statement.variables import Mixed, Samples, parts_of
 MAX_OBJECTIVES = 3
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, kw_only=True)
 class Problem(Task):
     """Optimize a risk measure of a costly simulator, stated by arrays or by names.
 
@@ -54,6 +54,8 @@ class Problem(Task):
         units: `{name: unit}`, as labels for variables and outputs.
         fidelities: the cost of each level, the true one last. The simulator then takes `fidelity=`, the level's
             index, and the budget counts calls of the last level.
+        parameters: a pytree of numbers, which the simulator takes as its last positional argument. Problems that
+            differ only in these share one compiled program, and `rb.optimum` is differentiable in them.
     """
 
     design: Box | Mixed
@@ -82,8 +84,9 @@ class Problem(Task):
         censored: Mapping[str, Any] | None = None,
         units: Mapping[str, str] | None = None,
         fidelities: Any = None,
+        parameters: Any = None,
     ) -> None:
-        self._set_simulator(simulator, gradient)
+        self._set_simulator(simulator, gradient, parameters)
         self._set_fidelities(fidelities)
         design, x_form = forms.variables(design, "design", forms.DESIGN)
         environment, u_form = (
@@ -249,7 +252,7 @@ def _noise(noise: Any, names: tuple[str, ...]) -> str | tuple[float, ...] | None
     return variances * (outputs // len(variances)) if known(variances).any() else None
 
 
-@dataclass(frozen=True, init=False, eq=False)
+@dataclass(frozen=True, init=False, eq=False, kw_only=True)
 class Reliability(Task):
     """The probability that `g(u)` is `below` or `above` a threshold (give exactly one).
 
@@ -279,6 +282,7 @@ class Reliability(Task):
         failed_calls: str = "unknown",
         units: Mapping[str, str] | None = None,
         fidelities: Any = None,
+        parameters: Any = None,
     ) -> None:
         checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
         if (below is None) == (above is None):
@@ -293,7 +297,7 @@ class Reliability(Task):
         )
         if not any(isinstance(part, Distribution | Samples) for part in parts_of(inputs)):
             raise TypeError(f"inputs must hold an rb distribution or a frozen scipy.stats one, got {inputs!r}")
-        self._set_simulator(g, gradient)
+        self._set_simulator(g, gradient, parameters)
         self._set_fidelities(fidelities)
         checks.assign(self, forms=(None, form) if form else None)
         checks.assign(self, design=None, environment=inputs, perturbation=None, noise=None)

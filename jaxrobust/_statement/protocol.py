@@ -72,6 +72,7 @@ class Doubt(enum.IntFlag):
     CENSORED = 16
     OUTLIERS = 32
     IMPRECISE = 64
+    SAMPLING = 128
 
     def when(self, condition: Any) -> Array:
         return jnp.where(condition, int(self), 0).astype(jnp.int32)
@@ -95,6 +96,10 @@ WARNINGS = {
     Doubt.IMPRECISE: (
         "the probability is not known to within 10%; raise the budget or, with dozens of inputs and cheap calls, "
         "use rb.methods.SubsetSimulation."
+    ),
+    Doubt.SAMPLING: (
+        "the constraints hold on one crude sample, which leaves their risks uncertain by more than 10%; raise "
+        "samples, or use the default method."
     ),
 }
 

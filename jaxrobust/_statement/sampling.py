@@ -49,7 +49,7 @@ def sobol(key: Array, n: int, dimension: int) -> Array:
     return ((digits ^ shift).astype(float) + 0.5) / 2**bits
 
 
-def normal_samples(key: Array, n: int, dimension: int, tail: float = 0.5) -> tuple[Array, Array]:
+def normal_samples(key: Array, n: int, dimension: int, tail: float | Array = 0.5) -> tuple[Array, Array]:
     """Quasi-Monte Carlo standard normal scores and weights that resolve events of probability `tail`.
 
     For a small `tail`, three quarters of the points come from a wider normal and are weighted down.
@@ -63,6 +63,11 @@ def normal_samples(key: Array, n: int, dimension: int, tail: float = 0.5) -> tup
     ratio = jnp.exp(jnp.minimum(0.5 * (xi**2).sum(-1) * (1 - width**-2) - dimension * jnp.log(width), 60))
     weights = 1 / (0.25 + 0.75 * ratio)
     return xi, weights / weights.sum()
+
+
+def independent_samples(key: Array, n: int, dimension: int) -> tuple[Array, Array]:
+    """Crude Monte Carlo, in the form of `normal_samples`."""
+    return jax.random.normal(key, (n, dimension)), jnp.full(n, 1 / n, float)
 
 
 def systematic(key: Array, log_weights: Array, n: int) -> Array:

@@ -165,7 +165,7 @@ class Space:
         columns, counts = map(np.array, zip(*finite, strict=True))
         total = checks.count("the number of combinations of scenarios", math.prod(counts.tolist()), 1, MAX_CASES)
         each = 1 if len(finite) == self.sets.sum() else max(-(-len(w) // total), COVER)
-        cases = (np.indices(counts).reshape(len(counts), -1).T + 0.5) / counts
+        cases = (np.indices(counts.tolist()).reshape(len(counts), -1).T + 0.5) / counts
         return w[np.arange(total * each) % len(w)].at[:, columns].set(np.repeat(cases, each, 0))
 
     def design(self, x: Array, clip: bool = True) -> Array:
@@ -208,7 +208,7 @@ class Space:
         point = self.joined(self.design(x), *self.scenario(w))
         if self._shaken is not None and not self.random:
             point = point.at[..., : self.split].set(
-                jnp.clip(point[..., : self.split], *inward(*self.built.extent(), point.dtype))
+                jnp.clip(point[..., : self.split], *inward(*self.built.extent(), dtype=point.dtype))
             )
         return point
 

@@ -22,6 +22,7 @@ from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.forms import Form, by_index
 from jaxrobust._statement.goals import Goals
 from jaxrobust._statement.measures import Measure
+from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import array, join, known, library, split
 from jaxrobust._statement.space import Space
@@ -72,6 +73,7 @@ class Task:
     fidelities: Vector | None = None  # the cost of each level, over that of the last
     forms: tuple[Form | None, Form | None] | None = None  # of the design and the environment, if either is a dict
     units: tuple[tuple[str, str], ...] | None = None
+    parameters: Parameters | None = None
 
     # What only an optimization problem has is empty here, so that one loop serves both kinds.
     constraints = cast("tuple[Measure, ...]", ())
@@ -152,7 +154,7 @@ class Task:
 
         A runner that has seen no failed or censored call clears `may_fail`, and methods leave out the code for them.
         """
-        return self.replace(simulator=None, may_fail=may_fail)
+        return self.replace(simulator=None, parameters=None, may_fail=may_fail)
 
     def posed(self, may_fail: bool = True) -> Self:
         """The statement with a row `g <= 0` for each side of each limit in place of the raw outputs."""
@@ -270,12 +272,13 @@ class Task:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and type(other) is type(self) and self._key() == other._key()
 
-    def _set_simulator(self, simulator: Function | None, gradient: str | None) -> None:
+    def _set_simulator(self, simulator: Function | None, gradient: str | None, parameters: Any) -> None:
         if simulator is not None and not callable(simulator):
             raise TypeError(f"the simulator must be callable (or None, for ask and tell), got {simulator!r}")
         if gradient is not None:
             checks.choice("gradient", gradient, ("autodiff", "returned"))
         checks.assign(self, simulator=simulator, gradient=gradient, may_fail=True)
+        checks.assign(self, parameters=None if parameters is None else Parameters.of(parameters))
 
     def _set_names(self, names: Mapping[str, Sequence[str]] | None, **defaults: list[str]) -> None:
         if not isinstance(names, Mapping | None):

@@ -88,6 +88,7 @@ class Family:
         regularized: use the restricted likelihood and weak priors rather than the plain likelihood.
         warp: fit the output warp.
         evidence: the gain in log likelihood without which the output stays as it is.
+        centred: a "zero" trend is the sample's mean, as in the models of format 1.
     """
 
     kernel: Kernel
@@ -97,6 +98,7 @@ class Family:
     regularized: bool = False
     warp: bool = False
     evidence: int = 0
+    centred: bool = False
 
     def ranges(self) -> Hyperparameters:
         """The lowest and highest value of each hyperparameter."""
@@ -147,8 +149,6 @@ class Family:
         slopes, scales = sample.values.shape[1] > 1, jnp.exp(theta.log_length_scales)
         prior = Prior(self.kernel, self.trend, slopes, sample.points, ones / 2, ones, scales, theta.shape)
         warp = linear_warp(y, sample.mask)
-        if self.trend == "zero" and not self.regularized:  # the plain likelihood keeps the user's own zero
-            warp = warp._replace(center=-warp.pivot / warp.span)
         penalty = jnp.zeros((), position.dtype)
         if self.regularized:
             # Length scales are drawn towards each other, and weakly towards the size of the cube.
@@ -163,6 +163,8 @@ class Family:
             penalty += (kind != LINEAR) * (self.evidence + WARP_PRICE * strength) - sample.values.shape[
                 1
             ] * log_slopes.sum()
+        if self.trend == "zero" and not self.centred:
+            warp = warp._replace(center=warp._replace(center=0 * warp.center).forward(0 * warp.pivot))
         values = warp.forward(y)[:, None]
         if slopes:
             values = jnp.concatenate([values, sample.values[:, 1:] * (warp.slope(y) / warp.span)[:, None]], 1)
@@ -243,7 +245,7 @@ class Family:
                 start.position,
                 steps,
                 reach=0.04,
-                tolerance=0.02 if self.regularized else 1e-6,
+                tolerance=0.02 if self.regularized else 1e-4,
                 inverse_hessian=start.inverse_hessian,
             )
             return (

@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import checks
+from jaxrobust._statement import checks, unrounded
 from jaxrobust.kriging._family import FRESH_STARTS, Family, Sample
 from jaxrobust.kriging._kernels import Kernel, Matern52
 from jaxrobust.kriging._model import Model, as_data, condition, extent, merge_repeats
 
 
+@unrounded
 def fit(
     points: Any,
     values: Any,

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrobust._statement import unrounded
 from jaxrobust.kriging._kernels import Gaussian
 from jaxrobust.kriging._model import Model, posterior_variance, project
 
@@ -73,12 +74,14 @@ def _project(process: Integrated, x: Array) -> tuple[Array, Array, Array]:
     return project(process.model, cross, process.basis(x))
 
 
+@unrounded
 def integrated_moments(process: Integrated, x: Array) -> tuple[Array, Array]:
     """Posterior mean and variance of `Z(x)` at one design."""
     mean, explained, trend = _project(process, x)
     return mean, posterior_variance(process.model, process.with_design(x, x), explained, trend)
 
 
+@unrounded
 def integrated_covariance(process: Integrated, x: Array, other: Array) -> Array:
     """Posterior covariance of `Z(x)` and `Z(other)`."""
     a, b = _project(process, x), _project(process, other)
@@ -111,6 +114,7 @@ def variance_reduction(
     return reduction
 
 
+@unrounded
 def variance_after(process: Integrated, x: Array, point: Array, noise: Any = 0.0) -> Array:
     """The variance of `Z(x)` once `point` is observed: a rank-one formula that needs neither its value nor a refit."""
     return integrated_moments(process, x)[1] - variance_reduction(process, x, noise)(point)

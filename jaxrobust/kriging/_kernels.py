@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxrobust._statement import unrounded
+
 
 @jax.custom_jvp
 def squared_distances(a: Array, b: Array) -> Array:
@@ -25,6 +27,7 @@ def squared_distances(a: Array, b: Array) -> Array:
     return total
 
 
+@unrounded
 def _squared_distances_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
     (a, b), (da, db) = primals, tangents
     terms = []
@@ -140,15 +143,20 @@ class Blend(_Radial):
 
 @dataclass(frozen=True)
 class PowerExponential(Kernel):
-    """`exp(-sum_k |a_k - b_k|^p_k)`, with each power `p_k` fitted in [1, 2]."""
+    """`exp(-sum_k |a_k - b_k|^p_k)`, with each power `p_k` fitted in [1, 2], or if `rough` from 0.1 up."""
+
+    rough: bool = False
 
     def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
+        return [(0.1 if self.rough else 1.0, 2.0)] * dimension
+
+    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
         return [(1.0, 2.0)] * dimension
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
         tiny = jnp.finfo(a.dtype).eps ** 2
         terms = [jnp.exp(0.5 * shape[k] * jnp.log((a[k] - b[k]) ** 2 + tiny)) for k in range(len(a))]
-        return jnp.exp(-sum(terms[1:], terms[0]))
+        return jnp.exp((tiny ** (0.5 * shape)).sum() - sum(terms[1:], terms[0]))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust._statement import unrounded
+
 
 def least_nugget(dtype: Any) -> float:
     return 1e-13 if dtype == jnp.float64 else 1e-5
@@ -101,6 +103,7 @@ def _terms(matrix: Array, values: Array, basis: Array, restricted: bool) -> tupl
 
 
 @gaussian_terms.defjvp
+@unrounded
 def _gaussian_terms_jvp(restricted: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
     terms, precision, weights = _terms(*primals, restricted)  # type: ignore[call-arg]
     d_matrix, d_values, _ = tangents

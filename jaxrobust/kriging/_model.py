@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks
+from jaxrobust._statement import checks, unrounded
 from jaxrobust.kriging._kernels import Kernel, Levelled, Matern52
 from jaxrobust.kriging._linalg import guarded_inverse_factor, least_nugget, regress
 
@@ -220,6 +220,7 @@ def _regressed(
     )
 
 
+@unrounded
 def condition(
     points: Any,
     values: Any,
@@ -270,6 +271,7 @@ def posterior_variance(model: Model, own: Array | float, explained: Array, trend
     return model.variance * jnp.maximum(left, jnp.finfo(left.dtype).eps)
 
 
+@unrounded
 def predict(model: Model, points: Any) -> tuple[Array, Array]:
     """Posterior mean and variance of the noise-free process at `points`, shape `(m, d)` or `(d,)`.
 
@@ -299,6 +301,7 @@ def _predict_in_blocks(model: Model, points: Array) -> tuple[Array, Array]:
     return jax.lax.fori_loop(0, -(-len(points) // BLOCK), block, (empty, empty))
 
 
+@unrounded
 def covariance(model: Model, a: Any, b: Any = None) -> Array:
     """Posterior covariance between the rows of `a` and those of `b` (by default `a`)."""
     a = jnp.asarray(a, model.points.dtype)
@@ -307,6 +310,7 @@ def covariance(model: Model, a: Any, b: Any = None) -> Array:
     return model.variance * (model.prior.correlation(a, b) - left[1] @ right[1].T + left[2] @ right[2].T)
 
 
+@unrounded
 def update(model: Model, point: Any, value: Any, noise: Any = 0.0) -> Model:
     """The model with one more row, for the same hyperparameters and process variance, in O(n^2)."""
     if model.prior.with_slopes:
@@ -322,6 +326,7 @@ def update(model: Model, point: Any, value: Any, noise: Any = 0.0) -> Model:
     return _regressed(prior, *rows, model.nugget, whitener, prior.basis(prior.points), model.variance)
 
 
+@unrounded
 def leave_one_out(model: Model) -> tuple[Array, Array]:
     """Mean and variance of each observation as predicted from the others, by Dubrule's formula; NaN on padding."""
     trend = model.whitener @ model.whitened_basis @ model.trend_factor.T
@@ -334,6 +339,7 @@ def leave_one_out(model: Model) -> tuple[Array, Array]:
     return jnp.where(model.mask, mean, jnp.nan), jnp.where(model.mask, model.variance * spread[:, 0], jnp.nan)
 
 
+@unrounded
 def log_likelihood(model: Model) -> Array:
     """The log density of the data; the concentrated likelihood if the process variance was estimated."""
     rows = model.prior.per_row(model.mask)

@@ -4,6 +4,7 @@ from jaxrobust._statement import Answer, Method
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods._defaults import default_method
 from jaxrobust.methods.deterministic._ego import EGO
+from jaxrobust.methods.deterministic._penalized import Penalized
 from jaxrobust.methods.evolution._cmaes import CMAES
 from jaxrobust.methods.evolution._one_plus_one import OnePlusOne
 from jaxrobust.methods.reliability._akis import AKIS
@@ -39,6 +40,7 @@ __all__ = [
     "MinMaxBounds",
     "MonteCarlo",
     "OnePlusOne",
+    "Penalized",
     "QuantileRBDO",
     "Relaxation",
     "RiskBounds",

@@ -10,7 +10,9 @@ from jax import Array
 
 from jaxrobust._statement import Answer, Evaluations, Method, P, checks
 from jaxrobust.kriging import Blend, Kernel
-from jaxrobust.surrogate import Loop, Rule, Specification
+from jaxrobust.surrogate import Loop, Rule, Schedule, Specification
+
+EVERY_STEP = Schedule(growth=1.0, fresh_growth=1.1, passes=15)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,11 +22,14 @@ class Composed(Method[P], Rule[P]):
     Args:
         initial: the size of the initial Latin hypercube. Earlier data count towards it.
         kernel, trend: those of the Kriging models.
+        plain: Kriging as the papers have it: plain maximum likelihood at every step, and interpolation of the
+            outputs as they come.
     """
 
     initial: int | None = None
     kernel: Kernel = Blend()  # noqa: RUF009
     trend: str = "constant"
+    plain: bool = False
 
     _takes_any_point: ClassVar[bool] = True  # rather than only those that it asked for
 
@@ -36,7 +41,10 @@ class Composed(Method[P], Rule[P]):
 
     def _compose(self, *, warp: bool = True, evidence: int = 0, nugget: str = "guard", **parts: Any) -> Loop[P]:
         model = Specification(kernel=self.kernel, trend=self.trend, warp=warp, evidence=evidence, nugget=nugget)
-        return Loop(self, model, initial=self.initial, **parts)
+        if self.plain:
+            model = dataclasses.replace(model, warp=False, screen=False, nugget="none", plain=True)
+            parts["schedule"] = EVERY_STEP
+        return Loop(parts.pop("rule", self), model, initial=self.initial, **parts)
 
     def loop(self, problem: P) -> Loop[P]:
         """The composition that this method stands for."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Box, Problem
+from jaxrobust._statement import Box, Problem, unrounded
 from jaxrobust.problems._benchmark import Benchmark
 
 _DEPTHS = [1.0, 1.2, 3.0, 3.2]
@@ -35,6 +35,7 @@ def noisy_branin(x: Array, key: Array) -> Array:
     return branin(x) + 5 * jax.random.normal(key)
 
 
+@unrounded
 def hartmann6(x: Array) -> Array:
     offsets = x[None] - 1e-4 * jnp.asarray(_CENTRES)
     return -jnp.exp(-(offsets**2 * jnp.asarray(_SHARPNESS)).sum(-1)) @ jnp.asarray(_DEPTHS)

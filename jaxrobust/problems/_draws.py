@@ -45,7 +45,7 @@ def _draw(seed: int, design: int, environment: int, length_scale: float) -> Benc
     def simulator(x: Array, u: Array) -> Array:
         point = jnp.concatenate([x, u]) * 1.0
         slopes, shifts, weights = (array.astype(point.dtype) for array in (frequencies, phases, amplitudes))
-        return jnp.cos(jnp.matmul(slopes, point) + shifts) @ weights
+        return jnp.dot(jnp.cos(jnp.dot(slopes, point, precision="highest") + shifts), weights, precision="highest")
 
     problem = Problem(simulator, Box([0] * design, 1), Box([0] * environment, 1))
     side = max(round(8 / length_scale), 12)

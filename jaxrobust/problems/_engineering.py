@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Ball, Box, Problem
+from jaxrobust._statement import Ball, Box, Problem, unrounded
 from jaxrobust.problems._benchmark import Benchmark
 
 
@@ -66,6 +66,7 @@ def truss(x: Array, u: Array) -> Array:
     return jnp.append(deflection, -tensions * lengths**2 / (10 * areas**2) - 1)
 
 
+@unrounded
 def quiet_seat(x: Array, u: Array) -> Array:
     """The level, in dB, of a tone from one corner of a 5 m by 4 m room, as a sum over its damped modes."""
     orders = np.indices((4, 4)).reshape(2, -1)

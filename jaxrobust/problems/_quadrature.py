@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._statement import Chance, CVaR, Distribution, Mean, MeanPlusStd, Measure, Quantile, Variance
+from jaxrobust._statement import Chance, CVaR, Distribution, Mean, MeanPlusStd, Measure, Quantile, Variance, in_float64
 from jaxrobust.problems._response import Response
 from jaxrobust.problems._worst_case import lattice
 
@@ -34,7 +33,7 @@ def _rule(sources: tuple[Distribution, ...], smooth: bool) -> tuple[np.ndarray, 
         scores = 2 * special.ndtri(qmc.Sobol(size, scramble=False).random_base2(17) + 2.0**-18)
         weights = np.exp(-(scores**2).sum(-1) * (1 / 2 - 1 / 8))
     pieces = zip(sources, np.split(scores, np.cumsum(sizes)[:-1], axis=-1), strict=True)
-    with jax.enable_x64(True):
+    with in_float64():
         scenarios = np.hstack([np.asarray(source.from_normal(jnp.asarray(piece))) for source, piece in pieces])
     return scenarios, weights / weights.sum()
 

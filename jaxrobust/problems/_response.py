@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Function, Problem
+from jaxrobust._statement import Function, Problem, in_float64
 
 _FEW, _MANY = 64, 4096  # the only batch sizes, so that a simulator compiles at most twice
 
@@ -39,7 +39,7 @@ class Response:
         rows = rows.reshape(-1, rows.shape[-1])
         count, batch = len(rows), _FEW if len(rows) <= 8 * _FEW else _MANY
         rows = np.concatenate([rows, np.repeat(rows[:1], -count % batch, axis=0)])
-        with jax.enable_x64(True):
+        with in_float64():
             parts = [self._batch(part) for part in rows.reshape(-1, batch, rows.shape[-1])]
         return np.concatenate([np.asarray(part) for part in parts])[:count].reshape(*shape, -1)
 
@@ -47,5 +47,5 @@ class Response:
         """The cheap objective of each design as a column, or no column if the problem has none."""
         if self.problem.cheap_objective is None:
             return designs[:, :0]
-        with jax.enable_x64(True):
+        with in_float64():
             return np.asarray(jax.vmap(self.problem.cheap_objective)(jnp.asarray(designs))).reshape(-1, 1)

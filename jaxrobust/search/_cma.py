@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks, traced
-from jaxrobust.search._solvers import Objective, nan_to_worst
+from jaxrobust.search._solvers import Objective, nan_to_worst, select
 
 _SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
 _BEND = 0.05  # how far from a bound `fold` starts to curve
@@ -146,6 +146,15 @@ def update(state: Gaussian, chosen: Selection) -> Gaussian:
     covariance = covariance * jnp.outer(narrowing, narrowing)
     factor = _cholesky(covariance)
     return Gaussian(state.mean + state.step * move, step, covariance, factor, step_path, path, generation)
+
+
+def rank_one_update(state: Gaussian, chosen: Selection) -> Gaussian:
+    """`m + y` and `(1 - c) C + c mu y y'`, for the mean step `y` of the `mu` best, with `c = 2 / d^2` up to a half."""
+    move, rate = (state.factor * chosen.shift[None]).sum(1), min(2 / len(state.mean) ** 2, 0.5)
+    covariance = (1 - rate) * state.covariance + rate * chosen.rates.mass * jnp.outer(move, move)
+    factor = _cholesky(covariance)
+    covariance, factor = select(jnp.isfinite(factor).all(), (covariance, factor), (state.covariance, state.factor))
+    return state._replace(mean=state.mean + state.step * move, covariance=covariance, factor=factor)
 
 
 def fold(x: Array) -> Array:

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import checks, sobol_table
+from jaxrobust._statement import checks, sobol_table, unrounded
 from jaxrobust.search import _sqp
 from jaxrobust.search._lattice import best_of
 from jaxrobust.search._solvers import BFGS, Objective, Solver, nan_to_worst
+
+INSIDE = 1e-4  # by which a penalized search aims inside its constraints
 
 
 def spread(shift: Array, n: int, seeds: Array | None = None) -> Array:
@@ -56,6 +58,7 @@ class Multistart:
         if not callable(self.solver):
             raise TypeError(f"solver must be such as rb.search.BFGS() or rb.search.Optax(...), got {self.solver!r}")
 
+    @unrounded
     def minimize(
         self,
         function: Objective,
@@ -68,8 +71,9 @@ class Multistart:
     ) -> tuple[Array, Array]:
         """The best `(x, value)` found in the unit cube, looking closely around `seeds`, shape `(k, dimension)`.
 
-        With `constraints(x) <= 0` the polishing is by SQP, feasible points come first, and a value of
-        1e12 or more says that none was found. Given the `lattice` of a problem's space, `x` is a valid design.
+        With `constraints(x) <= 0` feasible points come first, and a value of 1e12 or more says that none was found.
+        `BFGS` then takes its constrained form, SQP, with twice its steps; any other solver gets an exact penalty.
+        Given the `lattice` of a problem's space, `x` is a valid design.
         """
         n = self.candidates // self.starts * self.starts
         points = spread(jax.random.uniform(key, (dimension,)), n, seeds)
@@ -83,9 +87,19 @@ class Multistart:
         def polish(start: Array, hold: Any = lambda x: x) -> tuple[Array, Array]:
             if constraints is None:
                 return self.solver(function if lattice is None else lambda x: function(hold(x)), start)
-            return _sqp.constrained(
-                lambda x: jnp.append(jnp.arcsinh(function(hold(x))), constraints(hold(x))), start, 30
-            )
+
+            def rows(x: Array) -> Array:
+                return jnp.append(jnp.arcsinh(function(hold(x))), constraints(hold(x)))
+
+            if isinstance(self.solver, BFGS):
+                return _sqp.constrained(rows, start, 2 * self.solver.steps)
+
+            def penalized(x: Array) -> Array:
+                values = rows(x)
+                return values[0] + _sqp.PENALTY * jnp.maximum(values[1:] + INSIDE, 0).sum()
+
+            values = rows(x := self.solver(penalized, start)[0])
+            return x, _sqp.merit(values[0], values[1:].max(initial=0))
 
         if lattice is None:
             xs, values = jax.lax.map(polish, points[best])  # each stops as soon as it can

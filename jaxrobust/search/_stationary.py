@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrobust._statement import unrounded
 from jaxrobust.search._solvers import descend, nan_to_worst, select
 
 Rows = Callable[[Array, Any, Any], Array]  # (x, parameters, context) -> the value of each row
@@ -149,6 +150,7 @@ class Conditions(NamedTuple):
             return z
 
         @solved.defjvp
+        @unrounded
         def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
             z, (parameters, _, context, counted) = solved(*primals), primals
             matrix = jax.jacfwd(self.residual)(z, parameters, context, counted)

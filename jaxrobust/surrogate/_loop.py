@@ -11,7 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, known, traced
+from jaxrobust._statement import (
+    Answer,
+    Evaluations,
+    Method,
+    P,
+    Status,
+    Task,
+    check_kind,
+    checks,
+    known,
+    traced,
+    unrounded,
+)
 from jaxrobust.search import typed_like
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._fidelity import at_best_level, on_levels, true_initial
@@ -116,26 +128,27 @@ class Loop(Method[P]):
     def _initial(self, problem: P) -> Any:
         return max(self.per_variable * problem.space.dimension, self.least) if self.initial is None else self.initial
 
+    @unrounded
     def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> State:
         key, design_key, memory_key = jax.random.split(key, 3)
         held, size = Data.start(problem, budget, data), self._initial(problem)
-        start = initial_design(problem, design_key, size, budget if traced(size) else size, self.reach)
+        memory, room = self.rule.remember(problem, memory_key), budget if traced(size) else size
+        start = self.rule.first_points(problem, memory, room)
+        start = initial_design(problem, design_key, size, room, self.reach) if start is None else start
         start = on_levels(problem.space, start) if problem.space.coarse else start
         if data is not None:  # data from a run with the same seed hold some of these points already
             seen = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
             start = start[jnp.argsort(seen | (jnp.arange(len(start)) >= size), stable=True)]
-        fit, memory = (
-            unfitted(self.model._family(problem), len(problem.leaders)),
-            self.rule.remember(problem, memory_key),
-        )
+        fit = unfitted(self.model._family(problem), len(problem.leaders))
         rows, estimate, history = jnp.int32(len(held.z)), Estimate.none(problem), jnp.full(HISTORY, jnp.nan)
         return State(key, rows, start, jnp.int32(0), held, fit, estimate, memory, history, jnp.zeros(()))
 
+    @unrounded
     def ask(self, problem: P, state: State, pending: Array | None = None) -> tuple[State, Array]:
         key, step_key = jax.random.split(state.key)
         calls, size = state.data, self._initial(problem)
         state = state._replace(key=key, data=self._screened(problem, calls))
-        finite, rows, used_up = problem.space.combinations and problem.noise is None, state.rows, False
+        finite, rows, used_up = problem.space.combinations and problem.noise is None, state.rows, jnp.array(False)
         if finite:
             points, free = untried(problem, step_key, calls, pending)
             used_up = ~free.any()
@@ -194,9 +207,11 @@ class Loop(Method[P]):
     def _irregular(self, problem: P, state: State) -> Any:
         return self.model.screen and irregular(problem, state.data)
 
+    @unrounded
     def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
         return state._replace(data=state.data.add(problem, point, outputs))
 
+    @unrounded
     def result(self, problem: P, state: State) -> Answer:
         data = self._screened(problem, state.data)
         estimate = self.rule.recommend(problem, data, state.estimate)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import Task, checks, join, library, split, traced
+from jaxrobust._statement import Task, checks, in_float64, join, library, split, traced, unrounded
 from jaxrobust.kriging import Family, Sample
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._precision import in_double
@@ -40,6 +40,7 @@ class Surrogate:
     def unfitted(cls, problem: Task, data: Data) -> Surrogate:
         """For a method that keeps data but no such model. It is fitted when it is first used."""
         family = Specification(warp=False)._family(problem)
+        data = data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8))
         return cls(
             problem.statement(), family, data, jnp.full((len(problem.leaders), len(family.bounds()[0])), jnp.nan)
         )
@@ -58,12 +59,12 @@ class Surrogate:
         skeleton, arrays = self._parts()
         if traced((points, arrays)):
             return in_double(functools.partial(_predict, skeleton), arrays, jnp.asarray(points))
-        with jax.enable_x64(True):
+        with in_float64():
             return jax.device_get(_predict(skeleton, arrays, points))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each distinct successful call: its outputs, and their prediction and deviation from the other calls."""
-        with jax.enable_x64(True):
+        with in_float64():
             mean, std = _leave_one_out(*self._parts())
         rows = np.asarray(self.data.repeats) > 0
         seen = np.asarray(self.data.y)[rows][:, self.problem.leaders, 0]
@@ -89,7 +90,7 @@ class Surrogate:
             with jax.enable_x64(True):
                 return skeleton, (*arrays[:2], _fitted(skeleton, arrays))
         if np.isnan(self.positions).any() and "_positions" not in vars(self):
-            with jax.enable_x64(True), jax.ensure_compile_time_eval():
+            with in_float64(), jax.ensure_compile_time_eval():
                 checks.assign(self, _positions=np.asarray(_fitted(skeleton, arrays)))
         return skeleton, (*arrays[:2], vars(self).get("_positions", self.positions))
 
@@ -101,6 +102,7 @@ def joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array, Arr
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unrounded
 def _fitted(skeleton: Any, arrays: Any) -> Array:
     _, family, samples, positions, _ = joined(skeleton, jax.lax.stop_gradient(arrays))
     start, shift = family.initial(), jnp.full(positions.shape[1] + 1, 0.5)
@@ -129,6 +131,7 @@ def _in_user_units(
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unrounded
 def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
     problem, family, samples, positions, clipping = joined(skeleton, arrays)
     z = problem.space.unit(points.astype(float))
@@ -136,5 +139,6 @@ def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unrounded
 def _leave_one_out(skeleton: Any, arrays: Any) -> tuple[Array, Array]:
     return _in_user_units(*joined(skeleton, arrays), kriging.leave_one_out)

@@ -12,7 +12,7 @@ import scipy
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import from_score, to_score
+from jaxrobust._statement import from_score, in_float64, to_score, unrounded
 from jaxrobust.surrogate._model import Surrogate, joined
 
 STARTS, STEPS = 64, 60
@@ -21,6 +21,7 @@ NEGLIGIBLE = 0.01  # of the likeliest mode's probability
 
 
 @functools.partial(jax.jit, static_argnums=0)
+@unrounded
 def _nearest_points(skeleton: Any, arrays: Any) -> tuple[Array, Array, Array, Array]:
     """From the calls that are nearest the limit state, a damped Hasofer-Lind iteration on each output's mean."""
     problem, family, samples, positions, _ = joined(skeleton, arrays)
@@ -45,7 +46,7 @@ def _nearest_points(skeleton: Any, arrays: Any) -> tuple[Array, Array, Array, Ar
 
 def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
     """The design point of each mode that matters, in the user's units, and the importance of each input."""
-    with jax.enable_x64(True):
+    with in_float64():
         scores, moves, slopes, points = jax.device_get(_nearest_points(*model._parts()))
     radii, kept = np.linalg.norm(scores, axis=1), list[int]()
     normals = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)

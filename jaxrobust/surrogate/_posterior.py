@@ -15,7 +15,7 @@ from jax import Array
 from jaxrobust import kriging
 from jaxrobust._statement import P, Task, array, sobol_table
 from jaxrobust.kriging import Sample, Warp
-from jaxrobust.search import Multistart, Objective
+from jaxrobust.search import Objective, Search
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._hazard import Hazard, hazard
 from jaxrobust.surrogate._specification import Specification
@@ -136,6 +136,7 @@ class Posterior(Generic[P]):
         self.scores = jnp.nan_to_num(self.errors / jnp.sqrt(jnp.abs(variances) + RESOLUTION**2))
         later = jnp.cumsum(exact[:, ::-1], 1)[:, ::-1]
         self.recent = exact & (later <= jnp.maximum(RECENT, later[:, :1] // 4))
+        self.plain = model.plain
         self.known = self.calibrated(known)
         self.hazard: Hazard | None = hazard(self.data, self.space.built_size, initial) if problem.may_fail else None
         if self.hazard and getattr(problem, "failed_calls", None) == "failures":  # then they are worth making
@@ -162,6 +163,8 @@ class Posterior(Generic[P]):
 
         In a simulator without noise, what the model takes for noise is roughness, which its values do have.
         """
+        if self.plain:
+            return outputs
         variance = outputs.model.variance * jnp.maximum(self.lately(self.scores), 1) ** 2
         slack = RESOLUTION**2 + outputs.noise * (self.problem.noise is None)
         return dataclasses.replace(outputs, model=dataclasses.replace(outputs.model, variance=variance), slack=slack)
@@ -193,11 +196,21 @@ class Posterior(Generic[P]):
         nominal = self.space.embed(x, jnp.full(self.space.scenario_size, 0.5))
         return jnp.append(self.cheap(x), jnp.where(self.hazard.of_design, self.hazard.excess(nominal), -1))
 
+    def best_tried(self, score: Objective) -> tuple[Array, Array]:
+        """Of the designs that have been called and meet the cheap constraints, that of least `score`, and the score."""
+        designs = self.space.decompose(self.data.z)[0]
+        allowed = (
+            self.data.ok & self.space.is_true(self.data.z) & (jax.vmap(self.cheap)(designs).max(1, initial=0) <= 0)
+        )
+        scores = jnp.where(allowed, jax.lax.map(score, designs, batch_size=64), jnp.inf)
+        return designs[scores.argmin()], scores.min()
+
     def best_design(
-        self, search: Multistart, loss: Objective, key: Array, seeds: Array, limits: Objective | None = None
+        self, search: Search, loss: Objective, key: Array, seeds: Array, limits: Objective | None = None
     ) -> tuple[Array, Array]:
         """Minimize `loss` subject to the rules and any `limits <= 0`, on points that start with a design."""
-        size, discrete = self.space.design_size, {"lattice": self.space.lattice} if self.space.lattice else {}
+        size = self.space.design_size
+        discrete: dict[str, Any] = {"lattice": self.space.lattice} if self.space.lattice else {}
 
         def constraints(x: Array) -> Array:
             return jnp.concatenate([self.rules(x[:size]), limits(x) if limits else x[:0]])

@@ -123,6 +123,10 @@ class Rule(Generic[P]):
         """The memory before the first step: a pytree whose shapes never change."""
         return ()
 
+    def first_points(self, problem: P, memory: Any, rows: int) -> Array | None:
+        """That many points to serve as the initial design, or None for a Latin hypercube."""
+        return None
+
     def propose(self, posterior: Posterior[P], memory: Any, key: Array) -> Proposal:
         raise NotImplementedError
 

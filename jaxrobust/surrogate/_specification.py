@@ -28,6 +28,8 @@ class Specification:
         screen: look for clipped values, stand-ins and outliers, and model them as such.
         nugget: for a simulator without noise. "guard" is fitted, and stays tiny unless the data insist. "sharp" is
             that without the margin for rounding, for answers that do not rest on the model. "none" interpolates.
+        plain: fit by plain maximum likelihood, and take the Kriging variance as it comes. Otherwise the likelihood
+            is the restricted one, with weak priors, and the variance is raised to match the recent errors.
     """
 
     kernel: Kernel = Blend()  # noqa: RUF009
@@ -36,6 +38,7 @@ class Specification:
     evidence: int = 0
     screen: bool = True
     nugget: str = "guard"
+    plain: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -49,7 +52,8 @@ class Specification:
         if isinstance(problem.noise, str) and not problem._returns_noise:
             noise = "estimate"
         kernel = Levelled(self.kernel, problem.space.coarse) if problem.space.coarse else self.kernel
-        return Family(kernel, self.trend, problem.space.model_size, noise, True, self.warp and exact, self.evidence)
+        size, warp = problem.space.model_size, self.warp and exact
+        return Family(kernel, self.trend, size, noise, not self.plain, warp, self.evidence)
 
 
 @dataclass(frozen=True, kw_only=True)

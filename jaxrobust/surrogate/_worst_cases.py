@@ -16,6 +16,7 @@ from jaxrobust.surrogate._rule import Estimate
 
 # By effort (follow the last optimum, look around, converge): the passes of each search, and how many searches.
 PASSES, STARTS = (4, 8, 40), (1, 2, 5)
+MARGIN = 1e-5  # of a constraint's range, which absorbs the search's own last digits
 CANDIDATES = 64  # scenarios screened for each uncertain variable, up to two
 
 
@@ -51,6 +52,7 @@ class WorstCases:
         seeds: Array | None = None,
         thorough: Any = True,
         final: Any = False,
+        margin: Any = MARGIN,
     ) -> Solution:
         """The design whose worst bound on the objective is least, among those whose worst bounds are feasible.
 
@@ -63,8 +65,7 @@ class WorstCases:
             output, beta, margin = parameters
             return _bound((output, beta), posterior.embed(x, w)) + margin
 
-        # A margin on the constraints absorbs the search's own last digits.
-        margins = posterior.per_output(0, 1e-5 if former.x.dtype == "float64" else 1e-3)
+        margins = posterior.per_output(0, margin * (1 if former.x.dtype == "float64" else 100))
         effort = jnp.where(posterior.last | final, 2, thorough | jnp.isnan(posterior.answer.values[0]))
         return minmax(
             bound,

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxrobust import criteria
 from jaxrobust._statement import Problem, checks
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._composed import Composed
-from jaxrobust.search import BFGS, Multistart
+from jaxrobust.search import BFGS, DIRECT, Multistart, Search, _sqp
 from jaxrobust.surrogate import Data, Estimate, Loop, Output, Posterior, Proposal, Schedule
 
 SELDOM = Schedule(growth=1.07, fresh_growth=1.6, passes=3)  # without noise, a fit hardly drifts
@@ -22,6 +23,7 @@ SOLVED = 1e-5  # of the outputs' range: smaller gains are left to the last calls
 CLOSING_DOUBT = 0.01  # the share of the models' deviation that the last calls still heed
 NOISE_MARGIN = 2  # standard deviations of the noise by which a gain must exceed the incumbent
 SPREAD = 2.5  # standard deviations in an interval: the least of many predictions is likely to be too low
+UNBEATEN = 10.0  # a level above all the data, for as long as no tried design is feasible
 COST_DOUBT = 1e-4  # the deviation given to a cheap objective, so that its EI has a slope
 
 
@@ -33,10 +35,13 @@ class EGO(Composed[Problem]):
         criterion: `(mean, std, best) -> score` to maximize, on a log scale, for outputs scaled to span one.
         constraint_rule: "feasibility" (EI times the probability of feasibility), "mean" (EI subject to the
             predicted constraints) or "violation" (EI subject to an expected margin of 0.1% of each one's range).
-        quantile: with noise, use the expected improvement of this quantile (EQI) instead of noisy EI.
+        quantile: with noise, use the expected improvement (EQI) on the least such quantile over the tried points.
         tolerance: stop once EI is below this (epsilon_EI); a fraction of the outputs' range if `relative`. With
-            noise, EI counts only gains beyond two standard deviations of the noise.
+            noise, a `refined` EI counts only gains beyond two standard deviations of the noise.
         search: how the criterion is maximized.
+        refined: give the last calls to the predicted minimum and the others to gains that matter. With noise, aim
+            beyond it, and answer with the least mean anywhere. Otherwise every call maximizes plain EI, which with
+            noise is against the least Kriging mean over the tried points (Le Riche's noisy EI).
     """
 
     kernel: Kernel = Gaussian()  # noqa: RUF009
@@ -45,7 +50,8 @@ class EGO(Composed[Problem]):
     quantile: float | None = None
     tolerance: float = 0.0
     relative: bool = False
-    search: Multistart = Multistart(BFGS(14, 1e-3), candidates=128, starts=2)  # noqa: RUF009
+    search: Search = Multistart(BFGS(14, 1e-3), candidates=128, starts=2)  # noqa: RUF009
+    refined: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     handles: ClassVar[tuple[str, ...]] = ("discrete variables", "fidelities")
@@ -55,10 +61,23 @@ class EGO(Composed[Problem]):
         checks.choice("constraint_rule", self.constraint_rule, ("feasibility", "mean", "violation"))
         if self.quantile is not None:
             checks.probability("quantile", self.quantile)
+            if self.criterion is not criteria.log_expected_improvement:
+                raise ValueError("quantile= chooses the criterion, EQI; give it or criterion=, not both")
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """Algorithm 2 of Marzat et al. (2013), with DIRECT; with noise, Le Riche's noisy EI or EQI."""
+        return cls(**{"plain": True, "refined": False, "search": DIRECT(), **settings})
+
+    def check(self, problem: Problem) -> None:
+        if self.quantile is not None and (problem.noise is None or problem.cheap_objective):
+            raise ValueError(
+                'quantile= is for a noisy objective; leave it out, or state the noise, as in noise="estimate"'
+            )
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         schedule = SELDOM if problem.noise is None else Schedule(passes=SELDOM.passes)
-        return self._compose(evidence=3, nugget="sharp", schedule=schedule, per_variable=5)
+        return self._compose(evidence=3, nugget="sharp", schedule=schedule, per_variable=10 if self.plain else 5)
 
     def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
         problem, left = posterior.problem, posterior.calls_left
@@ -68,7 +87,7 @@ class EGO(Composed[Problem]):
 
         # 2. The design of highest EI. What the last few calls might learn elsewhere could not be used, so they go to
         # the predicted minimum. Until a feasible point is known, only feasibility counts.
-        closing = left <= jnp.clip((posterior.step + left) // 10, 1, 3)
+        closing = self.refined & (left <= jnp.clip((posterior.step + left) // 10, 1, 3))
 
         def score(x: Array) -> Array:
             means, stds = _moments(posterior, posterior.planned, x)
@@ -99,17 +118,29 @@ class EGO(Composed[Problem]):
         best = best_call(posterior.problem, posterior.data)
         if posterior.problem.noise is None:
             return best, posterior.cost(best.x) if posterior.cost else posterior.planned[0].level(best.values[0])
-        best = _least_mean(posterior, jnp.stack([posterior.answer.x, best.x]), jax.random.fold_in(key, 1))
-        means, stds = _moments(posterior, posterior.planned, best.x)
-        return best, means[0] + (0 if self.quantile is None else jax.scipy.special.ndtri(self.quantile) * stds[0])
+
+        def quantile(level: Any, x: Array) -> Array:
+            means, stds = _moments(posterior, posterior.planned, x)
+            return _sqp.merit(means[0] + jax.scipy.special.ndtri(level) * stds[0], means[1:].max(initial=0))
+
+        if self.refined:
+            x = _least_mean(posterior, jnp.stack([posterior.answer.x, best.x]), jax.random.fold_in(key, 1))
+            level = _moments(posterior, posterior.planned, x)[0][0]
+        else:
+            x, level = posterior.best_tried(functools.partial(quantile, 0.5))
+        if self.quantile is not None:
+            level = posterior.best_tried(functools.partial(quantile, self.quantile))[1]
+        return _assessed(posterior, x), jnp.minimum(level, UNBEATEN)
 
     def _gain(self, posterior: Posterior[Problem], mean: Array, std: Array, best: Array, closing: Array) -> Array:
         noise = posterior.planned.noise[0]
         if posterior.problem.noise is None or posterior.cost:
-            margin = jnp.where(closing | (self.tolerance > 0), 0, SOLVED)
+            margin = jnp.where(closing | (self.tolerance > 0) | (not self.refined), 0, SOLVED)
             return self.criterion(mean, jnp.where(closing, CLOSING_DOUBT, 1) * std, best - margin)
         if self.quantile is not None:
             return criteria.log_expected_quantile_improvement(mean, std, best, noise, self.quantile)
+        if not self.refined:
+            return self.criterion(mean, std, best)
         # Calls piled on the incumbent show its level but not its place. So aim beyond the noise, and weigh by the
         # share of the doubt that one call removes.
         return self.criterion(mean, std, best - NOISE_MARGIN * jnp.sqrt(noise)) + jnp.log(std**2 / (std**2 + noise))
@@ -126,18 +157,22 @@ def _moments(posterior: Posterior[Problem], outputs: Output, x: Array) -> tuple[
     return (jnp.append(posterior.cost(x), means), jnp.append(COST_DOUBT, stds)) if posterior.cost else (means, stds)
 
 
-def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Estimate:
-    """The design of lowest posterior mean among those that are feasible with probability 0.9 each."""
+def _bounds(posterior: Posterior[Problem], x: Array) -> Array:
+    """The objective's mean, and for each constraint the level that it stays under with probability 0.9."""
+    means, stds = _moments(posterior, posterior.known, x)
+    return (means + 1.28 * stds).at[0].set(means[0])
 
-    def bounds(x: Array) -> Array:
-        means, stds = _moments(posterior, posterior.known, x)
-        return (means + 1.28 * stds).at[0].set(means[0])
 
+def _least_mean(posterior: Posterior[Problem], seeds: Array, key: Array) -> Array:
+    bounds, search = functools.partial(_bounds, posterior), Multistart(candidates=64, starts=2)
     limits = (lambda x: bounds(x)[1:]) if posterior.problem.constraints else None
-    x, _ = posterior.best_design(Multistart(candidates=64, starts=2), lambda x: bounds(x)[0], key, seeds, limits)
+    return posterior.best_design(search, lambda x: bounds(x)[0], key, seeds, limits)[0]
+
+
+def _assessed(posterior: Posterior[Problem], x: Array) -> Estimate:
     means, stds = posterior.known.each(posterior.embed(x, posterior.answer.w))
     low, values, high = (posterior.with_cost(x, posterior.values(means + k * stds)) for k in (-SPREAD, 0, SPREAD))
-    feasible = jnp.concatenate([bounds(x)[1:], posterior.cheap(x)]).max(initial=0) <= 0
+    feasible = jnp.concatenate([_bounds(posterior, x)[1:], posterior.cheap(x)]).max(initial=0) <= 0
     return Estimate.between(x, posterior.answer.w, low, values, high, feasible)
 
 

@@ -11,25 +11,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Mean, Problem, normal_samples, rarest, reduce_outputs
+from jaxrobust._statement import Mean, Problem, crude, independent_samples, normal_samples, rarest, reduce_outputs
 
 
-def scenarios(problem: Problem, key: Array, n: int) -> tuple[Array, Array]:
+def scenarios(problem: Problem, key: Array, n: int, independent: bool = False) -> tuple[Array, Array]:
     """`n` scenarios that resolve the measures' tails, and their weights; idle ones if nothing is random."""
     space = problem.space
     if problem.kind != "random":
         return jnp.full((n, space.scenario_size), 0.5, float), jnp.full(n, 1 / n, float)
-    scores, weights = normal_samples(key, n, space.scenario_size, rarest(problem.measures))
+    if independent:
+        scores, weights = independent_samples(key, n, space.scenario_size)
+    else:
+        scores, weights = normal_samples(key, n, space.scenario_size, rarest(problem.measures))
     return space.sample(scores), weights.astype(float)
 
 
-def values_of(problem: Problem, design: Array, outputs: Array, weights: Array) -> Array:
+def values_of(problem: Problem, design: Array, outputs: Array, weights: Array, smooth: bool = True) -> Array:
     """From the outputs `(samples, width)` at one design. A failed sample counts as the worst of the others."""
     outputs = outputs[:, : problem.outputs].T
     if len(weights) == 1:
         return with_cheap(problem, design, outputs[:, 0])
     outputs = jnp.where(jnp.isnan(outputs), jnp.nanmax(outputs, 1, keepdims=True), outputs)
     measures = problem.measures if problem.kind == "random" else (Mean(),) * problem.outputs
+    measures = measures if smooth else crude(measures)
     return with_cheap(
         problem, design, reduce_outputs(measures, outputs, weights, objective=not problem.cheap_objective)
     )

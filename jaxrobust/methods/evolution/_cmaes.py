@@ -45,7 +45,9 @@ class CMAES(Strategy):
         mirrored: draw offspring in pairs, on opposite sides of the mean.
         sequential: keep one parent, and end a generation at the first offspring that beats it. The population,
             4 by default, then does not grow. With `mirrored`, this is the (1,4ms)-CMA-ES.
-        start, step, restarts, tolerance, samples: as for `OnePlusOne`.
+        adapt: without it, only the rank-one update by the mean of the better half's steps is left: no weights,
+            cumulation, step-size control or restarts.
+        start, step, restarts, tolerance, samples, crude: as for `OnePlusOne`.
     """
 
     population: int | None = None
@@ -57,6 +59,8 @@ class CMAES(Strategy):
         for name in ("mirrored", "sequential"):
             if not isinstance(getattr(self, name), bool):
                 raise TypeError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        if not self.adapt and (self.mirrored or self.sequential):
+            raise ValueError("mirrored and sequential belong to the full CMA-ES; leave out adapt=False")
         if self.population is not None:
             checks.count("population", self.population, 2 if self.sequential else 4, 100_000)
             if self.mirrored and self.population % 2:
@@ -76,7 +80,7 @@ class CMAES(Strategy):
         d, population = len(mean), self._population(len(mean))
         # A population too large to converge within the budget is never reached.
         largest = min(budget / (self._samples(problem, budget) * (100 + 10 * d)), 2**20 / d)
-        doublings = min(self.restarts, int(math.log2(max(largest / population, 1))), 9)
+        doublings = min(self.restarts * self.adapt, int(math.log2(max(largest / population, 1))), 9)
         shape = (population, 1) if self.sequential else (2**doublings, population)
         blank = jnp.full((*shape, values), jnp.nan, float)
         zero = jnp.int32(0)
@@ -125,7 +129,7 @@ class CMAES(Strategy):
         return search, penalty, Generation(jnp.array(True), gaussian.mean, width, typical, merit, contrast)
 
     def _adapt(self, gaussian: _cma.Gaussian, chosen: _cma.Selection) -> _cma.Gaussian:
-        return _cma.update(gaussian, chosen)
+        return _cma.update(gaussian, chosen) if self.adapt else _cma.rank_one_update(gaussian, chosen)
 
     def _ranked(self, search: Search, penalty: Penalty, groups: int) -> tuple[Any, ...]:
         """The selection among the first `groups`, the values at the new mean, and figures of the generation."""
@@ -139,6 +143,11 @@ class CMAES(Strategy):
             lost = rank > rank.reshape(-1, 2)[:, ::-1].ravel()
             rank = _cma.ranks((rank + len(rank) * lost.astype(rank.dtype)).astype(merits.dtype))
         chosen, shares = _cma.selection(search.gaussian, normals, rank, self.sequential)
+        if not self.adapt:
+            shares = (rank < len(rank) // 2) / (len(rank) // 2)
+            chosen = chosen._replace(
+                shift=(shares[:, None] * normals).sum(0), rates=chosen.rates._replace(mass=len(rank) // 2)
+            )
         chosen = chosen._replace(rates=_cma.Rates(*(jnp.array(rate, merits.dtype) for rate in chosen.rates)))
         known = ~jnp.isnan(values)
         weights = jnp.where(known, shares[:, None], 0)

@@ -40,10 +40,12 @@ class OnePlusOne(Strategy):
         tolerance: the standard deviation, as a fraction of the bounds' width, at which a search has stalled.
         samples: the calls for each design: replicates of a noisy simulator (one by default), or scenarios of a
             random problem (by default more for a larger budget).
+        adapt: adapt the step size and restart. Without, the step is constant and the parent keeps its first value.
+        crude: draw each design's scenarios independently, and take an order statistic for a quantile.
     """
 
     def _group(self, problem: Problem) -> int:
-        return 1 if problem.noise is None else 2
+        return 1 + (self.adapt and self._noisy(problem))
 
     def _patience(self, dimension: int) -> float:
         return 150 + 50 * dimension
@@ -59,12 +61,12 @@ class OnePlusOne(Strategy):
         return search._replace(child=child), jnp.stack([child, search.mean][: self._group(problem)])
 
     def _select(self, problem: Problem, search: Search, values: Array, penalty: Penalty) -> tuple[Search, Penalty, Any]:
-        pair = jnp.stack([values[0], search.values]) if problem.noise is None else values
+        pair = jnp.stack([values[0], search.values]) if len(values) == 1 else values
         penalty = penalty.calibrated(pair)
         merits = penalty.merit(pair)
         success = nan_to_worst(merits[0]) <= nan_to_worst(merits[1])
         mean, kept = select(success, (search.child, pair[0]), (search.mean, pair[1]))
-        step = self._adapt(search.step, success, mean)
+        step = self._adapt(search.step, success, mean) if self.adapt else search.step
         penalty = select(success, penalty.adapted(kept, len(mean), 0.5), penalty)
         # Beside failed calls the step is shortening, which is not the flatness that ends a search.
         contrast = jnp.where(jnp.isnan(merits).sum() == 1, jnp.inf, spread(merits))

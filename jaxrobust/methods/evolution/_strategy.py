@@ -90,22 +90,15 @@ def _smoothed(old: Array, new: Array) -> Array:
 
 @dataclass(frozen=True, kw_only=True)
 class Strategy(Method[Problem]):
-    """An evolution strategy. It searches the whole space, which `fold` maps into the bounds.
-
-    Args:
-        start: the first mean; by default the best of any earlier data, or else a random design.
-        step: the first standard deviation, as a fraction of the bounds' width.
-        restarts: how often a stalled search starts again. After the last, the run stops as converged.
-        tolerance: the standard deviation, as a fraction of the bounds' width, at which a search has stalled.
-        samples: the calls for each design: replicates of a noisy simulator (one by default), or scenarios of a
-            random problem (by default more for a larger budget).
-    """
+    """An evolution strategy. It searches the whole space, which `fold` maps into the bounds."""
 
     start: Any = None
     step: float = 0.25
     restarts: int = 9
     tolerance: float = 1e-10
     samples: int | None = None
+    adapt: bool = True
+    crude: bool = False
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "random")
 
@@ -118,6 +111,15 @@ class Strategy(Method[Problem]):
         checks.non_negative("tolerance", self.tolerance)
         if self.samples is not None:
             checks.count("samples", self.samples, 1, 2**16)
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """As on Le Riche's slides: the rank-one CMA-ES, or the elitist (1+1)-ES with a constant step."""
+        return cls(**{"adapt": False, "crude": True, **settings})
+
+    def _noisy(self, problem: Problem) -> bool:
+        """Whether two estimates at one design differ."""
+        return problem.noise is not None or (self.crude and problem.kind == "random")
 
     def _group(self, problem: Problem) -> int:
         """How many designs are evaluated together."""
@@ -220,7 +222,7 @@ class Strategy(Method[Problem]):
     def _advance(self, problem: Problem, state: State) -> State:
         """Learn from the finished batch and queue the next."""
         outputs = state.batch.outputs.reshape(*state.weights.shape, -1)
-        values = jax.vmap(lambda *row: values_of(problem, *row))(state.designs, outputs, state.weights)
+        values = jax.vmap(lambda *row: values_of(problem, *row, not self.crude))(state.designs, outputs, state.weights)
         state = state._replace(key=_next(state.key))
         if _exact(problem):
             return self._queue(problem, self._learn(problem, state, values))
@@ -241,17 +243,18 @@ class Strategy(Method[Problem]):
         behind = generation.merit - state.best.values[0] if _exact(problem) and values.shape[1] == 1 else 0
         course, stalled = self._follow(problem, course, generation, behind)
         state = state._replace(search=search, penalty=penalty, course=select(generation.ended, course, state.course))
-        if problem.noise is not None:
+        if self._noisy(problem):
             # Once noise decides the ranking, the step size would drift down and freeze the centre short of the optimum.
             lacking = jnp.where(generation.ended, jnp.fmin(course.width, self.step) / (2 * generation.width), 1)
-            state = _averaged(problem, state._replace(search=search.widened(jnp.fmax(lacking, 1))), generation)
+            search = search.widened(jnp.fmax(lacking, 1)) if self.adapt else search
+            state = _averaged(problem, state._replace(search=search), generation)
         elif not _exact(problem):
             state = state._replace(best=state.best.or_best_of(Candidate(state.designs, values)))
 
         def restart(state: State) -> State:
             mean = jax.random.uniform(jax.random.fold_in(state.key, 2), search.mean.shape, minval=0.1, maxval=0.9)
             step = jnp.array(self.step, float)
-            if problem.noise is not None:  # what stalls the search is then the noise, not a local optimum
+            if self._noisy(problem):  # what stalls the search is then the noise, not a local optimum
                 found = ~jnp.isnan(state.best.values[0])
                 near = unfold(problem.space.unit_design(state.best.design))
                 mean, step = select(found, (near, jnp.fmin(course.width, step)), (mean, step))
@@ -262,7 +265,7 @@ class Strategy(Method[Problem]):
                 restarts=state.restarts + 1,
             )
 
-        return when(generation.ended & stalled, restart, state)
+        return when(generation.ended & stalled, restart, state) if self.adapt else state
 
     def _follow(self, problem: Problem, course: Course, generation: Generation, behind: Any) -> tuple[Course, Array]:
         """The course after one more generation, and whether the search has stalled.
@@ -272,9 +275,7 @@ class Strategy(Method[Problem]):
         rounding = 4 * float(jnp.finfo(generation.width.dtype).eps)
         level, contrast = _smoothed(course.level, generation.merit), _smoothed(course.contrast, generation.contrast)
         improved, narrowed = level < course.record[0], generation.width < course.width / 2
-        if (
-            problem.noise is not None
-        ):  # noise alone gives small falls, and keeps the offspring's differences from shrinking
+        if self._noisy(problem):  # noise alone gives small falls, and keeps the offspring's differences from shrinking
             improved = narrowed = (level < course.record[0] - contrast / 4) | (contrast < course.record[1] / 2)
         distinct = generation.contrast > jnp.fmax(max(rounding, 1e-13) * jnp.abs(generation.merit), 1e-4 * behind)
         course = Course(
@@ -297,7 +298,8 @@ class Strategy(Method[Problem]):
         w, weights = (jnp.broadcast_to(part, (len(x), *part.shape)) for part in state.common)
         if not _exact(problem):
             keys = jax.random.split(jax.random.fold_in(state.key, 1), len(x))
-            fresh = jax.vmap(lambda key: scenarios(problem, key, weights.shape[1]))(keys)
+            fresh = jax.vmap(lambda key: scenarios(problem, key, weights.shape[1], self.crude))(keys)
+            w, weights = fresh if self.crude else (w, weights)
             audited = jnp.broadcast_to(space.unit_design(state.best.design), x.shape)
             x, w, weights = select(state.auditing, (audited, *fresh), (x, w, weights))
         points = space.point(jnp.broadcast_to(x[:, None], (*weights.shape, x.shape[1])), w)
@@ -311,7 +313,7 @@ class Strategy(Method[Problem]):
             audited = audit.size >= 2
             # The search itself saw one estimate's worth of error, so a design on the boundary may be out by that.
             allowed = audit.half_width * jnp.sqrt(1 + audit.size * (problem.kind == "random"))
-            confirmed = (audit.mean <= allowed)[1:].all() & (feasible | (problem.noise is not None))
+            confirmed = (audit.mean <= allowed)[1:].all() & (feasible | self._noisy(problem))
             values, feasible = select(audited, (audit.mean, confirmed), (values, feasible))
             interval = jnp.where(audited, values[0] + audit.half_width[0] * jnp.array([-1.0, 1.0]), jnp.nan)
         constraints = values[1 : 1 + len(problem.constraints)]

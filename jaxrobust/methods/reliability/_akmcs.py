@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +37,10 @@ class Population(NamedTuple):
     learnt: Array  # whether the stopping rule held on the whole population
 
 
+def _block(population: Population, i: Any) -> Array:
+    return jax.random.normal(jax.random.fold_in(population.key, i), population.shortlist.shape)
+
+
 @dataclass(frozen=True, kw_only=True)
 class AKMCS(Composed[Reliability]):
     """Call the member of the population whose side of the limit state is most in doubt, until none is.
@@ -46,6 +50,8 @@ class AKMCS(Composed[Reliability]):
             EI; stop at U >= 2).
         variation: the population grows until the estimate's coefficient of variation is below this.
         population, max_population: its first and its largest size.
+        shortlist: between sweeps of the whole population, judge only the members that had most to teach.
+        start: the initial design is a Latin "hypercube" over four standard deviations, or from the "population".
     """
 
     kernel: Kernel = Gaussian()  # noqa: RUF009
@@ -53,25 +59,41 @@ class AKMCS(Composed[Reliability]):
     variation: float = 0.025
     population: int = 10_000
     max_population: int = 4_000_000
+    shortlist: bool = True
+    start: str = "hypercube"
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.choice("learning", self.learning, tuple(LEARNING))
+        checks.choice("start", self.start, ("hypercube", "population"))
         checks.probability("variation", self.variation)
         checks.count("population", self.population, 1, checks.MAX_SAMPLES)
         checks.count("max_population", self.max_population, self.population, 100 * checks.MAX_SAMPLES)
 
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The five steps of Lucor's slides, with Echard's dozen initial points and 5% variation."""
+        population = {"shortlist": False, "start": "population", "population": 100_000, "variation": 0.05}
+        return cls(**{"plain": True, **population, **settings})
+
     def loop(self, problem: Reliability) -> Loop[Reliability]:
         """Exact interpolation, as published. A fitted nugget would take ripples for noise, and never resolve them."""
-        design = {"per_variable": 1, "least": max(12, problem.space.model_size + 2), "reach": 1.0}
+        design: dict[str, Any] = {"per_variable": 1, "least": max(12, problem.space.model_size + 2), "reach": 1.0}
         return self._compose(warp=False, nugget="none", schedule=Schedule(growth=1.08, fresh_growth=1.5), **design)
 
     def remember(self, problem: Reliability, key: Array) -> Population:
         """Step 1."""
         shortlist, blocks = jnp.zeros((BLOCK, problem.space.model_size)), jnp.int32(-(-self.population // BLOCK))
         return Population(key, blocks, shortlist, jnp.zeros(3, jnp.int32), jnp.int32(0), jnp.array(False))
+
+    def first_points(self, problem: Reliability, memory: Population, rows: int) -> Array | None:
+        """Step 2. The population's first members are a random selection of it."""
+        if self.start == "hypercube":
+            return None
+        blocks = [_block(memory, i) for i in range(-(-rows // BLOCK))]
+        return problem.space.from_unit(from_score(jnp.concatenate(blocks)[:rows]))
 
     def propose(self, posterior: Posterior[Reliability], memory: Population, key: Array) -> Proposal:
         problem, most = posterior.problem, -(-self.max_population // BLOCK)
@@ -89,7 +111,7 @@ class AKMCS(Composed[Reliability]):
 
             def block(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
                 shortlist, best, learnt, counts = carry
-                scores = jax.random.normal(jax.random.fold_in(population.key, i), shortlist.shape)
+                scores = _block(population, i)
                 worth, settled, found = judge(scores)
                 shortlist = jnp.where((worth > best)[:, None], scores, shortlist)
                 return shortlist, jnp.maximum(worth, best), learnt & settled, counts + found
@@ -116,7 +138,8 @@ class AKMCS(Composed[Reliability]):
         # Between sweeps, only the shortlist is judged.
         population = memory._replace(learnt=jnp.array(False))
         worth, settled, _ = judge(population.shortlist)
-        start = population, worth, settled | posterior.last | (posterior.calls_made >= SWEEP_GROWTH * population.swept)
+        due = posterior.last | (posterior.calls_made >= SWEEP_GROWTH * self.shortlist * population.swept)
+        start = population, worth, settled | due
         population, worth, _ = jax.lax.while_loop(lambda c: c[2] | too_small(c[0]), sweep_or_grow, start)
 
         # Step 4. The next call.

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, Problem, Status, checks, reduce_outputs
+from jaxrobust._statement import Answer, Evaluations, Method, Problem, Status, checks, crude, reduce_outputs
 from jaxrobust.methods.deterministic._ego import EGO
 
 
@@ -24,27 +24,55 @@ class State(NamedTuple):
     waiting: Array
 
 
-def _over_designs(problem: Problem) -> Problem:
-    """The problem that EGO sees: the estimates as noisy outputs of the design."""
-    cheap = {name: getattr(problem, name) for name in ("cheap_objective", "cheap_constraints")}
-    plain = Problem(None, problem.design, constraints=len(problem.constraints), noise="estimate", **cheap)
-    return plain.statement(problem.may_fail)
+GROUPS = 32  # of samples that the jackknife leaves out in turn
 
 
 @dataclass(frozen=True, kw_only=True)
 class DirectMC(Method[Problem]):
-    """Spend `samples` independent draws on each design, and run `ego` on the estimated risk measures."""
+    """Spend `samples` independent draws on each design, and run `ego` on the estimated risk measures.
+
+    Args:
+        variances: of the estimates: one "common" variance that is fitted, or "each" one's own, by the jackknife. For
+            a mean that is the sample's variance over its size.
+        crude: take an order statistic for a quantile, rather than a smoothed one.
+    """
 
     samples: int = 5
     ego: EGO = EGO()  # noqa: RUF009
+    variances: str = "common"
+    crude: bool = False
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
 
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The comparison method of Le Riche's slides: noisy EI on crude estimates, with a common nugget."""
+        return cls(**{"ego": EGO.paper(), "crude": True, **settings})
+
+    def _over_designs(self, problem: Problem) -> Problem:
+        """The problem that EGO sees: the estimates as noisy outputs of the design."""
+        cheap = {name: getattr(problem, name) for name in ("cheap_objective", "cheap_constraints")}
+        noise = "estimate" if self.variances == "common" else "returned"
+        plain = Problem(None, problem.design, constraints=len(problem.constraints), noise=noise, **cheap)
+        return plain.statement(problem.may_fail)
+
+    def _estimates(self, problem: Problem, outputs: Array) -> Array:
+        def risks(kept: Array) -> Array:
+            measures = crude(problem.measures) if self.crude else problem.measures
+            return reduce_outputs(measures, outputs.T, kept / kept.sum(), objective=not problem.cheap_objective)
+
+        found, groups = risks(jnp.ones(self.samples)), min(self.samples, GROUPS)
+        if self.variances == "each":
+            others = jax.lax.map(lambda i: risks(1.0 * (jnp.arange(self.samples) % groups != i)), jnp.arange(groups))
+            found = jnp.append(found, (groups - 1) * others.var(0))
+        return jnp.where(jnp.isnan(outputs).any(), jnp.nan, found)
+
     def prepare(self, problem: Problem, budget: int, earlier: int = 0) -> Self:
         super().prepare(problem, budget, earlier)
-        checks.count("samples", self.samples, 1, 100_000)
+        checks.choice("variances", self.variances, ("common", "each"))
+        checks.count("samples", self.samples, 1 + (self.variances == "each"), 100_000)
         try:
-            return dataclasses.replace(self, ego=self.ego.prepare(_over_designs(problem), budget // self.samples))
+            return dataclasses.replace(self, ego=self.ego.prepare(self._over_designs(problem), budget // self.samples))
         except ValueError as error:
             raise ValueError(f"at {self.samples} calls for each design, {error}") from None
 
@@ -53,7 +81,7 @@ class DirectMC(Method[Problem]):
 
     def init(self, problem: Problem, key: Array, budget: int, data: Evaluations | None = None) -> State:
         key, ego_key = jax.random.split(key)
-        ego = self.ego.init(_over_designs(problem), ego_key, budget // self.samples)
+        ego = self.ego.init(self._over_designs(problem), ego_key, budget // self.samples)
         points, outputs = (
             jnp.zeros((self.samples, problem.space.point_size)),
             jnp.zeros((self.samples, problem.outputs)),
@@ -62,13 +90,11 @@ class DirectMC(Method[Problem]):
         return State(key, ego, design, points, outputs, jnp.ones(self.samples, bool), jnp.array(False))
 
     def ask(self, problem: Problem, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        space, plain = problem.space, _over_designs(problem)
+        space, plain = problem.space, self._over_designs(problem)
 
         def next_design() -> State:
             key, subkey = jax.random.split(state.key)
-            weights = jnp.full(self.samples, 1 / self.samples)
-            risks = reduce_outputs(problem.measures, state.outputs.T, weights, objective=not problem.cheap_objective)
-            risks = jnp.where(jnp.isnan(state.outputs).any(), jnp.nan, risks)
+            risks = self._estimates(problem, state.outputs)
             first = jnp.isnan(state.design[0])
             ego = jax.lax.cond(first, lambda: state.ego, lambda: self.ego.tell(plain, state.ego, state.design, risks))
             ego, design = self.ego.ask(plain, ego)
@@ -91,7 +117,7 @@ class DirectMC(Method[Problem]):
         )
 
     def result(self, problem: Problem, state: State) -> Answer:
-        answer = self.ego.result(_over_designs(problem), state.ego)
+        answer = self.ego.result(self._over_designs(problem), state.ego)
         status = jnp.where(state.waiting, Status.WAITING, answer.status)
         return answer._replace(
             status=jnp.where(state.ego.data.count >= state.ego.rows, Status.BUDGET, status), model=None

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,9 @@ from jaxrobust.methods.risk._cases import renewed
 from jaxrobust.methods.risk._risk_bounds import ACTIVE, OPTIMISM, PATIENCE, Memory, RiskBounds
 from jaxrobust.methods.risk._risks import COARSE, Risks
 from jaxrobust.methods.risk._tails import CARRIERS, Tail, tail
+from jaxrobust.methods.risk._two_stage import TwoStage
 from jaxrobust.search import spread
-from jaxrobust.surrogate import Estimate, Output, Posterior, Proposal
+from jaxrobust.surrogate import Estimate, Loop, Output, Posterior, Proposal
 
 CAUTION = 0.5, 2.3  # standard deviations that the answer allows for, in the objective and in the constraints
 FINAL_BLOCKS = 32
@@ -85,13 +86,27 @@ class QuantileRBDO(RiskBounds):
     Args:
         doubt: the global stage ends once feasibility is in doubt for less than this share of the designs (eta),
             and after a quarter of the calls that follow the initial design at the latest.
+        local: "bounds" as above, or "accuracy": follow one optimizer on a crude sample, and call wherever the
+            quantiles at its iterate are inaccurate. The global stage then has no limit, and the answer no margin.
     """
 
     doubt: float = 0.15
+    local: str = "bounds"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.probability("doubt", self.doubt)
+        checks.choice("local", self.local, ("bounds", "accuracy"))
+        if self.local == "accuracy" and self.tolerance is not None:
+            raise ValueError('local="accuracy" stops when its optimizer has converged, so it takes no tolerance')
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The two stages of Lucor's slides, on 10,000 independent samples."""
+        return cls(**{"plain": True, "kernel": kriging.Matern52(), "local": "accuracy", "samples": 10_000, **settings})
+
+    def loop(self, problem: Problem) -> Loop[Problem]:
+        return self._compose(rule=TwoStage(self.samples, self.doubt) if self.local == "accuracy" else self)
 
     def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
         measures, keys = posterior.problem.measures, jax.random.split(key, 4)
@@ -111,7 +126,7 @@ class QuantileRBDO(RiskBounds):
         turn = jnp.where(cautious, 0, 1)
         x, tails = _solved(chances, risks, betas[risks.which], jnp.roll(memory.designs, turn, 0), final, keys[0])
         every = every and renewed(every, x[None], Z95, keys[3])
-        risks = risks.over(every and every.cases)
+        risks = risks.over(every.cases if every else None)
         answer = _assessed(chances, risks, tails, x, final)._replace(scenarios=every.worst(x) if every else jnp.nan)
 
         # 2. The call: globally where feasibility is most in doubt, locally where it tells most about the optimum.

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import criteria, kriging
-from jaxrobust._statement import Joint, Mean, Normal, Problem, Task, from_score, normal_samples
+from jaxrobust._statement import Joint, Mean, Normal, Problem, Task, checks, from_score, normal_samples
 from jaxrobust.kriging import STRENGTHS, variance_reduction
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.risk._risk_bounds import RiskBounds
 from jaxrobust.methods.risk._risks import SAMPLING_ERROR
-from jaxrobust.search import Multistart, typed_like
+from jaxrobust.search import CMA, Multistart, Search, typed_like
 from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
 
 SKEW_EVIDENCE = 10  # a warp costs the closed forms, so it must be clearly needed
@@ -32,14 +32,25 @@ class Simultaneous(Composed[Problem]):
 
     Args:
         search: how the three inner problems are solved.
+        incumbent: z_min is the least mean of Z "anywhere", or over the "tried" designs.
+        slopes: late in the run, call where it most lowers the variance of the slopes of Z at the answer.
     """
 
     kernel: kriging.Kernel = kriging.Gaussian()  # noqa: RUF009
-    search: Multistart = Multistart()  # noqa: RUF009
+    search: Search = Multistart()  # noqa: RUF009
+    incumbent: str = "anywhere"
+    slopes: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
 
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """The algorithm of Le Riche's slides, with CMA-ES for its inner problems."""
+        search = Multistart(CMA(generations=60, step=0.25), candidates=16, starts=2)
+        return cls(**{"plain": True, "search": search, "incumbent": "tried", "slopes": False, **settings})
+
     def check(self, problem: Problem) -> None:
+        checks.choice("incumbent", self.incumbent, ("anywhere", "tried"))
         if problem.objective != Mean() or problem.constraints:
             raise ValueError("Simultaneous minimizes a mean with no costly constraints; use rb.methods.RiskBounds")
         if getattr(problem.perturbation, "relative", ()):
@@ -61,7 +72,7 @@ class Simultaneous(Composed[Problem]):
             answer = jax.tree.map(lambda new, old: jnp.full_like(old, new), proposal.answer, posterior.answer)
             return proposal._replace(answer=answer, memory=typed_like(proposal.memory, memory))
 
-        if posterior.problem.noise is not None and output.clipping is None:
+        if self.plain or (posterior.problem.noise is not None and output.clipping is None):
             return self._step(posterior, memory, key)
         return jax.lax.cond(
             bent,
@@ -75,15 +86,20 @@ class Simultaneous(Composed[Problem]):
 
         # 1. The integrated process Z, and z_min, its least mean.
         known, planned = (_integrated(problem, outputs[0].model) for outputs in (posterior.known, posterior.planned))
-        best_x, _ = posterior.best_design(
-            self.search, lambda x: kriging.integrated_moments(known, x)[0], keys[0], posterior.answer.x[None]
-        )
+
+        def level(x: Array) -> Array:
+            return kriging.integrated_moments(known, x)[0]
+
+        if self.incumbent == "tried":
+            best_x, _ = posterior.best_tried(level)
+        else:
+            best_x, _ = posterior.best_design(self.search, level, keys[0], posterior.answer.x[None])
         best, variance = kriging.integrated_moments(known, best_x)
 
         # 2. x_next maximizes the EI of Z.
         def loss(x: Array) -> Array:
             mean, variance = kriging.integrated_moments(planned, x)
-            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best - SOLVED)
+            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best - SOLVED * (not self.plain))
 
         x_next, _ = posterior.best_design(self.search, loss, keys[1], best_x[None])
 
@@ -96,9 +112,12 @@ class Simultaneous(Composed[Problem]):
         )
         near = (jnp.abs(x_next - best_x) < output.model.length_scales[: len(best_x)] / 2).all()
         locating = (posterior.calls_made >= 2 * posterior.calls_left) & (near | posterior.consolidating) & free.any()
+        locating &= self.slopes
 
         def waste(pair: Array) -> Array:
             z = space.embed(*jnp.split(pair, [len(x_next)]))
+            if not self.slopes:
+                return -jnp.log(of_level(z) + 1e-30)
             return -jnp.log(jax.lax.cond(locating, lambda: (of_slopes(z) * free).sum(), lambda: of_level(z)) + 1e-30)
 
         seed = jnp.concatenate([jnp.where(locating, best_x, x_next), centre])

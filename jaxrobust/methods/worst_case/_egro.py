@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +13,11 @@ from jaxrobust import criteria
 from jaxrobust._statement import Z95, Problem, checks
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._composed import Composed
-from jaxrobust.search import BFGS, Multistart, corners, maxima, with_shared
-from jaxrobust.surrogate import Loop, Posterior, Proposal, WorstCases
+from jaxrobust.search import BFGS, Multistart, Search, _sqp, best_apart, corners, maxima, with_shared
+from jaxrobust.surrogate import Loop, Output, Posterior, Proposal, WorstCases
 
-SEEDS = 8  # of the history set, from which the robust optimum is searched again every third step
+SEEDS = 8  # of the history set, around which the robust optimum is searched again
+WHOLE_HISTORY = 512  # steps
 
 
 class History(NamedTuple):
@@ -36,13 +37,18 @@ class EGRO(Composed[Problem]):
         tolerance, patience: stop once the robust optimum has stayed within `tolerance` times the objective's
             range for `patience` steps. A tolerance of zero uses the whole budget.
         search: how Eq. 14 is maximized.
+        history: search for the robust optimum from the "recent" ones at every third step, or from "all" of S_h at
+            every step.
+        margin: the share of each constraint's range that is added to it in Eq. 9.
     """
 
     kernel: Kernel = Gaussian()  # noqa: RUF009
     kappa: float = 1.0
     tolerance: float = 1e-5
     patience: int = 10
-    search: Multistart = Multistart(BFGS(10), candidates=48, starts=2)  # noqa: RUF009
+    search: Search = Multistart(BFGS(10), candidates=48, starts=2)  # noqa: RUF009
+    history: str = "recent"
+    margin: float = 1e-5
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
 
@@ -50,9 +56,16 @@ class EGRO(Composed[Problem]):
         super().__post_init__()
         checks.non_negative("kappa", self.kappa)
         checks.count("patience", self.patience, 2, 1000)
+        checks.choice("history", self.history, ("recent", "all"))
+        checks.non_negative("margin", self.margin)
+
+    @classmethod
+    def paper(cls, **settings: Any) -> Self:
+        """Fig. 2 on ordinary Kriging with a Gaussian kernel, with the whole history set and no margin but kappa's."""
+        return cls(**{"plain": True, "history": "all", "margin": 0.0, **settings})
 
     def remember(self, problem: Problem, key: Array) -> History:
-        designs = jnp.full((self.patience, problem.space.design_size), 0.5)
+        designs = jnp.full((WHOLE_HISTORY if self.history == "all" else SEEDS, problem.space.design_size), 0.5)
         return History(designs, jnp.full(self.patience, jnp.nan), WorstCases.start(problem, key))
 
     def loop(self, problem: Problem) -> Loop[Problem]:
@@ -63,8 +76,10 @@ class EGRO(Composed[Problem]):
         keys = jax.random.split(key, 5)
 
         # Step 5a. The robust optimum r_K on the models (Eq. 9), searched from the history set too.
-        margins, seeds = posterior.per_output(0, self.kappa), memory.designs[1:SEEDS]
-        optimum = cases.optimum(margins, memory.optimum, keys[0], seeds, thorough=posterior.step % 3 == 0)
+        margins, seeds, thorough = posterior.per_output(0, self.kappa), memory.designs[1:], posterior.step % 3 == 0
+        if self.history == "all":
+            seeds, thorough = _best_of_history(posterior, margins, memory), jnp.array(True)
+        optimum = cases.optimum(margins, memory.optimum, keys[0], seeds, thorough, margin=self.margin)
         estimate = cases.assess(optimum, keys[1], Z95)
         best = posterior.cost(optimum.x) if posterior.cost else posterior.known[0].level(estimate.values[0])
 
@@ -97,3 +112,22 @@ class EGRO(Composed[Problem]):
         values = jnp.append(jnp.where(estimate.feasible, estimate.values[0], jnp.nan), memory.values[:-1])
         settled = ~jnp.isnan(values).any() & (jnp.ptp(values) < self.tolerance * posterior.objective_range)
         return Proposal(x, w, estimate.stop_if(settled), History(designs, values, optimum))
+
+
+def _best_of_history(posterior: Posterior[Problem], margins: Array, history: History) -> Array:
+    """Every earlier optimum is judged on today's models, in the worst scenarios of the last."""
+
+    def merit(x: Array) -> Array:
+        z = jax.vmap(jax.vmap(lambda w: posterior.embed(x, w)))(history.optimum.scenarios)
+        means, stds = jax.vmap(Output.moments)(posterior.planned, z)
+        worst = (means + margins[:, None] * stds).max(1)
+        worst = jnp.append(posterior.cost(x), worst) if posterior.cost else worst
+        return _sqp.merit(worst[0], jnp.append(worst[1:], posterior.rules(x)).max(initial=0))
+
+    def block(i: Array, merits: Array) -> Array:
+        designs = jax.lax.dynamic_slice_in_dim(history.designs, i * SEEDS, SEEDS)
+        return jax.lax.dynamic_update_slice_in_dim(merits, jax.vmap(merit)(designs), i * SEEDS, 0)
+
+    blocks = jnp.clip(posterior.step - posterior.initial + SEEDS, SEEDS, WHOLE_HISTORY) // SEEDS
+    merits = jax.lax.fori_loop(0, blocks, block, jnp.full(WHOLE_HISTORY, jnp.inf, float))
+    return history.designs[best_apart(history.designs, merits, SEEDS - 1, 0.01)]

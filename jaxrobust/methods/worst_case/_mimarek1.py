@@ -8,9 +8,9 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
-from jaxrobust._statement import Method, Problem
+from jaxrobust._statement import Method, Problem, checks
 from jaxrobust.kriging import PowerExponential
 from jaxrobust.methods.deterministic._ego import EGO
 from jaxrobust.methods.worst_case._relaxation import Relaxation
@@ -21,19 +21,24 @@ class MiMaReK1(Relaxation):
     """`Relaxation` with two EGO searches, each from 10 points per variable and up to 20 (n_c, n_e and n_EI).
 
     The default tolerances are relative, so that units do not matter. The presets have the papers' absolute ones.
+
+    Args:
+        iterations: the most steps of each search after its initial design, in place of n_EI.
     """
 
-    @classmethod
-    def paper(cls) -> MiMaReK1:
-        """The settings of Table I: all thresholds are 1e-3."""
-        ego = EGO(tolerance=1e-3)
-        return cls(outer=ego, inner=ego, tolerance=1e-3, relative=False)
+    iterations: int | None = None
 
     @classmethod
-    def absorber_paper(cls) -> MiMaReK1:
-        """The settings of the paper on the vibration absorber: its kernel, thresholds and 20 steps for each search."""
-        ego = EGO(kernel=PowerExponential(), tolerance=1e-6)
-        return cls(outer=ego, inner=ego, outer_budget=40, inner_budget=30, tolerance=1e-4, relative=False)
+    def paper(cls, **settings: Any) -> Self:
+        """Algorithm 3 with the settings of Table I: zero-mean Gaussian models, DIRECT, and thresholds of 1e-3."""
+        ego = EGO.paper(trend="zero", tolerance=1e-3)
+        return cls(**{"outer": ego, "inner": ego, "tolerance": 1e-3, "relative": False, "revisit": False, **settings})
+
+    @classmethod
+    def absorber_paper(cls, **settings: Any) -> Self:
+        """The same with the kernel, the thresholds and the 20 steps of the paper on the vibration absorber."""
+        ego = EGO.paper(kernel=PowerExponential(rough=True), trend="zero", tolerance=1e-6)
+        return cls.paper(**{"outer": ego, "inner": ego, "tolerance": 1e-4, "iterations": 20, **settings})
 
     def _levels(self, problem: Problem) -> list[tuple[Method, Problem, int]]:
         sizes, settings = (problem.space.design_size, problem.space.scenario_size), dict[str, Any]()
@@ -41,5 +46,7 @@ class MiMaReK1(Relaxation):
             method = getattr(self, name)
             if isinstance(method, EGO):
                 settings[name] = dataclasses.replace(method, initial=method.initial or 10 * size)
-            settings[f"{name}_budget"] = getattr(self, f"{name}_budget") or 20 * size
+            first = getattr(settings.get(name), "initial", 10 * size)
+            usual = 20 * size if self.iterations is None else first + checks.count("iterations", self.iterations)
+            settings[f"{name}_budget"] = getattr(self, f"{name}_budget") or usual
         return Relaxation._levels(dataclasses.replace(self, **settings), problem)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxrobust import criteria
 from jaxrobust._statement import Problem, checks
+from jaxrobust.kriging import Gaussian, PowerExponential
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.worst_case import _rounds
-from jaxrobust.search import BFGS, Multistart, select
+from jaxrobust.search import BFGS, DIRECT, Multistart, Search, select
 from jaxrobust.surrogate import Loop, Posterior, Proposal
 
 
@@ -28,6 +29,7 @@ class MiMaReK2(Composed[Problem]):
         iterations: the most steps of each search (n_EI); by default 20 per variable.
         rounds: the most rounds.
         search: how the criteria are maximized.
+        skip: leave out the calls of Step 2d that could not change its minimum.
     """
 
     tolerance: float = 1e-4
@@ -35,20 +37,23 @@ class MiMaReK2(Composed[Problem]):
     relative: bool = True
     iterations: int | None = None
     rounds: int = 16
-    search: Multistart = Multistart(BFGS(12), candidates=64, starts=2)  # noqa: RUF009
+    search: Search = Multistart(BFGS(12), candidates=64, starts=2)  # noqa: RUF009
+    skip: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
     _takes_any_point: ClassVar[bool] = False
 
     @classmethod
-    def paper(cls) -> MiMaReK2:
-        """The settings of Table II: all thresholds are 1e-3."""
-        return cls(tolerance=1e-3, ei_tolerance=1e-3, relative=False)
+    def paper(cls, **settings: Any) -> Self:
+        """Algorithm 4 with the settings of Table II: a zero-mean Gaussian model, DIRECT, and thresholds of 1e-3."""
+        model = {"plain": True, "kernel": Gaussian(), "trend": "zero", "search": DIRECT(), "skip": False}
+        return cls(**{**model, "tolerance": 1e-3, "ei_tolerance": 1e-3, "relative": False, **settings})
 
     @classmethod
-    def absorber_paper(cls) -> MiMaReK2:
-        """The thresholds and step limit of the paper on the vibration absorber."""
-        return cls(tolerance=1e-4, ei_tolerance=1e-6, relative=False, iterations=20)
+    def absorber_paper(cls, **settings: Any) -> Self:
+        """The same with the kernel, the thresholds and the step limit of the paper on the vibration absorber."""
+        limits = {"tolerance": 1e-4, "ei_tolerance": 1e-6, "iterations": 20}
+        return cls.paper(**{"kernel": PowerExponential(rough=True), **limits, **settings})
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         return self._compose(warp=False, per_variable=10)
@@ -106,7 +111,9 @@ class MiMaReK2(Composed[Problem]):
                 mean, std = output.moments(space.embed(rounds.x, w))
                 return -criteria.log_expected_improvement(-mean, std, -jnp.maximum(output.level(rounds.worst), -10))
 
-            search = dataclasses.replace(self.search, candidates=4 * self.search.candidates)
+            search = self.search
+            if isinstance(search, Multistart):  # a candidate costs a fraction of one in Step 2
+                search = dataclasses.replace(search, candidates=4 * search.candidates)
             w, least = search.minimize(loss, subkey, space.scenario_size, seeds=rounds.worst_w[None])
             return key, w, (rounds.steps >= (self.iterations or 20 * space.scenario_size)) | ~(-least > threshold)
 
@@ -116,6 +123,13 @@ class MiMaReK2(Composed[Problem]):
 
         tolerance = self.tolerance * unit
         rounds, _, point = _rounds.relax(
-            problem, data, rounds, search_key, (step_2, step_3), tolerance, posterior.pending, upper_bound
+            problem,
+            data,
+            rounds,
+            search_key,
+            (step_2, step_3),
+            tolerance,
+            posterior.pending,
+            upper_bound if self.skip else None,
         )
         return Proposal(rounds.x, rounds.w, _rounds.answer(problem, rounds, point), (rounds, first_design), point)

@@ -38,6 +38,7 @@ class Relaxation(Method[Problem]):
         tolerance: stop when the new scenario is worse than the set's by less than this (epsilon_R); a fraction of
             the outputs' range if `relative`.
         rounds: the most rounds.
+        revisit: after its initial design, Step 2 tries the designs of the earlier rounds again.
     """
 
     outer: Method = EGO(kernel=Blend(), tolerance=1e-4, relative=True)  # noqa: RUF009
@@ -47,6 +48,7 @@ class Relaxation(Method[Problem]):
     tolerance: float = 1e-4
     relative: bool = True
     rounds: int = 30
+    revisit: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
 
@@ -99,7 +101,7 @@ class Relaxation(Method[Problem]):
                 )
                 own, candidate = method.ask(part, own)
                 done = (rounds.steps >= budget) | (method.result(part, own).status != Status.RUNNING)
-                if not level:  # after its initial design, Step 2 tries the designs of the earlier rounds again
+                if self.revisit and not level:
                     earlier = rounds.steps - (getattr(method, "initial", 0) or 0)
                     again = (earlier >= 0) & (earlier < rounds.count - 1) & (rounds.steps < budget)
                     candidate, done = (
