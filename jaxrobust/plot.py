@@ -1,4 +1,4 @@
-"""Figures of a result or a comparison. Each function draws on the matplotlib axes `ax`, or on new ones, and returns the axes."""
+"""Figures. Each function draws on the matplotlib axes `ax`, or on new ones, and returns the axes."""
 
 from jaxrobust._report import convergence, front, limit_state, profile, regret, response
 

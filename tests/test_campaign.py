@@ -1,5 +1,6 @@
 import contextlib
 import json
+import re
 import sqlite3
 
 import jax
@@ -157,8 +158,10 @@ def test_every_method_is_stored_and_reopened(name):
     benchmarks = {"deterministic": "branin", "worst-case": "f1", "random": "column", "reliability": "four-branch"}
     name = "michalewicz-2d" if method.kinds[0] == "random" and name != "QuantileRBDO" else benchmarks[method.kinds[0]]
     task = rb.problems.get(name).problem
+    if "trade-offs" in method.handles:
+        task = rb.Problem(None, BOX, objective=[rb.Minimize("a"), rb.Minimize("b")])
     prepared = make_plan(task, method, 1000)[0].method
-    for each in (method, prepared):
+    for each in (method, prepared, getattr(method, "paper", type(method))()):
         assert codec.decode(json.loads(json.dumps(codec.encode(each)))) == each
     assert make_plan(task, prepared, 2000)[0].method == prepared
 
@@ -170,12 +173,10 @@ def other(x):
 @pytest.mark.parametrize(
     ("changed", "options", "reason"),
     [
-        (rb.Problem(bowl, rb.Box([-2, -1], [2, 4])), {}, r"design.upper is \[2.0, 3.0\] there and \[2.0, 4.0\] here"),
-        (rb.Problem(bowl, BOX, noise=0.1), {}, "noise"),
-        (rb.Problem(bowl, BOX, cheap_constraints=lambda x: x[0]), {}, "cheap"),
-        (rb.Problem(other, BOX), {}, "the simulator is 'bowl' there and 'other' here"),
+        (rb.Problem(other, BOX), {}, "the simulator has changed .* the function"),
+        (rb.Problem(bowl, BOX, parameters=[1.0]), {}, "the simulator has changed .* the parameters"),
+        (rb.Problem(bowl, BOX, names={"design": ["a", "b"]}), {}, "its variables are x1, x2, not a, b"),
         (problem(), {"seed": 1}, "the seed is 0 there and 1 here"),
-        (problem(), {"method": Walk(0.1)}, "method.step is 0.2 there and 0.1 here"),
     ],
 )
 def test_another_problem_is_refused_with_the_reason(path, changed, options, reason):
@@ -185,6 +186,26 @@ def test_another_problem_is_refused_with_the_reason(path, changed, options, reas
         rb.Campaign(changed, path, budget=20, **options)
     with rb.Campaign(problem(None), path) as campaign:
         assert campaign.budget == 15
+
+
+@pytest.mark.parametrize(
+    ("changed", "options", "change"),
+    [
+        (rb.Problem(bowl, rb.Box([-2, -1], [2, 4])), {}, r"design.upper was \[2.0, 3.0\], and is now \[2.0, 4.0\]"),
+        (rb.Problem(bowl, BOX, noise=0.1), {}, "noise"),
+        (rb.Problem(bowl, BOX, cheap_constraints=lambda x: x[0]), {}, "closed-form"),
+        (problem(), {"method": Walk(0.1)}, "method.step"),
+        (rb.Problem(other, BOX), {"keep_results": True}, "the function, with the earlier results kept"),
+    ],
+)
+def test_an_edit_is_named_and_keeps_every_call(path, changed, options, change):
+    with rb.Campaign(problem(), path, budget=6, method=Walk()) as campaign:
+        before = campaign.run().evaluations
+    with rb.Campaign(changed, path, budget=9, **options) as campaign:
+        assert re.search(change, " ".join(campaign.changes))
+        after = campaign.run()
+    assert after.calls == len(after.evaluations.points) == 9
+    np.testing.assert_array_equal(np.hstack(after.evaluations)[:6], np.hstack(before))
 
 
 def test_a_second_driver_is_refused(path):
@@ -205,8 +226,8 @@ def test_other_files_are_refused_and_left_alone(path, tmp_path):
             rb.Campaign(problem(), file, budget=15)
         assert file.read_bytes() == before
     rb.Campaign(problem(), path, budget=15).close()
-    sql(path, "PRAGMA user_version = 2")
-    with pytest.raises(ValueError, match="campaign format 2"):
+    sql(path, "PRAGMA user_version = 3")
+    with pytest.raises(ValueError, match="campaign format 3"):
         rb.Campaign(problem(), path)
 
 

@@ -164,9 +164,9 @@ def test_asks_in_new_processes_reuse_compiled_steps_and_follow_the_same_run():
     data = points, bowl(points.T)
     rb.Campaign(rb.load_problem("p.toml"), "p.campaign", budget=12, method=rb.methods.EGO(initial=8), data=data).close()
     with rb.Campaign(problem(), budget=12, method=rb.methods.EGO(initial=8), data=data) as twin:
-        for first in (True, False):
+        for turn in range(3):
             point, compiled = ask()
-            assert compiled == first
+            assert compiled == (turn < 2)  # the first has nothing to tell, so the second compiles that
             np.testing.assert_array_equal(point, twin.ask())
             twin.tell(point, bowl(point))
             command("tell", "p.toml", f"x1={point[0]}", f"x2={point[1]}", f"objective={bowl(point)}")

@@ -23,14 +23,25 @@ PROBLEMS = {
     "deterministic": rb.Problem(lambda x: response(x, jnp.ones(1)), DESIGN),
     "worst-case": rb.Problem(response, DESIGN, rb.Box([0], [3])),
     "random": rb.Problem(response, DESIGN, rb.Normal(1, 0.3)),
+    "chance": rb.Problem(
+        lambda x, u: [response(x, u), u[0] - x[0] - 3], DESIGN, rb.Normal(1, 0.3), constraints=rb.Chance(0.05)
+    ),
     "reliability": rb.Reliability(lambda u: 1.2 - u[0] - 0.1 * u[1] ** 2, rb.Normal([0, 0], 1), below=0),
 }
-SETTINGS = {"SubsetSimulation": 4000, "MonteCarlo": 400, "CMAES": 150, "OnePlusOne": 150}
-NAMES = [name for name in methods.__all__ if name not in ("Method", "Answer")]
+SETTINGS = {
+    "SubsetSimulation": 4000,
+    "MonteCarlo": 400,
+    "CMAES": 150,
+    "OnePlusOne": 150,
+    "CMAES.paper": 400,
+    "OnePlusOne.paper": 400,
+    "DirectMC.paper": 150,
+}
+NAMES = [name for name in methods.__all__ if name not in ("Method", "Answer", "TradeOff")]  # which has its own tests
 
 
 def from_the_manual():
-    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text()
+    page = (Path(__file__).parents[1] / "docs" / "tutorials" / "research.md").read_text()
     code = re.search(r"```python\n(.*?)\nsaddle =", page, re.DOTALL)[1]
     assert len(code.splitlines()) <= 40
     exec(code, names := {"__name__": __name__})
@@ -38,15 +49,28 @@ def from_the_manual():
 
 
 BUILDERS = {name: getattr(methods, name) for name in NAMES} | {"StableOpt": functools.cache(from_the_manual)}
+BUILDERS |= {f"{name}.paper": kind.paper for name, kind in BUILDERS.items() if hasattr(kind, "paper")}
 NAMES = list(BUILDERS)
+CHEAP = ("CMAES", "OnePlusOne", "MonteCarlo", "SubsetSimulation", "FORM")
+
+
+def quick(*chosen):
+    """Every method, with the Kriging ones that are not chosen marked as slow: each takes many seconds to compile."""
+    return [
+        name if name in chosen or name.startswith(CHEAP) else pytest.param(name, marks=pytest.mark.slow)
+        for name in NAMES
+    ]
 
 
 def case(name):
     method = BUILDERS[name]()
-    return method, PROBLEMS[method.kinds[0]], SETTINGS.get(name, 48)
+    kind = "chance" if name == "QuantileRBDO.paper" else method.kinds[0]
+    return method, PROBLEMS[kind], SETTINGS.get(name, 48)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    "name", quick("EGO", "EGRO", "MiMaReK2", "MCKriging", "DirectMC", "AKMCS", "StableOpt", "Penalized")
+)
 def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     method, problem, budget = case(name)
     assert hash(method) == hash(BUILDERS[name]())
@@ -87,7 +111,7 @@ def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
 
 
 @pytest.mark.default_precision
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", quick("EGO", "MinMaxBounds"))
 def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
     method, problem, budget = case(name)
     study = jax.jit(jax.vmap(lambda key: rb.run(problem, key=key, budget=budget, method=method)))
@@ -95,14 +119,15 @@ def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
     text = traced.lower(lowering_platforms=("cuda", "tpu")).as_text()
     assert "stablehlo.while" in text
     assert not re.search(r"callback|stablehlo\.(send|recv|infeed|outfeed)|xf64>|<f64>", text)
+    assert all("[HIGHEST, HIGHEST]" in line for line in text.splitlines() if "stablehlo.dot_general" in line)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_a_problem_of_the_wrong_kind_is_refused_before_any_call(name):
     method = BUILDERS[name]()
-    kind = next(kind for kind in PROBLEMS if kind not in method.kinds)
+    kind = next(kind for kind, problem in PROBLEMS.items() if problem.kind not in method.kinds)
     problem = PROBLEMS[kind].replace(simulator=lambda *arguments: pytest.fail("the simulator was called"))
-    with pytest.raises(ValueError, match=f"{name} solves .* but this is a {kind} problem"):
+    with pytest.raises(ValueError, match=f"{name.partition('.')[0]} solves .* but this is a {kind} problem"):
         rb.minimize(problem, 100, method=method)
 
 

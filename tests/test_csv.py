@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._files import tables
+from jaxrobust._files import evaluations as files
 
 DATA = Path(__file__).with_name("data")
 CLEAN = (DATA / "runs.csv").read_text("utf-8")
@@ -85,7 +85,7 @@ def test_a_stated_decimal_mark_settles_the_doubt(tmp_path):
 
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (path := tmp_path / "huge.csv").open("wb") as file:
-        file.truncate(tables.MAX_CSV_BYTES + 1)
+        file.truncate(files.MAX_CSV_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 64 MiB"):
         rb.read_csv(path, PROBLEM)
 
@@ -102,7 +102,7 @@ def test_exports_read_back_exactly_and_hold_no_formula(tmp_path_factory, rows, c
     rows = np.array([*rows, [0, 0, np.nan]])
     evaluations, errors = (rows[:, :2], rows[:, 2:]), [(len(rows) - 1, "=" + cause)]
     rb.write_csv(path, types.SimpleNamespace(problem=problem, evaluations=evaluations, errors=errors, calls=1))
-    np.testing.assert_array_equal(np.hstack(rb.read_csv(path, problem)), rows)
+    np.testing.assert_array_equal(np.hstack(rb.read_csv(path, problem, check_ranges=False)), rows)
     lines = path.read_text("utf-8-sig").splitlines()
     assert len(lines) == len(rows) + 1
     for delimiter in ",;\t":

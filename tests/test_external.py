@@ -1,6 +1,7 @@
 import concurrent.futures as futures
 import json
 import sys
+import time
 
 import numpy as np
 import psutil
@@ -10,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
+from jaxrobust._runners.calls import CallNotMade
 from jaxrobust._simulators.external import CallFailed
 from jaxrobust._simulators.readout import read_values
 from jaxrobust._simulators.templates import Template
@@ -110,8 +112,16 @@ def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch
         return list(program.folder.glob("*.calls/*/pids"))
 
     # The clock passes the timeout only once the children exist.
-    monkeypatch.setattr(external, "time", type("Clock", (), {"monotonic": lambda: 100.0 * bool(timeout and started())}))
-    monkeypatch.setattr(external, "_GRACE", 0.1)
+    monkeypatch.setattr(
+        external,
+        "time",
+        type(
+            "Clock",
+            (),
+            {"monotonic": lambda: time.monotonic() / 1e3 + 100 * bool(timeout and started()), "sleep": time.sleep},
+        ),
+    )
+    monkeypatch.setattr(external, "_GRACE", 1e-4)
     session = program(STUBBORN, extra="timeout = 30").simulator.session()
     with futures.ThreadPoolExecutor(1) as pool:
         call = pool.submit(session.call, np.zeros(2), 0)
@@ -119,16 +129,17 @@ def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch
         if not timeout:
             session.stop()
         error = call.exception()
-    assert "timed out after 30 s" in str(error) if timeout else isinstance(error, futures.CancelledError)
+    assert "timed out after 30 s" in str(error) if timeout else isinstance(error, CallNotMade)
     pids = [int(pid) for pid in started()[0].read_text().split()]
     wait_until(lambda: not any(map(alive, pids)))
     assert len(pids) == 3
 
 
-@given(st.floats(allow_nan=False), st.floats(allow_nan=False))
-def test_templates_keep_every_digit(a, b):
+@given(st.floats(-1e300, 1e300), st.floats(-1e300, 1e300))
+def test_templates_fit_twenty_characters_with_a_sign_and_keep_twelve_digits(a, b):
     filled = Template("x1 {x1} {{x10}} {{x1}}", ["x1", "x10"], "deck").fill({"x1": a, "x10": b}).split()
-    assert (filled[:2], float(filled[2]), float(filled[3])) == (["x1", "{x1}"], b, a)
+    assert filled[:2] == ["x1", "{x1}"] and max(map(len, filled)) <= 19
+    assert [float(filled[2]), float(filled[3])] == pytest.approx([b, a], rel=1e-11, abs=0)
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-8"])
@@ -155,7 +166,8 @@ def test_templates_keep_their_bytes(tmp_path, encoding):
     ],
 )
 def test_outputs_as_programs_write_them(output):
-    assert read_values(output.encode() if isinstance(output, str) else output, ["f", "g1"]) == [1.5, -2e-120]
+    found = read_values(output.encode() if isinstance(output, str) else output, ["f", "g1"])
+    assert [reading.value for reading in found] == [1.5, -2e-120]
 
 
 @pytest.mark.parametrize(

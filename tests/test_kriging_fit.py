@@ -137,11 +137,12 @@ def through(warp, y):
     return t, warp.backward(t), slope, warp.slope(y)
 
 
+@pytest.mark.parametrize("sign", [1.0, -1.0])
 @pytest.mark.parametrize("two_sided", [False, True])
 @pytest.mark.parametrize("strength", [1e-18, 1.0, 16.0])
-def test_the_warp_is_monotone_and_invertible(strength, two_sided):
+def test_the_warp_is_monotone_and_invertible(strength, two_sided, sign):
     y = np.linspace(1, 12, 50)
-    t, back, slope, stated = through(Warp(2.0, 5.0, strength, 0.3, two_sided), y)
+    t, back, slope, stated = through(Warp(2.0, 5.0, strength, 0.3, two_sided, sign), y)
     assert (np.diff(t) > 0).all()
     assert_allclose(back, y)
     assert_allclose(stated, slope)

@@ -114,3 +114,20 @@ def test_a_risk_measure_of_a_distribution():
 def test_bad_input_is_named(arguments, error, words):
     with pytest.raises(error, match=words):
         rb.optimum(rb.Problem(absorber, rb.Box([0, 0.1], 2), rb.Box(0, 2.5)), **arguments)
+
+
+def test_forward_mode_and_second_derivatives_follow_the_closed_form():
+    """The worst u is at p, so x = p^2 / (1 + p) and the value is p^5 / (1 + p) + sin(p)."""
+    problem = rb.Problem(
+        lambda x, u, p: p * x[0] ** 2 + (x[0] - p**2) ** 2 + jnp.sin(p) - (u[0] - p) ** 2, rb.Box(-3, 3), rb.Box(0, 2)
+    )
+
+    def found(p):
+        best = rb.optimum(problem, p, start=[0.0])
+        return jnp.append(best.x, best.value)
+
+    def exact(p):
+        return jnp.array([p**2 / (1 + p), p**5 / (1 + p) + jnp.sin(p)])
+
+    for transform in (jax.jacfwd, jax.hessian, lambda f: lambda p: jax.jvp(f, (p,), (2.0,))[1]):
+        np.testing.assert_allclose(transform(found)(0.7), transform(exact)(0.7), rtol=1e-7)

@@ -122,7 +122,6 @@ def test_a_cheap_objective_has_a_gradient(tmp_path):
         (CLEAN + "[simulator]\ncommand = 'solver > out.txt'", "no shell"),
         (CLEAN + "[simulator]\ncommand = 'solver {{widht}}'", "did you mean 'width'"),
         (CLEAN + "[simulator]\ncommand = 'solver'\noutput = '../out'", "inside the folder"),
-        (DESIGN + "[environment]\nu = [0, 1]\nv = {mean = 0, std = 1}", "mixes bounds and distributions"),
         (DESIGN + "[environment]\nu = [0, 1]\nv = [0, 1]\n[correlation]\nu.v = 0.5", "must have distributions"),
         ("[design]\n" + "".join(f"x{i} = [0, 1]\n" for i in range(1001)), "the limit is 1000"),
         ("#" * (2**20 + 1), "limit of 1 MiB"),

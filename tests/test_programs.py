@@ -197,3 +197,41 @@ def test_a_new_process_finds_its_programs_in_the_users_cache(tmp_path):
         assert float(done.stdout) == pytest.approx(k, abs=0.01)
         assert ("XLA compilation" in done.stderr) == (k == 1)
     assert list((tmp_path / "jaxrobust").iterdir())
+
+
+NO_FLOAT64 = """
+import jax, jaxrobust as rb
+from jaxrobust._statement import precision
+precision.has_float64 = lambda device: device.id == 0
+jax.config.update("jax_default_device", jax.devices()[1])
+problem = rb.Problem(lambda x: x[0] ** 2, rb.Box(-1, 2))
+with rb.Campaign(problem, budget=200, method=rb.methods.OnePlusOne()) as campaign:
+    assert campaign.run().value < 1e-12
+    assert {leaf.device.id for leaf in jax.tree.leaves(campaign._ledger.driver.state)} == {0}
+"""
+
+
+def test_a_host_run_leaves_a_default_device_that_has_no_float64():
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run([sys.executable, "-c", NO_FLOAT64], env=environment, capture_output=True, text=True)
+    assert not done.returncode, done.stderr
+
+
+@pytest.mark.default_precision
+def test_public_functions_ask_for_the_highest_precision():
+    def through(points, parameter):
+        model = rb.kriging.fit(points, points[:, 0], jax.random.key(0), restarts=0)
+        problem = rb.Problem(lambda x, p: ((x - p) ** 2).sum(), rb.Box([0, 0], 1))
+        slopes = (
+            jax.grad(lambda x: rb.kriging.predict(model, x)[1])(points[0]),
+            jax.grad(lambda p: rb.optimum(problem, p, start=[0, 0]).x[0])(parameter),
+        )
+        return (
+            slopes,
+            rb.kriging.leave_one_out(model),
+            rb.kriging.covariance(model, points),
+            rb.CVaR(0.5).estimate(points[0]),
+        )
+
+    text = jax.jit(through).trace(jnp.ones((9, 2)), 0.5).lower(lowering_platforms=("cuda", "tpu")).as_text()
+    assert {"[HIGHEST, HIGHEST]" in line for line in text.splitlines() if "stablehlo.dot_general" in line} == {True}

@@ -176,7 +176,6 @@ def test_designs_stay_inside_their_bounds_after_rounding(sign, exponent, relativ
         (lambda: Problem(3, LINE), "must be callable"),
         (lambda: Problem(simulator, [0, 1]), "design must be an rb.Box"),
         (lambda: Problem(simulator, LINE, [NORMAL, NORMAL]), "rb.Joint"),
-        (lambda: Problem(simulator, LINE, LINE, perturbation=NORMAL), "both sets or both distributions"),
         (lambda: Problem(simulator, SQUARE, perturbation=Ball([1, 1, 1])), "3 variables but the design has 2"),
         (lambda: Problem(simulator, LINE, NORMAL, constraints=1), "no worst case"),
         (lambda: Problem(simulator, LINE, LINE, objective=Quantile(0.9)), "needs a distribution"),
@@ -195,7 +194,7 @@ def test_designs_stay_inside_their_bounds_after_rounding(sign, exponent, relativ
         (lambda: Problem(simulator, SQUARE, names={"design": ["a", "A"]}), "used twice"),
         (lambda: Reliability(simulator, NORMAL), "exactly one of below= and above="),
         (lambda: Reliability(simulator, NORMAL, below=0, above=1), "exactly one of below= and above="),
-        (lambda: Reliability(simulator, LINE, below=0), "inputs must be an rb distribution"),
+        (lambda: Reliability(simulator, LINE, below=0), "inputs must hold an rb distribution"),
     ],
 )
 def test_wrong_input_is_named(make, message):

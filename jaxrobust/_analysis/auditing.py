@@ -137,7 +137,7 @@ def _sampled(probe: probing.Probe, budget: int, seed: int) -> tuple[np.ndarray, 
 def _findings(problem: Problem, result: Result, own: bool, values: np.ndarray, errors: np.ndarray) -> list[Finding]:
     """From the values of the posed problem's rows."""
     goals, (objectives, limits) = problem.goals, problem.stated_goals
-    closed = goals.closed if goals else int(bool(problem.cheap_objective))
+    closed = problem._closed
     ranges = np.array([np.ptp(column[np.isfinite(column)]) for column in result.evaluations.outputs.T])
     slacks = SLACK * ranges[list(goals.sources) if goals else slice(problem.outputs)]
     places = [[i] for i in goals.objectives] + list(goals.limits) if goals else [[i] for i in range(problem.measured)]

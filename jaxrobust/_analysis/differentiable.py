@@ -221,7 +221,9 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start
     )
     inputs = Inputs(jnp.asarray(parameter_vector(plain)), scale)
     run = programs_of(plain.posed(), _frozen(plain)).jit
-    x, value, status = run(_attached, inputs, *run(_solved, *jax.lax.stop_gradient((inputs, start))))
+    x, value, status = run(
+        _attached, inputs, *jax.lax.stop_gradient(run(_solved, *jax.lax.stop_gradient((inputs, start))))
+    )
     value = value if problem.goals is None else problem.goals.stated(value[None], [0])[0]
     return Optimum(forms.present(problem.design, (problem.forms or (None,))[0], x), value, status)
 

@@ -159,7 +159,7 @@ def examined(
     if probe.failed == probe.calls:
         raise ValueError(f"all {probe.calls} simulator calls at this design failed")
     cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
-    first = problem.aims - (problem.goals.closed if problem.goals else bool(problem.cheap_objective))
+    first = problem.aims - problem._closed
     total = min(float(weights @ (~np.isnan(outputs[:, 0]) & (outputs[:, first:] <= 0).all(1)) / weights.sum()), 1.0)
     feasible, exact = bool(cheap and (robust[first:] <= 0).all()), not samples or _enumerated(problem)
     if goals := problem.goals:

@@ -191,7 +191,7 @@ def _as_rows(objective: Minimize, limits: list[Limit]) -> tuple[dict[str, Any], 
         "constraints": [limit.measure or measures.WorstCase() for limit in costly],
         "cheap_constraints": [limit.output for limit in limits if callable(limit.output)],
     }
-    return goals, [goal.name for goal in (*[objective][cheap:], *costly)]
+    return goals, [objective.name][cheap:] + [limit.name for limit in costly]
 
 
 def _with_forms(problem: Task, simulator: Section) -> Task:

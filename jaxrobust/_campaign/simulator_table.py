@@ -27,7 +27,7 @@ def simulator_of(table: Section, problem: Task, path: Path) -> Any:
                 raise ValueError('expected a function, as in "model.py:simulate" or "package.module:simulate"')
             if source.endswith(".py"):
                 _existing(path.parent, source)
-        return NamedFunction(path.parent, source, name)
+        return NamedFunction(path.parent, source, name, None if problem.goals else problem.output_names)
     return _command(table, problem, path) if any(key in table for key in COMMAND) else None
 
 

@@ -313,7 +313,7 @@ def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | 
             most = checks.MAX_KRIGING_ROWS + len(observer.evaluations.points) + 200
         reader = problem.simulator.outputs if isinstance(problem.simulator, Command) else None
         names = [name for name in reader.names if name not in problem.value_names] if reader else []
-        rows = evaluations.read_rows(table, problem, decimal, not force, names, most)
+        rows = evaluations.read_rows(table, problem, decimal, float(force), names, most)
         if reader and names and len(names) == len(reader.names):  # the outputs may be those of other formulas
             rows = [
                 evaluations.evaluation(

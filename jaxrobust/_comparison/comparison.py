@@ -164,14 +164,14 @@ class Comparison:
         def ranged(row: dict[str, Any], name: str) -> str:
             return "{:.3g} ({:.3g} to {:.3g})".format(*(row[name + end] for end in ("", "_low", "_high")))
 
-        lines = [
+        lines: list[Any] = [
             ("problem", "method", "median regret (95%)", "calls to target (95%)", "solved", "infeasible", "warned")
         ]
         for row in self.table():
             shares = (f"{row[name]:.0%}" for name in lines[0][-3:])
             lines.append(
                 (row["problem"], row["method"], ranged(row, "regret"), ranged(row, "calls_to_target"), *shares)
-            )  # type: ignore[arg-type]
+            )
         return printing.columns(lines)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrobust._analysis import verify
 from jaxrobust._runners import Result, plain
-from jaxrobust._statement import Reliability, Task, in_float64, sobol_table
+from jaxrobust._statement import Problem, Reliability, Task, in_float64, sobol_table
 from jaxrobust.problems import Benchmark
 
 CHECKPOINTS = 40  # of a run whose designs are costly to score; the others are scored after every call
@@ -29,7 +29,7 @@ class Judge:
     """
 
     def __init__(self, subject: Benchmark | Task) -> None:
-        self.problem: Any = subject.problem if isinstance(subject, Benchmark) else subject
+        self.problem = cast(Problem, subject.problem if isinstance(subject, Benchmark) else subject)
         self.optimum = subject.optimum if isinstance(subject, Benchmark) else None
         self.benchmark = subject if isinstance(subject, Benchmark) else None
         if self.problem.aims > 1 or self.problem.fidelities:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import re
 import unicodedata
@@ -63,7 +64,9 @@ def _spare(name: str, problem: Task) -> str:
     return name
 
 
-def _parse(content: str, problem: Task, decimal: str | None, readings: Sequence[str], check: bool) -> list[Evaluation]:
+def _parse(
+    content: str, problem: Task, decimal: str | None, readings: Sequence[str], tolerated: float
+) -> list[Evaluation]:
     variables, values = problem.variable_names, problem.value_names
     call, error = _spare("call", problem), _spare("error", problem)
     table = find_table(content, [*variables, *values], (call, error, *readings))
@@ -71,7 +74,7 @@ def _parse(content: str, problem: Task, decimal: str | None, readings: Sequence[
     decimal = decimal or decimal_mark(table, [name for name in (*variables, *values) if name not in options])
     _check_units(table, problem)
     fixed = _fixed_values(problem)
-    rows = []
+    rows, numbers = [], []
     for row in table.rows:
         number, cause = (row[1][table.columns[name]] if name in table.columns else "" for name in (call, error))
         blank = not any(row[1][table.columns[name]] for name in values)
@@ -90,11 +93,12 @@ def _parse(content: str, problem: Task, decimal: str | None, readings: Sequence[
             for n in readings
             if n in table.columns and row[1][table.columns[n]]
         }
+        numbers.append(row[0])
         rows.append(evaluation(index, point, outputs, cause.lstrip("'") or None if failed else None, read))
     points = np.reshape([row.point for row in rows], (-1, len(variables)))
     checked_data(problem, (points, np.zeros((len(rows), problem.width))))
-    if check and rows:
-        _check_ranges(points, problem, table.units)
+    if tolerated < 1 and rows:
+        _check_ranges(points, numbers, problem, table.units, tolerated)
     return rows
 
 
@@ -128,7 +132,9 @@ def ranges(problem: Task) -> np.ndarray:
     return ends
 
 
-def _check_ranges(points: np.ndarray, problem: Task, units: Mapping[str, str]) -> None:
+def _check_ranges(
+    points: np.ndarray, rows: list[int], problem: Task, units: Mapping[str, str], tolerated: float
+) -> None:
     for name, values, (low, high) in zip(problem.variable_names, points.T, ranges(problem).T, strict=True):
         far = np.abs(values - np.clip(values, low, high)) > FAR[0] * (high - low)
         far |= (low * high > 0) & (np.abs(values).max() < min(abs(low), abs(high)) / FAR[1])
@@ -140,10 +146,11 @@ def _check_ranges(points: np.ndarray, problem: Task, units: Mapping[str, str]) -
                 cause = (
                     f"another unit{f' ({units[name]})' if name in units else ''}, off by a factor of about {factor:g}"
                 )
-            raise ValueError(
-                f"{name} = {values[far][0]:g} is far outside {low:g} to {high:g}; the likely cause is {cause}. "
-                "If the values are right, give --force (check_ranges=False)"
-            )
+            place = f"row {rows[far.argmax()]}: {name} = {values[far][0]:g}"
+            message = f"{place} is far outside {low:g} to {high:g}; the likely cause is {cause}"
+            if far.mean() > tolerated:
+                raise ValueError(f"{message}. If the values are right, give --force (check_ranges=False)")
+            logging.getLogger("jaxrobust").warning("%s.", message)
 
 
 def _fixed_values(problem: Task) -> list[float | None]:
@@ -159,11 +166,14 @@ def read_rows(
     path: PathLike,
     problem: Task,
     decimal: str | None = None,
-    check_ranges: bool = True,
+    tolerated: float = 0.0,
     readings: Sequence[str] = (),
     most: int = MAX_ROWS,
 ) -> list[Evaluation]:
-    """Any columns of `readings` are kept too. A table of more than `most` rows is refused before it is parsed."""
+    """Any columns of `readings` are kept too. A table of more than `most` rows is refused before it is parsed.
+
+    So is one with a column of which more than the `tolerated` share lies far outside its range.
+    """
     if not isinstance(problem, Task):
         raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
     if decimal is not None:
@@ -175,7 +185,7 @@ def read_rows(
     def parsed(content: str, decimal: str | None) -> list[Evaluation]:
         if (count := sum(1 for _ in re.finditer(r"^[^\n\d]*\d", content, re.MULTILINE))) > most:
             raise ValueError(f"it has about {count} rows, and the limit here is {most}; keep those that matter most")
-        return _parse(content, problem, decimal, readings, check_ranges)
+        return _parse(content, problem, decimal, readings, tolerated)
 
     try:
         if data.startswith(b"PK\x03\x04"):
@@ -193,9 +203,10 @@ def read_csv(path: PathLike, problem: Task, *, decimal: str | None = None, check
     """The evaluations in a CSV or .xlsx file with a column for each variable and output of `problem`, for `data=`.
 
     Encoding, delimiter and decimal mark are detected. `decimal` ("." or ",") settles a file that leaves it in doubt.
-    A unit that is not the problem's is refused, as are values far outside the ranges unless `check_ranges` is false.
+    A unit that is not the problem's is refused, as is a column that lies far outside its range; a stray value is
+    logged. `check_ranges=False` accepts both.
     """
-    rows = read_rows(path, problem, decimal, check_ranges)
+    rows = read_rows(path, problem, decimal, 0.49 if check_ranges else 1)
     outputs = [np.full(problem.width, np.nan) if row.outputs is None else row.outputs for row in rows]
     points = np.reshape([row.point for row in rows], (-1, problem.space.point_size))
     return Evaluations(points, np.reshape(outputs, (-1, problem.width)))
@@ -229,7 +240,7 @@ def write_csv(path: PathLike, result: Any) -> None:
         raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
     causes = dict(result.errors)
     pairs = zip(*checked_data(result.problem, result.evaluations), strict=True)
-    readings = (result.readings or {}).items()
+    readings = (getattr(result, "readings", None) or {}).items()
     rows = [
         evaluation(
             None,

@@ -58,7 +58,9 @@ def study(
     if len(lengths) > 1 or 0 in lengths:
         raise ValueError(f"a sweep takes lists of one length, and not empty ones; got {sorted(lengths)}")
     count = max(lengths, default=1)
-    problems, methods = (part if isinstance(part, list | tuple) else [part] * count for part in (problem, method))
+    problems, methods = (
+        list[Any](part if isinstance(part, list | tuple) else [part] * count) for part in (problem, method)
+    )
     paths = [Path(save, f"case-{i}") for i in range(count)] if lengths and save else [save] * count
     with checked_precision(dtype) as name:
         cases = zip(problems, map(as_saved, methods, paths), strict=True)

@@ -159,7 +159,7 @@ def load_study(path: PathLike) -> Result:
     if not chunks:
         raise ValueError(f"{folder} holds no finished run yet")
     rows = np.unique(np.concatenate([runs for runs, _ in chunks]), return_index=True)[1]
-    arrays = {name: np.concatenate([chunk[name] for _, chunk in chunks])[rows] for name in chunks[0][1]}
+    arrays: dict[str, Any] = {name: np.concatenate([chunk[name] for _, chunk in chunks])[rows] for name in chunks[0][1]}
 
     def under(prefix: str) -> dict[str, Any]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -41,9 +41,9 @@ def sweep(result: Result, axis: int, count: int) -> tuple[np.ndarray, np.ndarray
     problem: Any = result.problem
     space = problem.space
     steps = np.linspace(0.1, 0.9, count) if space.random and not space.sets[axis] else np.linspace(0, 1, count)
-    worst = np.full(space.point_size, np.nan) if result.worst_points is None else result.worst_points[0]
-    if result.worst_points is not None and not np.isfinite(worst).all():
-        worst = next((point for point in result.worst_points if np.isfinite(point).all()), worst)
+    shifted = result.x + result.perturbation if problem.perturbation else result.x
+    known = [*([] if result.worst_points is None else result.worst_points), np.append(shifted, result.u)]
+    worst = next((point for point in known if np.isfinite(point).all() and len(point) == space.point_size), np.nan)
 
     def line() -> tuple[Any, Any]:
         x, w = space.unit_design(jnp.asarray(result.x)), jnp.full(space.scenario_size, 0.5)

@@ -10,7 +10,7 @@ from jaxrobust._runners.host import Ledger, SimulatorError, check_simulator, dri
 from jaxrobust._runners.plan import Plan, checked_data, checked_seed, hopeless, make_plan
 from jaxrobust._runners.programs import Programs, checked_precision
 from jaxrobust._runners.repeats import Study, proceed
-from jaxrobust._runners.result import ReliabilityResult, Result, on_host, plain, presented
+from jaxrobust._runners.result import ReliabilityResult, Result, Trace, on_host, plain, presented
 from jaxrobust._runners.simulator import (
     Call,
     Outcome,
@@ -20,6 +20,7 @@ from jaxrobust._runners.simulator import (
     check_signature,
     evaluate,
     frozen_simulator,
+    in_order,
     invoke,
     parameter_vector,
     readings_of,

@@ -17,7 +17,7 @@ def answer_of(problem: Task, method: Method, state: Any, may_fail: bool) -> Answ
 
 
 def _filled(values: Any, *shape: int) -> Any:
-    given = jnp.asarray(jnp.nan if values is None or not math.prod(shape) else values, float)
+    given = jnp.asarray(jnp.nan if values is None or not np.size(values) * math.prod(shape) else values, float)
     return jnp.broadcast_to(given, shape)
 
 

@@ -17,7 +17,7 @@ from jaxrobust._runners.answers import answer_of
 from jaxrobust._runners.calls import Stoppable
 from jaxrobust._runners.plan import Plan, checked_seed, hopeless, is_open, make_plan, posed_data, refuse_tracers
 from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.result import Result, Trace, assemble, attached, on_host
+from jaxrobust._runners.result import Origin, Result, Trace, assemble, attached, on_host
 from jaxrobust._runners.simulator import method_key
 from jaxrobust._runners.xla import one_blas_thread
 from jaxrobust._statement import Evaluations, Method, Status, Task, checks, in_float64, is_own, name_of
@@ -271,14 +271,8 @@ class Driver:
                 self.plan.problem.price(np.delete(self.evaluations.points, list(self.free), 0)).sum()
             )
         simulator = self.plan.problem.simulator
-        record["_origin"] = (
-            ("method", repr(self.plan.method)),
-            ("seed", str(self.seed)),
-            (
-                "simulator",
-                "run by hand" if simulator is None else str(simulator) if is_own(simulator) else name_of(simulator),
-            ),
-        )
+        name = "run by hand" if simulator is None else str(simulator) if is_own(simulator) else name_of(simulator)
+        record["_origin"] = Origin([("method", repr(self.plan.method)), ("seed", str(self.seed)), ("simulator", name)])
         return on_host(attached(dataclasses.replace(result, **record), self.plan.problem))
 
     def snapshot(self) -> dict[str, np.ndarray]:

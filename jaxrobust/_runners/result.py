@@ -41,6 +41,19 @@ class Trace(NamedTuple):
     interval: Any
 
 
+class Origin(tuple[tuple[str, str], ...]):
+    """What a report says of how a run was made. All compare equal, so that results of several seeds can be stacked."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Origin)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    def __hash__(self) -> int:
+        return 0
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
@@ -91,7 +104,7 @@ class Result:
     worst_points: Any = None
     front: Any = None
     cost: Any = None
-    _origin: tuple[tuple[str, str], ...] = field(default=(), metadata={"static": True})  # for the report
+    _origin: Origin = field(default=Origin(), metadata={"static": True})
     _vectors: Any = None  # what is given in the user's forms, as arrays
 
     @property
@@ -130,7 +143,11 @@ class Result:
         """
         if traced(self.doubts) or np.ndim(self.doubts):
             return self.doubts[..., None] & np.array(list(Doubt), np.int32).reshape(*[1] * self.doubts.ndim, -1) != 0
-        found = [text for doubt, text in WARNINGS.items() if int(self.doubts) & doubt]
+        found = [
+            text
+            for doubt, text in WARNINGS.items()
+            if (int(self.doubts) | Doubt.FAILED_CALLS * bool(self.near_failures)) & doubt
+        ]
         if raised := [text for _, text in self.errors if RAISED.match(text)]:
             kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in raised))
             first = "".join(character if character.isprintable() else " " for character in raised[0][:200])

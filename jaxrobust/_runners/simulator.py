@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._runners.user_code import Frozen
-from jaxrobust._statement import Choice, Mixed, Task, array, checks, forms, in_float64, library
+from jaxrobust._statement import Choice, Mixed, Task, array, checks, forms, in_float64, is_own, library
 
 
 class OutputError(ValueError):
@@ -84,13 +84,17 @@ def _ordered(problem: Task, returned: Any) -> Any:
         return returned
     if problem.outputs == len(returned) == 1 and problem.output_names[0] in ("objective", "g1"):
         return list(returned.values())
+    return in_order(problem.output_names, returned)
+
+
+def in_order(names: Sequence[str], returned: Mapping[str, Any]) -> list[Any]:
     values = {checks.fold(str(name)): value for name, value in returned.items()} | dict(returned)
-    for name in problem.output_names:
+    for name in names:
         if name not in values and checks.fold(name) not in values:
             hint = checks.suggestion(name, map(str, returned))
             raise OutputError(f"the simulator returned no {name!r}; {hint.replace('the choices are', 'it returned')}")
-    found = [values[name if name in values else checks.fold(name)] for name in problem.output_names]
-    for name, value in zip(problem.output_names, found, strict=True):
+    found = [values[name if name in values else checks.fold(name)] for name in names]
+    for name, value in zip(names, found, strict=True):
         if np.size(value) != 1:
             raise OutputError(f"the simulator's {name!r} must be one number, but it has shape {np.shape(value)}")
     return found
@@ -130,6 +134,7 @@ def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any) -> tuple[
     """The outputs and the other readings of one call."""
     simulator, groups = problem.simulator, problem.groups(point)
     assert simulator is not None
+    function = getattr(simulator, "as_returned", simulator) if is_own(simulator) else simulator
     more = () if problem.parameters is None else (problem.parameters.tree,)
     if problem.space.coarse:
         groups.append((Mixed((Choice(range(problem.space.coarse + 1)),)), None, point[-1:], False))
@@ -138,7 +143,7 @@ def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any) -> tuple[
         keywords = {"key": key()} if takes_key(simulator) else {}
         if problem.space.coarse:
             arguments, keywords = arguments[:-1], keywords | {"fidelity": arguments[-1]}
-        returned = simulator(*arguments, *more, **keywords)
+        returned = function(*arguments, *more, **keywords)
         first = returned[0] if problem.width > problem.outputs and isinstance(returned, tuple | list) else returned
         several = problem.goals and problem.outputs > 1 and not problem.returned
         if several and not isinstance(first, Mapping) and sum(map(np.size, jax.tree.leaves(first))) > 1:

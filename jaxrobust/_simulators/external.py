@@ -128,7 +128,7 @@ class Command(Stoppable):
         self._program()
         return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex)
 
-    def stop(self, elsewhere: bool) -> None:
+    def stop(self, elsewhere: bool = False) -> None:
         self._stopped.append(True)
         if elsewhere:
             with contextlib.suppress(OSError):

@@ -10,13 +10,13 @@ import re
 import sys
 import threading
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jaxrobust._files import suggestion
-from jaxrobust._runners import CallNotMade
+from jaxrobust._runners import CallNotMade, in_order
 from jaxrobust._statement import checks, digest
 
 _loading = threading.RLock()
@@ -88,6 +88,7 @@ class NamedFunction:
     here: Path
     source: str
     name: str
+    outputs: tuple[str, ...] | None = None  # in which order a direct call gives a dict's values, if as a list
     identity: tuple[tuple[str, str], ...] = ()  # of each file, when the problem was read
 
     def __post_init__(self) -> None:
@@ -117,6 +118,12 @@ class NamedFunction:
         return function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        returned = self.as_returned(*arguments, **keywords)
+        return (
+            returned if self.outputs is None or not isinstance(returned, Mapping) else in_order(self.outputs, returned)
+        )
+
+    def as_returned(self, *arguments: Any, **keywords: Any) -> Any:
         try:
             function = self.load()
         except ImportError as error:

@@ -124,7 +124,12 @@ class Problem(Task):
     @property
     def measures(self) -> tuple[Measure, ...]:
         """The measure of each simulator output."""
-        return self.constraints if self.cheap_objective else (self.objective, *self.constraints)
+        return self.constraints if self._closed else (self.objective, *self.constraints)
+
+    @property
+    def _closed(self) -> int:
+        """How many objectives are closed forms. A saved model's problem knows that without holding them."""
+        return self.goals.closed if self.goals else int(self.outputs == len(self.constraints))
 
     @property
     def kind(self) -> str:
@@ -135,7 +140,7 @@ class Problem(Task):
 
     @property
     def limits(self) -> tuple[float, ...]:
-        aims = self.aims - (self.goals.closed if self.goals else bool(self.cheap_objective))
+        aims = self.aims - self._closed
         return tuple(math.nan if j < aims or isinstance(m, Shifted) else 0.0 for j, m in enumerate(self.measures))
 
     @property

@@ -51,8 +51,8 @@ def _divided(function: Objective, state: Rectangles) -> Rectangles:
     longest, steps = cuts == cuts.min(), jnp.eye(dimension) * 3.0 ** -(cuts.min() + 1.0)
     points = state.centres[row][None] + jnp.concatenate([steps, -steps])
     values = _finite(jax.vmap(function)(points))
-    ranks = ranks(jnp.where(longest, values.reshape(2, -1).min(0), jnp.inf))
-    children = cuts[None] + (longest[None] & (ranks[None] <= ranks[:, None]))
+    order = ranks(jnp.where(longest, values.reshape(2, -1).min(0), jnp.inf))
+    children = cuts[None] + (longest[None] & (order[None] <= order[:, None]))
     wanted = jnp.tile(longest, 2)
     rows = jnp.where(wanted, state.count + jnp.cumsum(wanted) - 1, len(state.values))
     return Rectangles(

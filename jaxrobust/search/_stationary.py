@@ -27,6 +27,7 @@ def accuracy(x: Array) -> float:
     return float(jnp.finfo(x.dtype).eps) ** 0.5
 
 
+@unrounded
 def _least_squares(matrix: Array, right: Array) -> Array:
     """The shortest solution, so that variables with no effect and redundant ties do no harm."""
     return jnp.linalg.pinv(matrix, rtol=accuracy(matrix) ** 1.25) @ right
@@ -145,16 +146,9 @@ class Conditions(NamedTuple):
     def differentiable(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
         """The solution `z` as a function of `parameters`, by the implicit function theorem."""
 
-        @jax.custom_jvp
-        def solved(parameters: Any, z: Array, context: Any, counted: Array) -> Array:
-            return z
+        def linear_solve(change: Callable[[Array], Array], right: Array) -> Array:
+            return _least_squares(jax.jacfwd(change)(jnp.zeros_like(z)), right)
 
-        @solved.defjvp
-        @unrounded
-        def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-            z, (parameters, _, context, counted) = solved(*primals), primals
-            matrix = jax.jacfwd(self.residual)(z, parameters, context, counted)
-            change = jax.jvp(lambda p: self.residual(z, p, context, counted), (parameters,), tangents[:1])[1]
-            return z, -_least_squares(matrix, change)
-
-        return solved(parameters, z, context, counted)
+        return jax.lax.custom_root(
+            lambda z: self.residual(z, parameters, context, counted), z, lambda _, z: z, linear_solve
+        )

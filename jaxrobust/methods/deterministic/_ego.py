@@ -106,9 +106,13 @@ class EGO(Composed[Problem]):
         limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
         x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
 
-        # 3. Stop when EI is small. The score of a closing call is not the true EI.
+        # 3. Stop when EI is small, with the deviation that the recent errors bear out.
+        # The score of a closing call is not the true EI.
         slope = 1 if posterior.cost else posterior.known[0].warp.slope(incumbent.values[0])
-        improvement = jnp.exp(-loss) / slope * (1 if self.relative else posterior.objective_range)
+        doubt = posterior.known.model.variance[0] / posterior.planned.model.variance[0]
+        means, stds = _moments(posterior, posterior.planned, x)
+        raised, own = (self._gain(posterior, means[0], k * stds[0], best, closing) for k in (jnp.sqrt(doubt), 1))
+        improvement = jnp.exp(raised - own - loss) / slope * (1 if self.relative else posterior.objective_range)
         return Proposal(
             x, incumbent.w, incumbent.stop_if((improvement < self.tolerance) & incumbent.feasible & ~closing)
         )

@@ -26,7 +26,7 @@ def scenarios(problem: Problem, key: Array, n: int, independent: bool = False) -
     return space.sample(scores), weights.astype(float)
 
 
-def values_of(problem: Problem, design: Array, outputs: Array, weights: Array, smooth: bool = True) -> Array:
+def values_of(problem: Problem, design: Array, outputs: Array, weights: Array, *, smooth: bool = True) -> Array:
     """From the outputs `(samples, width)` at one design. A failed sample counts as the worst of the others."""
     outputs = outputs[:, : problem.outputs].T
     if len(weights) == 1:

@@ -222,7 +222,9 @@ class Strategy(Method[Problem]):
     def _advance(self, problem: Problem, state: State) -> State:
         """Learn from the finished batch and queue the next."""
         outputs = state.batch.outputs.reshape(*state.weights.shape, -1)
-        values = jax.vmap(lambda *row: values_of(problem, *row, not self.crude))(state.designs, outputs, state.weights)
+        values = jax.vmap(lambda *row: values_of(problem, *row, smooth=not self.crude))(
+            state.designs, outputs, state.weights
+        )
         state = state._replace(key=_next(state.key))
         if _exact(problem):
             return self._queue(problem, self._learn(problem, state, values))

@@ -88,7 +88,8 @@ class MCKriging(Composed[Problem]):
         best_x, best = posterior.best_tried(lambda x: output.moments(x)[0])
 
         def loss(x: Array) -> Array:
-            return -criteria.log_expected_improvement(*output.moments(x), best)
+            mean, std = output.moments(x)
+            return -criteria.log_expected_improvement(mean, std, best)
 
         x, _ = posterior.best_design(self.search, loss, keys[1], best_x[None])
         w = space.sample(jax.random.normal(keys[2], (space.scenario_size,)))

@@ -1,0 +1,119 @@
+"""Outputs as real solvers give them: skewed, clipped, stood in for, masked and rounded."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxrobust as rb
+
+pytestmark = pytest.mark.default_precision
+
+SQUARE, PLANE = rb.Box([-2, -2], 2), rb.Normal([0, 0], 1)
+
+
+def bowl(x):
+    return (x[0] - 0.3) ** 2 + 2 * (x[1] + 0.6) ** 2
+
+
+def goldstein_price(x):
+    a, b = x
+    first = 1 + (a + b + 1) ** 2 * (19 - 14 * a + 3 * a**2 - 14 * b + 6 * a * b + 3 * b**2)
+    return first * (30 + (2 * a - 3 * b) ** 2 * (18 - 32 * a + 12 * a**2 + 48 * b - 36 * a * b + 27 * b**2))
+
+
+@pytest.mark.parametrize("stand_in", [1e10, -1e10, np.ma.masked], ids=str)
+def test_a_stand_in_is_never_the_answer_and_does_not_hide_it(stand_in):
+    result = rb.minimize(rb.Problem(lambda x: stand_in if x.sum() > 1 else bowl(x), SQUARE), 40)
+    assert 0 <= result.value < 1e-3 and not result.warnings
+
+
+def test_an_output_that_spans_decades_is_minimized():
+    regrets = [rb.minimize(rb.Problem(goldstein_price, SQUARE), 60, seed=seed).value - 3 for seed in range(7)]
+    assert np.median(regrets) < 1e-3
+
+
+def test_an_exception_is_named_in_the_warnings():
+    def buggy(x):
+        return {}["mesh"] if x[0] > 1 else bowl(x)
+
+    result = rb.minimize(rb.Problem(buggy, SQUARE), 40)
+    assert any("KeyError" in warning for warning in result.warnings) and "KeyError" in repr(result)
+
+
+def margin(u):
+    return 3 - (u[0] + u[1]) / 2**0.5
+
+
+REPORTED = {
+    "clean": margin,
+    "skewed": lambda u: np.exp(3 * margin(u)) - 1,
+    "clipped": lambda u: min(margin(u), 1.0),
+    "stand-in": lambda u: 1e10 if margin(u) > 5 else margin(u),
+    "stand-in where it fails": lambda u: -1e10 if margin(u) < -0.5 else margin(u),
+    "rounded": lambda u: float(f"{margin(u) + 5:.3g}") - 5,
+}
+
+
+@pytest.mark.parametrize("way", REPORTED)
+def test_a_probability_does_not_depend_on_how_the_margin_is_reported(way):
+    result = rb.failure_probability(REPORTED[way], PLANE, below=0, budget=60)
+    assert result.probability == pytest.approx(stats.norm.sf(3), rel=0.1)
+    assert result.warnings or result.interval[0] <= 1.01 * stats.norm.sf(3) <= 1.02 * result.interval[1]
+
+
+def test_failed_calls_widen_a_probability_unless_they_are_failures():
+    def crashing(u):
+        return np.nan if u[0] < -2.5 else margin(u)
+
+    unknown = rb.failure_probability(crashing, PLANE, below=0, budget=60)
+    assert (
+        unknown.warnings and unknown.interval[0] <= stats.norm.sf(3) * 1.01 < stats.norm.sf(2.5) < unknown.interval[1]
+    )
+    assert unknown.status != rb.Status.CONVERGED
+    counted = rb.failure_probability(
+        crashing, PLANE, below=0, budget=4000, failed_calls="failures", method=rb.methods.MonteCarlo()
+    )
+    assert counted.interval[0] < stats.norm.sf(2.5) + stats.norm.sf(3) < counted.interval[1] < 0.012
+
+
+def test_a_mode_that_the_centre_does_not_hint_at_is_found_with_its_design_point():
+    result = rb.failure_probability(lambda u: min(4.5 - u[0], 30 * (3.5 + u[1])), PLANE, below=0, budget=64)
+    assert result.probability == pytest.approx(stats.norm.sf(4.5) + stats.norm.sf(3.5), rel=0.1)
+    np.testing.assert_allclose(result.design_points[0], [0, -3.5], atol=0.2)
+    assert result.importance[1] > 0.9 and result.reliability_index == pytest.approx(3.5, abs=0.03)
+
+
+@pytest.mark.parametrize("allowed", [0.1, 1e-3, 1e-6])
+@pytest.mark.parametrize("reported", [lambda g: g, lambda g: np.expm1(2 * g)], ids=["plain", "skewed"])
+def test_a_design_that_is_called_feasible_keeps_its_risk(allowed, reported):
+    problem = rb.Problem(
+        lambda x, u: [x[0], reported(u[0] - x[0])], rb.Box(0, 9), rb.Normal(1, 1), constraints=rb.Chance(allowed)
+    )
+    result = rb.minimize(problem, 30)
+    assert result.feasible and stats.norm.sf(result.x[0] - 1) <= 1.1 * allowed
+    assert result.x[0] == pytest.approx(1 + stats.norm.isf(allowed), rel=0.01)
+    assert result.constraint_probabilities[0] == pytest.approx(stats.norm.sf(result.x[0] - 1), rel=0.1)
+    assert "allowed" in repr(result) and result.constraint_intervals[0, 1] <= 0
+
+
+def test_the_interval_of_a_heavy_tailed_mean_holds_or_warns():
+    problem = rb.Problem(lambda x, u: (1 + (x[0] - 1) ** 2) * np.exp(2 * u[0] - 2), rb.Box(-1, 3), rb.Normal(0, 1))
+    result = rb.minimize(problem, 40)
+    assert result.x[0] == pytest.approx(1, abs=0.1) and result.value == pytest.approx(1, rel=0.1)
+    assert result.warnings or result.interval[0] <= 1 + (result.x[0] - 1) ** 2 <= result.interval[1]
+
+
+@pytest.mark.slow
+def test_a_call_that_returns_a_large_variance_counts_for_little():
+    def measured(x):
+        return (bowl(x) - 5, 100.0) if int(1e6 * x[0]) % 5 == 0 else (bowl(x), 1e-8)
+
+    np.testing.assert_allclose(
+        rb.minimize(rb.Problem(measured, SQUARE, noise="returned"), 40).x, [0.3, -0.6], atol=0.02
+    )
+
+
+@pytest.mark.slow
+def test_a_declared_ceiling_makes_a_stand_in_of_any_size():
+    problem = rb.Problem(lambda x: 50 + x[0] if x.sum() > 1 else bowl(x), SQUARE, censored={"objective": (None, 40)})
+    assert rb.minimize(problem, 40).value < 1e-3

@@ -1,0 +1,140 @@
+"""The parts of the papers' methods, each against an independent account of it."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import optimize, stats
+
+import jaxrobust as rb
+from jaxrobust import methods, search
+from jaxrobust._statement import crude
+from jaxrobust.kriging import Family, Sample
+from jaxrobust.methods.risk._direct_mc import DirectMC
+
+BRANIN = rb.problems.get("branin")
+
+
+def on_cube(z):
+    return BRANIN.problem.simulator(15 * z + jnp.array([-5.0, 0.0])) + 0.1 * z[0]
+
+
+def test_direct_samples_where_scipys_does():
+    ours, theirs, function = [], [], jax.jit(on_cube)
+
+    def logged(z):
+        jax.debug.callback(lambda z: ours.append(tuple(np.round(z, 9))), z)
+        return on_cube(z)
+
+    x, value = search.DIRECT(100).minimize(logged, None, 2)
+    found = optimize.direct(
+        lambda z: theirs.append(tuple(z.round(9))) or float(function(z)), [(0, 1)] * 2, maxfun=200, locally_biased=False
+    )
+    assert set(theirs[:60]) <= set(ours)
+    assert value == pytest.approx(found.fun, abs=1e-3) and np.allclose(x, found.x, atol=2e-3)
+
+
+@pytest.mark.parametrize("searcher", [search.DIRECT(300), search.Multistart(search.CMA(80))])
+def test_other_searches_keep_to_constraints(searcher):
+    x, _ = jax.jit(lambda key: searcher.minimize(jnp.sum, key, 2, constraints=lambda x: 0.2 - x.prod()[None]))(
+        jax.random.key(0)
+    )
+    assert x.prod() >= 0.2 and x.sum() == pytest.approx(2 * 0.2**0.5, abs=5e-3)
+
+
+def test_a_solver_of_the_users_is_used_under_constraints():
+    def stubborn(function, start):
+        return jnp.full(2, 0.25), function(jnp.full(2, 0.25))
+
+    bowl = search.Multistart(stubborn, 4, 1).minimize(
+        lambda x: ((x - 0.26) ** 2).sum(), jax.random.key(0), 2, constraints=lambda x: x - 2
+    )
+    np.testing.assert_array_equal(bowl[0], 0.25)
+
+
+def test_a_zero_trend_returns_to_zero_far_from_the_data():
+    sample = Sample(jnp.linspace(0, 0.1, 5)[:, None], 50 + jnp.arange(5.0)[:, None], jnp.ones(5, bool), jnp.zeros(5))
+    for regularized in (False, True):
+        model, warp = Family(rb.kriging.Gaussian(), "zero", 1, regularized=regularized).model(jnp.zeros(1), sample)
+        assert warp.backward(rb.kriging.predict(model, jnp.ones(1))[0]) == pytest.approx(0, abs=1e-9)
+
+
+def test_ego_as_published_calls_the_maximum_of_plain_ei_up_to_its_last_call():
+    def wave(x):
+        return np.sin(9 * x) + x
+
+    result = rb.minimize(rb.Problem(wave, rb.Box(0, 1)), 7, method=methods.EGO.paper(initial=6))
+    x, grid = result.evaluations.points[:6, 0], np.linspace(0, 1, 2001)
+
+    def fitted(scale):
+        """Ordinary Kriging in NumPy: the concentrated likelihood, and EI on the grid."""
+        matrix, cross = (np.exp(-(((a[:, None] - x) / scale) ** 2)) for a in (x, grid))
+        inverse = np.linalg.inv(matrix + 1e-13 * np.eye(6))
+        mean = inverse.sum(0) @ wave(x) / inverse.sum()
+        variance, weights = (wave(x) - mean) @ inverse @ (wave(x) - mean) / 6, cross @ inverse
+        std = (
+            np.sqrt(variance * np.abs(1 - (weights * cross).sum(1) + (1 - weights.sum(1)) ** 2 / inverse.sum())) + 1e-12
+        )
+        u = (wave(x).min() - mean - weights @ (wave(x) - mean)) / std
+        return 6 * np.log(variance) + np.linalg.slogdet(matrix)[1], std * (u * stats.norm.cdf(u) + stats.norm.pdf(u))
+
+    improvement = min(map(fitted, np.geomspace(0.02, 1, 400)), key=lambda pair: pair[0])[1]
+    assert result.evaluations.points[6, 0] == pytest.approx(grid[improvement.argmax()], abs=2e-3)
+
+
+@given(st.integers(5, 60), st.sampled_from([0.5, 0.8, 0.9]))
+def test_a_crude_quantile_is_an_order_statistic(n, level):
+    values = np.pad(np.random.default_rng(n).normal(size=n), (0, 60 - n))
+    found = crude([rb.Quantile(level)])[0].estimate(values, 1.0 * (np.arange(60) < n))
+    assert found == np.sort(values[:n])[int(np.ceil(n * level - 1e-9)) - 1]
+
+
+def test_each_estimate_of_a_mean_has_the_variance_of_the_slides():
+    draws, problem = np.random.default_rng(0).normal(size=(7, 1)), rb.problems.get("michalewicz-2d").problem
+    found = DirectMC(samples=7, variances="each")._estimates(problem, jnp.asarray(draws))
+    np.testing.assert_allclose(found, [draws.mean(), draws.var(ddof=1) / 7])
+
+
+def test_a_quadratic_penalty_has_its_minimum_just_outside():
+    problem = rb.Problem(lambda x: jnp.array([x[0] ** 2, 1 - x[0]]), rb.Box(-2, 2), constraints=1)
+    result = rb.minimize(problem, 400, method=methods.Penalized(method=methods.CMAES(), price=9.0))
+    assert result.x[0] == pytest.approx(0.9, abs=1e-4) and result.constraints[0] == pytest.approx(0.1, abs=1e-4)
+    assert not result.feasible
+
+
+def test_the_strategies_of_the_slides_follow_their_updates():
+    problem = rb.Problem(lambda x: x[0] + 3 * x[1] + x[2], rb.Box([-1e4] * 3, 1e4))
+    settings = {"start": [0, 0, 0], "step": 1 / 2e4}
+    points, values = rb.minimize(problem, 3000, method=methods.OnePlusOne.paper(**settings)).evaluations
+    parents = points[[values[:call].argmin() for call in range(1, 3000)]]
+    assert (points[1:] - parents).std() == pytest.approx(1, rel=0.03)
+
+    points, values = rb.minimize(problem, 4000, method=methods.CMAES.paper(population=2000, **settings)).evaluations
+    step = points[np.argsort(values[:2000, 0])[:1000]].mean(0)
+    covariance = 7 / 9 * np.eye(3) + 2 / 9 * 1000 * np.outer(step, step)
+    np.testing.assert_allclose(
+        np.cov(np.linalg.solve(np.linalg.cholesky(covariance), (points[2000:] - step).T)), np.eye(3), atol=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [
+        (lambda: methods.EGO(quantile=0.9), "for a noisy objective"),
+        (lambda: methods.EGO(quantile=0.9, criterion=rb.criteria.expected_improvement), "not both"),
+    ],
+)
+def test_a_setting_that_would_do_nothing_is_refused(method, message):
+    with pytest.raises(ValueError, match=message):
+        rb.minimize(BRANIN.problem, 20, method=method())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["three-constraints", "column"])
+def test_the_two_stages_reach_the_optimum_to_within_their_sampling_error(name):
+    benchmark = rb.problems.get(name)
+    result = rb.minimize(benchmark.problem, 80, method=methods.QuantileRBDO.paper())
+    assert result.value == pytest.approx(benchmark.optimum, rel=0.02) and result.calls < 80
+    assert bool(result.warnings) == (name == "three-constraints")
