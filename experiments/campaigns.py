@@ -45,7 +45,7 @@ COMMAND = [sys.executable, "-m", "jaxrobust"]
 
 
 def environment(folder, sleep=0.0):
-    return os.environ | {"JAX_COMPILATION_CACHE_DIR": str(folder / "compiled"), "SLEEP": str(sleep)}
+    return os.environ | {"JAXROBUST_CACHE": str(folder / "compiled"), "SLEEP": str(sleep)}
 
 
 def timed(folder, *arguments):

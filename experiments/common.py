@@ -1,24 +1,24 @@
-"""What the experiments share: saved studies of the benchmarks, their scores, and Markdown tables."""
+"""What the experiments share: saved comparisons, timing, and Markdown tables."""
 
 from __future__ import annotations
 
 import argparse
 import multiprocessing
 import os
-import re
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import jaxrobust as rb
 
 RUNS = Path(__file__).parent / "runs"
 FIGURES = Path(__file__).parent.parent / "docs" / "figures"
-FEASIBILITY_TOLERANCE = 1e-6  # a design is infeasible if a true worst-case constraint exceeds this
 
 
 def arguments(description: str | None, parts: Iterable[str], runs: int = 50) -> argparse.Namespace:
@@ -40,24 +40,23 @@ def main(description: str | None, parts: dict[str, Callable[[int], None]], runs:
         print(f"({name}: {time.perf_counter() - start:.0f} s)\n", flush=True)
 
 
-def study(name: str, label: str, method: Any, runs: int, budget: int) -> rb.Result:
-    """A study of a benchmark. It is saved as it goes; delete its folder under `RUNS` to make it afresh."""
-    folder = RUNS / re.sub(r"\W+", "-", f"{name} {label} {budget} {runs}")
-    return rb.study(rb.problems.get(name).problem, runs, budget, method=method, save=folder)
+def compare(problems: Any, methods: dict[str, Any], runs: int, budget: Any, **options: Any) -> Any:
+    """Each method with its own initial design, saved as it goes. Delete `RUNS` after a change to the code."""
+    folder = RUNS / Path(sys.argv[0]).stem
+    return rb.compare(problems, methods, runs, budget, common_start=False, save=folder, **options)
 
 
-class Scores(NamedTuple):
-    gaps: np.ndarray
-    infeasible: np.ndarray
-    covered: np.ndarray
+def save_figure(figure: Figure, name: str) -> None:
+    figure.set_layout_engine("constrained")
+    figure.savefig(FIGURES / f"{name}.png", dpi=80)
 
 
-def score(benchmark: Any, result: rb.Result) -> Scores:
-    """The designs judged on the function itself."""
-    values = benchmark.true_values(result.x)
-    truth, slack = values[..., 0], 1e-9 * max(abs(benchmark.optimum), 1)  # the accuracy of the true values
-    covered = (result.interval[..., 0] - slack <= truth) & (truth <= result.interval[..., 1] + slack)
-    return Scores(truth - benchmark.optimum, values[..., 1:].max(-1, initial=0) > FEASIBILITY_TOLERANCE, covered)
+def with_spread(values: Any) -> str:
+    return f"{np.mean(values):.4g} ± {np.std(values, ddof=1):.2g}"
+
+
+def vector(values: Any) -> str:
+    return ", ".join(f"{value:.4g}" for value in values)
 
 
 def percent(share: Any) -> str:

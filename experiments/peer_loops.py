@@ -7,9 +7,12 @@ import warnings
 
 import jax
 import numpy as np
+import stated_problems
 from scipy.stats import qmc
 
 import jaxrobust as rb
+
+MIXED_CALLS = 60
 
 
 @functools.cache
@@ -37,15 +40,39 @@ def egobox_ego(name, initial, budget, seed):
     return egobox.Egor(bounds.T.tolist(), n_doe=initial).minimize(function, max_iters=steps, seed=seed).result.x_opt
 
 
-def smt_ego(name, initial, budget, seed):
-    from smt.applications import EGO
-    from smt.design_space import DesignSpace
-    from smt.surrogate_models import KRG
+def genoxide_ego(name, initial, budget, seed):
+    import genoxide
 
     (function, bounds), (seed, steps) = _setup(name), _steps(seed, budget - initial)
-    start = qmc.scale(qmc.LatinHypercube(bounds.shape[1], rng=seed).random(initial), *bounds)
-    model = KRG(design_space=DesignSpace(bounds.T), print_global=False)
-    return EGO(n_iter=steps, criterion="EI", xdoe=start, surrogate=model, seed=seed).optimize(fun=function)[0]
+    genome = genoxide.Real([tuple(pair) for pair in bounds.T])
+    search = genoxide.Bo(genome, objective="minimize", seed=seed, initial_points=initial)
+    return np.array(search.run(lambda x: function([x]).item(), evaluations=initial + steps).best_genome)
+
+
+def egobox_mixed(name, seed):
+    """The best feasible value after each call, on a problem with discrete variables."""
+    import egobox
+
+    case, kinds, values = stated_problems.CASES[name](), egobox.XType, []
+    if name == "mixed-branin":
+        specs = [egobox.XSpec(kinds.FLOAT, [0, 1])] * 2 + [egobox.XSpec(kinds.ENUM, [2])] * 2
+    else:
+        specs = [egobox.XSpec(kinds.ORD, 0.0625 * np.arange(1, 100))] * 2 + [egobox.XSpec(kinds.FLOAT, [10, 200])] * 2
+
+    def outputs(row):
+        if name == "mixed-branin":
+            x = dict(zip(("x1", "x2", "first", "second"), (*row[:2], *("ab"[int(v)] for v in row[2:])), strict=True))
+            found = list(stated_problems.mixed_branin_outputs(x).values())
+        else:
+            cost, shell, head, volume = stated_problems.vessel_outputs(dict(enumerate(row))).values()
+            found = [cost, -shell, -head, 1 - volume / 1296000]
+        values.append(found[0] if max(found[1:]) <= 1e-6 else np.inf)
+        return found
+
+    seed, steps = _steps(seed, MIXED_CALLS - 20)
+    search = egobox.Egor(specs, n_cstr=len(case.problem.constraints), n_doe=20)
+    search.minimize(lambda rows: np.array([outputs(row) for row in rows]), max_iters=steps, seed=seed)
+    return np.minimum.accumulate(values)
 
 
 def _botorch_loop(name, initial, budget, seed, propose, noise=0.0):

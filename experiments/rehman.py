@@ -1,41 +1,51 @@
-"""Tables 2 and 3 of ur Rehman and Langelaar (2017), and the ring filter of their section 5.3 on our own model."""
+"""Tables 2 and 3 and Figs. 8 to 10 of ur Rehman and Langelaar (2017), and their ring filter on our own model."""
 
 from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from common import main, percent, score, study, table
+from common import compare, main, percent, save_figure, table, vector, with_spread
+from matplotlib.figure import Figure
 
 import jaxrobust as rb
 
-PAPER = {  # budget, mean value, mean calls, infeasible designs
-    "P1": (150, 87.11, 77, "2%"),
-    "P2": (150, 44.99, 83, "1%"),
-    "P3": (150, 59.65, 67, "0%"),
-    "P4": (450, -0.3945, 392, "0%"),
-    "P5": (65, 7.162, 60, "3%"),
+PAPER = {  # budget, value, mean calls, infeasible designs
+    "P1": (150, "87.11 ± 0.27", 77, "2%"),
+    "P2": (150, "44.99 ± 1.5", 83, "1%"),
+    "P3": (150, "59.65 ± 0.27", 67, "0%"),
+    "P4": (450, "-0.3945 ± 0.023", 392, "0%"),
+    "P5": (65, "7.162 ± 0.058", 60, "3%"),
 }
+EGRO = rb.methods.EGRO.paper()
+
+
+def studied(name, runs):
+    return compare(name, {"EGRO": EGRO}, runs, PAPER[name][0])
 
 
 def table_2(names, runs):
     def rows():
         for name in names:
-            benchmark, (budget, value, calls, infeasible) = rb.problems.get(name), PAPER[name]
-            result = study(name, "EGRO", rb.methods.EGRO(), runs, budget)
-            scores = score(benchmark, result)
-            gaps = scores.gaps.mean(), value - benchmark.optimum, scores.gaps.max()
-            yield (
-                name,
-                f"{benchmark.optimum:.6g}",
-                *gaps,
-                result.calls.mean(),
-                calls,
-                percent(scores.infeasible),
-                infeasible,
-            )
+            found, (_, value, calls, infeasible) = studied(name, runs), PAPER[name]
+            result, gaps = found.studies[name, "EGRO"], found.regrets[name, "EGRO"][:, -1]
+            places, gap = (vector(part.mean(0)) for part in (result.x, result.u)), gaps[np.isfinite(gaps)].mean()
+            counts = result.calls.mean(), calls, percent(np.isinf(gaps)), infeasible
+            yield name, *places, with_spread(result.value), value, gap, *counts
 
-    table(["", "true optimum", "mean true gap", "paper", "worst", "calls", "paper", "infeasible", "paper"], rows())
+    table(["", "mean x", "mean u", "value", "paper", "true gap", "calls", "paper", "infeasible", "paper"], rows())
+
+
+def figures(runs):
+    figure, benchmark, names = Figure(figsize=(12, 3.6)), rb.problems.get("P1"), ["P1", "P2", "P3", "P5"]
+    first, *others = figure.subplots(1, 3)
+    ratios = [studied(name, runs).studies[name, "EGRO"].value / rb.problems.get(name).optimum for name in names]
+    first.errorbar(names, np.mean(ratios, 1), np.std(ratios, 1, ddof=1), fmt="o", capsize=4)
+    first.set(ylabel="reported over true optimum, mean and SD")
+    for ax, initial in zip(others, (10, 40), strict=True):
+        result = rb.minimize(benchmark.problem, 100, method=rb.methods.EGRO.paper(initial=initial))
+        rb.plot.convergence(result, truth=benchmark.optimum, ax=ax).set(title=f"P1 from {initial} points")
+    save_figure(figure, "rehman")
 
 
 def nominal_design(problem, budget):
@@ -46,28 +56,29 @@ def nominal_design(problem, budget):
             return problem.simulator(x)
         return problem.simulator(x, (jnp.array(problem.environment.lower) + jnp.array(problem.environment.upper)) / 2)
 
-    return rb.minimize(rb.Problem(simulator, problem.design, constraints=len(problem.constraints)), budget).x
-
-
-def nominal_beside_robust(name, budget):
-    problem = rb.problems.get(name).problem
-    for kind, x in (("nominal", nominal_design(problem, budget)), ("robust", rb.minimize(problem, budget).x)):
-        check = rb.verify(problem, x)
-        design = np.array2string(x, precision=4, separator=", ")
-        yield name, kind, design, check.nominal[0], check.robust[0], check.robust[1:].max(), percent(check.total_yield)
+    nominal = rb.Problem(simulator, problem.design, constraints=len(problem.constraints))
+    return rb.minimize(nominal, budget, method=rb.methods.EGO.paper())
 
 
 def table_3(_):
-    header = ["", "design", "x", "nominal objective", "its worst case", "worst constraint", "yield"]
+    def rows():
+        for name, budget in (("P1", 150), ("P5", 65), ("ring-filter", 225)):
+            problem = rb.problems.get(name).problem
+            results = {"nominal": nominal_design(problem, budget), "robust": rb.minimize(problem, budget, method=EGRO)}
+            for kind, result in results.items():
+                check = rb.verify(problem, result.x)
+                values = check.nominal[0], check.robust[0], check.robust[1:].max()
+                yield name, kind, result.calls, vector(result.x), *values, percent(check.total_yield)
+
     with jax.enable_x64(True):
-        cases = (("P1", 55), ("P5", 55), ("ring-filter", 110))
-        table(header, (row for case in cases for row in nominal_beside_robust(*case)))
+        table(["", "design", "calls", "x", "nominal objective", "its worst case", "worst constraint", "yield"], rows())
 
 
 if __name__ == "__main__":
     parts = {
         "table2": lambda runs: table_2(["P1", "P2", "P3", "P5"], runs),
         "p4": lambda runs: table_2(["P4"], runs),
+        "figures": figures,
         "table3": table_3,
     }
     main(__doc__, parts, runs=100)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from common import in_fresh_process, main, peak_gigabytes, score, table
+from common import in_fresh_process, main, peak_gigabytes, table
 from threadpoolctl import threadpool_limits
 
 import jaxrobust as rb
@@ -65,6 +65,24 @@ def steps(_):
     )
 
 
+def _constrained(count):
+    """A design under that many chance constraints, all of which lie near the optimum."""
+    angles = np.linspace(0.2, 1.4, count + 2)[1:-1]
+
+    def limits(x, u):
+        return 1 + 0.1 * u[0] - np.cos(angles) * x[0] - np.sin(angles) * x[1] ** 1.2
+
+    problem = rb.Problem(
+        limits, rb.Box([0, 0], 3), rb.Normal(0, 1), constraints=[rb.Chance(1e-3)] * count, cheap_objective=jnp.sum
+    )
+    return count, seconds(rb.minimize, problem, 30, repeats=1), peak_gigabytes()
+
+
+def constraints(_):
+    rows = (in_fresh_process(_constrained, count) for count in (1, 10, 100))
+    table(["chance constraints", "s for 30 calls, warm", "peak GB"], rows)
+
+
 def likelihood(_):
     def lapack(matrix):
         return scipy.linalg.lapack.dpotri(scipy.linalg.lapack.dpotrf(matrix, lower=True)[0], lower=True)
@@ -104,7 +122,7 @@ def precision(runs):
         for name, budget in (("branin", 40), ("P5", 40), ("michalewicz-2d", 30)):
             benchmark = rb.problems.get(name)
             studies = (rb.study(benchmark.problem, runs, budget, dtype=dtype) for dtype in ("float64", "float32"))
-            yield name, budget, *(np.median(score(benchmark, result).gaps) for result in studies)
+            yield name, budget, *(np.median(benchmark.gap(result.x)) for result in studies)
 
     table(["median true gap", "calls", "float64", "float32"], rows())
 
@@ -138,5 +156,5 @@ def gradients(runs):
 
 
 if __name__ == "__main__":
-    parts = (runs, steps, likelihood, prediction, precision, gradients)
+    parts = (runs, steps, constraints, likelihood, prediction, precision, gradients)
     main(__doc__, {part.__name__: part for part in parts}, runs=6)

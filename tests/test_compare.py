@@ -27,7 +27,7 @@ def shifted(x, p):
 
 def case(centre):
     return rb.Problem(
-        shifted, rb.Box([-5, -5], 5 + centre), parameters={"centre": [centre, -centre], "floor": 2 * centre}
+        shifted, rb.Box([-5, -5], 5 + centre), parameters={"centre": centre * np.array([1, -1]), "floor": 2 * centre}
     )
 
 

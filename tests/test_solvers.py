@@ -97,7 +97,8 @@ def test_the_beam_goes_from_check_to_a_verified_report(example):
     ):
         assert words in page.read_text()
     if shutil.which("chromium"):
-        script = "[document.images.length, [...document.images].every(i => i.naturalWidth), document.documentElement.scrollWidth - innerWidth]"
+        drawn = "[...document.images].every(i => i.naturalWidth)"
+        script = f"[document.images.length, {drawn}, document.documentElement.scrollWidth - innerWidth]"
         (images, drawn, overflow), pdf = in_chromium(page, script)
         assert images > 3 and drawn and overflow <= 0 and 2 <= len(re.findall(rb"/Type /Page\b", pdf)) <= 10
 

@@ -48,11 +48,8 @@ def _begun(plan: Plan, key_data: Any, data: Evaluations | None) -> compiled.Prog
 
 
 def _advanced(plan: Plan, progress: compiled.Progress, capacity: int, may_fail: bool, fuse: bool) -> compiled.Progress:
-    loop = jax.jit(lambda progress: compiled.advance(plan, progress, capacity, may_fail))
-    ended = loop(progress)
-    if fuse and xla.fusible(jax.make_jaxpr(loop)(progress)):
-        return ended._replace(calls=xla.fuse_producer(ended.calls))
-    return ended
+    loop = functools.partial(compiled.advance, plan, capacity=capacity, may_fail=may_fail)
+    return xla.fused(loop, progress) if fuse else loop(progress)
 
 
 def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Engine:

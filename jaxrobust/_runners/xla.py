@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -76,9 +76,24 @@ def fusible(jaxpr: Any) -> bool:
     return all(map(_self_contained, equations(jaxpr)))
 
 
-def fuse_producer(output: Array) -> Array:
-    """Have the `jax.jit` call that computed `output` compiled as one kernel."""
-    return set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+def fused(function: Callable[[Any], Any], argument: Any) -> Any:
+    """`function(argument)`, compiled as one kernel if it can be. The result has an integer field `calls`."""
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+
+    @jax.jit
+    def kernel(constants: list[Array], leaves: list[Array]) -> Any:
+        ended = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
+        # XLA aborts the process if it finds that an operand of the kernel is not needed. So all go into a zero.
+        numbers = [
+            a for a in (*constants, *leaves) if a.size and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
+        ]
+        zero = sum((a.ravel()[0] != 0).astype(np.int32) for a in numbers) < 0
+        return ended._replace(calls=ended.calls + zero)
+
+    ended = kernel(traced.consts, jax.tree.leaves(argument))
+    if not fusible(traced):
+        return ended
+    return ended._replace(calls=set_xla_metadata(ended.calls, xla_cpu_small_call="true", inlineable="false"))
 
 
 def options() -> dict[str, Any]:

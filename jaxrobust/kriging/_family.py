@@ -20,7 +20,7 @@ from jaxrobust.kriging._kernels import Kernel
 from jaxrobust.kriging._linalg import gaussian_terms, inverse_factor, least_nugget, regress, rounding_nugget
 from jaxrobust.kriging._model import Model, Prior, build
 from jaxrobust.kriging._warp import BOTH_TAILS, HIGH_TAIL, LINEAR, LOW_TAIL, STRENGTHS, Warp, linear_warp
-from jaxrobust.search import descend, nan_to_worst, select
+from jaxrobust.search import descend, if_needed, nan_to_worst, select
 
 LENGTH_SCALES = (5e-3, 100.0)  # of the unit cube: from finer than any budget resolves to flat
 NOISE_BOUNDS = {"known": (-12.0, 16.0), "estimate": (-25.0, 4.0), "guard": (-33.0, -3.0)}
@@ -237,7 +237,7 @@ class Family:
             steps = jnp.where(i == 0, warm_passes, passes)
             if self.warp:
                 due = jnp.where(i == 0, rewarp, start.position[-1] > 0)
-                position = jax.lax.cond(due, self.rewarped, lambda position, _: position, start.position, sample)
+                position = if_needed(due, lambda: self.rewarped(start.position, sample), start.position)
                 changed = jnp.abs(position[-1] - start.position[-1]) > 0.1
                 start, steps = Hyper(position, ~changed * start.inverse_hessian), jnp.where(changed, passes, steps)
             end = descend(

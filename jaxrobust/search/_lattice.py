@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust.search._solvers import select
+from jaxrobust.search._branches import select
 
 MUTATIONS = 3, 24  # tried by a usual search, and by a thorough one
 

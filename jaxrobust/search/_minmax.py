@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust.search import _sqp
+from jaxrobust.search._branches import if_needed
 from jaxrobust.search._lattice import best_of
 from jaxrobust.search._multistart import best_apart, spread
 from jaxrobust.search._solvers import descend_together, nan_to_worst, over_outputs
@@ -128,7 +129,7 @@ def minmax(
         scores = jax.vmap(lambda x: ranked(x, over_bundles(response, x, fixed)))(designs)
         return designs[best_apart(designs, scores.at[0].set(-jnp.inf), MOST_STARTS)]
 
-    origins = jax.lax.cond(starts > 1, screened, lambda: jnp.tile(seeds[0], (MOST_STARTS, 1)))
+    origins = if_needed(starts > 1, screened, jnp.tile(seeds[0], (MOST_STARTS, 1)))
 
     def solve(start: Array, hold: Any) -> tuple[Array, Array, Array]:
         context = scenarios, jnp.zeros((outputs, bundle))

@@ -11,21 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import checks
+from jaxrobust.search._branches import select
 
 Objective = Callable[[Array], Array]
 Solver = Callable[[Objective, Array], tuple[Array, Array]]
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def typed_like(new: Any, old: Any) -> Any:
-    """`new` with the dtypes of `old`, as loops and branches require."""
-    return jax.tree.map(
-        lambda a, b: a if jax.dtypes.issubdtype(b.dtype, jax.dtypes.prng_key) else jnp.asarray(a, b.dtype), new, old
-    )
 
 
 def over_outputs(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust.search._solvers import select
+from jaxrobust.search._branches import select
 
 PENALTY = 1e3  # the price of violation, which bounds the multipliers
 

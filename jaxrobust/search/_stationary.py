@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import unrounded
-from jaxrobust.search._solvers import descend, nan_to_worst, select
+from jaxrobust.search._branches import select
+from jaxrobust.search._solvers import descend, nan_to_worst
 
 Rows = Callable[[Array, Any, Any], Array]  # (x, parameters, context) -> the value of each row
 Balls = tuple[tuple[int, int], ...]  # the ranges of scenario coordinates that lie in a ball

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxrobust._statement import Space
 from jaxrobust.kriging import squared_distances
-from jaxrobust.search import spread
+from jaxrobust.search import if_needed, spread
 from jaxrobust.surrogate._data import Data
 
 FAILURE_SHARE = 0.15  # of the calls after the initial design that may go to finding the failing region's edge
@@ -76,7 +76,7 @@ def hazard(data: Data, design_size: int, initial: int) -> Hazard:
         best = (jax.lax.map(error, metrics) + jnp.array(METRIC_MARGINS)).argmin()
         return metrics[best], best < 2
 
-    metric, of_design = jax.lax.cond(data.failed.any(), choose, lambda: (jnp.eye(size), jnp.array(False)))
+    metric, of_design = if_needed(data.failed.any(), choose, (jnp.eye(size), jnp.array(False)))
     late = (data.failed & (jnp.arange(len(data.z)) >= initial)).sum()
     allowance = FAILURE_SHARE * jnp.maximum(data.count - initial, 0) - late
     return Hazard(data, metric, of_design, jnp.clip(-1.5 + 0.8 * allowance, -3, -0.4).astype(data.z.dtype))
@@ -92,4 +92,4 @@ def share_failing(classifier: Hazard, space: Space, x: Array) -> Array:
         failing = jax.lax.map(lambda w: classifier.closeness(space.embed(x, w)), scenarios, batch_size=64) > 0
         return failing.mean(dtype=x.dtype)
 
-    return jax.lax.cond(data.failed.any(), share, lambda: jnp.zeros((), x.dtype))
+    return if_needed(data.failed.any(), share, jnp.zeros((), x.dtype))

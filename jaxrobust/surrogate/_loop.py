@@ -24,7 +24,7 @@ from jaxrobust._statement import (
     traced,
     unrounded,
 )
-from jaxrobust.search import typed_like
+from jaxrobust.search import if_needed
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._fidelity import at_best_level, on_levels, true_initial
 from jaxrobust.surrogate._model import Surrogate
@@ -154,20 +154,15 @@ class Loop(Method[P]):
             used_up = ~free.any()
             state = state._replace(rows=jnp.where(used_up, calls.count, rows))
 
-        def begin() -> tuple[State, Array]:
-            point = state.start[state.issued % size]
-            if problem.may_fail or pending is not None:  # the design may run out before there is anything to fit
-                point = jnp.where(state.issued < size, point, initial_design(problem, step_key, 1, 1, self.reach)[0])
-            return state, point
-
-        def proceed() -> tuple[State, Array]:
-            new, point = self._step(problem, state, step_key, pending)
-            return typed_like(new, state), point
-
+        point = state.start[state.issued % size]
+        if problem.may_fail or pending is not None:  # the design may run out before there is anything to fit
+            point = jnp.where(state.issued < size, point, initial_design(problem, step_key, 1, 1, self.reach)[0])
         running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
         started = (state.data.count + running >= size) | (state.data.count >= state.rows)
         enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size) | (used_up & state.data.ok.any())
-        state, point = jax.lax.cond(started & enough, proceed, begin)
+        state, point = if_needed(
+            started & enough, lambda: self._step(problem, state, step_key, pending), (state, point)
+        )
         if finite:  # a known point gives way to the nearest that is not
             distances = ((problem.space.unit(points) - problem.space.unit(point)[None]) ** 2).sum(1)
             nearest = points[jnp.where(free, distances, jnp.inf).argmin()]
@@ -195,10 +190,8 @@ class Loop(Method[P]):
         )
         if self.model.screen and problem.first_constraint:
             values = state.data.y[:, 0, 0], state.data.ok, answer.values[0]
-            step = jax.lax.cond(
-                posterior.last | (answer.status != Status.RUNNING), rounding, lambda *_: 0 * state.rounding, *values
-            )
-            state = state._replace(rounding=step)
+            ending = posterior.last | (answer.status != Status.RUNNING)
+            state = state._replace(rounding=if_needed(ending, lambda: rounding(*values), 0 * state.rounding))
         return state._replace(estimate=answer, memory=memory, history=history), point
 
     def _screened(self, problem: P, data: Data) -> Data:

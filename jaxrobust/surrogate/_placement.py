@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, padded_hypercube
-from jaxrobust.search import constrained, spread
+from jaxrobust.search import constrained, if_needed, spread
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._posterior import Posterior, cheap_rules
 
@@ -78,7 +78,7 @@ def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[A
         stay = (rooms[best] < -10) & (room(x, w) > rooms[best])
         return jnp.where(stay, x, xs[best]), jnp.where(stay, w, ws[best])
 
-    return jax.lax.cond(room(x, w) > 0, lambda: (x, w), substitute)
+    return if_needed(room(x, w) <= 0, substitute, (x, w))
 
 
 def untried(problem: Task, key: Array, data: Data, pending: Array | None) -> tuple[Array, Array]:

@@ -19,7 +19,7 @@ from jaxrobust.kriging import squared_distances
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.reliability import _importance
 from jaxrobust.methods.reliability._limit_state import Losses, excesses, governing, inputs
-from jaxrobust.search import corners, descend
+from jaxrobust.search import corners, descend, if_needed
 from jaxrobust.surrogate import Loop, Output, Posterior, Proposal
 
 DOUBTFUL = 128  # points on which the Kriging error and the gain of a call are worked out
@@ -124,8 +124,8 @@ class AKIS(Composed[Reliability]):
         probes = jnp.where(jnp.abs(radius - memory.shell) > 0.15 * radius, 0, memory.probes)
         searched = probes >= _probes_needed(posterior)
         probing = ~searched & (narrow | (posterior.calls_made % 4 == 2)) | ((p == 0) & (posterior.calls_made % 2 == 0))
-        w = jax.lax.cond(
-            probing, lambda: _emptiest(posterior, functools.partial(in_case, None), radius, p > 0.5, keys[5]), lambda: w
+        w = if_needed(
+            probing, lambda: _emptiest(posterior, functools.partial(in_case, None), radius, p > 0.5, keys[5]), w
         )
 
         failing = (problem.excess(posterior.data.y[:, :, 0]) >= 0).any(1)

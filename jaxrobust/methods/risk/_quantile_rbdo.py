@@ -22,7 +22,7 @@ from jaxrobust.methods.risk._risk_bounds import ACTIVE, OPTIMISM, PATIENCE, Memo
 from jaxrobust.methods.risk._risks import COARSE, Risks
 from jaxrobust.methods.risk._tails import CARRIERS, Tail, tail
 from jaxrobust.methods.risk._two_stage import TwoStage
-from jaxrobust.search import spread
+from jaxrobust.search import if_needed, spread
 from jaxrobust.surrogate import Estimate, Loop, Output, Posterior, Proposal
 
 CAUTION = 0.5, 2.3  # standard deviations that the answer allows for, in the objective and in the constraints
@@ -132,7 +132,7 @@ class QuantileRBDO(RiskBounds):
         # 2. The call: globally where feasibility is most in doubt, locally where it tells most about the optimum.
         made, left = posterior.calls_made - posterior.initial, posterior.calls_left
         early = ~cautious & (4 * made < made + left)
-        called = jax.lax.cond(early, lambda: self._doubtful(chances, tails, x, keys[1]), lambda: x)
+        called = if_needed(early, lambda: self._doubtful(chances, tails, x, keys[1]), x)
         scenario = _most_telling(chances, risks, tails, called, keys[2])
 
         # 3. Stop when the bold design has promised little three times running.
@@ -177,9 +177,7 @@ def _solved(
         tails = chances.tails(x, sample_key, jnp.where(final & (i > 0), FINAL_BLOCKS, 1))
         checked = final & (i >= FINAL_ROUNDS[0]) & (_holds(tails) | (i >= FINAL_ROUNDS[1]))
         limits, passes = functools.partial(chances.limits, tails), jnp.where(final, 30, 8)
-        x = jax.lax.cond(
-            checked, lambda: x, lambda: risks.optimum(betas, search_key, seeds.at[0].set(x), passes, limits)
-        )
+        x = if_needed(~checked, lambda: risks.optimum(betas, search_key, seeds.at[0].set(x), passes, limits), x)
         return i + 1, x, tails, checked | ~final
 
     m, size = len(chances.which), chances.posterior.space.scenario_size

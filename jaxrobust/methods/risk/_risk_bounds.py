@@ -13,6 +13,7 @@ from jaxrobust._statement import Z95, Doubt, Problem, checks
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.risk._cases import first_cases, renewed
 from jaxrobust.methods.risk._risks import COARSE, Risks
+from jaxrobust.search import if_needed
 from jaxrobust.surrogate import Estimate, Posterior, Proposal
 
 CAUTION = 0.5, 2.2  # standard deviations that the answer allows for, in the objective and in the constraints
@@ -86,7 +87,7 @@ class RiskBounds(Composed[Problem]):
         feasible = jnp.concatenate([high[1:], posterior.cheap(optima[0])]).max(initial=0) <= 0
         small = self.tolerance is not None and high[0] - jnp.minimum(low[0], hope[0]) <= self.tolerance
         tight = jnp.where(feasible & small, memory.tight + 1, 0)
-        unreached = jax.lax.cond(posterior.last | (tight > 0), risks.unreached, lambda _: False, optima[0])
+        unreached = if_needed(posterior.last | (tight > 0), lambda: risks.unreached(optima[0]), jnp.array(False))
         estimate = Estimate.between(optima[0], w, low, values, high, feasible)
         estimate = estimate._replace(doubts=Doubt.EXTRAPOLATION.when(unreached), scenarios=risks.worst(optima[0]))
         return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))

@@ -15,7 +15,7 @@ from jaxrobust.kriging import STRENGTHS, variance_reduction
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.risk._risk_bounds import RiskBounds
 from jaxrobust.methods.risk._risks import SAMPLING_ERROR
-from jaxrobust.search import CMA, Multistart, Search, typed_like
+from jaxrobust.search import CMA, Multistart, Search, if_needed
 from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
 
 SKEW_EVIDENCE = 10  # a warp costs the closed forms, so it must be clearly needed
@@ -70,15 +70,13 @@ class Simultaneous(Composed[Problem]):
 
         def typed(proposal: Proposal) -> Proposal:
             answer = jax.tree.map(lambda new, old: jnp.full_like(old, new), proposal.answer, posterior.answer)
-            return proposal._replace(answer=answer, memory=typed_like(proposal.memory, memory))
+            return proposal._replace(answer=answer)
 
         if self.plain or (posterior.problem.noise is not None and output.clipping is None):
             return self._step(posterior, memory, key)
-        return jax.lax.cond(
-            bent,
-            lambda: typed(RiskBounds().propose(posterior, memory, key)),
-            lambda: typed(self._step(posterior, memory, key)),
-        )
+        proposal = Proposal(posterior.answer.x, posterior.answer.w, posterior.answer, memory)
+        proposal = if_needed(bent, lambda: typed(RiskBounds().propose(posterior, memory, key)), proposal)
+        return if_needed(~bent, lambda: typed(self._step(posterior, memory, key)), proposal)
 
     def _step(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
         problem, space, keys = posterior.problem, posterior.space, jax.random.split(key, 3)

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxrobust._statement import sobol, systematic, upper_quantile
+from jaxrobust.search import if_needed
 from jaxrobust.surrogate import Output, Posterior
 
 SAMPLES = 1024  # in a block, of which a quarter come from a wide normal that finds other modes
@@ -98,4 +99,4 @@ def tail(
         )
         return Tail(found.scenarios, quantiles, found.offset + quantiles[0], error, jnp.minimum(shares[-1], 1), slope)
 
-    return jax.lax.cond((beyond.max() < 0) & (blocks == 1), lambda: far, sampled)
+    return if_needed(~(beyond.max() < 0) | (blocks > 1), sampled, far)

@@ -19,7 +19,7 @@ from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.risk._cases import SPARE, first_cases, renewed
 from jaxrobust.methods.risk._risk_bounds import RiskBounds
 from jaxrobust.methods.risk._risks import COARSE, Risks
-from jaxrobust.search import _sqp, spread
+from jaxrobust.search import _sqp, if_needed, spread
 from jaxrobust.surrogate import Estimate, Posterior, Proposal
 
 SPREAD = 2.0  # standard deviations of optimism, and of caution in the constraints
@@ -131,9 +131,7 @@ class TradeOff(Composed[Problem]):
         knee = jnp.where(allowed, excesses(middle, 0 * ideal).sum(1), jnp.inf).argmin()
         rough = Estimate.between(pool[knee], w, hope[knee], middle[knee], feared[knee], sure[knee] <= 0)
         rough = jax.tree.map(jnp.full_like, posterior.answer, rough._replace(front=posterior.answer.front))
-        answer = jax.lax.cond(
-            posterior.last, lambda: _assessed(view, risks, designs, extent, rough, key), lambda: rough
-        )
+        answer = if_needed(posterior.last, lambda: _assessed(view, risks, designs, extent, rough, key), rough)
         return Proposal(x, w, answer, Memory(memory.key, designs, risks.cases))
 
 
