@@ -40,7 +40,7 @@ x = [0, 1]
 [objective]
 name = "y"
 [simulator]
-command = ["sh", "-c", "echo {{call}} >> \\"$0\\"; sleep 0.03; echo y = {{x}}", "{{here}}/started"]
+command = ["sh", "-c", "echo {{call}} >> \\"$0/started\\"; sleep 0.03; echo y = {{x}}", "{{here}}"]
 """
 METHOD = rb.methods.CMAES(population=8, restarts=1000)
 

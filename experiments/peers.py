@@ -68,7 +68,7 @@ def mixed(runs):
         return rb.minimize(problem, peer_loops.MIXED_CALLS, seed=seed), time.perf_counter() - start
 
     def best_so_far(problem, result):
-        values, *limits = problem.rows(result.evaluations.outputs).T
+        values, *limits = np.transpose([problem.rows(row) for row in result.evaluations.outputs])
         return np.minimum.accumulate(np.where(np.max(limits, 0) <= 0, values, np.inf))
 
     def rows():

@@ -25,7 +25,7 @@ def test_direct_samples_where_scipys_does():
     ours, theirs, function = [], [], jax.jit(on_cube)
 
     def logged(z):
-        jax.debug.callback(lambda z: ours.append(tuple(np.round(z, 9))), z)
+        jax.debug.callback(lambda z: ours.append(tuple(np.array(z).round(9))), z)
         return on_cube(z)
 
     x, value = search.DIRECT(100).minimize(logged, None, 2)

@@ -86,11 +86,11 @@ def made(monkeypatch):
     def watched(*arguments):
         engine = threaded(*arguments)
 
-        def execute(keys):
+        def execute(keys, programs):
             if keys[0, 0] == log.interrupt:
                 raise KeyboardInterrupt
             log.append(int(keys[0, 0]))
-            return engine.execute(keys)
+            return engine.execute(keys, programs)
 
         return engine._replace(execute=execute, threads=1)
 
@@ -136,9 +136,9 @@ def test_a_loop_is_fused_only_if_it_can_be_and_computes_the_same(simulator, fusi
 
 def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):
     plan = Programs(make_plan(PROBLEM, RandomSearch(), 1000)[0], frozen_simulator(PROBLEM))
-    assert engines.vectorized(plan, None, 500, None).width == 500
+    assert engines.vectorized(plan, None, 500, None, False).width == 500
     monkeypatch.setattr(engines, "CPU_WORKING_BYTES", 2**20)
-    assert 1 <= engines.vectorized(plan, None, 500, None).width * 1000 * 8 * 8 <= 2**20
+    assert 1 <= engines.vectorized(plan, None, 500, None, False).width * 1000 * 8 * 8 <= 2**20
 
 
 @pytest.mark.default_precision
@@ -166,7 +166,7 @@ def test_the_folder_can_be_read_without_the_package(tmp_path):
         assert len(chunk["run"]) <= 3 and set(chunk) == {"run", "study", *header["arrays"]}
         np.testing.assert_array_equal(chunk["evaluations.points"], runs.evaluations.points[chunk["run"]])
     names, *rows = csv.reader((tmp_path / "summary.csv").read_text().splitlines())
-    assert names == ["run", "status", "calls", "feasible", "value", "low", "high", "x._1_1", "x.a__b"]
+    assert names == ["run", "status", "calls", "feasible", "value", "low", "high", "x._1_1", "x.a__b", "warnings"]
     assert [float(row[4]) for row in rows] == list(runs.value)
 
 

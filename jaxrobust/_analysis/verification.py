@@ -314,6 +314,8 @@ def _seek_worst_cases(probe: probing.Probe, w: np.ndarray, outputs: np.ndarray, 
     corners = corners[firsts[: int(min((allowed - probe.calls) / 4, 4096))]]
     if len(corners):
         w, heights = np.vstack([w, corners]), np.vstack([heights, np.nan_to_num(probe(corners), nan=-np.inf)])
+    if not np.isfinite(heights).any():
+        return
     spreads = [np.ptp(column[np.isfinite(column)]) or 1.0 for column in heights.T]
     for _, (j, column) in itertools.product(range(_STARTS), enumerate(heights.T)):
         if np.isfinite(column.max()):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from jaxrobust._files import text
 from jaxrobust._report import slices
@@ -35,8 +35,9 @@ def new_axes(ax: Axes | None) -> Axes:
 
 def labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
-    if ax.get_xscale() == ax.get_yscale() == "linear":
-        ax.ticklabel_format(useOffset=False)
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_useOffset(False)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), columnspacing=1)
     return ax

@@ -118,7 +118,7 @@ class NamedFunction:
         return function
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        returned = self.as_returned(*arguments, **keywords)
+        returned = self.load()(*arguments, **keywords)
         return (
             returned if self.outputs is None or not isinstance(returned, Mapping) else in_order(self.outputs, returned)
         )

@@ -200,7 +200,7 @@ def _block(content: str, start: int) -> list[tuple[list[str], str]]:
         cells = [
             cell
             for cell in re.split(
-                r"[\s;|]+|,\s+" if re.search(r"[;|]|\S\s+[^\s,]", spaced) else r"[\s,]+", spaced.strip()
+                r"[\s;|]+|,\s+|,$" if re.search(r"[;|]|\S\s+[^\s,]", spaced) else r"[\s,]+", spaced.strip()
             )
             if cell
         ]

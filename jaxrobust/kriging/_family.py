@@ -88,6 +88,7 @@ class Family:
         regularized: use the restricted likelihood and weak priors rather than the plain likelihood.
         warp: fit the output warp.
         evidence: the gain in log likelihood without which the output stays as it is.
+        low_tails: whether the warp may compress the low values of an output that has no limit.
         centred: a "zero" trend is the sample's mean, as in the models of format 1.
     """
 
@@ -99,6 +100,7 @@ class Family:
     warp: bool = False
     evidence: int = 0
     centred: bool = False
+    low_tails: bool = True
 
     def ranges(self) -> Hyperparameters:
         """The lowest and highest value of each hyperparameter."""
@@ -160,9 +162,10 @@ class Family:
             # The warp's Jacobian. That of values on its pivot is left out, since it grows without bound.
             counted = sample.exact & (jnp.abs(y - warp.pivot) > 8 * jnp.finfo(y.dtype).eps * warp.span)
             log_slopes = jnp.where(counted, jnp.log(warp.slope(y)), 0)
-            penalty += (kind != LINEAR) * (self.evidence + WARP_PRICE * strength) - sample.values.shape[
-                1
-            ] * log_slopes.sum()
+            penalty += (kind != LINEAR) * (self.evidence + WARP_PRICE * strength)
+            penalty -= sample.values.shape[1] * log_slopes.sum()
+            if not self.low_tails:
+                penalty += jnp.where((kind > HIGH_TAIL) & jnp.isnan(sample.limit), jnp.inf, 0)
         if self.trend == "zero" and not self.centred:
             warp = warp._replace(center=warp._replace(center=0 * warp.center).forward(0 * warp.pivot))
         values = warp.forward(y)[:, None]

@@ -39,7 +39,7 @@ class Composed(Method[P], Rule[P]):
             if getattr(self, name) is not None:
                 checks.non_negative(name, getattr(self, name))
 
-    def _compose(self, *, warp: bool = True, evidence: int = 0, nugget: str = "guard", **parts: Any) -> Loop[P]:
+    def _compose(self, *, warp: bool | str = True, evidence: int = 0, nugget: str = "guard", **parts: Any) -> Loop[P]:
         model = Specification(kernel=self.kernel, trend=self.trend, warp=warp, evidence=evidence, nugget=nugget)
         if self.plain:
             model = dataclasses.replace(model, warp=False, screen=False, nugget="none", plain=True)

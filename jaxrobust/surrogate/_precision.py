@@ -33,7 +33,9 @@ def in_double(function: Callable[[Any, Array], Any], arrays: Any, points: Array)
     @rounded.defjvp
     def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
         change = tangents[1][..., None, :]
-        return rounded(*primals), jax.tree.map(lambda j: (j * change).sum(-1), in_double(slopes, *primals))
+        return rounded(*primals), jax.tree.map(
+            lambda j: (j * change).sum(-1).astype(points.dtype), in_double(slopes, *primals)
+        )
 
     with jax.enable_x64(True):
         return rounded(arrays, points)

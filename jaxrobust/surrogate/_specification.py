@@ -23,7 +23,8 @@ class Specification:
 
     Args:
         kernel, trend: as in `rb.kriging.fit`.
-        warp: fit a monotone transform of the output, from linear to logarithmic.
+        warp: fit a monotone transform of the output, from linear to logarithmic. With "high", that of an
+            objective tames only its high values, which leaves a minimum as distinct as it is.
         evidence: the gain in log likelihood that the transform must bring.
         screen: look for clipped values, stand-ins and outliers, and model them as such.
         nugget: for a simulator without noise. "guard" is fitted, and stays tiny unless the data insist. "sharp" is
@@ -34,7 +35,7 @@ class Specification:
 
     kernel: Kernel = Blend()  # noqa: RUF009
     trend: str = "constant"
-    warp: bool = True
+    warp: bool | str = True
     evidence: int = 0
     screen: bool = True
     nugget: str = "guard"
@@ -44,6 +45,8 @@ class Specification:
         if not isinstance(self.kernel, Kernel):
             raise TypeError(f"kernel must be such as rb.kriging.Matern52(), got {self.kernel!r}")
         checks.choice("trend", self.trend, TRENDS)
+        if self.warp not in (True, False, "high"):
+            raise ValueError(f'warp must be True, False or "high", got {self.warp!r}')
         checks.choice("nugget", self.nugget, ("guard", "sharp", "none"))
 
     def _family(self, problem: Task) -> Family:
@@ -52,8 +55,10 @@ class Specification:
         if isinstance(problem.noise, str) and not problem._returns_noise:
             noise = "estimate"
         kernel = Levelled(self.kernel, problem.space.coarse) if problem.space.coarse else self.kernel
-        size, warp = problem.space.model_size, self.warp and exact
-        return Family(kernel, self.trend, size, noise, not self.plain, warp, self.evidence)
+        size, warp = problem.space.model_size, bool(self.warp) and exact
+        return Family(
+            kernel, self.trend, size, noise, not self.plain, warp, self.evidence, low_tails=self.warp != "high"
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -77,9 +77,14 @@ class EGO(Composed[Problem]):
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         schedule = SELDOM if problem.noise is None else Schedule(passes=SELDOM.passes)
-        return self._compose(evidence=3, nugget="sharp", schedule=schedule, per_variable=10 if self.plain else 5)
+        return self._compose(
+            warp="high", evidence=3, nugget="sharp", schedule=schedule, per_variable=10 if self.plain else 5
+        )
 
-    def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
+    def remember(self, problem: Problem, key: Array) -> Array:
+        return jnp.array(False)
+
+    def propose(self, posterior: Posterior[Problem], was_small: Any, key: Array) -> Proposal:
         problem, left = posterior.problem, posterior.calls_left
 
         # 1. The best feasible value so far.
@@ -106,16 +111,15 @@ class EGO(Composed[Problem]):
         limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
         x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
 
-        # 3. Stop when EI is small, with the deviation that the recent errors bear out.
+        # 3. Stop when EI is small, if refined twice running, with the deviation that the recent errors bear out.
         # The score of a closing call is not the true EI.
         slope = 1 if posterior.cost else posterior.known[0].warp.slope(incumbent.values[0])
         doubt = posterior.known.model.variance[0] / posterior.planned.model.variance[0]
         means, stds = _moments(posterior, posterior.planned, x)
         raised, own = (self._gain(posterior, means[0], k * stds[0], best, closing) for k in (jnp.sqrt(doubt), 1))
         improvement = jnp.exp(raised - own - loss) / slope * (1 if self.relative else posterior.objective_range)
-        return Proposal(
-            x, incumbent.w, incumbent.stop_if((improvement < self.tolerance) & incumbent.feasible & ~closing)
-        )
+        small = (improvement < self.tolerance) & incumbent.feasible & ~closing
+        return Proposal(x, incumbent.w, incumbent.stop_if(small & (was_small | (not self.refined))), small)
 
     def _incumbent(self, posterior: Posterior[Problem], key: Array) -> tuple[Estimate, Array]:
         """The answer and its level. With noise they are read from the posterior, never from one draw."""

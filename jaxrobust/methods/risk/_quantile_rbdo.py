@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import Z95, Chance, Problem, checks, is_joint
+from jaxrobust._statement import Z95, Chance, Problem, check_kind, checks, is_joint
 from jaxrobust.methods.risk._cases import renewed
 from jaxrobust.methods.risk._risk_bounds import ACTIVE, OPTIMISM, PATIENCE, Memory, RiskBounds
 from jaxrobust.methods.risk._risks import COARSE, Risks
@@ -104,6 +104,10 @@ class QuantileRBDO(RiskBounds):
     def paper(cls, **settings: Any) -> Self:
         """The two stages of Lucor's slides, on 10,000 independent samples."""
         return cls(**{"plain": True, "kernel": kriging.Matern52(), "local": "accuracy", "samples": 10_000, **settings})
+
+    def prepare(self, problem: Problem, budget: int, earlier: int = 0) -> Self:
+        check_kind(self, problem)
+        return super().prepare(problem, budget, earlier)
 
     def loop(self, problem: Problem) -> Loop[Problem]:
         return self._compose(rule=TwoStage(self.samples, self.doubt) if self.local == "accuracy" else self)
