@@ -4,6 +4,7 @@ import ast
 import doctest
 import importlib
 import re
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -13,7 +14,8 @@ import pytest
 import jaxrobust as rb
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TESTED_APART = ("other-models",)
 SOURCES = sorted((ROOT / "jaxrobust").rglob("*.py"))
 LAYERS = """_disk _statement search kriging criteria surrogate methods _runners _analysis problems _files _comparison
     _simulators _campaign _report _cli plot __main__""".split()  # noqa: SIM905
@@ -24,7 +26,9 @@ def examples(page):
 
 
 @pytest.mark.default_precision
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if examples(page) and page.stem not in TESTED_APART], ids=lambda page: page.name
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = types.ModuleType("example")
@@ -46,11 +50,12 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_reference_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
+def test_the_manual_builds_without_a_broken_link_and_its_reference_names_everything_public(tmp_path):
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path], cwd=ROOT, check=True)
+    text = (tmp_path / "reference" / "api.html").read_text()
     modules = [value for name in rb.__all__ if isinstance(value := getattr(rb, name), types.ModuleType)]
-    names = [name for module in (rb, *modules) for name in module.__all__]
-    assert [name for name in names if not re.search(rf"`(rb\.)?{name}\b", text)] == []
+    names = [f"{module.__name__}.{name}" for module in (rb, *modules) for name in module.__all__]
+    assert [name for name in names if f'id="{name}"' not in text] == []
 
 
 def imports():

@@ -122,5 +122,7 @@ def test_a_declared_ceiling_makes_a_stand_in_of_any_size():
 def test_bounds_on_a_model_that_is_nearly_certain_leave_it_where_it_is():
     points = np.vstack([np.random.default_rng(0).uniform(-4, 4, (30, 2)), [[-4, -3.5], [-3.5, -4], [-3.9, -3.6]]])
     values = np.minimum(margin(points.T).round(2), 8.3)
-    result = rb.failure_probability(margin, PLANE, below=0, budget=1, data=(points, values), censored={"g": (None, 8.3)})
+    result = rb.failure_probability(
+        margin, PLANE, below=0, budget=1, data=(points, values), censored={"g1": (None, 8.3)}
+    )
     np.testing.assert_allclose(result.model.predict(points)[0][:, 0], values, atol=0.03)
