@@ -214,7 +214,8 @@ class Family:
             residual = regress(inverse @ _system(decoded, sample)[2], inverse @ basis).residual
             return nan_to_worst(self._misfit(decoded, sample, basis, residual @ residual))
 
-        return position.at[-2:].set(warps[jax.lax.argmin(jax.vmap(misfit)(warps), 0, jnp.int32)])
+        misfits = jax.vmap(misfit)(warps)  # an argmin of doubles cannot be lowered within a float32 program
+        return position.at[-2:].set(warps[jax.lax.argmax(misfits == misfits.min(), 0, jnp.int32)])
 
     def tune(
         self,

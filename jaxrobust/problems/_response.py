@@ -28,7 +28,9 @@ class Response:
             x, u = row[:size], row[size:]
             if problem.perturbation is not None:
                 x, u = x + u[:size], u[size:]
-            return jnp.asarray(function(x) if problem.environment is None else function(x, u)).reshape(-1)
+            arguments = [x, u][: 1 + (problem.environment is not None)]
+            arguments += [problem.parameters.tree] if problem.parameters else []
+            return jnp.asarray(function(*arguments)).reshape(-1)
 
         self._batch = jax.jit(jax.vmap(outputs))
 
