@@ -48,6 +48,7 @@ REPORTED = {
     "clean": margin,
     "skewed": lambda u: np.exp(3 * margin(u)) - 1,
     "clipped": lambda u: min(margin(u), 1.0),
+    "clipped at the threshold": lambda u: min(margin(u), 0.0),
     "stand-in": lambda u: 1e10 if margin(u) > 5 else margin(u),
     "stand-in where it fails": lambda u: -1e10 if margin(u) < -0.5 else margin(u),
     "rounded": lambda u: float(f"{margin(u) + 5:.3g}") - 5,

@@ -112,7 +112,9 @@ class AKIS(Composed[Reliability]):
         interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, unseen, 0)), 0, 1)
 
         # 4. Call the doubtful point that is most correlated with the others.
-        candidates, _ = doubtful(jnp.where(posterior.calls_made % 4 == 0, wary, log_doubt))
+        # Where safe calls give only a bound, it is the failing side that teaches.
+        share = log_doubt - jnp.where(_mostly_bounds(posterior), 30 * (mean < 0), 0)
+        candidates, _ = doubtful(jnp.where(posterior.calls_made % 4 == 0, wary, share))
         means, stds = excesses(problem, posterior.planned, place(candidates))
         deciding = jnp.arange(len(means))[:, None] == (means / stds).argmax(0)[None]
         gains = (_correlations(posterior.planned, place(candidates)) ** 2 * deciding[:, None]).sum((0, 2))
@@ -149,6 +151,12 @@ def _worst_case(posterior: Posterior[Reliability], in_case: Any, memory: Memory,
     fresh = posterior.space.cover(corners(jax.random.uniform(key, memory.case.shape), 16))
     candidates = jnp.concatenate([memory.case[None], fresh])
     return descend(log_safety, candidates[jax.lax.map(log_safety, candidates).argmin()], 8).x
+
+
+def _mostly_bounds(posterior: Posterior[Reliability]) -> Array | bool:
+    """Whether most calls are censored on the safe side."""
+    data = posterior.data
+    return data.marks is not None and 2 * (posterior.problem.sign * data.marks < 0).any(1).sum() > data.ok.sum()
 
 
 def _probes_needed(posterior: Posterior[Reliability]) -> int:
