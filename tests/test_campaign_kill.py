@@ -19,6 +19,7 @@ def finished(path):
 
 @pytest.mark.default_precision
 @pytest.mark.skipif("forkserver" not in multiprocessing.get_all_start_methods(), reason="needs POSIX processes")
+@pytest.mark.slow
 def test_twenty_kills_lose_and_repeat_nothing(tmp_path):
     """Kills fall during start-up, calls, commits and fits, with the cached state fresh, stale or missing."""
     context = multiprocessing.get_context("forkserver")

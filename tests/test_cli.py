@@ -91,6 +91,7 @@ def solved(statement, function):
     return json.loads(command("solve", "p.toml", "--no-figure", "--json"))
 
 
+@pytest.mark.slow
 def test_a_mean_from_a_problem_file():
     statement = "budget = 20\n[design]\nx = [0, 4]\n[environment]\nu = { mean = 1, std = 0.5 }"
     answer = solved(statement, "def f(x, u): return (x[0] - u[0]) ** 2")

@@ -49,6 +49,7 @@ def test_akmcs_on_a_series_system_above_thresholds(learning):
     assert result.status == rb.Status.CONVERGED
 
 
+@pytest.mark.slow
 def test_akmcs_resolves_ripples_that_could_pass_for_noise():
     def g(u):
         return 6 - u[0] ** 2 + 4 * np.cos(9 * u[0])

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 import stated_problems
 import trade_offs
+from hypothesis import given
+from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxrobust as rb
 from jaxrobust._campaign.problem_file import read_problem_file
+from jaxrobust._statement import join, split
 
 pytestmark = pytest.mark.default_precision
 
@@ -250,3 +253,26 @@ def test_a_problem_file_states_what_python_does(tmp_path):
     np.testing.assert_allclose(
         read.space.point(jnp.asarray(x), jnp.asarray(w)), stated.space.point(jnp.asarray(x), jnp.asarray(w))
     )
+
+
+DESIGNS = [rb.Box(1, 3), rb.Box(0.01, 10, log=True), rb.Levels([1, 2, 5])]
+ERRORS = [rb.Box(-0.1, 0.1), rb.Normal(0, 0.1), rb.Scenarios([-0.1, 0.1]), rb.Samples([-0.1, 0, 0.1])]
+SURROUNDINGS = [rb.Box(1, 100, log=True), rb.Ball(1, [0, 0]), rb.Gumbel(1, 0.1), rb.Scenarios([[1, 0], [0, 2]])]
+
+
+@given(st.sampled_from(DESIGNS), st.sampled_from(ERRORS), st.booleans(), st.sampled_from(SURROUNDINGS))
+def test_any_mix_of_variables_maps_to_the_cube_and_back_with_its_numbers_traced(design, error, relative, environment):
+    problem = rb.Problem(
+        None,
+        {"a": design, "c": rb.Choice(["p", "q"])},
+        {"u": environment},
+        perturbation={"a": rb.Relative(error) if relative else error},
+    )
+    skeleton, numbers = split(problem.posed(), lift=True)
+
+    def there_and_back(numbers):
+        space = join(skeleton, numbers).space
+        x, w = space.lattice.snap(jnp.full(space.design_size, 0.4)), jnp.full(space.scenario_size, 0.6)
+        return space.embed(x, w), space.unit(space.point(x, w))
+
+    np.testing.assert_allclose(*jax.jit(there_and_back)(numbers), atol=1e-9)

@@ -46,6 +46,7 @@ def check_against_differences(call, theta, benchmark):
     return jacobian
 
 
+@pytest.mark.slow
 def test_the_absorber_whose_two_peaks_tie():
     benchmark = rb.problems.get("absorber")
     problem = rb.Problem(absorber, benchmark.problem.design, benchmark.problem.environment)

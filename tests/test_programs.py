@@ -70,6 +70,7 @@ def test_a_second_problem_of_a_known_shape_is_not_traced(solve):
     assert found == pytest.approx(truth, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_run_maps_over_bounds_and_settings():
     def solve(r, kappa):
         problem = rb.Problem(lambda x, u: (x[0] - u[0]) ** 2, rb.Box(0, 4), rb.Box(0, r))

@@ -7,6 +7,7 @@ from scipy import stats
 import jaxrobust as rb
 
 
+@pytest.mark.slow
 def test_the_mean_prefers_the_broad_well():
     benchmark = rb.problems.get("two-wells")
     runs = rb.study(benchmark.problem, 5, 40)

@@ -71,10 +71,16 @@ def main(traceback: bool) -> None:
     """
 
 
-def _actions() -> Any:
-    from jaxrobust._cli import actions
+def _runs() -> Any:
+    from jaxrobust._cli import runs
 
-    return actions
+    return runs
+
+
+def _records() -> Any:
+    from jaxrobust._cli import records
+
+    return records
 
 
 def _options(*options: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -109,14 +115,14 @@ _shown = _options(
 @main.command()
 def problems() -> None:
     """List the benchmark problems."""
-    _actions().list_problems()
+    _runs().list_problems()
 
 
 @main.command()
 @click.argument("name", required=False)
 def methods(name: str | None) -> None:
     """List the methods, or describe one and its settings."""
-    _actions().list_methods(name)
+    _runs().list_methods(name)
 
 
 @main.command()
@@ -137,7 +143,7 @@ def check(**options: Any) -> None:
 
     Variables that are not given take their central values. The call is no part of a campaign.
     """
-    _actions().check(**options)
+    _records().check(**options)
 
 
 @main.command()
@@ -155,7 +161,7 @@ def solve(**options: Any) -> None:
     finish: the same command resumes it, and a higher --budget continues it. Limits, measures, formulas, ranges and
     the method may be edited in between; every call is kept.
     """
-    _actions().solve(**options)
+    _runs().solve(**options)
 
 
 @main.command()
@@ -169,7 +175,7 @@ def study(**options: Any) -> None:
 
     PROBLEM is a benchmark, or a problem file whose simulator is written with jax.numpy.
     """
-    _actions().study(**options)
+    _runs().study(**options)
 
 
 @main.command()
@@ -187,7 +193,7 @@ def compare(**options: Any) -> None:
 
     Each PROBLEM is as for `study`. Give --method once for each method.
     """
-    _actions().compare(**options)
+    _runs().compare(**options)
 
 
 @main.command()
@@ -200,7 +206,7 @@ def ask(**options: Any) -> None:
 
     Answer them with `tell`, or fill in the blank cells and `import` the file.
     """
-    _actions().ask(**options)
+    _records().ask(**options)
 
 
 @main.command()
@@ -213,7 +219,7 @@ def tell(**options: Any) -> None:
 
     Give every output, and either --call or every variable. A point that was never asked costs no call.
     """
-    _actions().tell(**options)
+    _records().tell(**options)
 
 
 @main.command()
@@ -221,7 +227,7 @@ def tell(**options: Any) -> None:
 @click.option("--call", "calls", type=int, multiple=True, help="Only this call.  [default: every failed call]")
 def retry(**options: Any) -> None:
     """Have failed calls made again, at no further cost."""
-    _actions().retry(**options)
+    _records().retry(**options)
 
 
 @main.command()
@@ -230,7 +236,7 @@ def retry(**options: Any) -> None:
 @click.option("--row", type=int, help="Or the row of `export`, for data that were never asked.")
 def withdraw(**options: Any) -> None:
     """Take back a mistaken outcome. The campaign's history keeps it."""
-    _actions().withdraw(**options)
+    _records().withdraw(**options)
 
 
 @main.command("import")
@@ -243,7 +249,7 @@ def import_(**options: Any) -> None:
 
     They answer pending calls, or count as earlier data. Rows that the campaign already holds are passed over.
     """
-    _actions().import_table(**options)
+    _records().import_table(**options)
 
 
 @main.command()
@@ -253,7 +259,7 @@ def import_(**options: Any) -> None:
 @click.option("--force", is_flag=True, help="Replace TABLE if it exists.")
 def export(**options: Any) -> None:
     """Write the evaluations as CSV, to TABLE or the screen; as a workbook if TABLE ends with .xlsx."""
-    _actions().export(**options)
+    _records().export(**options)
 
 
 @main.command()
@@ -261,7 +267,7 @@ def export(**options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print it as JSON.")
 def status(**options: Any) -> None:
     """Show how far a campaign is, even while it runs."""
-    _actions().status(**options)
+    _records().status(**options)
 
 
 @main.command()
@@ -274,7 +280,7 @@ def verify(**options: Any) -> None:
 
     Its calls are stored, so the same command resumes. It exits with 4 if they contradict the answer.
     """
-    _actions().verify(**options)
+    _records().verify(**options)
 
 
 @main.command()
@@ -284,4 +290,4 @@ def verify(**options: Any) -> None:
 @click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
 def report(**options: Any) -> None:
     """Print the answer so far and write an HTML report."""
-    _actions().report(**options)
+    _records().report(**options)

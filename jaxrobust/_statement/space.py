@@ -88,7 +88,7 @@ class Space:
                 varies = block.source.varies | self._shaken[own]
                 checks.assign(part, lower=lower[own], upper=upper[own], varies=varies, log=log)
                 if log:
-                    checks.assign(part, lower=library(lower).maximum(lower[own], 1e-2 * block.lower))
+                    checks.assign(part, lower=library((lower, block.lower)).maximum(lower[own], 1e-2 * block.lower))
             parts.append(part)
         return Blocks(parts)
 
