@@ -123,6 +123,8 @@ class Simultaneous(Composed[Problem]):
         error = jnp.sqrt(variance + output.slack) + (
             0 if _closed_form(problem, output.model) else _quadrature_error(posterior, best_x)
         )
+        if not self.plain and problem.noise is None:  # the model's errors cancel in Z less well than its kernel says
+            error += posterior.lately(posterior.errors)[0] / jnp.sqrt(posterior.calls_made)
         low, value, high = output.value(best + SPREAD * jnp.arange(-1, 2) * error)
         feasible = posterior.cheap(best_x).max(initial=0) <= 0
         estimate = Estimate(best_x, centre, value[None], jnp.stack([low, high]), feasible)
