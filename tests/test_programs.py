@@ -1,5 +1,6 @@
 """One program for each shape: in memory, on disk, and never stale."""
 
+import collections
 import contextlib
 import os
 import subprocess
@@ -144,6 +145,14 @@ def test_programs_in_memory_are_bounded(monkeypatch):
     for shift in range(4):
         assert rb.verify(rb.Problem(lambda x, shift=shift: x[0] + shift, rb.Box(0, 1)), [0]).nominal == shift
     assert len(programs._memory) == 4
+
+
+def test_programs_give_way_when_memory_mappings_run_short(monkeypatch):
+    monkeypatch.setattr(programs, "_memory", collections.OrderedDict.fromkeys(range(60)))
+    monkeypatch.setattr(programs.xla, "short_of_mappings", lambda: True)
+    monkeypatch.setattr(jax, "clear_caches", lambda: None)  # which the other tests would pay for
+    assert rb.verify(rb.Problem(lambda x: x[0] + 7, rb.Box(0, 1)), [0]).nominal == 7
+    assert 0 not in programs._memory and len(programs._memory) < 45
 
 
 @pytest.fixture

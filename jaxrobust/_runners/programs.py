@@ -23,6 +23,7 @@ from jaxrobust._runners.user_code import Frozen, fingerprint
 from jaxrobust._statement import Parameters, Problem, Task, checks, digest, foreign_parts, join, split, unrounded
 
 MAX_PROGRAMS = 96  # entries in memory, two for each program; a large one takes about a thousand memory mappings
+IN_USE = 16  # the entries that one run needs
 
 _memory: collections.OrderedDict[Any, Any] = collections.OrderedDict()
 _watched: dict[Any, list[Any]] = {}  # the fingerprint of each of the user's parts
@@ -38,8 +39,18 @@ def _recall(key: Any, build: Callable[[], Any]) -> Any:
             _memory.popitem(last=False)
     with lock:
         if not held:
+            _make_room()
             held.append(build())
     return held[0]
+
+
+def _make_room() -> None:
+    if xla.short_of_mappings():
+        with _guard:
+            for _ in range((len(_memory) - IN_USE) // 2):
+                _memory.popitem(last=False)
+        jax.clear_caches()
+        gc.collect()
 
 
 def _forget() -> None:

@@ -6,6 +6,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -113,6 +114,16 @@ def _cpu_options() -> dict[str, Any]:
     if jax.config.values.get("jax_disable_most_optimizations"):  # the user has asked for less still
         chosen.pop("xla_backend_optimization_level", None)
     return chosen
+
+
+def short_of_mappings() -> bool:
+    """Each compiled kernel takes memory mappings, and XLA aborts the process when Linux has none left to give."""
+    try:
+        return (
+            Path("/proc/self/maps").read_bytes().count(b"\n") > int(Path("/proc/sys/vm/max_map_count").read_text()) // 2
+        )
+    except OSError:
+        return False
 
 
 def compile_afresh(lowered: Any) -> Any:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Doubt, Shifted
+from jaxrobust._statement import Doubt, Shifted, Status
 from jaxrobust.surrogate._data import CLIPPED, OUTLIER, STAND_IN
 from jaxrobust.surrogate._hazard import share_failing
 from jaxrobust.surrogate._posterior import Output, Posterior
@@ -45,6 +45,9 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
             data = posterior.data._replace(failed=bounded, repeats=posterior.data.repeats * ~bounded)
             nearest = posterior.hazard._replace(data=data, metric=jnp.eye(data.z.shape[1]))
             doubts |= Doubt.CENSORED.when(share_failing(nearest, posterior.space, estimate.x) > 0)
+    if problem.kind == "reliability" and not posterior.plain:  # doubts that a few more calls will settle
+        early = (estimate.status == Status.CONVERGED) & (doubts & (Doubt.MOVING | Doubt.EXTRAPOLATION) != 0)
+        estimate = estimate._replace(status=jnp.where(early, Status.RUNNING, estimate.status).astype(jnp.int32))
     return estimate._replace(doubts=doubts)
 
 

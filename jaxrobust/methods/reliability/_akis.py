@@ -108,12 +108,14 @@ class AKIS(Composed[Reliability]):
         reached = jnp.where(
             posterior.data.ok, jnp.abs(to_score(posterior.data.z) * problem.space.scored[None]).max(1), 0
         ).max()
-        unseen = jnp.maximum(20 * plausible, jax.scipy.special.ndtr(-jnp.minimum(reached, 6)))
-        interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, unseen, 0)), 0, 1)
+        bound = jnp.maximum(20 * plausible, jax.scipy.special.ndtr(-jnp.minimum(reached, 6)))
+        interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, bound, 0)), 0, 1)
 
         # 4. Call the doubtful point that is most correlated with the others.
-        # Where safe calls give only a bound, it is the failing side that teaches.
-        share = log_doubt - jnp.where(_mostly_bounds(posterior), 30 * (mean < 0), 0)
+        # It is on the failing side if safe calls give only a bound, or if all that is lacking is a call there.
+        failing = (problem.excess(posterior.data.y[:, :, 0]) >= 0).any(1)
+        unseen = ~(posterior.data.ok & failing).any() & ~posterior.data.failed.any()
+        share = log_doubt - jnp.where(_mostly_bounds(posterior) | (unseen & final), 30 * (mean < 0), 0)
         candidates, _ = doubtful(jnp.where(posterior.calls_made % 4 == 0, wary, share))
         means, stds = excesses(problem, posterior.planned, place(candidates))
         deciding = jnp.arange(len(means))[:, None] == (means / stds).argmax(0)[None]
@@ -130,9 +132,8 @@ class AKIS(Composed[Reliability]):
             probing, lambda: _emptiest(posterior, functools.partial(in_case, None), radius, p > 0.5, keys[5]), w
         )
 
-        failing = (problem.excess(posterior.data.y[:, :, 0]) >= 0).any(1)
-        unseen = Doubt.EXTRAPOLATION.when(~(posterior.data.ok & failing).any() & ~posterior.data.failed.any())
-        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=unseen)
+        doubts = Doubt.EXTRAPOLATION.when(unseen)
+        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=doubts)
         estimate = estimate if case is None else estimate._replace(scenarios=case)
         estimate = losses.widened(estimate, place(scores), log_weights, mean > 0) if losses else estimate
         tight = jnp.where(narrow, memory.tight + 1, 0)
