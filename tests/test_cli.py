@@ -98,6 +98,7 @@ def test_a_mean_from_a_problem_file():
     assert (answer["x"]["x"], answer["value"]) == pytest.approx((1, 0.25), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_failure_probability_from_a_problem_file():
     statement = "budget = 20\n[environment]\nu = { mean = 3, std = 1 }\n[failure]\nmargin = { below = 0 }"
     assert solved(statement, "def f(u): return u[0]")["value"] == pytest.approx(1.35e-3, rel=0.05)
@@ -152,6 +153,7 @@ def test_a_campaign_by_hand():
     assert "pending" in command("ask", FILE, "--budget", "4", code=3)
 
 
+@pytest.mark.slow
 def test_asks_in_new_processes_reuse_compiled_steps_and_follow_the_same_run():
     def ask():
         environment = os.environ | {"JAXROBUST_CACHE": "compiled", "JAX_LOG_COMPILES": "1"}

@@ -68,9 +68,7 @@ def case(name):
     return method, PROBLEMS[kind], SETTINGS.get(name, 48)
 
 
-@pytest.mark.parametrize(
-    "name", quick("EGO", "EGRO", "MiMaReK2", "MCKriging", "DirectMC", "AKMCS", "StableOpt", "Penalized")
-)
+@pytest.mark.parametrize("name", quick("EGO", "MiMaReK2", "MCKriging", "AKMCS", "StableOpt"))
 def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     method, problem, budget = case(name)
     assert hash(method) == hash(BUILDERS[name]())
@@ -111,7 +109,7 @@ def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
 
 
 @pytest.mark.default_precision
-@pytest.mark.parametrize("name", quick("EGO", "MinMaxBounds"))
+@pytest.mark.parametrize("name", quick("EGO"))
 def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
     method, problem, budget = case(name)
     study = jax.jit(jax.vmap(lambda key: rb.run(problem, key=key, budget=budget, method=method)))

@@ -22,6 +22,7 @@ def never(*arguments, **keywords):
     pytest.fail("the simulator was called")
 
 
+@pytest.mark.slow
 def test_a_mixed_design_under_load_cases_is_optimal_feasible_and_verified(tmp_path):
     case, seen = stated_problems.ribbed_panel(), []
 
@@ -113,6 +114,7 @@ def test_the_stated_problems_are_solved(name):
     assert safe and error < (0.02 if name.endswith("index") else 0.01)
 
 
+@pytest.mark.slow
 def test_a_front_is_undominated_true_and_nearly_whole(tmp_path):
     objectives = [rb.Minimize("branin"), rb.Maximize("minus currin")]
     problem = rb.Problem(

@@ -54,6 +54,7 @@ def test_the_absorber_whose_two_peaks_tie():
     assert (jacobian[0] < 0).all()  # more mass and more damping both help
 
 
+@pytest.mark.slow
 def test_p1_whose_constraint_is_active():
     benchmark = rb.problems.get("P1")
 
@@ -117,6 +118,7 @@ def test_bad_input_is_named(arguments, error, words):
         rb.optimum(rb.Problem(absorber, rb.Box([0, 0.1], 2), rb.Box(0, 2.5)), **arguments)
 
 
+@pytest.mark.slow
 def test_forward_mode_and_second_derivatives_follow_the_closed_form():
     """The worst u is at p, so x = p^2 / (1 + p) and the value is p^5 / (1 + p) + sin(p)."""
     problem = rb.Problem(

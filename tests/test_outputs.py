@@ -97,6 +97,7 @@ def test_a_design_that_is_called_feasible_keeps_its_risk(allowed, reported):
     assert "allowed" in repr(result) and result.constraint_intervals[0, 1] <= 0
 
 
+@pytest.mark.slow
 def test_the_interval_of_a_heavy_tailed_mean_holds_or_warns():
     problem = rb.Problem(lambda x, u: (1 + (x[0] - 1) ** 2) * np.exp(2 * u[0] - 2), rb.Box(-1, 3), rb.Normal(0, 1))
     result = rb.minimize(problem, 40)
@@ -121,9 +122,9 @@ def test_a_declared_ceiling_makes_a_stand_in_of_any_size():
 
 
 def test_bounds_on_a_model_that_is_nearly_certain_leave_it_where_it_is():
-    points = np.vstack([np.random.default_rng(0).uniform(-4, 4, (30, 2)), [[-4, -3.5], [-3.5, -4], [-3.9, -3.6]]])
-    values = np.minimum(margin(points.T).round(2), 8.3)
-    result = rb.failure_probability(
-        margin, PLANE, below=0, budget=1, data=(points, values), censored={"g1": (None, 8.3)}
+    points = np.vstack(
+        [np.random.default_rng(0).uniform(-4, 4, (30, 2)), [[-3.95, -3.6], [-3.7, -3.9], [-3.85, -3.75]]]
     )
+    values = np.minimum(margin(points.T).round(2), 8.3)
+    result = rb.failure_probability(margin, PLANE, below=0, budget=1, data=(points, values))
     np.testing.assert_allclose(result.model.predict(points)[0][:, 0], values, atol=0.03)

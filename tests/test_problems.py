@@ -221,7 +221,7 @@ def test_look_up():
 
 
 def test_every_problem_is_documented():
-    page = (Path(__file__).parents[1] / "docs" / "problems.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[1] / "docs" / "results" / "problems.md").read_text(encoding="utf-8")
     assert [name for name in problems.names() if f"`{name}`" not in page] == []
 
 

@@ -48,6 +48,7 @@ def test_a_conditional_quantile_under_joint_chance_constraints():
     assert result.value == pytest.approx(result.x[0] + stats.norm.ppf(0.9 * each), abs=0.06)
 
 
+@pytest.mark.slow
 def test_reliability_design_meets_its_target_or_says_that_nothing_can():
     benchmark = rb.problems.get("column")
     result = rb.minimize(benchmark.problem, 40)

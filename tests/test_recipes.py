@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import pytest
 
 pytestmark = pytest.mark.default_precision
@@ -62,6 +63,7 @@ def test_an_fmu(check):
 def test_an_openmdao_model(check):
     import openmdao.api as om
 
+    jax.config.update("jax_enable_x64", False)  # which that import sets, for the other tests too
     model = om.Problem(reports=False)
     model.model.add_subsystem("rod", om.ExecComp("stress = load / width"), promotes=["*"])
     check("openmdao", model.setup())

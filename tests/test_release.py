@@ -22,6 +22,8 @@ def test_every_released_name_takes_the_released_arguments():
     now = stored.interface()
     assert [name for name in EXPECTED["interface"] if name not in now] == []
     for name, released in EXPECTED["interface"].items():
+        if name.endswith("Status"):  # an enumeration has the signature that its version of Python gives it
+            continue
         present = {parameter[0]: (place, *parameter[1:]) for place, parameter in enumerate(now[name])}
         for place, (parameter, kind, optional) in enumerate(released):
             found = present.pop(parameter)

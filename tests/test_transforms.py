@@ -13,7 +13,7 @@ import jaxrobust as rb
 
 PAGE = (Path(__file__).parents[1] / "docs" / "how-to" / "differentiate.md").read_text()
 ROWS = {
-    name: cells.split(" | ") for name, cells in re.findall(r"^\| `(\S+)` \| ((?:yes|no) .*) \|$", PAGE, re.MULTILINE)
+    name: cells.split(" | ") for name, cells in re.findall(r"^\| `(\S+)` \| ((?:yes|no) \| .*) \|$", PAGE, re.MULTILINE)
 }
 STRATEGY, GRID = rb.methods.OnePlusOne(), np.linspace(0, 3, 12)[:, None]
 

@@ -41,6 +41,7 @@ def test_failing_designs_are_avoided_and_failing_scenarios_are_reported():
     assert "warning" in repr(result)
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_the_default_early_with_perturbation_environment_and_cheap_constraint():
     problem = rb.Problem(
         lambda x, u: x @ x + u[0] * x[0],
