@@ -31,9 +31,11 @@ def table_2(names, runs):
             result, gaps = found.studies[name, "EGRO"], found.regrets[name, "EGRO"][:, -1]
             places, gap = (vector(part.mean(0)) for part in (result.x, result.u)), gaps[np.isfinite(gaps)].mean()
             counts = result.calls.mean(), calls, percent(np.isinf(gaps)), infeasible
-            yield name, *places, with_spread(result.value), value, gap, *counts
+            violation = rb.problems.get(name).true_values(result.x)[:, 1:].max(initial=0)
+            yield name, *places, with_spread(result.value), value, gap, *counts, violation
 
-    table(["", "mean x", "mean u", "value", "paper", "true gap", "calls", "paper", "infeasible", "paper"], rows())
+    counts = ["calls", "paper", "infeasible", "paper", "worst violation"]
+    table(["", "mean x", "mean u", "value", "paper", "true gap", *counts], rows())
 
 
 def figures(runs):
@@ -41,10 +43,10 @@ def figures(runs):
     first, *others = figure.subplots(1, 3)
     ratios = [studied(name, runs).studies[name, "EGRO"].value / rb.problems.get(name).optimum for name in names]
     first.errorbar(names, np.mean(ratios, 1), np.std(ratios, 1, ddof=1), fmt="o", capsize=4)
-    first.set(ylabel="reported over true optimum, mean and SD")
+    first.set(ylabel="reported over true optimum")
     for ax, initial in zip(others, (10, 40), strict=True):
         result = rb.minimize(benchmark.problem, 100, method=rb.methods.EGRO.paper(initial=initial))
-        rb.plot.convergence(result, truth=benchmark.optimum, ax=ax).set(title=f"P1 from {initial} points")
+        rb.plot.convergence(result, truth=benchmark.optimum, ax=ax).set(xlabel=f"calls on P1, from {initial} points")
     save_figure(figure, "rehman")
 
 
