@@ -60,6 +60,7 @@ def test_lists():
     assert "constraint_rule" in command("methods", "ego")
 
 
+@pytest.mark.slow
 def test_the_starter_runs_as_it_is_and_is_never_overwritten():
     command("init", "my beam")
     answer = json.loads(command("solve", "my beam.toml", "--json"))

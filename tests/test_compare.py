@@ -48,6 +48,7 @@ def test_a_sweep_of_parameters_and_settings_is_one_program(mode, tmp_path):
     np.testing.assert_array_equal(rb.load_study(tmp_path / "case-1").x, first[1].x)
 
 
+@pytest.mark.slow
 def test_one_simulator_with_parameters_serves_the_runners_and_the_optimum():
     def solved(centre):
         return rb.run(case(centre), key=jax.random.key(0), budget=300, method=rb.methods.OnePlusOne()).value

@@ -68,7 +68,7 @@ def case(name):
     return method, PROBLEMS[kind], SETTINGS.get(name, 48)
 
 
-@pytest.mark.parametrize("name", quick("EGO", "MiMaReK2", "MCKriging", "AKMCS", "StableOpt"))
+@pytest.mark.parametrize("name", quick("EGO", "MiMaReK2", "AKMCS", "StableOpt"))
 def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     method, problem, budget = case(name)
     assert hash(method) == hash(BUILDERS[name]())

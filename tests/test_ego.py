@@ -17,6 +17,7 @@ def in_small_disc(x):
     return [x[0] + x[1], (x[0] - 0.8) ** 2 + (x[1] - 0.8) ** 2 - 0.01]
 
 
+@pytest.mark.slow
 def test_branin_is_solved_to_high_accuracy():
     benchmark = rb.problems.get("branin")
     runs = rb.study(benchmark.problem, 200, 40, seed=2)
@@ -39,6 +40,7 @@ def test_an_infeasible_answer_says_so():
     assert "NO" in repr(result)
 
 
+@pytest.mark.slow
 def test_cheap_constraints_hold_at_every_call_and_a_cheap_objective_costs_none():
     problem = rb.Problem(
         lambda x: 0.2 - x[0] * x[1],

@@ -32,6 +32,7 @@ def test_the_default_is_accurate(g, truth):
 
 
 @pytest.mark.parametrize("method", [None, rb.methods.AKMCS(max_population=100_000)], ids=["default", "AK-MCS"])
+@pytest.mark.slow
 def test_certain_failure_is_one_and_no_failure_is_only_a_bound(method):
     assert estimate(lambda u: -1 - 0.01 * u @ u, method=method).probability == 1
     result = estimate(lambda u: 5 + 0.01 * u @ u, method=method)
@@ -40,6 +41,7 @@ def test_certain_failure_is_one_and_no_failure_is_only_a_bound(method):
 
 
 @pytest.mark.parametrize("learning", ["EFF", "contour"])
+@pytest.mark.slow
 def test_akmcs_on_a_series_system_above_thresholds(learning):
     method = rb.methods.AKMCS(learning=learning)
     result = rb.failure_probability(lambda u: [u[0] ** 3, 1e6 * u[1]], PLANE, above=[8, 2e6], budget=55, method=method)

@@ -122,6 +122,7 @@ def test_a_warm_start_alone_keeps_the_maximum():
     assert_allclose(log_likelihood(again), log_likelihood(model), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_gradients_in_any_units_improve_the_fit():
     units, (a, b) = np.array([1e-6, 1e3]), POINTS[:12].T
     gradients = np.c_[9 * np.cos(9 * a) + np.cos(5 * b), -5 * a * np.sin(5 * b)] / units

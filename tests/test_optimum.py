@@ -67,6 +67,7 @@ def test_p1_whose_constraint_is_active():
     assert (jacobian[0, 1:] > 0).all()  # a tighter constraint and wider tolerances both cost
 
 
+@pytest.mark.slow
 def test_a_ball_with_a_cheap_cost_and_an_active_bound():
     """min x1 + c x2 with x1 + 2 x2 >= 3 under an elliptic error: x1 is on its bound, or x2 if c is above 2."""
     problem = rb.Problem(

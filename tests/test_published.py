@@ -104,6 +104,7 @@ def test_a_quadratic_penalty_has_its_minimum_just_outside():
     assert not result.feasible
 
 
+@pytest.mark.slow
 def test_the_strategies_of_the_slides_follow_their_updates():
     problem = rb.Problem(lambda x: x[0] + 3 * x[1] + x[2], rb.Box([-1e4] * 3, 1e4))
     settings = {"start": [0, 0, 0], "step": 1 / 2e4}

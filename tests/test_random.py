@@ -26,6 +26,7 @@ def test_the_mean_under_other_distributions_comes_by_quadrature():
 
 
 @pytest.mark.parametrize("name", [pytest.param("risk-deviation", marks=pytest.mark.slow), "risk-cvar"])
+@pytest.mark.slow
 def test_the_default_finds_each_measures_own_design(name):
     benchmark = rb.problems.get(name)
     result = rb.minimize(benchmark.problem, 30)

@@ -32,6 +32,7 @@ def never(*arguments):
     pytest.fail("the simulator was called")
 
 
+@pytest.mark.slow
 def test_the_three_runners_follow_the_same_algorithm():
     problem = rb.Problem(bowl, SQUARE)
     host = rb.minimize(problem, BUDGET, seed=3)
@@ -116,6 +117,7 @@ def test_the_model_of_a_result_predicts_in_the_users_units():
 
 
 @pytest.mark.parametrize(("edge", "best"), [(0.6, 0.0), (-0.4, 0.01)], ids=["inside", "on the edge"])
+@pytest.mark.slow
 def test_a_failing_region_is_avoided(edge, best):
     def simulator(x):
         return np.nan if (x[0] > edge if edge > 0 else x[0] < -edge) else quadratic(x)

@@ -71,7 +71,8 @@ def test_the_beam_goes_from_check_to_a_verified_report(example):
     first = solve("worst.toml")
     assert first["feasible"] and first["value"] == pytest.approx(28.873, rel=1e-3) and not first["warnings"]
 
-    edit("worst.toml", "upper = 150", "upper = 120")
+    edit("worst.toml", "upper = 150,", "upper = 120,")
+    edit("worst.toml", "upper = 1500,", "upper = 1200,")
     tighter = solve("worst.toml", "--budget", "90")
     assert len(list(Path("worst.campaign.calls").glob("0*"))) == 90
     assert tighter["feasible"] and tighter["constraints"]["stress"] == pytest.approx(120, rel=1e-3)

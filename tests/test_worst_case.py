@@ -60,6 +60,7 @@ def test_a_tolerance_stops_the_default_early_with_perturbation_environment_and_c
 
 
 @pytest.mark.parametrize("method", [rb.methods.MinMaxBounds(), rb.methods.EGRO()], ids=["default", "EGRO"])
+@pytest.mark.slow
 def test_constraints_hold_in_the_worst_case_and_impossible_ones_are_reported(method):
     benchmark = rb.problems.get("P1")
     result = rb.minimize(benchmark.problem, 55, method=method)
