@@ -61,6 +61,14 @@ def test_a_zero_trend_returns_to_zero_far_from_the_data():
         assert warp.backward(rb.kriging.predict(model, jnp.ones(1))[0]) == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [-2000, 2000])
+def test_mimarek2_with_a_zero_mean_solves_a_saddle_whose_values_lie_far_from_zero(offset):
+    problem = rb.Problem(lambda x, u: offset + (x[0] - 5) ** 2 - (u[0] - 5) ** 2, rb.Box(0, 10), rb.Box(0, 10))
+    result = rb.minimize(problem, 60, method=methods.MiMaReK2.paper())
+    assert result.x[0] == pytest.approx(5, abs=0.1) and result.value == pytest.approx(offset, abs=0.05)
+
+
 def test_ego_as_published_calls_the_maximum_of_plain_ei_up_to_its_last_call():
     def wave(x):
         return np.sin(9 * x) + x
@@ -125,6 +133,8 @@ def test_the_strategies_of_the_slides_follow_their_updates():
     [
         (lambda: methods.EGO(quantile=0.9), "for a noisy objective"),
         (lambda: methods.EGO(quantile=0.9, criterion=rb.criteria.expected_improvement), "not both"),
+        (lambda: methods.CMAES.paper(restarts=2), "takes no restarts"),
+        (lambda: methods.OnePlusOne.paper(tolerance=1e-3), "takes no tolerance"),
     ],
 )
 def test_a_setting_that_would_do_nothing_is_refused(method, message):

@@ -111,6 +111,9 @@ class Strategy(Method[Problem]):
         checks.non_negative("tolerance", self.tolerance)
         if self.samples is not None:
             checks.count("samples", self.samples, 1, 2**16)
+        for name in () if self.adapt else ("restarts", "tolerance"):
+            if not traced(value := getattr(self, name)) and value != getattr(Strategy, name):
+                raise ValueError(f"with adapt=False a search never stalls or restarts, so it takes no {name}")
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

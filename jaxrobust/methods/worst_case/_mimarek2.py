@@ -18,6 +18,8 @@ from jaxrobust.methods.worst_case import _rounds
 from jaxrobust.search import BFGS, DIRECT, Multistart, Search, select
 from jaxrobust.surrogate import Loop, Posterior, Proposal
 
+FAR = 10  # ranges of the outputs
+
 
 @dataclass(frozen=True, kw_only=True)
 class MiMaReK2(Composed[Problem]):
@@ -73,6 +75,10 @@ class MiMaReK2(Composed[Problem]):
         output, unit = posterior.planned[0], _rounds.output_range(data) if self.relative else 1
         threshold = jnp.log(self.ei_tolerance * unit / output.warp.span)
 
+        def level(value: Array) -> Array:
+            """While a search has no incumbent, its infinite value stands for one far beyond the data."""
+            return output.level(jnp.clip(value, *(output.warp.pivot + k * output.warp.span for k in (-FAR, FAR))))
+
         # Step 1. One of the initial points, drawn at random, gives R_e and X_c their first members.
         xs, ws = space.decompose(data.z)
         usable = data.ok & (jax.vmap(posterior.cheap)(xs).max(1, initial=0) <= 0)
@@ -90,8 +96,7 @@ class MiMaReK2(Composed[Problem]):
                 def loss(x: Array) -> Array:
                     means, stds = jax.vmap(lambda w: output.moments(space.embed(x, w)))(rounds.scenarios)
                     members = jnp.arange(self.rounds) < rounds.count
-                    best = jnp.minimum(output.level(rounds.best), 10)
-                    return -criteria.log_expected_improvement_of_maximum(means, stds, best, members)
+                    return -criteria.log_expected_improvement_of_maximum(means, stds, level(rounds.best), members)
 
                 x, least = posterior.best_design(self.search, loss, subkey, rounds.best_x[None])
                 spent = rounds.steps - rounds.count >= (self.iterations or 20 * space.design_size)
@@ -109,7 +114,7 @@ class MiMaReK2(Composed[Problem]):
 
             def loss(w: Array) -> Array:
                 mean, std = output.moments(space.embed(rounds.x, w))
-                return -criteria.log_expected_improvement(-mean, std, -jnp.maximum(output.level(rounds.worst), -10))
+                return -criteria.log_expected_improvement(-mean, std, -level(rounds.worst))
 
             search = self.search
             if isinstance(search, Multistart):  # a candidate costs a fraction of one in Step 2
