@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import stated_problems
 
 import jaxrobust as rb
 
@@ -30,7 +31,14 @@ def test_each_constraint_rule_finds_feasibility_and_then_the_optimum(rule):
     result = rb.minimize(rb.Problem(in_small_disc, SQUARE, constraints=1), 35, method=method)
     assert result.feasible
     assert in_small_disc(result.x)[1] <= 1e-15
-    assert result.value == pytest.approx(2 * ON_CIRCLE, abs=1.5e-2)
+    assert result.value == pytest.approx(2 * ON_CIRCLE, abs=1e-3 if rule == "feasibility" else 1.5e-2)
+
+
+@pytest.mark.slow
+def test_the_corner_where_the_pressure_vessels_constraints_meet_is_reached():
+    case = stated_problems.pressure_vessel()
+    errors = [case.score(rb.minimize(case.problem, 60, seed=seed))[1] for seed in range(3)]
+    assert max(errors) < 0.01
 
 
 def test_an_infeasible_answer_says_so():

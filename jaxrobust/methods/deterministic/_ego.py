@@ -23,8 +23,13 @@ SOLVED = 1e-5  # of the outputs' range: smaller gains are left to the last calls
 CLOSING_DOUBT = 0.01  # the share of the models' deviation that the last calls still heed
 NOISE_MARGIN = 2  # standard deviations of the noise by which a gain must exceed the incumbent
 SPREAD = 2.5  # standard deviations in an interval: the least of many predictions is likely to be too low
-UNBEATEN = 10.0  # a level above all the data, for as long as no tried design is feasible
+UNBEATEN = 10.0  # levels above the data, for as long as no tried design is feasible
 COST_DOUBT = 1e-4  # the deviation given to a cheap objective, so that its EI has a slope
+EXCESS: dict[str, Callable[[Array, Array], Array]] = {  # what each rule keeps below zero, of a constraint's moments
+    "feasibility": lambda mean, std: mean + 2 * std,
+    "mean": lambda mean, std: mean,
+    "violation": lambda mean, std: 1e-3 - criteria.expected_margin(mean, std),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,9 +44,10 @@ class EGO(Composed[Problem]):
         tolerance: stop once EI is below this (epsilon_EI); a fraction of the outputs' range if `relative`. With
             noise, a `refined` EI counts only gains beyond two standard deviations of the noise.
         search: how the criterion is maximized.
-        refined: give the last calls to the predicted minimum and the others to gains that matter. With noise, aim
-            beyond it, and answer with the least mean anywhere. Otherwise every call maximizes plain EI, which with
-            noise is against the least Kriging mean over the tried points (Le Riche's noisy EI).
+        refined: give the last calls to the predicted minimum and the others to gains that matter, and under
+            "feasibility" every third to the highest EI that is surely feasible. With noise, aim beyond it, and answer
+            with the least mean anywhere. Otherwise every call maximizes plain EI, which with noise is against the
+            least Kriging mean over the tried points (Le Riche's noisy EI).
     """
 
     kernel: Kernel = Gaussian()  # noqa: RUF009
@@ -58,7 +64,7 @@ class EGO(Composed[Problem]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.choice("constraint_rule", self.constraint_rule, ("feasibility", "mean", "violation"))
+        checks.choice("constraint_rule", self.constraint_rule, tuple(EXCESS))
         if self.quantile is not None:
             checks.probability("quantile", self.quantile)
             if self.criterion is not criteria.log_expected_improvement:
@@ -66,7 +72,10 @@ class EGO(Composed[Problem]):
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """Algorithm 2 of Marzat et al. (2013), with DIRECT; with noise, Le Riche's noisy EI or EQI."""
+        """Plain EI, maximized by DIRECT; with noise, Le Riche's noisy EI or EQI.
+
+        Algorithm 2 of Marzat et al. (2013) also has `trend="zero"` and a `tolerance`, as in `MiMaReK1.paper()`.
+        """
         return cls(**{"plain": True, "refined": False, "search": DIRECT(), **settings})
 
     def check(self, problem: Problem) -> None:
@@ -91,8 +100,11 @@ class EGO(Composed[Problem]):
         incumbent, best = self._incumbent(posterior, key)
 
         # 2. The design of highest EI. What the last few calls might learn elsewhere could not be used, so they go to
-        # the predicted minimum. Until a feasible point is known, only feasibility counts.
+        # the predicted minimum. Until a feasible point is known, only feasibility counts. Its probability is a wall
+        # that stops a search short of where constraints meet, so some steps keep to their bounds instead.
         closing = self.refined & (left <= jnp.clip((posterior.step + left) // 10, 1, 3))
+        weighing = self.constraint_rule == "feasibility"
+        bounded = jnp.asarray(not weighing) | (self.refined & bool(problem.constraints) & posterior.consolidating)
 
         def score(x: Array) -> Array:
             means, stds = _moments(posterior, posterior.planned, x)
@@ -100,15 +112,13 @@ class EGO(Composed[Problem]):
             if not problem.constraints:
                 return gain
             feasibility = criteria.log_probability_of_feasibility(means[1:], stds[1:]).sum()
-            weighted = gain + feasibility * (self.constraint_rule == "feasibility")
-            return jnp.where(incumbent.feasible, weighted, feasibility)
+            return jnp.where(incumbent.feasible, gain + jnp.where(bounded, 0, feasibility), feasibility)
 
         def predicted(x: Array) -> Array:
-            means, stds = (part[1:] for part in _moments(posterior, posterior.planned, x))
-            excess = means if self.constraint_rule == "mean" else 1e-3 - criteria.expected_margin(means, stds)
-            return jnp.where(incumbent.feasible, excess, -1)
+            excess = EXCESS[self.constraint_rule](*(part[1:] for part in _moments(posterior, posterior.planned, x)))
+            return jnp.where(incumbent.feasible & bounded, excess, -1)
 
-        limits = predicted if problem.constraints and self.constraint_rule != "feasibility" else None
+        limits = predicted if problem.constraints and (self.refined or not weighing) else None
         x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
 
         # 3. Stop when EI is small, if refined twice running, with the deviation that the recent errors bear out.
@@ -138,7 +148,8 @@ class EGO(Composed[Problem]):
             x, level = posterior.best_tried(functools.partial(quantile, 0.5))
         if self.quantile is not None:
             level = posterior.best_tried(functools.partial(quantile, self.quantile))[1]
-        return _assessed(posterior, x), jnp.minimum(level, UNBEATEN)
+        highest = 0 if posterior.cost else posterior.planned.model.values[0].max()
+        return _assessed(posterior, x), jnp.minimum(level, highest + UNBEATEN)
 
     def _gain(self, posterior: Posterior[Problem], mean: Array, std: Array, best: Array, closing: Array) -> Array:
         noise = posterior.planned.noise[0]
