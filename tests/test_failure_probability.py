@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import gamma, norm
 
 import jaxrobust as rb
 
@@ -38,6 +38,14 @@ def test_certain_failure_is_one_and_no_failure_is_only_a_bound(method):
     result = estimate(lambda u: 5 + 0.01 * u @ u, method=method)
     assert result.status == rb.Status.NO_FAILURE_FOUND
     assert 0 < result.interval[1] < 1e-3
+
+
+@pytest.mark.slow
+def test_a_sum_of_ten_skewed_inputs_is_resolved_and_its_model_can_be_saved(tmp_path):
+    result = rb.failure_probability(sum, rb.Weibull([1] * 10, 1), below=3, budget=100)
+    assert result.probability == pytest.approx(gamma.cdf(3, 10), rel=0.05) and not result.warnings
+    rb.save_model(tmp_path / "model.npz", result.model)
+    assert rb.load_model(tmp_path / "model.npz").predict(np.full(10, 0.3))[0] == pytest.approx(3, rel=0.01)
 
 
 @pytest.mark.parametrize("learning", ["EFF", "contour"])

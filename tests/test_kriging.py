@@ -204,6 +204,14 @@ def test_kernel_gradients_are_right_also_where_points_coincide(name):
     assert_allclose(np.asarray(gradient) @ step, change, rtol=1e-5, atol=1e-12)
 
 
+def test_main_effects_are_the_mean_of_a_gaussian_kernel_for_each_input():
+    points = np.random.default_rng(0).random((9, 5))
+    squares = (points[:, None] - points[None]) ** 2
+    expected = 0.75 * np.exp(-(1.2**2) * squares / 2).mean(2) + 0.25 * np.exp(-squares.sum(2) / 2)
+    found = kriging.MainEffects(kriging.Gaussian()).matrix(points, points, np.log([1 / 3, 1.2]))
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
 def test_the_posterior_is_differentiable_in_the_data_the_scales_and_the_targets():
     def total(points, values, scales, targets):
         mean, variance, _, likelihood = posterior(points, values, scales, targets)

@@ -17,6 +17,7 @@ from jaxrobust.kriging._kernels import (
     Gaussian,
     Kernel,
     Levelled,
+    MainEffects,
     Matern32,
     Matern52,
     PowerExponential,

@@ -8,10 +8,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxrobust._statement import unrounded
+
+WAVES = 3  # frequencies of each main effect
 
 
 @jax.custom_jvp
@@ -157,6 +160,38 @@ class PowerExponential(Kernel):
         tiny = jnp.finfo(a.dtype).eps ** 2
         terms = [jnp.exp(0.5 * shape[k] * jnp.log((a[k] - b[k]) ** 2 + tiny)) for k in range(len(a))]
         return jnp.exp((tiny ** (0.5 * shape)).sum() - sum(terms[1:], terms[0]))
+
+
+@dataclass(frozen=True)
+class MainEffects(Kernel):
+    """A sum of smooth functions of one input each, plus `kernel` for their interactions (Duvenaud et al. 2011).
+
+    A sum needs calls in proportion to the inputs. Each term's kernel is a Gaussian one whose spectrum is replaced by
+    a Gauss-Hermite rule, which makes the sum one matrix product. `shape` holds the log odds of the interactions, and
+    the log of how much shorter the terms' length scales are.
+    """
+
+    kernel: Kernel
+
+    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
+        return [(-20.0, 8.0), (-1.0, 4.0), *self.kernel.shape_bounds(dimension)]
+
+    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
+        return [(-3.0, 1.0), (0.0, 1.5), *self.kernel.shape_starts(dimension)]
+
+    def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        return self.matrix(a[None], b[None], shape)[0, 0]
+
+    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
+        nodes, weights = (part[WAVES:].astype(a.dtype) for part in np.polynomial.hermite_e.hermegauss(2 * WAVES))
+        sizes = np.sqrt(np.tile(weights / weights.sum() / a.shape[1], 2 * a.shape[1]))
+
+        def waves(points: Array) -> Array:
+            phases = (points[:, :, None] * (jnp.exp(shape[1]) * nodes)[None, None]).reshape(len(points), -1)
+            return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], 1) * sizes[None]
+
+        joint = self.kernel.matrix(a, b, shape[2:])
+        return jax.nn.sigmoid(-shape[0]) * (waves(a) @ waves(b).T) + jax.nn.sigmoid(shape[0]) * joint
 
 
 @dataclass(frozen=True)

@@ -26,9 +26,10 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
     scale = posterior.objective_range if posterior.cost else _unit(known[0], value)
     if isinstance(getattr(problem, "objective", None), Shifted):  # then it is not in the output's units
         scale = jnp.abs(value)
-    moving = jnp.ptp(history) > jnp.maximum(
-        high - low, 5 * MATTERS * value if problem.kind == "reliability" else MATTERS * scale
-    )
+    leeway = MATTERS * scale
+    if problem.kind == "reliability":  # the estimates before the last come from smaller samples
+        leeway = jnp.fmax(5 * MATTERS * value, jnp.ptp(posterior.answer.interval))
+    moving = jnp.ptp(history) > jnp.maximum(high - low, leeway)
     moving &= problem.aims == 1  # any design of a front may stand for it
     doubts = estimate.doubts | Doubt.MISFIT.when(_misfit(posterior)) | Doubt.MOVING.when(moving)
     if marks is not None:
@@ -82,4 +83,4 @@ def suspect_call(posterior: Posterior) -> tuple[Array, Array]:
     if posterior.pending is not None:
         alone &= ~(jnp.abs(posterior.space.unit(posterior.pending) - z[None]).max(1) < NEIGHBOUR).any()
     beside = z + (data.z[nearest] - z) * (0.3 * NEIGHBOUR / distances[nearest])
-    return odd.any() & alone & (posterior.calls_left > 1), posterior.space.from_unit(beside)
+    return odd.any() & alone & ~posterior.last, posterior.space.from_unit(beside)

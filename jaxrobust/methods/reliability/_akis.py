@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import logging
 import math
@@ -15,7 +16,7 @@ from jax import Array
 
 from jaxrobust import criteria, kriging
 from jaxrobust._statement import Z95, Doubt, Reliability, systematic, to_score
-from jaxrobust.kriging import squared_distances
+from jaxrobust.kriging import Blend, MainEffects, squared_distances
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.reliability import _importance
 from jaxrobust.methods.reliability._limit_state import Losses, excesses, governing, inputs
@@ -28,6 +29,7 @@ CAUTION = 1.5  # on the Kriging deviation, whose hyperparameters are themselves 
 PATIENCE = 3  # steps in a row for which the stopping rule must hold
 NEGLIGIBLE = 0.02  # of the probability: the shell lies where a hidden half-space would add no more than this
 SHELL = 2.5, 6.0  # the range of its radius
+FEW_INPUTS = 4  # beyond these, modelling each input's own effect saves calls
 MANY_INPUTS = 40
 BLUR = 0.01  # of the output's range: makes a counted probability smooth enough to search on
 
@@ -55,7 +57,9 @@ class AKIS(Composed[Reliability]):
     handles: ClassVar[tuple[str, ...]] = ("scenarios", "samples", "sets with distributions", "fidelities")
 
     def loop(self, problem: Reliability) -> Loop[Reliability]:
-        return self._compose(evidence=3, per_variable=2, least=10, reach=1.0)
+        summed = problem.space.scenario_size > FEW_INPUTS and self.kernel == Blend() and not self.plain
+        method = dataclasses.replace(self, kernel=MainEffects(self.kernel)) if summed else self
+        return method._compose(evidence=3, per_variable=2, least=10, reach=1.0)
 
     def check(self, problem: Reliability) -> None:
         if (size := problem.space.model_size) > MANY_INPUTS:
