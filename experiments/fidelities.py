@@ -64,11 +64,20 @@ def row(name: str, runs: int) -> list[Any]:
     single, mixed = (
         [rb.minimize(p, budget, seed=seed) for seed in range(runs)] for p in (rb.Problem(fine, *variables), both)
     )
-    costs = [np.median(list(map(cost_to_solve, results))) for results in (single, mixed)]
-    return [name, *costs, costs[1] / costs[0], common.percent(list(map(wrong, mixed)))]
+    costs = np.array([list(map(cost_to_solve, results)) for results in (single, mixed)])
+    medians, solved = np.median(costs, 1), map(common.percent, np.isfinite(costs))
+    return [name, *medians, medians[1] / medians[0], *solved, common.percent(list(map(wrong, mixed)))]
 
 
 if __name__ == "__main__":
     options = common.arguments(__doc__, CASES, runs=20)
-    header = ["problem", "true level alone", "with the coarse level", "ratio", "silently wrong"]
+    header = [
+        "problem",
+        "true level alone",
+        "with the coarse level",
+        "ratio",
+        "solved alone",
+        "with it",
+        "silently wrong",
+    ]
     common.table(header, (row(name, options.runs) for name in options.parts or CASES))
