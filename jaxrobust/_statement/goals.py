@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -24,6 +25,7 @@ from jaxrobust._statement.measures import (
     Measure,
     Quantile,
     Shifted,
+    Side,
     Variance,
     WorstCase,
 )
@@ -174,9 +176,16 @@ class Posing(NamedTuple):
 def _row(measure: Measure, sign: int, end: Any, sides: int) -> tuple[int, Any, Measure]:
     """The sign and offset of a row, and a measure of it that is `sign * (the user's measure - end)`."""
     if isinstance(measure, Quantile) and sign < 0:
+        if sides == 1 and known(measure.level) > 0.5:
+            logging.getLogger("jaxrobust").warning(
+                "Quantile(%g) lies in the high tail, which here is the good one; to guard against low values use "
+                "Quantile(%g).",
+                measure.level,
+                1 - measure.level,
+            )
         return sign, end, dataclasses.replace(measure, level=1 - measure.level)
-    if isinstance(measure, Chance) and not measure.joint:
-        return sign, end, Chance(measure.probability / sides)
+    if isinstance(measure, Chance) and not measure.joint and sides == 2:
+        return sign, end, Side(measure.probability / 2, other=sign)
     if type(measure) in (WorstCase, Mean, MeanPlusStd, Quantile, CVaR, Chance):
         return sign, end, measure
     if isinstance(measure, Variance):

@@ -6,6 +6,7 @@ Estimators are differentiable in the samples. Evaluate them on the same draws fo
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 
@@ -183,6 +184,16 @@ class Chance(Measure):
         return _rarer(self.probability)
 
 
+@dataclass(frozen=True, kw_only=True)
+class Side(Chance):
+    """One end of a two-sided chance. It has half the probability, and whatever the `other` end leaves of its half.
+
+    That end's row lies so many rows from this one.
+    """
+
+    other: int
+
+
 @dataclass(frozen=True)
 class Exceedance(Measure):
     """The normal score of `P[output > 0]`, smoothed so that it has a slope even where no sample is above zero."""
@@ -230,15 +241,15 @@ class OrderStatistic(Measure):
         return ranked[jnp.minimum((above <= self.beyond * (1 + 1e-5)).sum(), len(values) - 1)]
 
 
+def _unsmoothed(measure: Measure) -> Measure:
+    if isinstance(measure, Quantile):
+        return OrderStatistic(1 - measure.level)
+    return OrderStatistic(measure.probability) if isinstance(measure, Chance) else measure
+
+
 def crude(measures: Sequence[Measure]) -> tuple[Measure, ...]:
-    """With an order statistic for each quantile that depends on its own output alone."""
-
-    def one(measure: Measure) -> Measure:
-        if isinstance(measure, Quantile) and not measure.conditional:
-            return OrderStatistic(1 - measure.level)
-        return OrderStatistic(measure.probability) if isinstance(measure, Chance) and not measure.joint else measure
-
-    return tuple(map(one, measures))
+    """With an order statistic for each quantile that is neither joint nor conditional."""
+    return tuple(m if is_joint(m) or getattr(m, "conditional", False) else _unsmoothed(m) for m in measures)
 
 
 def is_joint(measure: Measure) -> bool:
@@ -246,23 +257,35 @@ def is_joint(measure: Measure) -> bool:
 
 
 def reduce_outputs(
-    measures: tuple[Measure, ...], values: Array, weights: Array, errors: Array | None = None, *, objective: bool = True
+    measures: tuple[Measure, ...],
+    values: Array,
+    weights: Array,
+    errors: Array | None = None,
+    *,
+    objective: bool = True,
+    gaps: bool = False,
 ) -> Array:
     """Each output's measure, or its bound given `errors`, from samples of shape `(outputs, n)`.
 
-    Joint and conditional measures depend on the other outputs, so they are resolved here. Every member of a
+    Joint, two-sided and conditional measures depend on other rows, so they are resolved here. Every member of a
     joint constraint is shifted by the same multiple of its own spread, which keeps the outputs' units apart.
+    If the distribution has `gaps`, as measured samples do, a quantile is not smoothed, since that would bridge them.
     """
+    estimator = _unsmoothed if gaps else lambda measure: measure
     errors = jnp.zeros_like(values) if errors is None else errors
     spread = jax.lax.stop_gradient(jnp.maximum(jax.vmap(_deviation, (0, None))(values, weights), 1e-30))
     relative = (values + errors) / spread[:, None]
     joint = [j for j, measure in enumerate(measures) if is_joint(measure)]
-    system = measures[joint[0]].reduce(relative[jnp.array(joint)].max(0), weights) if joint else 0.0
+    system = estimator(measures[joint[0]]).reduce(relative[jnp.array(joint)].max(0), weights) if joint else 0.0
     risks = []
     for j, measure in enumerate(measures):
         mass = weights
         if isinstance(measure, Quantile) and measure.conditional:
             limits = (values / spread[:, None])[int(objective) :]
             mass = weights * (jax.nn.sigmoid(-8 * len(weights) ** (1 / 3) * limits.max(0)) + 1e-12)
-        risks.append(system * spread[j] if j in joint else measure.bound(values[j], errors[j], mass / mass.sum()))
+        if isinstance(measure, Side):
+            taken = jnp.minimum(weights @ (relative[j + measure.other] > 0), measure.probability)
+            checks.assign(measure := copy.copy(measure), probability=2 * measure.probability - taken)
+        own = estimator(measure).bound(values[j], errors[j], mass / mass.sum())
+        risks.append(system * spread[j] if j in joint else own)
     return jnp.stack(risks)

@@ -17,13 +17,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library
-from jaxrobust._statement.variables import Finite, Mixed, Scenarios, parts_of
+from jaxrobust._statement.variables import Finite, Mixed, Samples, Scenarios, parts_of
 
 MAX_CASES = 4096  # combinations of scenarios
 COVER = 8  # continuous scenarios that are tried with each of those
@@ -191,6 +192,18 @@ class Space:
         return (
             w if case is None else jnp.where(jnp.broadcast_to(self.sets, w.shape), jnp.broadcast_to(case, w.shape), w)
         )
+
+    def outcomes(self, most: int) -> tuple[Array, Array] | None:
+        """If all that is random is `Samples`, in at most so many combinations: their normal scores and weights."""
+        random = [(i, block.source) for block, i in self._uncertain.spans() if block.random]
+        counts = [source.count if isinstance(source, Samples) else most + 1 for _, source in random]
+        if not random or math.prod(counts) > most:
+            return None
+        scores, weights = jnp.zeros((math.prod(counts), self.scenario_size)), jnp.ones(math.prod(counts))
+        for (column, source), index in zip(random, np.indices(counts).reshape(len(counts), -1), strict=True):
+            below, above = (jnp.asarray(array(source.edges))[index + side] for side in (0, 1))
+            scores, weights = scores.at[:, column].set(ndtri((below + above) / 2)), weights * (above - below)
+        return scores, weights
 
     def nominal_perturbation(self, w: Array) -> Array:
         """The same scenario with the perturbation at its centre."""

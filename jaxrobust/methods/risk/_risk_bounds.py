@@ -89,5 +89,9 @@ class RiskBounds(Composed[Problem]):
         tight = jnp.where(feasible & small, memory.tight + 1, 0)
         unreached = if_needed(posterior.last | (tight > 0), lambda: risks.unreached(optima[0]), jnp.array(False))
         estimate = Estimate.between(optima[0], w, low, values, high, feasible)
-        estimate = estimate._replace(doubts=Doubt.EXTRAPOLATION.when(unreached), scenarios=risks.worst(optima[0]))
+        estimate = estimate._replace(
+            doubts=Doubt.EXTRAPOLATION.when(unreached),
+            scenarios=risks.worst(optima[0]),
+            constraint_probabilities=risks.probabilities(optima[0]),
+        )
         return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))

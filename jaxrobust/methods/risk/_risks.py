@@ -50,7 +50,7 @@ class Risks:
     ) -> None:
         problem, space = posterior.problem, posterior.space
         self.posterior, self.which = posterior, np.array(range(problem.outputs) if which is None else which, int)
-        self.cases = cases
+        self.cases, self.enumerated = cases, space.outcomes(samples) is not None
         self.measures = tuple(problem.measures[j] for j in self.which)
         self.known, self.planned = posterior.known[self.which], posterior.calibrated(posterior.planned)[self.which]
         # The mean of a skewed output is decided far out too.
@@ -62,7 +62,7 @@ class Risks:
             drawn = np.flatnonzero(~space.sets)
             rare = problem.goals and problem.goals.probabilities and samples > COARSE
             self.fine, self.coarse, self.final = (
-                (jnp.zeros((n, space.scenario_size)).at[:, drawn].set(scores), weights)
+                space.outcomes(n) or (jnp.zeros((n, space.scenario_size)).at[:, drawn].set(scores), weights)
                 for n in ((2 * samples, COARSE, FOR_A_PROBABILITY * samples) if rare else (samples, COARSE, samples))
                 for scores, weights in [normal_samples(key, n, len(drawn), tail)]
             )
@@ -89,7 +89,8 @@ class Risks:
         return jax.vmap(Output.value)(outputs, levels)
 
     def _reduced(self, x: Array, values: Array, weights: Array, errors: Array | None = None) -> Array:
-        risks = reduce_outputs(self.measures, values, weights, errors, objective=not self.posterior.cost)
+        gaps = "samples" in self.posterior.problem.features
+        risks = reduce_outputs(self.measures, values, weights, errors, objective=not self.posterior.cost, gaps=gaps)
         return self.posterior.with_cost(x, risks)
 
     def _sampling_errors(self) -> Array:
@@ -99,7 +100,7 @@ class Risks:
         indices = -jax.scipy.special.ndtri(tails)
         beyond = weights[None] * (jnp.linalg.norm(scores, axis=1)[None] > indices[:, None])
         variation = jnp.sqrt((beyond @ weights) / (beyond.sum(1) + 1e-30) / tails)
-        return SAMPLING_ERROR * variation / jnp.maximum(indices, 2**0.5)
+        return (not self.enumerated) * SAMPLING_ERROR * variation / jnp.maximum(indices, 2**0.5)
 
     def given(
         self, x: Array, betas: Any, case: Array | None, coarse: bool = False, outputs: Output | None = None
@@ -137,6 +138,19 @@ class Risks:
             return jnp.nan
         found = self.cases[self.in_each_case(x, beta, coarse=True).argmax(0)]
         return found.at[: len(found) - len(self.measures)].set(jnp.nan)
+
+    def probabilities(self, x: Array) -> Any:
+        """With which each constraint is violated on the models, in its worst case; NaN unless it is a `Chance`."""
+        chances = np.array([isinstance(measure, Chance) for measure in self.measures])
+        if not chances.any():
+            return jnp.nan
+
+        def in_case(case: Array | None) -> Array:
+            _, z, weights = self.inputs(x, case, self.final)
+            return (self.known.each(z)[0] > 0) @ weights
+
+        found = in_case(None) if self.cases is None else jax.lax.map(in_case, self.cases).max(0)
+        return jnp.where(chances, found, jnp.nan)[self.posterior.problem.first_constraint :]
 
     def unreached(self, x: Array) -> Array:
         """Whether the objective's measure owes much to scenarios further out than any call."""
