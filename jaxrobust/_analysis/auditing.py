@@ -93,7 +93,8 @@ def _influences(plan: Plan, outputs: Array, weights: Array) -> tuple[Array, Arra
     problem = cast(Problem, plan.problem)
 
     def measures(outputs: Array) -> Array:
-        return reduce_outputs(problem.measures, outputs, weights, objective=not problem.cheap_objective)
+        gaps = "samples" in problem.features
+        return reduce_outputs(problem.measures, outputs, weights, objective=not problem.cheap_objective, gaps=gaps)
 
     return measures(outputs), jax.grad(lambda outputs: measures(outputs).sum())(outputs)
 
@@ -106,10 +107,13 @@ def _corrected(
     for case in cases if len(cases) else [None]:
         scenarios, calls = w if case is None else np.where(space.sets, case, w), budget // max(len(cases), 1)
         predicted = model(scenarios)
+        if len(w) <= calls:  # every outcome can be called
+            found.append((values := measured(probe, probe(scenarios), weights), 0 * values))
+            continue
         values, influences = map(np.array, probe.run(_influences, predicted.T, weights))
         shares = np.abs(influences) / (np.abs(influences).sum(1, keepdims=True) + 1e-300)
-        chances = (1 - WIDE) * shares.mean(0) + WIDE / SAMPLES
-        rows = generator.choice(SAMPLES, max(calls, 2), p=chances / chances.sum())
+        chances = (1 - WIDE) * shares.mean(0) + WIDE / len(w)
+        rows = generator.choice(len(w), max(calls, 2), p=chances / chances.sum())
         residuals = (outputs := probe(scenarios[rows])) - predicted[rows]
         terms = np.nan_to_num(residuals) * (influences[:, rows] / chances[rows]).T
         errors = Z95 * terms.std(0, ddof=1) / len(rows) ** 0.5
@@ -129,7 +133,9 @@ def _corrected(
 
 def _sampled(probe: probing.Probe, budget: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     w, weights = map(np.array, probe.run(drawn, np.uint32(seed), n=budget))
-    outputs, order = probe(w), np.random.default_rng(seed).permutation(budget)
+    outputs, order = probe(w), np.random.default_rng(seed).permutation(len(w))
+    if len(w) < budget:  # those are all the outcomes
+        return (values := measured(probe, outputs, weights)), 0 * values
     parts = [measured(probe, outputs[rows], weights[rows]) for rows in np.array_split(order, min(BATCHES, budget // 2))]
     return measured(probe, outputs, weights), 1.2 * Z95 * np.std(parts, 0, ddof=1) / len(parts) ** 0.5
 

@@ -46,8 +46,8 @@ def compiled_source(problem: Problem, seed: int) -> Source:
     return functools.partial(in_blocks, lambda points, first: run(_evaluated, np.uint32(seed), points, np.int64(first)))
 
 
-def model_source(model: Any) -> Source:
-    return functools.partial(in_blocks, lambda points, _: model.predict(points)[0])
+def model_source(model: Any, columns: Any = slice(None)) -> Source:
+    return functools.partial(in_blocks, lambda points, _: model.predict(points)[0][:, columns])
 
 
 def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Source:
@@ -109,14 +109,23 @@ class Probe:
             self.highest[higher], self.places[higher] = peaks[higher], places[rows[higher]]
         return outputs
 
-    def climb(self, output: int, start: np.ndarray, spread: float) -> None:
-        """Search near `start` for a maximum of one output, whose values vary by about `spread`, until `limit`."""
+    def climb(self, output: int, start: np.ndarray, spread: float, free: Any = slice(None)) -> np.ndarray:
+        """The highest place of one output that a search from `start` finds along the `free` axes, until `limit`.
+
+        The output's values vary by about `spread`.
+        """
         from scipy.optimize import minimize
 
-        moves = np.concatenate([np.eye(len(start)), -np.eye(len(start))])
+        size, best = len(start[free]), (-np.inf, start)
+        moves = np.concatenate([np.eye(size), -np.eye(size)])
 
-        def heights(w: np.ndarray) -> np.ndarray:
-            return np.nan_to_num(self(w)[:, output], nan=-np.inf)
+        def heights(places: np.ndarray) -> np.ndarray:
+            nonlocal best
+            w = np.tile(start, (len(places), 1))
+            w[:, free] = places
+            values = np.nan_to_num(self(w)[:, output], nan=-np.inf)
+            best = (values.max(), w[values.argmax()]) if values.max() > best[0] else best
+            return values
 
         def depth(t: np.ndarray) -> tuple[float, np.ndarray]:
             """In hundredths of the cube, which is the length of the first step."""
@@ -128,7 +137,7 @@ class Probe:
             return -1e4 * values[0] / spread, -100 * (values[1:] - values[0]) / steps / spread
 
         with contextlib.suppress(_Spent):
-            found = minimize(depth, 100 * start, jac=True, bounds=[(0, 100)] * len(start), options={"maxfun": 60})
+            found = minimize(depth, 100 * start[free], jac=True, bounds=[(0, 100)] * size, options={"maxfun": 60})
             # Differences mislead at kinks and beside failed calls, so a compass search has the last word.
             w, step = np.clip(found.x / 100, 0, 1), 1e-2
             height = heights(w[None])[0]
@@ -139,3 +148,4 @@ class Probe:
                     w, height = trials[values.argmax()], values.max()
                 elif (step := step / 8) < _FINEST_STEP:
                     break
+        return best[1]

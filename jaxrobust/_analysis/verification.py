@@ -16,6 +16,7 @@ from jax import Array
 from jaxrobust._analysis import probing
 from jaxrobust._runners import Plan, check_signature, checked_seed, printing
 from jaxrobust._statement import (
+    Chance,
     Finite,
     Mean,
     Problem,
@@ -35,7 +36,8 @@ from jaxrobust._statement import (
 from jaxrobust.surrogate import Surrogate
 
 _SAMPLES = 2**14
-_MOST_CASES, _LEAST_PER_CASE = 64, 32  # members of the sets that are tried beside distributions, and their samples
+_MOST_CASES, _LEAST_PER_CASE = 64, 64  # members of the sets that are tried beside distributions, and their samples
+_SEARCH_SHARE, _PILOT = 0.5, 256  # of the calls, to find the worst of those members; the most samples that guide it
 _STARTS = 6
 _LEAST_BUDGET = 8
 
@@ -51,7 +53,8 @@ class Verification:
         u, perturbation: where each worst case occurs; NaN unless the uncertainty has a set.
         yields: the share of samples in which each output's constraint holds; NaN for the objective.
         total_yield, yield_interval: the share in which all of them hold, and a 95% interval for it.
-        feasible: whether every constraint holds by its `robust` value, and every cheap constraint too.
+        feasible: whether every constraint holds by its `robust` value, and every cheap constraint too, and calls
+            fail no more often than a `Chance` allows.
         calls, failed: the simulator calls made, and how many of them gave no output.
     """
 
@@ -153,15 +156,21 @@ def examined(
         robust, places, weights, outputs = _over_both(probe, samples, seed, budget)
     else:
         if samples:
-            w, weights = map(np.array, probe.run(drawn, np.uint32(seed), n=samples))
+            w, weights = _sample(probe, seed, samples)
             outputs = probe(w)
         robust = measured(probe, outputs, weights)
     if probe.failed == probe.calls:
         raise ValueError(f"all {probe.calls} simulator calls at this design failed")
     cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
     first = problem.aims - problem._closed
-    total = min(float(weights @ (~np.isnan(outputs[:, 0]) & (outputs[:, first:] <= 0).all(1)) / weights.sum()), 1.0)
-    feasible, exact = bool(cheap and (robust[first:] <= 0).all()), not samples or _enumerated(problem)
+    lost, weights = np.isnan(outputs[:, 0]), weights / weights.sum()
+    total = min(float(weights @ (~lost & (outputs[:, _limited(probe)] <= 0).all(1))), 1.0)
+    allowed = min(
+        (limit.measure.probability for limit in problem.stated_goals[1] if isinstance(limit.measure, Chance)),
+        default=np.inf,
+    )
+    feasible = bool(cheap and (robust[first:] <= 0).all() and weights @ lost <= allowed)
+    exact = not samples or _enumerated(problem) or _outcomes(problem, len(weights)) is not None
     if goals := problem.goals:
         nominal = nominal * np.array(goals.row_signs) + np.array(goals.row_offsets)
         robust = np.asarray(goals.stated(jnp.asarray(robust), goals.closed + np.arange(len(robust))))
@@ -171,7 +180,7 @@ def examined(
         robust=robust,
         u=places[:, probe.shifts :],
         perturbation=places[:, : probe.shifts],
-        yields=np.where(np.arange(len(robust)) < first, np.nan, weights @ (outputs <= 0) / weights.sum()),
+        yields=np.where(_limited(probe), weights @ (outputs <= 0), np.nan),
         total_yield=total,
         yield_interval=np.array((total, total) if exact else wilson(total, 1 / (weights @ weights))),
         feasible=feasible,
@@ -179,6 +188,16 @@ def examined(
         failed=probe.failed,
         problem=problem.statement(),
     )
+
+
+def _sample(probe: probing.Probe, seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
+    w, weights = probe.run(drawn, np.uint32(seed), n=n)
+    return np.array(w), np.array(weights)
+
+
+def _limited(probe: probing.Probe) -> np.ndarray:
+    """The rows that each outcome meets or breaks, unlike an objective or a limit on a variance."""
+    return ~np.isnan(probe.problem.limits)
 
 
 def measured(probe: probing.Probe, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -212,9 +231,7 @@ def _over_sets(
     probe: probing.Probe, nominal: np.ndarray, samples: int, seed: int, budget: int | None, suspects: Any
 ) -> tuple[np.ndarray, ...]:
     problem, left = probe.problem, (budget or np.inf) - 1
-    w = _covering(
-        probe, np.array(probe.run(drawn, np.uint32(seed), n=samples)[0]), left if _enumerated(problem) else samples
-    )
+    w = _covering(probe, _sample(probe, seed, samples)[0], left if _enumerated(problem) else samples)
     outputs = probe(w)
     if not _enumerated(problem):
         tried, heights = np.vstack([np.full(w.shape[1], 0.5), w]), np.vstack([nominal, outputs])
@@ -224,23 +241,48 @@ def _over_sets(
     return w, np.full(len(w), 1 / len(w)), outputs
 
 
+def _suspect_cases(probe: probing.Probe, seed: int, calls: float) -> np.ndarray:
+    """For each output, the member of the sets that makes it highest in an outcome that decides its measure."""
+    space, end = probe.problem.space, probe.calls + calls
+    w, weights = _sample(probe, seed, int(np.clip(calls / 4, 2, _PILOT)))
+    w = np.where(space.sets, 0.5, w)
+    outputs, cases = probe(w), []
+    deciding = np.nan_to_num(np.abs(outputs - measured(probe, outputs, weights)), nan=np.inf).argmin(0)
+    for j, start in enumerate(w[deciding]):
+        probe.limit = probe.calls + (end - probe.calls) / (len(deciding) - j)
+        starts = np.asarray(space.cover(jnp.asarray(start[None])))
+        starts, listed = np.unique(starts, axis=0), (starts != start).any(0)
+        if 1 < len(starts) <= probe.limit - probe.calls:
+            start = starts[np.nan_to_num(probe(starts)[:, j], nan=-np.inf).argmax()]
+        if (free := space.sets & ~listed).any():
+            start = probe.climb(j, start, np.ptp(np.nan_to_num(outputs[:, j])) or 1.0, free)
+        cases.append(start)
+    probe.limit = np.inf
+    found = np.array(cases) * space.sets
+    return found[np.unique(found.round(4), axis=0, return_index=True)[1]]
+
+
 def _over_both(probe: probing.Probe, samples: int, seed: int, budget: int | None) -> tuple[np.ndarray, ...]:
-    """The measures at their worst over corners and inner points of the sets, and the sample of the least yield."""
-    space, allowed = (
-        probe.problem.space,
-        _MOST_CASES if budget is None else np.clip(samples // _LEAST_PER_CASE, 2, _MOST_CASES),
-    )
-    inner = np.array(sobol_table(int(allowed), space.scenario_size))
-    cases = np.where((np.arange(len(inner)) % 4 < 3)[:, None], inner.round(), inner)
-    cases = np.unique(_covering(probe, cases, np.inf if budget is None else samples // 2) * space.sets, axis=0)
-    w, weights = map(
-        np.array, probe.run(drawn, np.uint32(seed), n=samples if budget is None else samples // len(cases))
-    )
+    """The measures at their worst over members of the sets, and the sample of the least yield.
+
+    The members are those that a search suspects, then as many corners and inner points as the calls allow.
+    """
+    space, left = probe.problem.space, budget - probe.calls if budget else np.inf
+    suspects = _suspect_cases(probe, seed, _SEARCH_SHARE * left)
+    left = min(budget - probe.calls, samples) if budget else np.inf
+    inner = np.array(sobol_table(_MOST_CASES, space.scenario_size))
+    others = np.where((np.arange(len(inner)) % 4 < 3)[:, None], inner.round(), inner)
+    others = others[
+        : int(np.clip(left / _LEAST_PER_CASE - len(suspects), "scenarios" in probe.problem.features, len(others)))
+    ]
+    others = _covering(probe, others, left / 2 - len(suspects)) if len(others) else others
+    cases = np.unique(np.vstack([suspects, others * space.sets]), axis=0)[: int(min(left, 1e6))]
+    w, weights = _sample(probe, seed, int(left // len(cases)) if budget else samples)
     found = [probe(np.where(space.sets, case, w)) for case in cases]
     risks = np.array([measured(probe, outputs, weights) for outputs in found])
     worst = np.where(space.sets, cases[np.nan_to_num(risks, nan=np.inf).argmax(0)], 0.5)
     places = np.hstack(space.scenario(jnp.asarray(worst)))
-    yields = [weights @ (outputs[:, probe.problem.first_constraint :] <= 0).all(1) for outputs in found]
+    yields = [weights @ (outputs[:, _limited(probe)] <= 0).all(1) for outputs in found]
     return risks.max(0), places, weights, found[np.argmin(yields)]
 
 
@@ -273,16 +315,32 @@ def sample_size(problem: Problem, budget: int | None, samples: int | None, noisy
     return samples or min(_SAMPLES, (budget - 1) // (1 + (problem.kind == "worst-case")) if budget else _SAMPLES)
 
 
+def _predicted_columns(problem: Problem, modelled: Task) -> Any:
+    """Where a model has each of the problem's outputs. Variables and outputs that go by name must agree in it."""
+    outputs = list(dict.fromkeys(modelled.output_names))
+    if problem.forms and modelled.forms:
+        wanted, given = (
+            [(name, *getattr(part, "labels", ())) for name, part in zip(task.variable_names, task.columns, strict=True)]
+            for task in (problem, modelled)
+        )
+        if wanted != given:
+            raise ValueError(f"the model's variables and options are {given}, but the problem's are {wanted}")
+    by_name = problem.goals and modelled.goals
+    sizes = [(task.space.point_size, len(set(task.output_names))) for task in (problem, modelled)]
+    if sizes[0][0] != sizes[1][0] or (sizes[0] != sizes[1] and not by_name):
+        raise ValueError(f"the model has {sizes[1]} variables and outputs, but the problem has {sizes[0]}")
+    for name in problem.output_names if by_name else ():
+        checks.among(name, outputs, "an output of the model")
+    return [outputs.index(name) for name in problem.output_names] if by_name else slice(None)
+
+
 def _source(problem: Problem, model: Any, budget: int | None, seed: int, errors: list[Exception]) -> probing.Source:
     if model is not None:
         if not isinstance(model, Surrogate):
             raise TypeError(f"model must be the `model` of a Kriging method's result, got {model!r:.200}")
         if budget is not None:
             raise ValueError("a model makes no simulator calls; give model= or budget=, not both")
-        wanted, given = ((task.space.point_size, len(set(task.output_names))) for task in (problem, model.problem))
-        if wanted != given:
-            raise ValueError(f"the model has {given} variables and outputs, but the problem has {wanted}")
-        return probing.model_source(model)
+        return probing.model_source(model, _predicted_columns(problem, model.problem))
     plain = problem.replace(gradient=None) if problem.gradient == "autodiff" else problem
     check_signature(plain)
     if budget is not None:
@@ -293,17 +351,25 @@ def _source(problem: Problem, model: Any, budget: int | None, seed: int, errors:
         raise TypeError("JAX cannot trace this simulator; give budget=, the calls that rb.verify may make") from error
 
 
+def _outcomes(problem: Task, most: int) -> tuple[Array, Array] | None:
+    return problem.space.outcomes(most) if problem.noise is None else None
+
+
 def drawn(plan: Plan, seed: Array, n: int) -> tuple[Array, Array]:
-    problem = cast(Problem, plan.problem)
-    scores, weights = normal_samples(jax.random.key(seed), n, problem.space.scenario_size, rarest(problem.measures))
-    return problem.space.sample(scores), weights
+    """At most `n` unit scenarios, and their weights."""
+    problem, space = cast(Problem, plan.problem), plan.problem.space
+    axes = np.flatnonzero(~space.sets) if space.random and not space.sets.all() else np.arange(space.scenario_size)
+    scores, weights = normal_samples(jax.random.key(seed), n, len(axes), rarest(problem.measures))
+    scores, weights = _outcomes(problem, n) or (jnp.zeros((n, space.scenario_size)).at[:, axes].set(scores), weights)
+    return space.sample(scores), weights
 
 
 def _risks(plan: Plan, outputs: Array, weights: Array) -> Array:
     problem = cast(Problem, plan.problem)
     if len(weights) == 1:
         return outputs[:, 0]
-    return reduce_outputs(_measures(problem), outputs, weights / weights.sum(), objective=not problem.cheap_objective)
+    objective, gaps = not problem.cheap_objective, "samples" in problem.features
+    return reduce_outputs(_measures(problem), outputs, weights / weights.sum(), objective=objective, gaps=gaps)
 
 
 def _seek_worst_cases(probe: probing.Probe, w: np.ndarray, outputs: np.ndarray, budget: int | None) -> None:

@@ -34,7 +34,7 @@ from jaxrobust._runners import (
     readings_of,
 )
 from jaxrobust._simulators import Command
-from jaxrobust._statement import Evaluations, Finite, Method, Task, checks, encode, forms
+from jaxrobust._statement import Evaluations, Finite, Method, NamedEvaluations, Task, checks, encode, forms
 from jaxrobust.methods import default_method
 
 _SAME_POINT = 1e-4  # of each variable's range: a point copied to a few digits still answers its call
@@ -216,7 +216,8 @@ class Campaign:
         rows, width = self._store.evaluations(), self._problem.width
         outputs = [np.full(width, np.nan) if row.outputs is None else row.outputs for row in rows]
         points = np.reshape([row.point for row in rows], (-1, self._problem.space.point_size))
-        return Evaluations(points, np.reshape(outputs, (-1, width)))
+        found = Evaluations(points, np.reshape(outputs, (-1, width)))
+        return NamedEvaluations.of(found, self._problem.statement()) if self._problem._by_name else found
 
     @contextlib.contextmanager
     def _current(self) -> Iterator[RecordedLedger]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jaxrobust._statement import (
     Evaluations,
     Finite,
     Method,
+    NamedEvaluations,
     Task,
     checks,
     foreign_parts,
@@ -89,13 +91,15 @@ def checked_seed(seed: Any) -> int:
 
 
 def from_columns(problem: Task, frame: Any) -> Evaluations:
-    """From a data frame with a column for each variable and output, in which a choice is its option or its text."""
-    headings = {checks.fold(str(heading)): heading for heading in frame.columns}
+    """From a data frame or a dict with a column for each variable and output. A choice is its option or its text."""
+    headings = {checks.fold(str(heading)): heading for heading in frame}
+    if "fidelity" in headings and "fidelity" not in map(checks.fold, (*problem.variable_names, *problem.output_names)):
+        raise ValueError("the data have levels of fidelity, but the problem has none; keep the true level's rows only")
 
     def column(name: str, part: Any = None) -> list[float]:
         heading = headings.get(checks.fold(name), headings.get(checks.fold(problem.label(name))))
         if heading is None:
-            raise ValueError(f"the data have no column {name!r}; {checks.suggestion(name, map(str, frame.columns))}")
+            raise ValueError(f"the data have no column {name!r}; {checks.suggestion(name, map(str, frame))}")
         try:
             labelled = getattr(part, "labels", ())
             return [float(forms.number_of(part, cell, name) if labelled else cell) for cell in frame[heading]]
@@ -106,11 +110,32 @@ def from_columns(problem: Task, frame: Any) -> Evaluations:
     return Evaluations(points, np.array(list(map(column, problem.value_names))).T)
 
 
+def _by_position(problem: Task, data: Any) -> Any:
+    """Data that carry names, in the order of this problem's variables, options and outputs."""
+    if hasattr(data, "columns"):
+        return from_columns(problem, data)
+    if isinstance(data, NamedEvaluations) and data.problem and problem._by_name:
+        for name in data.problem.variable_names:
+            checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
+        return from_columns(problem, data.by_name())
+    rows = [row for part in data for row in part] if _is_pair(data) and all(map(_is_list, data)) else []
+    if rows and all(isinstance(row, Mapping) for row in rows):
+        columns = {name: [row.get(name) for row in part] for part in data for first in part[:1] for name in first}
+        return from_columns(problem, columns)
+    return data
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, tuple | list)
+
+
+def _is_pair(value: Any) -> bool:
+    return _is_list(value) and len(value) == 2
+
+
 def checked_data(problem: Task, data: Any) -> Evaluations:
     """`(points, outputs)` as two matrices, without padding rows and with each failed call all NaN."""
-    if hasattr(data, "columns"):
-        data = from_columns(problem, data)
-    if not (isinstance(data, tuple | list) and len(data) == 2):
+    if not _is_pair(data := _by_position(problem, data)):
         raise TypeError(
             "data must be a pair (points, outputs), such as an earlier result's evaluations, or a data frame"
         )

@@ -152,7 +152,8 @@ def run(result: Result) -> str:
         rows.append(("front", f"{len(values)} designs, of which the one above is nearest to the ideal"))
         rows.append(("", " | ".join(objective_labels(problem))))
         shown = np.unique(np.linspace(0, len(values) - 1, FRONT_ROWS).round().astype(int))
-        rows += [("", " | ".join(map(number, row))) for row in values[shown]]
+        designs = np.asarray(result.front.x)[~np.isnan(result.front.values[:, 0])]
+        rows += [("", f"{' | '.join(map(number, values[i]))}  at {variables(problem, designs[i])}") for i in shown]
     points, outputs = (np.asarray(part) for part in result.evaluations)
     failed = (np.isnan(outputs).any(1) & ~np.isnan(points).all(1)).sum()
     cost = "" if result.cost is None else f", costing {result.cost:.4g} of the true level"

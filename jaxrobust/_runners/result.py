@@ -21,6 +21,7 @@ from jaxrobust._statement import (
     Evaluations,
     Front,
     Mixed,
+    NamedEvaluations,
     Reliability,
     Status,
     Task,
@@ -128,12 +129,7 @@ class Result:
         """The evaluations of one run as a pandas data frame, which `data=` takes back."""
         import pandas
 
-        run, problem = on_host(self), self.problem
-        points, outputs = run.evaluations
-        variables = {name: [problem.shown(i, v) for v in points[:, i]] for i, name in enumerate(problem.variable_names)}
-        return pandas.DataFrame(
-            variables | dict(zip(problem.value_names, outputs.T, strict=True)) | (run.readings or {})
-        )
+        return pandas.DataFrame(_named(on_host(self)).by_name())
 
     @property
     def warnings(self) -> Any:
@@ -263,7 +259,13 @@ def on_host(result: Any) -> Any:
         evaluations=Evaluations(*(part[rows] for part in result.evaluations)),
         trace=Trace(*(part[:calls] for part in result.trace)),
     )
+    if result.problem._by_name:
+        result = dataclasses.replace(result, evaluations=_named(result))
     return presented(result)
+
+
+def _named(result: Result) -> NamedEvaluations:
+    return NamedEvaluations.of(result.evaluations, result.problem, result.readings)
 
 
 def _with(result: Any, vectors: Any, **fields: Any) -> Any:

@@ -35,7 +35,18 @@ from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.precision import default_device, has_float64, in_float64, unrounded
 from jaxrobust._statement.problem import Problem, Reliability
 from jaxrobust._statement.proportion import Z95, wilson
-from jaxrobust._statement.protocol import WARNINGS, Answer, Doubt, Evaluations, Front, Method, P, Status, check_kind
+from jaxrobust._statement.protocol import (
+    WARNINGS,
+    Answer,
+    Doubt,
+    Evaluations,
+    Front,
+    Method,
+    NamedEvaluations,
+    P,
+    Status,
+    check_kind,
+)
 from jaxrobust._statement.sampling import (
     independent_samples,
     latin_hypercube,

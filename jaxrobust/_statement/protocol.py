@@ -117,6 +117,24 @@ class Evaluations(NamedTuple):
     outputs: Any
 
 
+class NamedEvaluations(Evaluations):
+    """Those of a run that was stated by names. They know its `problem`, so that another can take them by name."""
+
+    problem: Any = None
+    readings: Any = None
+
+    @classmethod
+    def of(cls, evaluations: Evaluations, problem: Task, readings: Any = None) -> NamedEvaluations:
+        named = cls(*evaluations)
+        named.problem, named.readings = problem, readings
+        return named
+
+    def by_name(self) -> dict[str, Any]:
+        points, names = np.asarray(self.points), self.problem.variable_names
+        variables = {name: [self.problem.shown(i, value) for value in points[:, i]] for i, name in enumerate(names)}
+        return variables | dict(zip(self.problem.value_names, self.outputs.T, strict=True)) | (self.readings or {})
+
+
 class Front(NamedTuple):
     """The designs of a trade-off, none dominated, in the order of the first objective. Compiled runs pad with NaN.
 

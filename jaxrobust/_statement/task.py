@@ -116,6 +116,11 @@ class Task:
         return isinstance(self.noise, str) and self.noise == "returned"
 
     @property
+    def _by_name(self) -> bool:
+        """Whether names, rather than places, say which variable or output is which."""
+        return bool(self.forms or self.goals)
+
+    @property
     def kind(self) -> str:
         raise NotImplementedError
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import Task, checks, in_float64, join, library, split, traced, unrounded
+from jaxrobust._statement import Task, checks, forms, in_float64, join, library, split, traced, unrounded
 from jaxrobust.kriging import Family, Sample
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._precision import in_double
@@ -48,9 +49,11 @@ class Surrogate:
     def predict(self, points: Any) -> tuple[Any, Any]:
         """The predicted outputs and their standard deviations at `points`, whose rows are `[x, u]`.
 
+        `points` may also be a dict with a value, or an array of numbers, for each variable.
         Both have a last axis of outputs. Where the output is warped they are the median and half the central 68%.
         It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
         """
+        points = self._in_order(points) if isinstance(points, Mapping) else points
         points, space = library(points).asarray(points, dtype=float), self.problem.space
         if space.coarse and points.shape[-1:] == (space.stop,):  # the true level is meant
             points = library(points).insert(points, space.stop, space.coarse, axis=-1)
@@ -61,6 +64,14 @@ class Surrogate:
             return in_double(functools.partial(_predict, skeleton), arrays, jnp.asarray(points))
         with in_float64():
             return jax.device_get(_predict(skeleton, arrays, points))
+
+    def _in_order(self, values: Mapping[str, Any]) -> Any:
+        names = self.problem.variable_names[: self.problem.space.stop]
+        if set(values) != set(names):
+            raise ValueError(f"expected a value for each of {', '.join(names)}, got {', '.join(map(str, values))}")
+        columns = [forms.number_of(p, values[name], name) for name, p in zip(names, self.problem.columns, strict=False)]
+        xp = library(columns)
+        return xp.stack(xp.broadcast_arrays(*map(xp.asarray, columns)), -1)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each distinct successful call: its outputs, and their prediction and deviation from the other calls."""
