@@ -191,7 +191,7 @@ def test_another_problem_is_refused_with_the_reason(path, changed, options, reas
 @pytest.mark.parametrize(
     ("changed", "options", "change"),
     [
-        (rb.Problem(bowl, rb.Box([-2, -1], [2, 4])), {}, r"design.upper was \[2.0, 3.0\], and is now \[2.0, 4.0\]"),
+        (rb.Problem(bowl, rb.Box([-2, -1], [2, 4])), {}, "the design x2 was -1 to 3, and is now -1 to 4"),
         (rb.Problem(bowl, BOX, noise=0.1), {}, "noise"),
         (rb.Problem(bowl, BOX, cheap_constraints=lambda x: x[0]), {}, "closed-form"),
         (problem(), {"method": Walk(0.1)}, "method.step"),

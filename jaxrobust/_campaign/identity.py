@@ -64,6 +64,7 @@ def describe(problem: Task) -> dict[str, Any]:
     for name in _HIDDEN:
         statement["fields"].pop(name, None)
     described = {"problem": statement, "cheap": _cheap_values(problem), "values": problem.value_names}
+    described["ranges"] = _ranges(problem)
     described["members"] = [
         [*part.labels, getattr(part, "contents", "") or (digest(part.rows) if isinstance(part, Samples) else "")]
         if forms.by_index(part)
@@ -83,6 +84,19 @@ def describe(problem: Task) -> dict[str, Any]:
     return described
 
 
+def _ranges(problem: Task) -> dict[str, str]:
+    """In words. Options go by their labels, since their contents may print differently in each process."""
+    labels = {
+        name: getattr(part, "labels", ()) for name, part in zip(problem.variable_names, problem.columns, strict=True)
+    }
+    return {
+        f"the {role}{' of' * ('perturbation' in role)} {name}": (
+            f"one of {'; '.join(labels[name])}" if labels[name] and "perturbation" not in role else words
+        )
+        for name, role, words in printing.ranges(problem)
+    }
+
+
 def _limit_in_words(problem: Task, limit: Limit) -> str:
     measure = "" if limit.measure in (None, WorstCase()) else f" by {limit.measure}"
     return f"{limit.name} {printing.allowed(problem, limit)}{measure}"
@@ -97,8 +111,12 @@ def edits(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
             for one, other in ((stored, given), (given, stored))
         )
         found.append(f"the limits: {'; '.join(old) or 'nothing'} became {'; '.join(new) or 'nothing'}")
+    old, new = stored.get("ranges", given["ranges"]), given["ranges"]
+    moved = [name for name in old | new if old.get(name) != new.get(name)]
+    found += [f"{name} was {old.get(name, 'none')}, and is now {new.get(name, 'none')}" for name in moved]
     for key, value in now.items():
         told = key in ("units", "forms") or (limits and key in ("constraints", "stated", "output_names"))
+        told |= any(key in name.split()[1:3] for name in moved)
         if not told and (
             change := codec.difference(
                 before.get(key, None if key != "failed_calls" else "unknown"),

@@ -16,17 +16,10 @@ from jaxrobust import __version__
 from jaxrobust._report import slices
 from jaxrobust._runners import Result, printing
 from jaxrobust._statement import (
-    Ball,
-    Box,
     Chance,
     Choice,
-    Finite,
-    Integer,
-    Joint,
     Limit,
-    Mixed,
     Reliability,
-    Samples,
     Task,
     name_of,
     parts_of,
@@ -50,61 +43,8 @@ def _between(ends: Any) -> str:
     return f"{ends[0]:.6g} to {ends[1]:.6g}" if ends[0] < ends[1] else ""
 
 
-def _described(source: Any) -> list[str]:
-    """Each variable's range or distribution, in words."""
-    if isinstance(source, Mixed | Joint):
-        return [words for part in source.parts for words in _described(part)]
-    if isinstance(source, Box):
-        scale = ", on a log scale" * source.log
-        return [
-            f"{a:.6g} to {b:.6g}{scale}" if a < b else f"fixed at {a:.6g}"
-            for a, b in zip(source.lower, source.upper, strict=True)
-        ]
-    if isinstance(source, Ball):
-        return [
-            f"in a ball about {c:.6g}, of radius {r:.6g}" for c, r in zip(source.center, source.radius, strict=True)
-        ]
-    if isinstance(source, Integer):
-        return [f"a whole number from {source.lower} to {source.upper}"]
-    if isinstance(source, Samples):
-        return [f"as measured, with {source.count} distinct values"]
-    if isinstance(source, Finite):
-        words = source.labels or [f"{value:.6g}" for value in source.numbers]  # type: ignore[attr-defined]
-        contents = [str(member).replace("'", "") for member in source.members] if source.labels else words
-        return [
-            "one of "
-            + "; ".join(
-                w if w == c or isinstance(source, Choice) else f"{w} {c}" for w, c in zip(words, contents, strict=True)
-            )
-        ]
-    if not hasattr(source, "std"):
-        return [repr(source)] * source.size
-    given = [name for name in ("mean", "std", "lower", "upper") if hasattr(source, name)]
-    return [
-        f"{type(source).__name__}: " + ", ".join(f"{name} {getattr(source, name)[i]:.6g}" for name in given)
-        if varies
-        else f"fixed at {source.mean[i]:.6g}"
-        for i, varies in enumerate(source.varies)
-    ]
-
-
 def of_problem(problem: Any) -> list[Sheet]:
-    names, split, rows = list(map(problem.label, problem.variable_names)), problem.space.split, []
-    relative = getattr(problem.perturbation, "relative", ()) or [False] * split
-    for role, source, first in (
-        ("design", problem.design, 0),
-        ("perturbation", problem.perturbation, 0),
-        ("environment", problem.environment, split),
-    ):
-        for i, words in enumerate([] if source is None else _described(source)):
-            if role != "perturbation" or words != "fixed at 0":
-                rows.append(
-                    (
-                        names[first + i],
-                        "relative perturbation" if role == "perturbation" and relative[i] else role,
-                        words,
-                    )
-                )
+    rows = [(problem.label(name), role, words) for name, role, words in printing.ranges(problem)]
     notes = [
         f"Normal scores are correlated by {np.round(part.correlation, 4).tolist()}."
         for source in (problem.perturbation, problem.environment)

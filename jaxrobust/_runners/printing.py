@@ -11,11 +11,17 @@ import scipy
 from jaxrobust._runners.result import ReliabilityResult, Result
 from jaxrobust._statement import (
     WARNINGS,
+    Ball,
+    Box,
     Chance,
     Choice,
     Distribution,
+    Finite,
+    Integer,
+    Joint,
     Limit,
     Minimize,
+    Mixed,
     Reliability,
     Samples,
     Status,
@@ -45,6 +51,56 @@ def variables(problem: Task, values: Any, first: int = 0) -> str:
     names = problem.variable_names[first:]
     pairs = enumerate(zip(names, np.asarray(values), strict=False), first)
     return ", ".join(f"{name} = {with_unit(problem, name, nominal.shown(i, value))}" for i, (name, value) in pairs)
+
+
+def _described(source: Any) -> list[str]:
+    """Each variable's range or distribution, in words."""
+    if isinstance(source, Mixed | Joint):
+        return [words for part in source.parts for words in _described(part)]
+    if isinstance(source, Box):
+        scale = ", on a log scale" * source.log
+        return [
+            f"{a:.6g} to {b:.6g}{scale}" if a < b else f"fixed at {a:.6g}"
+            for a, b in zip(source.lower, source.upper, strict=True)
+        ]
+    if isinstance(source, Ball):
+        return [
+            f"in a ball about {c:.6g}, of radius {r:.6g}" for c, r in zip(source.center, source.radius, strict=True)
+        ]
+    if isinstance(source, Integer):
+        return [f"a whole number from {source.lower} to {source.upper}"]
+    if isinstance(source, Samples):
+        return [f"as measured, with {source.count} distinct values"]
+    if isinstance(source, Finite):
+        words = source.labels or [f"{value:.6g}" for value in source.numbers]  # type: ignore[attr-defined]
+        contents = [str(member).replace("'", "") for member in source.members] if source.labels else words
+        return [
+            "one of "
+            + "; ".join(
+                w if w == c or isinstance(source, Choice) else f"{w} {c}" for w, c in zip(words, contents, strict=True)
+            )
+        ]
+    if not hasattr(source, "std"):
+        return [repr(source)] * source.size
+    given = [name for name in ("mean", "std", "lower", "upper") if hasattr(source, name)]
+    return [
+        f"{type(source).__name__}: " + ", ".join(f"{name} {getattr(source, name)[i]:.6g}" for name in given)
+        if varies
+        else f"fixed at {source.mean[i]:.6g}"
+        for i, varies in enumerate(source.varies)
+    ]
+
+
+def ranges(problem: Task) -> list[tuple[str, str, str]]:
+    """The name, role and range or distribution of each variable, and of each perturbation."""
+    rows, split = [], problem.space.split
+    relative = getattr(problem.perturbation, "relative", ()) or [False] * split
+    for role, first in (("design", 0), ("perturbation", 0), ("environment", split)):
+        source, shaken = getattr(problem, role), role == "perturbation"
+        for i, words in enumerate([] if source is None else _described(source)):
+            if not (shaken and words == "fixed at 0"):
+                rows.append((problem.variable_names[first + i], "relative " * (shaken and relative[i]) + role, words))
+    return rows
 
 
 def measure_label(measure: Any) -> str:
