@@ -68,6 +68,65 @@ def test_any_output_is_read_or_makes_a_failed_call(tmp_path_factory, content):
             assert "cannot read" in str(error)
 
 
+@pytest.mark.parametrize(
+    ("row", "peak"),
+    [
+        ("2-9.00000E+02", 900),
+        ("2*******", None),
+        ("2 900.0****", None),
+        ("2 900.0 L", None),
+        ("2 diverged", None),
+        ("2,,900", None),
+        ("2\t\t900\t1", None),
+    ],
+)
+def test_a_damaged_row_does_not_cut_a_block_short(tmp_path, row, peak):
+    (tmp_path / "out").write_text(f"stresses\n 1 10.0\n {row}\n 3 500.0\n3 elements were read\n")
+    place = Place("out", after="stresses", column=2, reduce="max-abs")
+    if peak:
+        assert place.read(tmp_path, "s").value == peak
+    else:
+        with pytest.raises(ValueError, match="on line 3"):
+            place.read(tmp_path, "s")
+
+
+@pytest.mark.parametrize(
+    "output", ["s = 1.5 E+03", "s = 1.5 x 10^3", "s (max) = 9\ns (min) = 1", '{"s": {"max": 9}, "limits": {"s": 1}}']
+)
+def test_a_number_that_could_be_another_is_not_taken(output):
+    with pytest.raises(ValueError, match=r"exponent|ambiguous|object"):
+        read_values(output.encode(), ["s"])
+
+
+def test_the_outermost_key_and_the_anchors_own_line_count(tmp_path):
+    assert read_values(b'{"s": "200.5", "limits": {"s": 150}}', ["s"])[0].value == 200.5
+    assert np.isnan(read_values(b'{"s": null, "initial": {"s": 3}}', ["s"])[0].value)
+    (tmp_path / "out").write_text("peak 1\nFinal peak 5\n")
+    assert Place("out", r"peak (\S+)", after="Final").read(tmp_path, "s").value == 5
+
+
+def test_the_last_file_is_the_last_in_counting_order(tmp_path):
+    for step in range(1, 13):
+        (tmp_path / f"step{step}.res").write_text(f"s = {step}")
+    assert Place("step*.res", reduce="last").read(tmp_path, "s").value == 12
+
+
+@pytest.mark.parametrize("writes", [False, True])
+def test_a_result_that_came_with_the_inputs_is_not_read(tmp_path, writes):
+    (tmp_path / "case").mkdir()
+    (tmp_path / "case/out").write_text("42")
+    command = '["sh", "-c", "echo {{x}} > case/%s"]' % ("out" if writes else "log")
+    (tmp_path / "p.toml").write_text(
+        f'[design]\nx = [0, 1]\n[simulator]\ncommand = {command}\nfiles = ["case"]\noutput = "case/out"'
+    )
+    simulator = rb.load_problem(tmp_path / "p.toml").simulator
+    if writes:
+        assert simulator([0.5]) == [0.5]
+    else:
+        with pytest.raises(CallFailed, match="old result"):
+            simulator([0.5])
+
+
 def test_several_files_need_a_reduction_and_patterns_decide_on_failure(tmp_path):
     for name, content in {"1.res": "peak 3", "2.res": "peak -7", "stdout.log": "Convergence failed\ns = 279"}.items():
         (tmp_path / name).write_text(content)

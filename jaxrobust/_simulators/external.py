@@ -225,6 +225,7 @@ class Command(Stoppable):
         for file in self.files:
             source = self.here / file
             (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
+        self.outputs.mark_stale(folder)
         for target, template in self.templates.items():
             template.write(folder / target, values)
         return folder

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -66,12 +67,23 @@ class Outputs:
             if not re.search(pattern, logs, re.MULTILINE):
                 raise CallFailed(f"the program never reported {pattern!r}")
 
+    def _paths(self, folder: Path) -> list[Path]:
+        places = readout.Place(self.file), *self.places.values()
+        return [path for place in places for path in place.paths(folder)]
+
+    def mark_stale(self, folder: Path) -> None:
+        """Backdate the results that were copied in with the inputs, so that `read` knows whether they were replaced."""
+        for path in self._paths(folder):
+            os.utime(path, (0, 0))
+
     def read(self, folder: Path) -> dict[str, readout.Reading]:
         placed = {text.fold(name): name for name in self.places}
         plain, file, found = [name for name in self.names if text.fold(name) not in placed], self.file, {}
         try:
             if self.failure or self.success:
                 self._check_patterns(folder)
+            if stale := [path.relative_to(folder) for path in self._paths(folder) if not path.stat().st_mtime]:
+                raise CallFailed(f"{stale[0]} is an old result that came with the files; the program did not write it")
             if plain:
                 values = readout.read_values(text.read_bytes(folder / file, readout.MAX_OUTPUT_BYTES), plain)
                 found = {

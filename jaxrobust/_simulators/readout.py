@@ -49,18 +49,26 @@ def _line(content: str, at: int) -> str:
 def _assigned(content: str, name: str) -> Reading | str | None:
     """The value after the last `name =` or `name:`, or else a line on which the name is only the end of another."""
     spelt = r"\s+".join(map(re.escape, unicodedata.normalize("NFC", name).split()))
-    pattern = rf"""(?<![\w."'-])["']?{spelt}["']?[^\S\n]*(?:\([^()\n]*\)|\[[^\[\]\n]*\])?[^\S\n]*[=:](?=(.{{0,200}}))"""
+    pattern = rf"""(?<![\w."'-])["']?{spelt}["']?[^\S\n]*(\([^()\n]*\)|\[[^\[\]\n]*\])?[^\S\n]*[=:](?=(.{{0,200}}))"""
     matches = list(re.finditer(pattern, content, re.IGNORECASE))
     whole = [
         m for m in matches if _BEFORE_A_NAME.search(content[max(m.start() - 80, 0) : m.start()].rpartition("\n")[2])
     ]
     if not whole:
         return _line(content, matches[-1].start()) if matches else None
-    match = ([m for m in whole if m[0].lstrip("\"'").startswith(name)] or whole)[-1]
-    rest = match[1].replace("\u00a0", " ").replace("\u202f", " ").strip()
+    whole = [m for m in whole if m[0].lstrip("\"'").startswith(name)] or whole
+    match, kinds = (
+        whole[-1],
+        sorted({m[1] for m in whole if m[1] and re.search(r"[^\W\d]", m[1]) and not re.search(r"\d", m[1])}),
+    )
+    rest = match[2].replace("\u00a0", " ").replace("\u202f", " ").strip()
     try:
         if re.match(r"[+-]?\d{1,3} \d{3}(?!\d)", rest):
             raise ValueError(f"{rest!r:.60} could be one number or two")
+        if re.match(r"[+-]?[\d.,]+\s+([eEdD]\s?[+-]?\d|[x*\u00d7\u00b7]\s*10)", rest):
+            raise ValueError(f"{rest!r:.60} has a gap before its exponent")
+        if len(kinds) > 1:
+            raise ValueError(f"it is ambiguous, since it comes as {' and as '.join(kinds[:2]):.120}")
         if rest.startswith("[") and not re.match(r"\[\s*[^\s,;\]]+\s*\]", rest):
             raise ValueError("it is a list; say which number is meant under [simulator.read]")
         value = _VALUE.match(rest)
@@ -78,12 +86,15 @@ def _in_json(content: str, name: str) -> Reading | None:
     while level:
         found = [value for part in level if isinstance(part, dict) for key, value in part.items() if key == name]
         found = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in found]
-        if found and all(type(value) in (int, float) for value in found):
-            if len(set(found)) > 1:
-                raise ValueError(f"{name} is ambiguous: {len(found)} parts of the JSON have that key")
-            return Reading(float(str(found[0])), f"the key {name!r}")
+        if any(isinstance(value, list | dict) for value in found):
+            raise ValueError(f"{name} is a list or an object; say which number is meant under [simulator.read]")
+        if len(set(found)) > 1:
+            raise ValueError(f"{name} is ambiguous: {len(found)} parts of the JSON have that key")
+        if found:
+            number = "nan" if found[0] is None else str(found[0]).strip().partition(" ")[0]
+            return Reading(_number(number), f"the key {name!r}")
         inner = (part.values() if isinstance(part, dict) else part for part in level)
-        level = [] if found else [value for values in inner for value in values if isinstance(value, dict | list)]
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
     return None
 
 
@@ -141,9 +152,12 @@ class Place:
     column: int | None = None
     reduce: str | None = None
 
+    def paths(self, folder: Path) -> list[Path]:
+        own = folder / self.file
+        return [own] if own.is_file() else sorted(folder.glob(self.file), key=_counting_order)
+
     def read(self, folder: Path, name: str) -> Reading:
-        paths = [folder / self.file] if (folder / self.file).is_file() else sorted(folder.glob(self.file))
-        if not paths:
+        if not (paths := self.paths(folder)):
             raise FileNotFoundError(self.file)
         found = [
             Reading(value, f"{path.relative_to(folder)}, {source}")
@@ -166,10 +180,10 @@ class Place:
             return read_values(data, [name])
         content, start = text.decode(data), 0
         if self.after is not None:
-            anchors = list(re.finditer(r"\s+".join(map(re.escape, self.after.split())) + ".*", content))
+            anchors = list(re.finditer(r"\s+".join(map(re.escape, self.after.split())) + "(.*)", content))
             if not anchors:
                 raise ValueError(f"no line holds {self.after!r}")
-            start = anchors[-1].end()
+            start = anchors[-1].start(1) if self.pattern else anchors[-1].end()
         if self.pattern is not None:
             matches = list(re.compile(self.pattern, re.MULTILINE).finditer(content, start))
             first = _line(content, matches[0].start()) if matches else ""
@@ -179,6 +193,8 @@ class Place:
             ]
         rows = _block(content, start)
         rows = rows if self.row is None else [_pick(rows, self.row, "rows in the block")]
+        if self.column and (odd := [line for cells, line in rows if len(cells) != len(rows[0][0])]):
+            raise ValueError(f"the rows differ in length, so the column is in doubt on {odd[0]}")
         columns = [
             (cells if self.column is None else [_pick(cells, self.column, f"columns on {line}")], line)
             for cells, line in rows
@@ -192,25 +208,44 @@ def _pick(items: list[Any], place: int, what: str) -> Any:
     return items[place - (place > 0)]
 
 
+def _cells(line: str) -> list[str]:
+    """An empty one between commas or semicolons is NaN."""
+    line = re.sub(r"([eEdD][+-]\d+|\.\d+|(?<!\S)\d+)(?=-\d*\.\d)", r"\1 ", line)  # Fortran lets fields run together
+    separators = r"[\s;|]+|,\s+|,$" if re.search(r"[;|]|\S\s+[^\s,]", line) else r"[\s,]+"
+    gap = " " * ("|" in separators)
+    line = re.sub(r"([,;])\s*(?=\1)", rf"\1{gap}NaN", line.strip().rstrip(",; "))
+    return [cell for cell in re.split(separators, line) if cell]
+
+
+def _is_number(cell: str) -> bool:
+    return any(text.to_number(cell, mark) is not None for mark in ".,") or bool(tables.FAILED.fullmatch(cell))
+
+
+def _is_damaged(cells: list[str], width: int) -> bool:
+    """Whether a line that is not all numbers is still a row, as where a field has overflowed, rather than text."""
+    numeric = [bool(re.match(r"[+-]?\.?\d|\*", cell)) for cell in cells]
+    return (
+        bool(re.search(r"\d", "".join(cells))) and numeric[0] and (2 * sum(numeric) > len(cells) or len(cells) == width)
+    )
+
+
 def _block(content: str, start: int) -> list[tuple[list[str], str]]:
     """Headings and blank lines before the numbers are passed over, and the first one after them ends the block."""
-    rows, headings = [], 0
+    rows: list[tuple[list[str], str]] = []
+    headings = 0
     for number, line in enumerate(content[start:].split("\n"), content.count("\n", 0, start) + 1):
-        spaced = re.sub(r"([eEdD][+-]\d+|\.\d+)(?=-\d*\.\d)", r"\1 ", line)  # Fortran lets fields run together
-        cells = [
-            cell
-            for cell in re.split(
-                r"[\s;|]+|,\s+|,$" if re.search(r"[;|]|\S\s+[^\s,]", spaced) else r"[\s,]+", spaced.strip()
-            )
-            if cell
-        ]
-        if cells and all(
-            text.to_number(c) is not None or text.to_number(c, ",") is not None or tables.FAILED.fullmatch(c)
-            for c in cells
-        ):
-            rows.append((cells, f"line {number}: {text.printable(line.strip()[:200])}"))
+        cells, place = _cells(line), f"line {number}: {text.printable(line.strip()[:200])}"
+        if cells and all(map(_is_number, cells)):
+            rows.append((cells, place))
+        elif (start or rows) and _is_damaged(cells, len(rows[-1][0]) if rows else 0):
+            raise ValueError(f"a row is damaged, on {place}")
         elif rows or (start and (headings := headings + bool(cells)) > MAX_HEADINGS):
             break
     if not rows:
         raise ValueError("no rows of numbers follow")
     return rows
+
+
+def _counting_order(path: Path) -> list[Any]:
+    """So that step10 follows step9."""
+    return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"([0-9]+)", str(path)))]
