@@ -1,13 +1,15 @@
 """Features in combination, each against a closed form."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
 
 import jaxrobust as rb
+from jaxrobust._runners.returns import as_outputs
 from jaxrobust._statement import reduce_outputs
 
 MEASURED = [*np.linspace(1, 3, 19), 9]
@@ -105,3 +107,46 @@ def test_earlier_data_and_models_are_matched_by_name():
         rb.verify(second, at, model=result.model)
     with pytest.raises(ValueError, match="'m' is not a variable"):
         rb.minimize(rb.Problem(priced, {"a": rb.Box(0, 4)}, objective=rb.Minimize("y")), 9, data=result.evaluations)
+
+
+def test_slopes_variances_and_thresholds_follow_their_outputs_by_name():
+    def stated(**more):
+        goals = {"objective": rb.Minimize("m"), "constraints": [rb.Limit("s", upper=1)]}
+        return rb.Problem(None, {"a": rb.Box(0, 1), "b": rb.Box(0, 1)}, **goals, **more)
+
+    listed, outputs = {"names": {"outputs": ["s", "unread", "m"]}}, {"s": 1.0, "m": 2.0}
+    for more, returned in (
+        ({}, (outputs, {"s": [5, 6], "m": {"b": 4, "a": 3}})),
+        (listed, ([1, 0, 2], [[5, 6], [0, 0], [3, 4]])),
+    ):
+        assert as_outputs(stated(gradient="returned", **more), returned).tolist() == [2, 1, 3, 4, 5, 6]
+    assert as_outputs(stated(noise="returned", **listed), ([1, 0, 2], [7, 0, 8])).tolist() == [2, 1, 8, 7]
+    assert stated(noise=[7, 0, 8], **listed).noise == (8, 7)
+    with pytest.raises(ValueError, match="must be a dict"):
+        as_outputs(stated(gradient="returned"), (outputs, np.eye(2)))
+    with pytest.raises(ValueError, match="noise as a dict"):
+        stated(noise=[7, 8])
+    assert rb.Reliability(None, NORMAL, above={"b": 9, "a": 14}, names={"outputs": ["a", "b"]}).thresholds == (14, 9)
+
+
+@pytest.mark.slow
+def test_the_optimum_under_a_two_sided_chance_has_the_slope_of_both_ends():
+    problem = rb.Problem(
+        lambda x, u: {"z": x["w"] + u["n"]},
+        {"w": rb.Box(-3, 3)},
+        NORMAL,
+        objective=rb.Minimize(lambda x: x["w"]),
+        constraints=[rb.Limit("z", lower=-2, upper=2, measure=rb.Chance(0.06))],
+    )
+
+    def exact(scale):
+        return optimize.brentq(lambda w: stats.norm.sf([(2 + w) / scale, (2 - w) / scale]).sum() - 0.06, -2, 0)
+
+    slope = jax.jacfwd(lambda scale: rb.optimum(problem, scale=scale, start={"w": -0.3 * scale}).value)(1.0)
+    assert slope == pytest.approx((exact(1.001) - exact(0.999)) / 0.002, rel=0.1)
+
+
+@pytest.mark.slow
+def test_direct_monte_carlo_warns_of_a_quantile_of_five_samples():
+    result = rb.minimize(limited(NORMAL, upper=4, measure=rb.Quantile(0.9)), 60, method=rb.methods.DirectMC())
+    assert any("biased" in warning for warning in result.warnings)

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._analysis.verification import drawn, examined, measured, sample_size
+from jaxrobust._analysis.exploring import drawn, measured
+from jaxrobust._analysis.verification import examined, sample_size
 from jaxrobust._runners import Plan, Result, plain, printing
 from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
 

@@ -3,42 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-import math
 from dataclasses import dataclass, field
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrobust._analysis import probing
-from jaxrobust._runners import Plan, check_signature, checked_seed, printing
+from jaxrobust._analysis import exploring, probing
+from jaxrobust._runners import check_signature, checked_seed, printing
 from jaxrobust._statement import (
     Chance,
     Finite,
-    Mean,
     Problem,
-    Scenarios,
     Task,
     checks,
     columns_of,
     forms,
     in_float64,
-    normal_samples,
-    parts_of,
-    rarest,
-    reduce_outputs,
-    sobol_table,
     wilson,
 )
 from jaxrobust.surrogate import Surrogate
 
 _SAMPLES = 2**14
-_MOST_CASES, _LEAST_PER_CASE = 64, 64  # members of the sets that are tried beside distributions, and their samples
-_SEARCH_SHARE, _PILOT = 0.5, 256  # of the calls, to find the worst of those members; the most samples that guide it
-_STARTS = 6
 _LEAST_BUDGET = 8
 
 
@@ -97,13 +84,9 @@ class Verification:
 
 def _rows(problem: Problem) -> list[tuple[str, Any]]:
     if problem.stated is None:
-        return list(zip(problem.output_names, _measures(problem), strict=True))
+        return list(zip(problem.output_names, exploring.measures_of(problem), strict=True))
     read = [goal for goal in problem.stated if goal.name in problem.output_names]
     return [(goal.name, goal.measure or goal.output) for goal in read for _ in getattr(goal, "sides", [0])]
-
-
-def _measures(problem: Problem) -> tuple[Any, ...]:
-    return problem.measures if problem.kind == "random" else (Mean(),) * problem.outputs
 
 
 def verify(
@@ -150,27 +133,27 @@ def examined(
     nominal = probe(w)[0]
     robust, places, outputs = np.full(len(nominal), np.nan), np.nan * probe.places, nominal[None]
     if problem.kind == "worst-case":
-        w, weights, outputs = _over_sets(probe, nominal, samples, seed, budget, suspects)
+        w, weights, outputs = exploring.over_sets(probe, nominal, samples, seed, budget, suspects)
         robust, places = probe.highest, probe.places
     elif space.sets.any():
-        robust, places, weights, outputs = _over_both(probe, samples, seed, budget)
+        robust, places, weights, outputs = exploring.over_both(probe, samples, seed, budget)
     else:
         if samples:
-            w, weights = _sample(probe, seed, samples)
+            w, weights = exploring.sample(probe, seed, samples)
             outputs = probe(w)
-        robust = measured(probe, outputs, weights)
+        robust = exploring.measured(probe, outputs, weights)
     if probe.failed == probe.calls:
         raise ValueError(f"all {probe.calls} simulator calls at this design failed")
     cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
     first = problem.aims - problem._closed
     lost, weights = np.isnan(outputs[:, 0]), weights / weights.sum()
-    total = min(float(weights @ (~lost & (outputs[:, _limited(probe)] <= 0).all(1))), 1.0)
+    total = min(float(weights @ (~lost & (outputs[:, exploring.limited(probe)] <= 0).all(1))), 1.0)
     allowed = min(
         (limit.measure.probability for limit in problem.stated_goals[1] if isinstance(limit.measure, Chance)),
         default=np.inf,
     )
     feasible = bool(cheap and (robust[first:] <= 0).all() and weights @ lost <= allowed)
-    exact = not samples or _enumerated(problem) or _outcomes(problem, len(weights)) is not None
+    exact = not samples or exploring.enumerated(problem) or exploring.outcomes(problem, len(weights)) is not None
     if goals := problem.goals:
         nominal = nominal * np.array(goals.row_signs) + np.array(goals.row_offsets)
         robust = np.asarray(goals.stated(jnp.asarray(robust), goals.closed + np.arange(len(robust))))
@@ -180,7 +163,7 @@ def examined(
         robust=robust,
         u=places[:, probe.shifts :],
         perturbation=places[:, : probe.shifts],
-        yields=np.where(_limited(probe), weights @ (outputs <= 0), np.nan),
+        yields=np.where(exploring.limited(probe), weights @ (outputs <= 0), np.nan),
         total_yield=total,
         yield_interval=np.array((total, total) if exact else wilson(total, 1 / (weights @ weights))),
         feasible=feasible,
@@ -188,102 +171,6 @@ def examined(
         failed=probe.failed,
         problem=problem.statement(),
     )
-
-
-def _sample(probe: probing.Probe, seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-    w, weights = probe.run(drawn, np.uint32(seed), n=n)
-    return np.array(w), np.array(weights)
-
-
-def _limited(probe: probing.Probe) -> np.ndarray:
-    """The rows that each outcome meets or breaks, unlike an objective or a limit on a variance."""
-    return ~np.isnan(probe.problem.limits)
-
-
-def measured(probe: probing.Probe, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    good = ~np.isnan(outputs[:, 0])
-    return np.asarray(probe.run(_risks, outputs[good].T, weights[good])) if good.any() else outputs[0]
-
-
-def _enumerated(problem: Task) -> bool:
-    """Whether the uncertainty is nothing but scenarios, and there is no noise."""
-    parts = [part for source in (problem.perturbation, problem.environment) for part in parts_of(source)]
-    return "scenarios" in problem.features and all(isinstance(p, Scenarios) or not p.varies.any() for p in parts)
-
-
-def _covering(probe: probing.Probe, w: np.ndarray, allowed: float) -> np.ndarray:
-    """Every combination of scenarios, with as many of the rows `w` for each as are `allowed`."""
-    covered = np.asarray(probe.problem.space.cover(jnp.asarray(w)))
-    if "scenarios" not in probe.problem.features or len(covered) <= allowed:
-        return covered
-    count = math.prod(
-        p.count
-        for s in (probe.problem.perturbation, probe.problem.environment)
-        for p in parts_of(s)
-        if isinstance(p, Scenarios)
-    )
-    if count > allowed:
-        raise ValueError(f"there are {count} combinations of scenarios; raise the budget, so that each can be tried")
-    return covered.reshape(count, -1, w.shape[1])[:, : int(allowed // count)].reshape(-1, w.shape[1])
-
-
-def _over_sets(
-    probe: probing.Probe, nominal: np.ndarray, samples: int, seed: int, budget: int | None, suspects: Any
-) -> tuple[np.ndarray, ...]:
-    problem, left = probe.problem, (budget or np.inf) - 1
-    w = _covering(probe, _sample(probe, seed, samples)[0], left if _enumerated(problem) else samples)
-    outputs = probe(w)
-    if not _enumerated(problem):
-        tried, heights = np.vstack([np.full(w.shape[1], 0.5), w]), np.vstack([nominal, outputs])
-        if len(suspects := np.unique(np.reshape(suspects, (-1, w.shape[1])), axis=0)[: int(min(left - len(w), 1000))]):
-            tried, heights = np.vstack([tried, suspects]), np.vstack([heights, probe(suspects)])
-        _seek_worst_cases(probe, tried, heights, budget)
-    return w, np.full(len(w), 1 / len(w)), outputs
-
-
-def _suspect_cases(probe: probing.Probe, seed: int, calls: float) -> np.ndarray:
-    """For each output, the member of the sets that makes it highest in an outcome that decides its measure."""
-    space, end = probe.problem.space, probe.calls + calls
-    w, weights = _sample(probe, seed, int(np.clip(calls / 4, 2, _PILOT)))
-    w = np.where(space.sets, 0.5, w)
-    outputs, cases = probe(w), []
-    deciding = np.nan_to_num(np.abs(outputs - measured(probe, outputs, weights)), nan=np.inf).argmin(0)
-    for j, start in enumerate(w[deciding]):
-        probe.limit = probe.calls + (end - probe.calls) / (len(deciding) - j)
-        starts = np.asarray(space.cover(jnp.asarray(start[None])))
-        starts, listed = np.unique(starts, axis=0), (starts != start).any(0)
-        if 1 < len(starts) <= probe.limit - probe.calls:
-            start = starts[np.nan_to_num(probe(starts)[:, j], nan=-np.inf).argmax()]
-        if (free := space.sets & ~listed).any():
-            start = probe.climb(j, start, np.ptp(np.nan_to_num(outputs[:, j])) or 1.0, free)
-        cases.append(start)
-    probe.limit = np.inf
-    found = np.array(cases) * space.sets
-    return found[np.unique(found.round(4), axis=0, return_index=True)[1]]
-
-
-def _over_both(probe: probing.Probe, samples: int, seed: int, budget: int | None) -> tuple[np.ndarray, ...]:
-    """The measures at their worst over members of the sets, and the sample of the least yield.
-
-    The members are those that a search suspects, then as many corners and inner points as the calls allow.
-    """
-    space, left = probe.problem.space, budget - probe.calls if budget else np.inf
-    suspects = _suspect_cases(probe, seed, _SEARCH_SHARE * left)
-    left = min(budget - probe.calls, samples) if budget else np.inf
-    inner = np.array(sobol_table(_MOST_CASES, space.scenario_size))
-    others = np.where((np.arange(len(inner)) % 4 < 3)[:, None], inner.round(), inner)
-    others = others[
-        : int(np.clip(left / _LEAST_PER_CASE - len(suspects), "scenarios" in probe.problem.features, len(others)))
-    ]
-    others = _covering(probe, others, left / 2 - len(suspects)) if len(others) else others
-    cases = np.unique(np.vstack([suspects, others * space.sets]), axis=0)[: int(min(left, 1e6))]
-    w, weights = _sample(probe, seed, int(left // len(cases)) if budget else samples)
-    found = [probe(np.where(space.sets, case, w)) for case in cases]
-    risks = np.array([measured(probe, outputs, weights) for outputs in found])
-    worst = np.where(space.sets, cases[np.nan_to_num(risks, nan=np.inf).argmax(0)], 0.5)
-    places = np.hstack(space.scenario(jnp.asarray(worst)))
-    yields = [weights @ (outputs[:, _limited(probe)] <= 0).all(1) for outputs in found]
-    return risks.max(0), places, weights, found[np.argmin(yields)]
 
 
 def design_vector(problem: Any, x: Any) -> np.ndarray:
@@ -349,43 +236,3 @@ def _source(problem: Problem, model: Any, budget: int | None, seed: int, errors:
         return probing.compiled_source(plain, seed)
     except TypeError as error:
         raise TypeError("JAX cannot trace this simulator; give budget=, the calls that rb.verify may make") from error
-
-
-def _outcomes(problem: Task, most: int) -> tuple[Array, Array] | None:
-    return problem.space.outcomes(most) if problem.noise is None else None
-
-
-def drawn(plan: Plan, seed: Array, n: int) -> tuple[Array, Array]:
-    """At most `n` unit scenarios, and their weights."""
-    problem, space = cast(Problem, plan.problem), plan.problem.space
-    axes = np.flatnonzero(~space.sets) if space.random and not space.sets.all() else np.arange(space.scenario_size)
-    scores, weights = normal_samples(jax.random.key(seed), n, len(axes), rarest(problem.measures))
-    scores, weights = _outcomes(problem, n) or (jnp.zeros((n, space.scenario_size)).at[:, axes].set(scores), weights)
-    return space.sample(scores), weights
-
-
-def _risks(plan: Plan, outputs: Array, weights: Array) -> Array:
-    problem = cast(Problem, plan.problem)
-    if len(weights) == 1:
-        return outputs[:, 0]
-    objective, gaps = not problem.cheap_objective, "samples" in problem.features
-    return reduce_outputs(_measures(problem), outputs, weights / weights.sum(), objective=objective, gaps=gaps)
-
-
-def _seek_worst_cases(probe: probing.Probe, w: np.ndarray, outputs: np.ndarray, budget: int | None) -> None:
-    """Try the corners that are nearest the highest samples, then climb from each output's highest places in turn."""
-    heights, allowed = np.nan_to_num(outputs, nan=-np.inf), budget or np.inf
-    corners = np.round(w[np.argsort(-heights, 0).ravel()])
-    firsts = np.sort(np.unique(corners, axis=0, return_index=True)[1])
-    corners = corners[firsts[: int(min((allowed - probe.calls) / 4, 4096))]]
-    if len(corners):
-        w, heights = np.vstack([w, corners]), np.vstack([heights, np.nan_to_num(probe(corners), nan=-np.inf)])
-    if not np.isfinite(heights).any():
-        return
-    spreads = [np.ptp(column[np.isfinite(column)]) or 1.0 for column in heights.T]
-    for _, (j, column) in itertools.product(range(_STARTS), enumerate(heights.T)):
-        if np.isfinite(column.max()):
-            start = w[column.argmax()]
-            column[np.abs(w - start).max(1) < 0.04 * w.shape[1] ** 0.5] = -np.inf
-            probe.limit = probe.calls + (allowed - probe.calls) / (len(spreads) - j)
-            probe.climb(j, start, spreads[j])

@@ -163,6 +163,9 @@ def _problem(top: Section, simulator: Section, notes: Notes) -> Problem:
                 raise ValueError(f"{entry.place}: a distribution has no worst case; write {advice}, for example")
     names = {"design": list(design), "environment": environment_names}
     goals: dict[str, Any] = {"objective": objectives, "constraints": limits}
+    noise, read = _noise(simulator), dict.fromkeys(goal.name for goal, _ in pairs if not callable(goal.output))
+    if isinstance(noise, list) and len(noise) == len(read):
+        noise = dict(zip(read, noise, strict=True))
     if len(aims) == 1 and not any(key in entry for _, entry in pairs for key in (*_LIMIT, "maximize")):
         goals, names["outputs"] = _as_rows(objectives[0], limits)
         notes.units = {
@@ -174,7 +177,7 @@ def _problem(top: Section, simulator: Section, notes: Notes) -> Problem:
         environment,
         perturbation=perturbation,
         **goals,
-        noise=_noise(simulator),
+        noise=noise,
         gradient=_gradient(simulator),
         names=names,
         censored=_censored({goal.name: entry for goal, entry in pairs}),

@@ -146,7 +146,7 @@ def response(
             label = "worst case" if problem.kind == "worst-case" else "chosen design"
             ax.plot(base[column], result.value, "o", color=ORANGE, label=label, clip_on=False)
         elif not isinstance(goal.measure, Variance):
-            ax.axhline(result.value, color=ORANGE, ls="--", lw=1, label=printing.measure_label(goal.measure))
+            ax.axhline(result.value, color=ORANGE, ls="--", lw=1, label=printing.measure_label(goal))
     seen, (low, high) = np.asarray(result.evaluations.outputs)[:, j], ax.get_ylim()
     if np.isfinite(seen).any() and high - low < (least := 1e-4 * np.nanmedian(np.abs(seen))) and problem.design:
         ax.set_ylim(low - 100 * least, high + 100 * least)  # an output that ignores the variable should look flat

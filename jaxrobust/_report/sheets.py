@@ -80,7 +80,7 @@ def _measure(problem: Task, limit: Limit) -> str:
         return "formula"
     if isinstance(limit.measure, Chance):
         return f"{'joint ' * limit.measure.joint}risk at most {limit.measure.probability:g}"
-    return "value" if problem.kind == "deterministic" else printing.measure_label(limit.measure)
+    return "value" if problem.kind == "deterministic" else printing.measure_label(limit)
 
 
 def _rules(problem: Any) -> list[tuple[str, Any]]:

@@ -11,19 +11,16 @@ from jaxrobust._runners.plan import Plan, checked_data, checked_seed, hopeless, 
 from jaxrobust._runners.programs import Programs, checked_precision
 from jaxrobust._runners.repeats import Study, proceed
 from jaxrobust._runners.result import ReliabilityResult, Result, Trace, on_host, plain, presented
+from jaxrobust._runners.returns import OutputError, as_outputs, in_order, readings_of
 from jaxrobust._runners.simulator import (
     Call,
     Outcome,
-    OutputError,
-    as_outputs,
     call_key,
     check_signature,
     evaluate,
     frozen_simulator,
-    in_order,
     invoke,
     parameter_vector,
-    readings_of,
     with_parameters,
 )
 from jaxrobust._runners.user_code import Frozen, program_text

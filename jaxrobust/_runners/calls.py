@@ -20,7 +20,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxrobust._runners.simulator import Call, Outcome, OutputError, takes_key
+from jaxrobust._runners.returns import OutputError
+from jaxrobust._runners.simulator import Call, Outcome, takes_key
 from jaxrobust._runners.user_code import uses_jax
 from jaxrobust._statement import Task, checks, is_own
 

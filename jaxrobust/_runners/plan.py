@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._runners.simulator import unmasked
+from jaxrobust._runners.returns import unmasked
 from jaxrobust._statement import (
     Box,
     Evaluations,

@@ -103,15 +103,17 @@ def ranges(problem: Task) -> list[tuple[str, str, str]]:
     return rows
 
 
-def measure_label(measure: Any) -> str:
+def measure_label(goal: Any) -> str:
+    measure, low = goal.measure, goal.upper is None if isinstance(goal, Limit) else goal.sign < 0
     kind = type(measure).__name__
     if kind == "Chance":
-        return f"{'joint ' if measure.joint else ''}{1 - measure.probability:.10g} quantile"
+        level = measure.probability if low else 1 - measure.probability
+        return f"{'joint ' if measure.joint else ''}{level:.10g} quantile"
     if kind in ("Quantile", "CVaR"):
         condition = "conditional " if getattr(measure, "conditional", False) else ""
         return f"{condition}{measure.level:g} {'quantile' if kind == 'Quantile' else kind}"
     if kind == "MeanPlusStd":
-        return f"mean + {measure.r:g} std"
+        return f"mean {'-' if low else '+'} {measure.r:g} std"
     return {"WorstCase": "worst case", "Mean": "mean", "Variance": "variance"}.get(kind, kind)
 
 
@@ -134,7 +136,7 @@ def objective_labels(problem: Any) -> list[str]:
         if goal.measure is None or problem.kind == "deterministic":
             return problem.label(goal.name)
         squared = isinstance(goal.measure, Variance)
-        return f"{measure_label(goal.measure)} of {goal.name if squared else problem.label(goal.name)}"
+        return f"{measure_label(goal)} of {goal.name if squared else problem.label(goal.name)}"
 
     return list(map(label, problem.stated_goals[0]))
 

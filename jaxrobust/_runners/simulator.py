@@ -1,12 +1,11 @@
-"""Calling the user's simulator, and checking what it returns."""
+"""Calling the user's simulator."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
 import inspect
-import numbers
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,12 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxrobust._runners.returns import OutputError, as_outputs, readings_of
 from jaxrobust._runners.user_code import Frozen
-from jaxrobust._statement import Choice, Mixed, Task, array, checks, forms, in_float64, is_own, library
-
-
-class OutputError(ValueError):
-    """The simulator returned something other than one number for each output."""
+from jaxrobust._statement import Choice, Mixed, Task, array, forms, in_float64, is_own
 
 
 def takes_key(simulator: Any) -> bool:
@@ -45,89 +41,6 @@ def check_signature(problem: Task) -> None:
         signature.bind(*names, **({"key": None} if "key" in signature.parameters else {}), **levels)
     except TypeError as error:
         raise TypeError(f"the simulator must take ({', '.join([*names, *levels])}) for this problem: {error}") from None
-
-
-def unmasked(values: Any) -> Any:
-    """A masked value is no value."""
-    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
-
-
-def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
-    if isinstance(returned, list | tuple) and returned:
-        values = xp.concatenate([_numbers(part, -1, wanted, xp) for part in returned])
-        shape = values.shape
-    else:
-        dtype = returned.dtype if hasattr(returned, "dtype") else np.asarray(returned).dtype
-        if dtype.kind not in "fiu":
-            raise OutputError(f"the simulator must return {wanted}, but it returned {returned!r:.200}")
-        values = xp.asarray(unmasked(returned), dtype=float)
-        shape, values = values.shape, values.ravel()
-    if size >= 0 and values.size != size:
-        if xp is np and values.size and not np.isfinite(values).any():  # a bare NaN stands for a failed call
-            return np.full(size, np.nan)
-        raise OutputError(f"the simulator must return {wanted}, but its output has shape {shape}")
-    return values
-
-
-def _by_name(problem: Task, returned: Any) -> Any:
-    """The outputs that are read, in order, if they came under names."""
-    if problem.returned and not isinstance(returned, Mapping):
-        xp = library(returned)
-        values = _numbers(returned, len(problem.returned), f"[{', '.join(problem.returned)}]", xp)
-        returned = dict(zip(problem.returned, values, strict=True))
-    return returned
-
-
-def _ordered(problem: Task, returned: Any) -> Any:
-    returned = _by_name(problem, returned)
-    if not isinstance(returned, Mapping):
-        return returned
-    if problem.outputs == len(returned) == 1 and problem.output_names[0] in ("objective", "g1"):
-        return list(returned.values())
-    return in_order(problem.output_names, returned)
-
-
-def in_order(names: Sequence[str], returned: Mapping[str, Any]) -> list[Any]:
-    values = {checks.fold(str(name)): value for name, value in returned.items()} | dict(returned)
-    for name in names:
-        if name not in values and checks.fold(name) not in values:
-            hint = checks.suggestion(name, map(str, returned))
-            raise OutputError(f"the simulator returned no {name!r}; {hint.replace('the choices are', 'it returned')}")
-    found = [values[name if name in values else checks.fold(name)] for name in names]
-    for name, value in zip(names, found, strict=True):
-        if np.size(value) != 1:
-            raise OutputError(f"the simulator's {name!r} must be one number, but it has shape {np.shape(value)}")
-    return found
-
-
-def readings_of(problem: Task, returned: Any) -> dict[str, Any]:
-    """The single numbers that came under names which nothing reads."""
-    paired = problem.width > problem.outputs and isinstance(returned, tuple | list)
-    named, read = _by_name(problem, returned[0] if paired else returned), set(map(checks.fold, problem.output_names))
-    return {
-        name: library(value).asarray(unmasked(value), float).reshape(())
-        for name, value in (named.items() if isinstance(named, Mapping) else ())
-        if isinstance(name, str) and checks.fold(name) not in read
-        if isinstance(value, numbers.Real) or (getattr(value, "size", 0) == 1 and value.dtype.kind in "fiub")
-    }
-
-
-def as_outputs(problem: Task, returned: Any, xp: Any = np) -> Any:
-    """What the simulator returned as one vector of `problem.width` floats, or an `OutputError`."""
-    names = ", ".join(problem.output_names)
-    wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
-    if problem.width == problem.outputs:
-        return _numbers(_ordered(problem, returned), problem.outputs, wanted, xp)
-    if not (isinstance(returned, tuple | list) and len(returned) == 2):
-        return _numbers(
-            returned, problem.width, f"a pair (outputs, {'jacobian' if problem.gradient else 'variances'})", xp
-        )
-    first = _numbers(_ordered(problem, returned[0]), problem.outputs, wanted, xp)
-    if problem.gradient:
-        jacobian = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
-        return xp.concatenate([first, _numbers(returned[1], problem.width - problem.outputs, jacobian, xp)])
-    variances = _numbers(_ordered(problem, returned[1]), problem.outputs, f"a variance for each of [{names}]", xp)
-    return xp.concatenate([first, xp.where(variances < 0, np.nan, variances)])
 
 
 def invoke(problem: Task, point: Any, key: Callable[[], Any], xp: Any) -> tuple[Any, dict[str, Any]]:

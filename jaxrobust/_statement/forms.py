@@ -18,7 +18,7 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.description import name_of
 from jaxrobust._statement.distributions import as_distribution
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import known
+from jaxrobust._statement.skeleton import known, library
 from jaxrobust._statement.variables import (
     Choice,
     Finite,
@@ -209,7 +209,8 @@ def vector_of(source: Any, form: Form | None, given: Any, place: str) -> Any:
         checks.among(key, form.keys, f"a variable of {place}")
     if missing := [key for key in form.keys if key not in given]:
         raise ValueError(f"{place} has no value for {', '.join(missing)}")
-    return np.hstack([number_of(part, given[key], key) for key, part, _ in _entries(source, form)]).astype(float)
+    parts = [number_of(part, given[key], key) for key, part, _ in _entries(source, form)]
+    return library(parts).hstack(parts).astype(float)
 
 
 class OfDesign:

@@ -284,7 +284,9 @@ def reduce_outputs(
             limits = (values / spread[:, None])[int(objective) :]
             mass = weights * (jax.nn.sigmoid(-8 * len(weights) ** (1 / 3) * limits.max(0)) + 1e-12)
         if isinstance(measure, Side):
-            taken = jnp.minimum(weights @ (relative[j + measure.other] > 0), measure.probability)
+            other = relative[j + measure.other]
+            taken = weights @ (other > 0) if gaps else ndtr(Exceedance().reduce(other, weights))
+            taken = jnp.minimum(taken, measure.probability)
             checks.assign(measure := copy.copy(measure), probability=2 * measure.probability - taken)
         own = estimator(measure).bound(values[j], errors[j], mass / mass.sum())
         risks.append(system * spread[j] if j in joint else own)

@@ -115,7 +115,7 @@ class Problem(Task):
         self._set_names(names, design=x_names, environment=u_names, outputs=outputs)
         self._set_units(units, *(goal.name for goal in self.stated or ()))
         self._check_gradient()
-        checks.assign(self, noise=_noise(noise, self.output_names))
+        checks.assign(self, noise=_noise(self._noise_by_name(noise), self.output_names))
         if self._returns_noise and gradient:
             raise ValueError('noise="returned" cannot be combined with gradient=; give the variance as a number')
         self._set_censored(censored)
@@ -151,6 +151,18 @@ class Problem(Task):
         pairs = zip(self.output_names[self.first_constraint :], self.constraints, strict=True)
         objective = Minimize("cost") if self.cheap_objective else Minimize(self.output_names[0], self.objective)
         return (objective,), tuple(Limit(name, upper=0, measure=measure) for name, measure in pairs)
+
+    def _noise_by_name(self, noise: Any) -> Any:
+        """With named goals the outputs have no order, unless the simulator returns an array."""
+        if (
+            not self.goals
+            or isinstance(noise, Mapping | str | None)
+            or len(variances := checks.vector("noise", noise)) == 1
+        ):
+            return noise
+        if len(variances) != len(self.returned or ()):
+            raise ValueError(f"with named goals, give noise as a dict with the keys {', '.join(self.output_names)}")
+        return {name: variances[self.returned.index(name)] for name in self.output_names}  # type: ignore[union-attr]
 
     def _closed_form(self, function: Function) -> Function:
         plain = self.forms is None or self.forms[0] is None
@@ -293,6 +305,11 @@ class Reliability(Task):
         if (below is None) == (above is None):
             raise ValueError("give exactly one of below= and above=, to say which side of the threshold fails")
         given = above if below is None else below
+        if isinstance(given, Mapping) and isinstance(names, Mapping) and "outputs" in names:
+            order = [names["outputs"]] if isinstance(names["outputs"], str) else list(names["outputs"])
+            if set(order) != set(given):
+                raise ValueError(f"the thresholds are for {list(given)}, but names['outputs'] are {order}")
+            given = {name: given[name] for name in order}
         thresholds = checks.vector("the threshold", list(given.values()) if isinstance(given, Mapping) else given)
         outputs = max(checks.count("outputs", outputs, 1, checks.MAX_OUTPUTS), len(thresholds))
         if len(thresholds) not in (1, outputs):

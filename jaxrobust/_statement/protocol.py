@@ -98,8 +98,8 @@ WARNINGS = {
         "use rb.methods.SubsetSimulation."
     ),
     Doubt.SAMPLING: (
-        "the constraints hold on one crude sample, which leaves their risks uncertain by more than 10%; raise "
-        "samples, or use the default method."
+        "the samples are so few that a measure is biased, or a risk uncertain by more than 10%; raise samples, or "
+        "use the default method."
     ),
 }
 

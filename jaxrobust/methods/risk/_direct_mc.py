@@ -10,7 +10,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, Problem, Status, checks, crude, reduce_outputs
+from jaxrobust._statement import (
+    Answer,
+    Doubt,
+    Evaluations,
+    Mean,
+    Method,
+    Problem,
+    Status,
+    checks,
+    crude,
+    rarest,
+    reduce_outputs,
+)
 from jaxrobust.methods.deterministic._ego import EGO
 
 
@@ -25,6 +37,7 @@ class State(NamedTuple):
 
 
 GROUPS = 32  # of samples that the jackknife leaves out in turn
+UNBIASED = 10  # samples in a measure's tail, with fewer of which only a mean is right on average
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -119,6 +132,7 @@ class DirectMC(Method[Problem]):
     def result(self, problem: Problem, state: State) -> Answer:
         answer = self.ego.result(self._over_designs(problem), state.ego)
         status = jnp.where(state.waiting, Status.WAITING, answer.status)
-        return answer._replace(
-            status=jnp.where(state.ego.data.count >= state.ego.rows, Status.BUDGET, status), model=None
-        )
+        status = jnp.where(state.ego.data.count >= state.ego.rows, Status.BUDGET, status)
+        curved = tuple(measure for measure in problem.measures if not isinstance(measure, Mean))
+        biased = bool(curved) and self.samples * rarest(curved) < UNBIASED
+        return answer._replace(status=status, doubts=answer.doubts | Doubt.SAMPLING.when(biased), model=None)
