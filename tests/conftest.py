@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -17,6 +18,7 @@ settings.load_profile("quick")
 # The tests' runs are short and most of their time goes to compiling, so they take unoptimized code.
 jax.config.update("jax_disable_most_optimizations", True)
 os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # so that child processes round as this one does
+gc.set_threshold(100_000)  # tracing makes millions of objects, and few of them are cyclic garbage
 
 
 @pytest.hookimpl(trylast=True)

@@ -103,17 +103,18 @@ def options() -> dict[str, Any]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    def known(name: str) -> bool:
+    def known(name: str, value: Any) -> bool:
         try:
-            jax.jit(lambda: ()).lower().compile({name: CPU_OPTIONS[name]})
+            jax.jit(lambda: ()).lower().compile({name: value})
         except (jax.errors.JaxRuntimeError, ValueError):
             return False
         return True
 
-    chosen = {name: value for name, value in CPU_OPTIONS.items() if known(name)}
-    if jax.config.values.get("jax_disable_most_optimizations"):  # the user has asked for less still
-        chosen.pop("xla_backend_optimization_level", None)
-    return chosen
+    wanted = dict(CPU_OPTIONS)
+    if jax.config.values.get("jax_disable_most_optimizations"):  # then too little work is left to share out
+        del wanted["xla_backend_optimization_level"]
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1
+    return {name: value for name, value in wanted.items() if known(name, value)}
 
 
 def short_of_mappings() -> bool:
