@@ -122,14 +122,16 @@ class EGO(Composed[Problem]):
         x, loss = posterior.best_design(self.search, lambda x: -score(x), key, incumbent.x[None], limits)
 
         # 3. Stop when EI is small, if refined twice running, with the deviation that the recent errors bear out.
-        # The score of a closing call is not the true EI.
+        # The score of a closing call is not the true EI, and one within cautious bounds is not the highest.
         slope = 1 if posterior.cost else posterior.known[0].warp.slope(incumbent.values[0])
         doubt = posterior.known.model.variance[0] / posterior.planned.model.variance[0]
         means, stds = _moments(posterior, posterior.planned, x)
         raised, own = (self._gain(posterior, means[0], k * stds[0], best, closing) for k in (jnp.sqrt(doubt), 1))
         improvement = jnp.exp(raised - own - loss) / slope * (1 if self.relative else posterior.objective_range)
         small = (improvement < self.tolerance) & incumbent.feasible & ~closing
-        return Proposal(x, incumbent.w, incumbent.stop_if(small & (was_small | (not self.refined))), small)
+        cautious = bounded & weighing
+        done = small & ~cautious & (was_small | (not self.refined))
+        return Proposal(x, incumbent.w, incumbent.stop_if(done), jnp.where(cautious, was_small, small))
 
     def _incumbent(self, posterior: Posterior[Problem], key: Array) -> tuple[Estimate, Array]:
         """The answer and its level. With noise they are read from the posterior, never from one draw."""
