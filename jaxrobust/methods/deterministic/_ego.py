@@ -108,7 +108,7 @@ class EGO(Composed[Problem]):
 
         def score(x: Array) -> Array:
             means, stds = _moments(posterior, posterior.planned, x)
-            gain = self._gain(posterior, means[0], stds[0], best, closing)
+            gain = self._gain(posterior, x, means[0], stds[0], best, closing)
             if not problem.constraints:
                 return gain
             feasibility = criteria.log_probability_of_feasibility(means[1:], stds[1:]).sum()
@@ -126,7 +126,7 @@ class EGO(Composed[Problem]):
         slope = 1 if posterior.cost else posterior.known[0].warp.slope(incumbent.values[0])
         doubt = posterior.known.model.variance[0] / posterior.planned.model.variance[0]
         means, stds = _moments(posterior, posterior.planned, x)
-        raised, own = (self._gain(posterior, means[0], k * stds[0], best, closing) for k in (jnp.sqrt(doubt), 1))
+        raised, own = (self._gain(posterior, x, means[0], k * stds[0], best, closing) for k in (jnp.sqrt(doubt), 1))
         improvement = jnp.exp(raised - own - loss) / slope * (1 if self.relative else posterior.objective_range)
         small = (improvement < self.tolerance) & incumbent.feasible & ~closing
         cautious = bounded & weighing
@@ -153,7 +153,9 @@ class EGO(Composed[Problem]):
         highest = 0 if posterior.cost else posterior.planned.model.values[0].max()
         return _assessed(posterior, x), jnp.minimum(level, highest + UNBEATEN)
 
-    def _gain(self, posterior: Posterior[Problem], mean: Array, std: Array, best: Array, closing: Array) -> Array:
+    def _gain(
+        self, posterior: Posterior[Problem], x: Array, mean: Array, std: Array, best: Array, closing: Array
+    ) -> Array:
         noise = posterior.planned.noise[0]
         if posterior.problem.noise is None or posterior.cost:
             margin = jnp.where(closing | (self.tolerance > 0) | (not self.refined), 0, SOLVED)
@@ -164,6 +166,7 @@ class EGO(Composed[Problem]):
             return self.criterion(mean, std, best)
         # Calls piled on the incumbent show its level but not its place. So aim beyond the noise, and weigh by the
         # share of the doubt that one call removes.
+        noise = _noise_near(posterior, x) if posterior.problem._returns_noise else noise
         return self.criterion(mean, std, best - NOISE_MARGIN * jnp.sqrt(noise)) + jnp.log(std**2 / (std**2 + noise))
 
     def recommend(self, problem: Problem, data: Data, estimate: Estimate) -> Estimate:
@@ -176,6 +179,14 @@ def _moments(posterior: Posterior[Problem], outputs: Output, x: Array) -> tuple[
     """Of the objective, then of each constraint."""
     means, stds = outputs.each(posterior.embed(x, posterior.answer.w))
     return (jnp.append(posterior.cost(x), means), jnp.append(COST_DOUBT, stds)) if posterior.cost else (means, stds)
+
+
+def _noise_near(posterior: Posterior[Problem], x: Array) -> Array:
+    """The variance to expect of a call: the geometric mean of those returned, weighted by nearness."""
+    data, noises = posterior.data, posterior.known.model.noise[0]
+    squares = ((jnp.nan_to_num(data.z) - posterior.embed(x, posterior.answer.w)[None]) ** 2).sum(1)
+    weights = jax.nn.softmax(-2 * jnp.log(squares + 1e-6), where=data.ok)
+    return jnp.exp(weights @ jnp.log(jnp.where(data.ok, noises, 1) + 1e-20))
 
 
 def _bounds(posterior: Posterior[Problem], x: Array) -> Array:
