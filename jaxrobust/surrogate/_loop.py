@@ -36,7 +36,7 @@ from jaxrobust.surrogate._screening import irregular, rounding, screened
 from jaxrobust.surrogate._specification import Fit, Schedule, Specification, refit, unfitted
 
 SMALLEST_STAGE = 56  # rows of a buffer, below which padding costs less than one more compilation
-COARSE_DESIGN = 2  # times the usual initial design: cheap calls are the way to see every basin
+COARSE_DESIGN = 2  # times the usual initial design, which covers a line but may miss a basin in more dimensions
 
 
 class State(NamedTuple):
@@ -108,7 +108,7 @@ class Loop(Method[P]):
             affordable = (budget / 2 - true_initial(space)) / np.nan_to_num(
                 known(problem.fidelities)[:-1].mean(), nan=0.5
             )
-            initial = true_initial(space) + int(np.clip(affordable, 3, COARSE_DESIGN * usual))
+            initial = true_initial(space) + int(np.clip(affordable, 3, min(size, COARSE_DESIGN) * usual))
             checks.count("with fidelities, the budget", budget + earlier, true_initial(space) + 4)
         if initial > rows:
             raise ValueError(
