@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._analysis.exploring import drawn, measured
+from jaxrobust._analysis.exploring import measured, sample
 from jaxrobust._analysis.verification import examined, sample_size
 from jaxrobust._runners import Plan, Result, plain, printing
 from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
@@ -104,7 +104,7 @@ def _corrected(
     probe: probing.Probe, model: probing.Probe, cases: np.ndarray, budget: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     space, generator, found = probe.problem.space, np.random.default_rng(seed), []
-    w, weights = map(np.array, probe.run(drawn, np.uint32(seed), n=SAMPLES))
+    w, weights = sample(probe, seed, SAMPLES)
     for case in cases if len(cases) else [None]:
         scenarios, calls = w if case is None else np.where(space.sets, case, w), budget // max(len(cases), 1)
         predicted = model(scenarios)
@@ -133,7 +133,7 @@ def _corrected(
 
 
 def _sampled(probe: probing.Probe, budget: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    w, weights = map(np.array, probe.run(drawn, np.uint32(seed), n=budget))
+    w, weights = sample(probe, seed, budget)
     outputs, order = probe(w), np.random.default_rng(seed).permutation(len(w))
     if len(w) < budget:  # those are all the outcomes
         return (values := measured(probe, outputs, weights)), 0 * values

@@ -164,7 +164,7 @@ class PowerExponential(Kernel):
 
 @dataclass(frozen=True)
 class MainEffects(Kernel):
-    """A sum of smooth functions of one input each, plus `kernel` for their interactions (Duvenaud et al. 2011).
+    """A sum of smooth functions of one input each, plus `kernel` for their interactions.
 
     A sum needs calls in proportion to the inputs. Each term's kernel is a Gaussian one whose spectrum is replaced by
     a Gauss-Hermite rule, which makes the sum one matrix product. `shape` holds the log odds of the interactions, and
