@@ -12,7 +12,7 @@ from common import in_fresh_process, main, peak_gigabytes, table
 from threadpoolctl import threadpool_limits
 
 import jaxrobust as rb
-from jaxrobust._runners.xla import options
+from jaxrobust._programs.xla import options
 from jaxrobust.kriging._family import Family, Sample
 
 

@@ -13,11 +13,12 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from jaxrobust import criteria, kriging, methods, plot, problems, search, surrogate
     from jaxrobust._analysis import optimum, verify
-    from jaxrobust._campaign import Campaign, load_problem
+    from jaxrobust._campaign import Campaign
     from jaxrobust._comparison import compare
-    from jaxrobust._files import load_model, load_study, read_csv, save_model, study, write_csv
+    from jaxrobust._files import load_model, load_problem, load_study, read_csv, save_model, write_csv
     from jaxrobust._report import report
-    from jaxrobust._runners import Result, SimulatorError, failure_probability, minimize, run
+    from jaxrobust._results import Result
+    from jaxrobust._runners import SimulatorError, failure_probability, minimize, run, study
     from jaxrobust._statement import (
         Ball,
         Box,
@@ -53,11 +54,12 @@ if TYPE_CHECKING:
 _MODULES = ("criteria", "kriging", "methods", "plot", "problems", "search", "surrogate")
 _NAMES = {
     "_analysis": "optimum verify",
-    "_campaign": "Campaign load_problem",
+    "_campaign": "Campaign",
     "_comparison": "compare",
-    "_files": "load_model load_study read_csv save_model study write_csv",
+    "_files": "load_model load_problem load_study read_csv save_model write_csv",
     "_report": "report",
-    "_runners": "Result SimulatorError failure_probability minimize run",
+    "_results": "Result",
+    "_runners": "SimulatorError failure_probability minimize run study",
     "_statement": """Problem Reliability Status Ball Box Gumbel Joint LogNormal Normal TruncatedNormal Uniform Weibull
         Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase
         Choice Integer Levels Relative Samples Scenarios Limit Maximize Minimize""",

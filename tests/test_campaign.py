@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._campaign.method_names import catalogue
 from jaxrobust._files import codec
+from jaxrobust._files.problem_file.method_names import catalogue
 from jaxrobust._runners.driver import Driver
 from jaxrobust._runners.plan import make_plan
 

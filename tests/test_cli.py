@@ -11,8 +11,8 @@ from campaign_toys import Walk, bowl, problem
 from click.testing import CliRunner
 
 import jaxrobust as rb
-from jaxrobust._campaign import method_names
 from jaxrobust._cli.commands import main
+from jaxrobust._files.problem_file import method_names
 
 pytestmark = pytest.mark.default_precision
 

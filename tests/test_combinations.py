@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import jaxrobust as rb
-from jaxrobust._runners.returns import as_outputs
+from jaxrobust._calls.returns import as_outputs
 from jaxrobust._statement import reduce_outputs
 
 MEASURED = [*np.linspace(1, 3, 19), 9]

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._runners.calls import CallNotMade
+from jaxrobust._calls.calls import CallNotMade
 from jaxrobust._simulators.external import CallFailed
 from jaxrobust._simulators.readout import read_values
 from jaxrobust._simulators.templates import Template

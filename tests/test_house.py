@@ -17,8 +17,8 @@ ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TESTED_APART = ("other-models",)
 SOURCES = sorted((ROOT / "jaxrobust").rglob("*.py"))
-LAYERS = """_disk _statement search kriging criteria surrogate methods _runners _analysis problems _files _comparison
-    _simulators _campaign _report _cli plot __main__""".split()  # noqa: SIM905
+LAYERS = """_disk _statement _text search kriging criteria surrogate methods _programs _calls _simulators _results
+    _files _runners _analysis problems _comparison _campaign _report _cli plot __main__""".split()  # noqa: SIM905
 
 
 def examples(page):

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import jaxrobust as rb
-from jaxrobust._campaign.problem_file import read_problem_file
+from jaxrobust._files.problem_file.reading import read_problem_file
 from jaxrobust._statement import join, split
 
 pytestmark = pytest.mark.default_precision

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._campaign.method_names import catalogue, configured, named_method, parse_settings
-from jaxrobust._campaign.problem_file import read_problem_file
+from jaxrobust._files.problem_file.method_names import catalogue, configured, named_method, parse_settings
+from jaxrobust._files.problem_file.reading import read_problem_file
 from jaxrobust._simulators.formulas import Formula
 
 CLEAN = (Path(__file__).with_name("data") / "beam.toml").read_text("utf-8")

@@ -14,7 +14,7 @@ import pytest
 from scipy import stats
 
 import jaxrobust as rb
-from jaxrobust._runners import cache, programs
+from jaxrobust._programs import cache, programs
 
 SETTINGS = {"centre": 1.0}
 

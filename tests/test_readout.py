@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._runners.plan import checked_data
+from jaxrobust._calls.earlier import checked_data
 from jaxrobust._simulators import CallFailed, Outputs
 from jaxrobust._simulators.readout import Place, read_values
 

@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 
 import jaxrobust as rb
-from jaxrobust._runners import engines, xla
+from jaxrobust._calls.simulator import frozen_simulator
+from jaxrobust._programs import xla
+from jaxrobust._programs.programs import Programs
+from jaxrobust._runners import engines
 from jaxrobust._runners.plan import make_plan
-from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.simulator import frozen_simulator
 
 TRACES = []
 

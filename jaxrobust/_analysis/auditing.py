@@ -17,7 +17,8 @@ from jax import Array
 from jaxrobust._analysis import probing
 from jaxrobust._analysis.exploring import measured, sample
 from jaxrobust._analysis.verification import examined, sample_size
-from jaxrobust._runners import Plan, Result, plain, printing
+from jaxrobust._programs import Plan
+from jaxrobust._results import Result, plain, printing
 from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
 
 SAMPLES = 2**14

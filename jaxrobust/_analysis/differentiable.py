@@ -12,7 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis.probing import programs_of
-from jaxrobust._runners import Frozen, OutputError, Plan, invoke, parameter_vector, with_parameters
+from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters
+from jaxrobust._programs import Frozen, Plan
 from jaxrobust._statement import (
     Parameters,
     Problem,

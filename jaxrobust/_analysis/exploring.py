@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._runners import Plan
+from jaxrobust._programs import Plan
 from jaxrobust._statement import (
     Mean,
     Problem,

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners import Call, Frozen, OutputError, Plan, Programs, call_key, evaluate, frozen_simulator
+from jaxrobust._calls import Call, OutputError, call_key, evaluate, frozen_simulator
+from jaxrobust._programs import Frozen, Plan, Programs
 from jaxrobust._statement import Method, Problem, Task
 
 Source = Callable[[np.ndarray, int], np.ndarray]  # (points, calls made before them) -> outputs

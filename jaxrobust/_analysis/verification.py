@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._analysis import exploring, probing
-from jaxrobust._runners import check_signature, checked_seed, printing
+from jaxrobust._calls import check_signature
+from jaxrobust._results import printing
+from jaxrobust._runners import checked_seed
 from jaxrobust._statement import (
     Chance,
     Finite,

@@ -14,25 +14,15 @@ from typing import Any, ClassVar, Self
 import filelock
 import numpy as np
 
+from jaxrobust._calls import as_outputs, check_workers, checked_data, readings_of
 from jaxrobust._campaign import identity
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.replay import RecordedLedger
 from jaxrobust._campaign.store import Store
 from jaxrobust._disk import PathLike
 from jaxrobust._files import Evaluation, codec, evaluation, evaluations
-from jaxrobust._runners import (
-    Result,
-    as_outputs,
-    check_memory,
-    check_simulator,
-    check_workers,
-    checked_data,
-    checked_seed,
-    drive,
-    hopeless,
-    make_plan,
-    readings_of,
-)
+from jaxrobust._results import Result
+from jaxrobust._runners import check_memory, check_simulator, checked_seed, drive, hopeless, make_plan
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Evaluations, Finite, Method, NamedEvaluations, Task, checks, encode, forms
 from jaxrobust.methods import default_method

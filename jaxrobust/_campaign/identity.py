@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._files import Evaluation, codec, evaluation
-from jaxrobust._runners import printing
+from jaxrobust._results import printing
 from jaxrobust._simulators import CallFailed, Command, NamedFunction
 from jaxrobust._statement import (
     Limit,

@@ -10,10 +10,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrobust._calls import Outcome
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.store import Ask, Store
 from jaxrobust._files import codec, evaluation
-from jaxrobust._runners import Driver, Ledger, Outcome, code_stamp
+from jaxrobust._programs import code_stamp
+from jaxrobust._runners import Driver, Ledger
 from jaxrobust._statement import Method, Task, encode
 
 _CACHE_SECONDS = 2.0  # of the method's work, which a kill would make it repeat

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxrobust._analysis import Audit, Finding, audit
+from jaxrobust._calls import Call, guarded
 from jaxrobust._campaign.store import Store
 from jaxrobust._files import evaluation
-from jaxrobust._runners import Call, Result, guarded, plain
+from jaxrobust._results import Result, plain
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Problem, digest
 

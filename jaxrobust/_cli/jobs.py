@@ -10,15 +10,8 @@ from typing import Any, NamedTuple
 import click
 
 import jaxrobust
-from jaxrobust._campaign import (
-    Campaign,
-    Observer,
-    ProblemFile,
-    Store,
-    campaign_path,
-    method_names,
-    read_problem_file,
-)
+from jaxrobust._campaign import Campaign, Observer, Store
+from jaxrobust._files import ProblemFile, campaign_path, method_names, read_problem_file
 from jaxrobust._statement import Method, Task
 from jaxrobust.methods import default_method
 

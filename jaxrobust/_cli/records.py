@@ -13,18 +13,16 @@ import numpy as np
 
 import jaxrobust
 from jaxrobust._analysis import design_vector
-from jaxrobust._campaign import (
-    Campaign,
-    last_verification,
-    read_problem_file,
-    verify_campaign,
-)
+from jaxrobust._calls import checked_data
+from jaxrobust._campaign import Campaign, last_verification, verify_campaign
 from jaxrobust._cli import summaries
 from jaxrobust._cli.jobs import driven, job_of, note, visited
-from jaxrobust._files import Evaluation, evaluations, tables, text
-from jaxrobust._runners import check_simulator, checked_data, plain
+from jaxrobust._files import Evaluation, evaluations, read_problem_file
+from jaxrobust._results import plain
+from jaxrobust._runners import check_simulator
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Problem, Status, Task, checks, forms, in_float64
+from jaxrobust._text import tables, text
 from jaxrobust.methods import Composed
 
 

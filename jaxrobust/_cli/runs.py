@@ -15,12 +15,10 @@ from typing import Any
 import click
 
 import jaxrobust
-from jaxrobust._campaign import (
-    method_names,
-)
 from jaxrobust._cli import summaries
 from jaxrobust._cli.jobs import Job, driven, job_of, note
-from jaxrobust._runners import Result, printing
+from jaxrobust._files import method_names
+from jaxrobust._results import Result, printing
 from jaxrobust._simulators import NamedFunction
 
 

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 from jaxrobust._analysis import Audit
+from jaxrobust._calls import Call
 from jaxrobust._campaign import Store
-from jaxrobust._runners import Call, ReliabilityResult, Result, hopeless, plain, printing
+from jaxrobust._results import ReliabilityResult, Result, plain, printing
+from jaxrobust._runners import hopeless
 from jaxrobust._simulators import Command, external
 from jaxrobust._statement import Reliability, Status, Task
 

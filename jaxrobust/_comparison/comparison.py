@@ -15,8 +15,9 @@ import numpy as np
 
 from jaxrobust._comparison.scoring import Judge
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._files import evaluations, study
-from jaxrobust._runners import Result, make_plan, printing
+from jaxrobust._files import evaluations
+from jaxrobust._results import Result, printing
+from jaxrobust._runners import make_plan, study
 from jaxrobust._statement import Method, Task, checks, digest
 from jaxrobust.methods import default_method
 from jaxrobust.problems import Benchmark, get

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._analysis import verify
-from jaxrobust._runners import Result, plain
+from jaxrobust._results import Result, plain
 from jaxrobust._statement import Problem, Reliability, Task, in_float64, sobol_table
 from jaxrobust.problems import Benchmark
 

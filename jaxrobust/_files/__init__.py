@@ -1,8 +1,18 @@
-"""Stored formats: text, tables, models and studies."""
+"""Files: tables of evaluations, the problem file, and the stored formats."""
 
-from jaxrobust._files import codec, evaluations, tables, text
+from jaxrobust._files import codec, evaluations
 from jaxrobust._files.evaluations import Evaluation, evaluation, read_csv, write_csv
 from jaxrobust._files.models import load_model, save_model
-from jaxrobust._files.studies import study
-from jaxrobust._files.study_reading import load_study
-from jaxrobust._files.text import fold, suggestion
+from jaxrobust._files.problem_file import method_names
+from jaxrobust._files.problem_file.reading import ProblemFile, campaign_path, load_problem, read_problem_file
+from jaxrobust._files.study_reading import (
+    CLOSED_FORM,
+    FORMAT,
+    HEADER,
+    VERSION,
+    as_saved,
+    load_study,
+    read_chunk,
+    read_header,
+    usable,
+)

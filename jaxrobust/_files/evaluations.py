@@ -14,20 +14,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxrobust._calls import checked_data
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._files import text, workbooks
-from jaxrobust._files.tables import (
-    NoTable,
-    Table,
-    cell_value,
-    decimal_mark,
-    find_table,
-    format_table,
-    heading_key,
-    where,
-)
-from jaxrobust._runners import checked_data
+from jaxrobust._files import workbooks
 from jaxrobust._statement import Box, Evaluations, Finite, Task, checks, in_float64, parts_of
+from jaxrobust._text import NoTable, Table, cell_value, decimal_mark, find_table, format_table, heading_key, text, where
 
 MAX_CSV_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000

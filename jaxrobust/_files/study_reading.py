@@ -17,7 +17,7 @@ import numpy as np
 from jaxrobust._disk import PathLike
 from jaxrobust._files import codec
 from jaxrobust._files.models import upgraded
-from jaxrobust._runners import ReliabilityResult, Result, Trace, presented
+from jaxrobust._results import ReliabilityResult, Result, Trace, presented
 from jaxrobust._statement import Doubt, Evaluations, Front, Reliability, Task, digest
 from jaxrobust.kriging import Family
 from jaxrobust.methods import Composed, MiMaReK1, MiMaReK2

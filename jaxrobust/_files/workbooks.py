@@ -10,8 +10,7 @@ import zipfile
 from collections.abc import Callable
 from typing import Any
 
-from jaxrobust._files.tables import NoTable
-from jaxrobust._files.text import decode
+from jaxrobust._text import NoTable, decode
 
 MAX_UNPACKED_BYTES = 256 * 2**20
 

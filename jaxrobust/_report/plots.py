@@ -11,10 +11,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from jaxrobust._files import text
 from jaxrobust._report import slices
-from jaxrobust._runners import Result, on_host, plain, printing
+from jaxrobust._results import Result, on_host, plain, printing
 from jaxrobust._statement import Finite, Limit, Reliability, Task, Variance
+from jaxrobust._text import text
 
 BLUE, ORANGE, GREY = "#0b62a4", "#d55e00", "#555555"
 

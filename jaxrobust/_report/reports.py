@@ -19,10 +19,10 @@ from matplotlib.figure import Figure
 
 from jaxrobust._analysis import Audit, design_vector
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._files import text
 from jaxrobust._report import plots, sheets, slices
-from jaxrobust._runners import Result, on_host, plain, printing
+from jaxrobust._results import Result, on_host, plain, printing
 from jaxrobust._statement import parts_of
+from jaxrobust._text import text
 
 _MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 8, 8, 200
 

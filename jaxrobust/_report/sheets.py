@@ -14,7 +14,7 @@ import scipy
 
 from jaxrobust import __version__
 from jaxrobust._report import slices
-from jaxrobust._runners import Result, printing
+from jaxrobust._results import Result, printing
 from jaxrobust._statement import (
     Chance,
     Choice,

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special, stats
 
-from jaxrobust._runners import Call, Result
+from jaxrobust._calls import Call
+from jaxrobust._results import Result
 from jaxrobust._statement import REACH, Finite, Limit, Reliability, Task, Variance, in_float64
 from jaxrobust.surrogate import Surrogate
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust._calls import call_key, evaluated, frozen_simulator, method_key
+from jaxrobust._programs import Plan, Programs
+from jaxrobust._results import Result, Trace, assemble, attached, presented
 from jaxrobust._runners.answers import answer_of
 from jaxrobust._runners.derivatives import without_derivatives
-from jaxrobust._runners.plan import EARLY_CALLS, Plan, make_plan, posed_data
-from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.result import Result, Trace, assemble, attached, presented
-from jaxrobust._runners.simulator import call_key, evaluated, frozen_simulator, method_key
+from jaxrobust._runners.plan import EARLY_CALLS, make_plan, posed_data
 from jaxrobust._statement import Evaluations, Method, Status, Task
 
 

@@ -13,13 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrobust._calls import Stoppable, method_key
+from jaxrobust._programs import Plan, Programs, is_open, one_blas_thread
+from jaxrobust._results import Origin, Result, Trace, assemble, attached, on_host
 from jaxrobust._runners.answers import answer_of
-from jaxrobust._runners.calls import Stoppable
-from jaxrobust._runners.plan import Plan, checked_seed, hopeless, is_open, make_plan, posed_data, refuse_tracers
-from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.result import Origin, Result, Trace, assemble, attached, on_host
-from jaxrobust._runners.simulator import method_key
-from jaxrobust._runners.xla import one_blas_thread
+from jaxrobust._runners.plan import checked_seed, hopeless, make_plan, posed_data, refuse_tracers
 from jaxrobust._statement import Evaluations, Method, Status, Task, checks, in_float64, is_own, name_of
 from jaxrobust.methods import Composed
 from jaxrobust.surrogate import Loop

@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxrobust._runners import compiled, xla
-from jaxrobust._runners.plan import Plan
-from jaxrobust._runners.programs import Programs, joined
-from jaxrobust._runners.result import Result
+from jaxrobust._programs import Plan, Programs, joined, xla
+from jaxrobust._results import Result
+from jaxrobust._runners import compiled
 from jaxrobust._statement import Evaluations
 
 CPU_WORKING_BYTES = 2**30

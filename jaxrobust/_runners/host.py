@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrobust._runners.calls import Calls, check_workers, signals_raising
+from jaxrobust._calls import Calls, Outcome, check_signature, check_workers, frozen_simulator, signals_raising
+from jaxrobust._results import RAISED, ReliabilityResult, Result
 from jaxrobust._runners.driver import Driver
 from jaxrobust._runners.progress import progress_bar
-from jaxrobust._runners.result import RAISED, ReliabilityResult, Result
-from jaxrobust._runners.simulator import Outcome, check_signature, frozen_simulator
 from jaxrobust._statement import Evaluations, Method, Reliability, Task, forms, in_float64
 
 STREAK = 5  # calls in a row that raise, after which one that has succeeded before is repeated to test for an outage

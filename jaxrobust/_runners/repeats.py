@@ -13,12 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxrobust._calls import frozen_simulator
+from jaxrobust._programs import Plan, Programs, one_blas_thread
+from jaxrobust._results import Result, attached
 from jaxrobust._runners import compiled, engines
-from jaxrobust._runners.plan import Plan, checked_seed, make_plan, refuse_tracers
-from jaxrobust._runners.programs import Programs
-from jaxrobust._runners.result import Result, attached
-from jaxrobust._runners.simulator import frozen_simulator
-from jaxrobust._runners.xla import one_blas_thread
+from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
 from jaxrobust._statement import Method, Task, checks, default_device, has_float64
 
 _GRACE = 0.5  # seconds that an interrupted study waits for its threads

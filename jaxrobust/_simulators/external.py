@@ -22,13 +22,13 @@ from typing import Any, Self
 import numpy as np
 import psutil
 
+from jaxrobust._calls import CallNotMade, Outcome, Stoppable
 from jaxrobust._disk import write_file
-from jaxrobust._files import text
-from jaxrobust._runners import CallNotMade, Outcome, Stoppable
 from jaxrobust._simulators.outputs import STDERR, STDOUT, CallFailed, Outputs
 from jaxrobust._simulators.readout import Reading
 from jaxrobust._simulators.templates import Template, written
 from jaxrobust._statement import Finite, Task, digest, forms
+from jaxrobust._text import text
 
 EXTRAS = ("call", "here")  # placeholders besides the variables
 _GRACE = 2.0  # seconds between asking a program to end and killing it, and that a signal may take to reach us too

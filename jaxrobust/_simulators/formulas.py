@@ -12,7 +12,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxrobust._files import fold, suggestion
+from jaxrobust._text import fold, suggestion
 
 MAX_FORMULA_LENGTH = 2000
 _MAX_DEPTH = 200

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxrobust._files import suggestion
-from jaxrobust._runners import CallNotMade, in_order
+from jaxrobust._calls import CallNotMade, in_order
 from jaxrobust._statement import checks, digest
+from jaxrobust._text import suggestion
 
 _loading = threading.RLock()
 

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._files import text
 from jaxrobust._simulators import readout
 from jaxrobust._simulators.formulas import Formula
+from jaxrobust._text import text
 
 STDOUT, STDERR = "stdout.log", "stderr.log"
 

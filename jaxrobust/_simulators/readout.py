@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrobust._files import tables, text
+from jaxrobust._text import tables, text
 
 MAX_OUTPUT_BYTES = 64 * 2**20
 MAX_HEADINGS = 3  # lines of text between an anchor and its block

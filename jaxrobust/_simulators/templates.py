@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxrobust._files import text
+from jaxrobust._text import text
 
 MAX_TEMPLATE_BYTES = 64 * 2**20
 _PLACEHOLDER = re.compile(r"\{\{([^{}\n]{1,200})\}\}")

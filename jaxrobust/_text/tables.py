@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxrobust._files import text
+from jaxrobust._text import text
 
 _TITLE_ROWS = 200
 _DELIMITERS = ",;\t| "

@@ -20,9 +20,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxrobust._runners.returns import OutputError
-from jaxrobust._runners.simulator import Call, Outcome, takes_key
-from jaxrobust._runners.user_code import uses_jax
+from jaxrobust._calls.returns import OutputError
+from jaxrobust._calls.simulator import Call, Outcome, takes_key
+from jaxrobust._programs import uses_jax
 from jaxrobust._statement import Task, checks, is_own
 
 MAX_WORKERS = 256

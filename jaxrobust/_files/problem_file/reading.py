@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrobust._campaign import sections
-from jaxrobust._campaign.method_names import configured, named_method
-from jaxrobust._campaign.sections import Section
-from jaxrobust._campaign.simulator_table import COMMAND, simulator_of
-from jaxrobust._campaign.variable_tables import Notes, source_of, uncertainties, variables_of
 from jaxrobust._disk import PathLike
-from jaxrobust._files import text
+from jaxrobust._files.problem_file import sections
+from jaxrobust._files.problem_file.method_names import configured, named_method
+from jaxrobust._files.problem_file.sections import Section
+from jaxrobust._files.problem_file.simulator_table import COMMAND, simulator_of
+from jaxrobust._files.problem_file.variable_tables import Notes, source_of, uncertainties, variables_of
 from jaxrobust._simulators import DesignFormula
 from jaxrobust._statement import (
     Choice,
@@ -33,6 +32,7 @@ from jaxrobust._statement import (
     measures,
     parts_of,
 )
+from jaxrobust._text import text
 from jaxrobust.methods import default_method
 
 _TABLES = ("design", "environment", "perturbation", "correlation", "objective", "constraints", "failure")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxrobust._runners.result import ReliabilityResult, Result
+from jaxrobust._results.result import ReliabilityResult, Result
 from jaxrobust._statement import (
     WARNINGS,
     Ball,

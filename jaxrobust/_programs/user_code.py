@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxrobust._runners import xla
+from jaxrobust._programs import xla
 from jaxrobust._statement import digest, traced
 
 _LIBRARIES = sys.stdlib_module_names | {"jax", "jaxlib", "jaxopt", "jaxrobust", "numpy", "optax", "scipy"}

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxrobust import methods
-from jaxrobust._campaign.sections import pick
 from jaxrobust._files import codec
+from jaxrobust._files.problem_file.sections import pick
 
 
 def catalogue() -> dict[str, Any]:

@@ -15,11 +15,12 @@ import numpy as np
 
 from jaxrobust import __version__
 from jaxrobust._disk import write_file
-from jaxrobust._files.study_identity import difference, identity
-from jaxrobust._files.study_reading import CLOSED_FORM, FORMAT, HEADER, VERSION, read_chunk, read_header, usable
-from jaxrobust._files.tables import format_table
-from jaxrobust._runners import Study, printing
+from jaxrobust._files import CLOSED_FORM, FORMAT, HEADER, VERSION, read_chunk, read_header, usable
+from jaxrobust._results import printing
+from jaxrobust._runners.repeats import Study
+from jaxrobust._runners.study_identity import difference, identity
 from jaxrobust._statement import Doubt, Status, digest, encode
+from jaxrobust._text import format_table
 
 SUMMARY = "summary.csv"
 _PAUSE = 5.0  # seconds between chunks, unless their size is given

@@ -9,8 +9,8 @@ import shlex
 from pathlib import Path, PurePath
 from typing import Any
 
-from jaxrobust._campaign.sections import Section
-from jaxrobust._campaign.variable_tables import spelt
+from jaxrobust._files.problem_file.sections import Section
+from jaxrobust._files.problem_file.variable_tables import spelt
 from jaxrobust._simulators import STDOUT, Formula, NamedFunction, Outputs, Template, external, readout
 from jaxrobust._statement import Task, checks, forms
 

@@ -17,9 +17,9 @@ from typing import Any
 import jax
 from jax.experimental import serialize_executable
 
-from jaxrobust._runners import cache, xla
-from jaxrobust._runners.plan import Plan, is_open
-from jaxrobust._runners.user_code import Frozen, fingerprint
+from jaxrobust._programs import cache, xla
+from jaxrobust._programs.plan import Plan, is_open
+from jaxrobust._programs.user_code import Frozen, fingerprint
 from jaxrobust._statement import Parameters, Problem, Task, checks, digest, foreign_parts, join, split, unrounded
 
 MAX_PROGRAMS = 96  # entries in memory, two for each program; a large one takes about a thousand memory mappings

@@ -164,7 +164,7 @@ class Result:
             self.calls, int | np.generic | np.ndarray | jax.Array
         ):
             return f"{type(self).__name__}(...)"
-        from jaxrobust._runners import printing
+        from jaxrobust._results import printing
 
         return (printing.study if np.ndim(self.calls) else printing.run)(plain(self))
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._campaign import sections
-from jaxrobust._campaign.sections import Section
-from jaxrobust._files import text
+from jaxrobust._files.problem_file import sections
+from jaxrobust._files.problem_file.sections import Section
 from jaxrobust._statement import (
     Ball,
     Box,
@@ -27,6 +26,7 @@ from jaxrobust._statement import (
     distributions,
     parts_of,
 )
+from jaxrobust._text import text
 
 _FINITE = ("integer", "levels", "choice", "scenarios", "samples")
 _VARIABLE = (

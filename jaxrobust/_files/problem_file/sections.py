@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxrobust._files import text
+from jaxrobust._text import text
 
 MAX_PROBLEM_BYTES = 2**20
 

@@ -12,10 +12,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrobust._files.study_folder import Folder
-from jaxrobust._files.study_identity import identity
-from jaxrobust._files.study_reading import as_saved
-from jaxrobust._runners import Result, Study, checked_precision, presented, proceed
+from jaxrobust._files import as_saved
+from jaxrobust._programs import checked_precision
+from jaxrobust._results import Result, presented
+from jaxrobust._runners.repeats import Study, proceed
+from jaxrobust._runners.study_folder import Folder
+from jaxrobust._runners.study_identity import identity
 from jaxrobust._statement import Method, Task, digest
 
 

@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._runners.returns import OutputError, as_outputs, readings_of
-from jaxrobust._runners.user_code import Frozen
+from jaxrobust._calls.returns import OutputError, as_outputs, readings_of
+from jaxrobust._programs import Frozen
 from jaxrobust._statement import Choice, Mixed, Task, array, forms, in_float64, is_own
 
 

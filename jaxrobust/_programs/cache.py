@@ -20,7 +20,7 @@ import numpy as np
 
 import jaxrobust
 from jaxrobust._disk import write_file
-from jaxrobust._runners import xla
+from jaxrobust._programs import xla
 from jaxrobust._statement import default_device
 
 MAX_BYTES = 2**29

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._runners import Study, as_key, evaluate, program_text
+from jaxrobust._calls import evaluate
+from jaxrobust._programs import program_text
+from jaxrobust._runners.engines import as_key
+from jaxrobust._runners.repeats import Study
 from jaxrobust._statement import digest, encode
 
 # Settings that format 1 lacked, with the values that they had then.
