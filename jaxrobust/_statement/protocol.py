@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     LIMIT = 6
     WAITING = 7
     EXHAUSTED = 8
+    STOPPED = 9
 
     @property
     def message(self) -> str:
@@ -59,6 +60,7 @@ _MESSAGES = {
     ),
     Status.WAITING: "the next point depends on calls that are still pending; tell their results first.",
     Status.EXHAUSTED: "every combination of the discrete variables has been tried, so more calls could add nothing.",
+    Status.STOPPED: "the callback ended the run before its budget was used.",
 }
 
 

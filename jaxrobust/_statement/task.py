@@ -116,6 +116,11 @@ class Task:
         return isinstance(self.noise, str) and self.noise == "returned"
 
     @property
+    def named_goals(self) -> bool:
+        """Whether the goals were stated by `Minimize` and `Limit`, rather than by the order of the outputs."""
+        return self.goals is not None
+
+    @property
     def _by_name(self) -> bool:
         """Whether names, rather than places, say which variable or output is which."""
         return bool(self.forms or self.goals)
@@ -336,6 +341,9 @@ class Task:
             if floor >= ceiling:
                 raise ValueError(f"censored[{name!r}] needs a floor below its ceiling, got {floor} and {ceiling}")
         checks.assign(self, censored=tuple(ranges.values()) if censored else None)
+
+
+Statement = Task
 
 
 def numbered(prefix: str, n: int) -> list[str]:
