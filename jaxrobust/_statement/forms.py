@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._statement import checks
+from jaxrobust._statement import checks, labels
 from jaxrobust._statement.description import name_of
 from jaxrobust._statement.distributions import as_distribution
 from jaxrobust._statement.sets import Ball, Box
@@ -33,6 +33,8 @@ from jaxrobust._statement.variables import (
 )
 
 MAX_BRANCHES = 256  # combinations of options that compiled code calls a function with
+
+by_label = labels.by_label
 
 
 @dataclass(frozen=True)
