@@ -17,24 +17,50 @@ FOLDER = Path(__file__).parent / "data" / "release-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
 stored = types.SimpleNamespace(**runpy.run_path(FOLDER / "stored.py"))
 
+SECOND_FOLDER = FOLDER.with_name("release-2")
+SECOND_EXPECTED = json.loads((SECOND_FOLDER / "expected.json").read_text())
+SECOND_INTERFACE = json.loads((SECOND_FOLDER / "interface.json").read_text())
+second = types.SimpleNamespace(**runpy.run_path(SECOND_FOLDER / "stored.py"))
+offered = types.SimpleNamespace(**runpy.run_path(SECOND_FOLDER / "statements.py"))
 
-def test_every_released_name_takes_the_released_arguments():
-    now = stored.interface()
-    assert [name for name in EXPECTED["interface"] if name not in now] == []
-    for name, released in EXPECTED["interface"].items():
-        if name.endswith("Status"):  # an enumeration has the signature that its version of Python gives it
+
+def breaks(released, now):
+    """The ways in which a call that was valid for the `released` parameters could fail with those of `now`."""
+    places = {name: place for place, (name, _, _) in enumerate(now)}
+    for place, (name, kind, was_optional) in enumerate(released):
+        if name not in places:
+            yield f"{name} is gone"
             continue
-        present = {parameter[0]: (place, *parameter[1:]) for place, parameter in enumerate(now[name])}
-        for place, (parameter, kind, optional) in enumerate(released):
-            found = present.pop(parameter)
-            assert found[1] == kind and found[2] >= optional, (name, parameter)
-            assert kind == "KEYWORD_ONLY" or found[0] == place, (name, parameter)
-        assert not released or all(optional for _, _, optional in present.values()), name
+        _, kind_now, is_optional = now[places[name]]
+        if kind_now != kind or (kind != "KEYWORD_ONLY" and places[name] != place):
+            yield f"{name} is passed in another way"
+        if was_optional and not is_optional:
+            yield f"{name} is now required"
+    released_names = [name for name, _, _ in released]
+    for name, _, is_optional in now:
+        if released and name not in released_names and not is_optional:
+            yield f"{name} is new and required"
 
 
-def test_every_released_command_takes_the_released_flags():
-    now = stored.commands(main)
-    assert all(set(flags) <= set(now[name]) for name, flags in EXPECTED["commands"].items())
+def assert_offers(released, now):
+    assert [name for name in released if name not in now] == []
+    assert [f"{name}: {how}" for name in released for how in breaks(released[name], now[name])] == []
+
+
+def test_every_name_of_the_first_release_takes_its_arguments():
+    # An enumeration has the signature that its version of Python gives it.
+    released = {name: found for name, found in EXPECTED["interface"].items() if not name.endswith("Status")}
+    assert_offers(released, stored.interface())
+
+
+def test_every_name_and_member_of_the_second_release_takes_its_arguments():
+    assert_offers(SECOND_INTERFACE["names"], offered.interface() | offered.returned_classes())
+
+
+@pytest.mark.parametrize("released", [EXPECTED["commands"], SECOND_INTERFACE["commands"]], ids=["first", "second"])
+def test_every_released_command_takes_the_released_flags(released):
+    now = offered.commands(main)
+    assert [(name, flag) for name, flags in released.items() for flag in flags if flag not in now[name]] == []
 
 
 @pytest.mark.parametrize("name", ["worst", "cheap", "risk"])
@@ -74,3 +100,55 @@ def test_a_released_study_opens_whole(name, problem, budget, tmp_path):
         more = rb.study(problem, 3, budget, save=folder)
         assert more.x[:2].tolist() == EXPECTED[name]["x"] and more.calls[2] == budget
         assert rb.study(problem, 3, budget, save=folder).x.tolist() == more.x.tolist()
+
+
+@pytest.mark.parametrize("name", ["plate", "tie", "joint"])
+def test_a_named_model_of_the_second_release_predicts_what_it_did(name, tmp_path):
+    model = rb.load_model(SECOND_FOLDER / f"{name}.model")
+    rb.save_model(tmp_path / "again.model", model)
+    for each in (model, rb.load_model(tmp_path / "again.model")):
+        mean, std = each.predict(second.PROBES[name])
+        np.testing.assert_allclose(mean, SECOND_EXPECTED[name][0], rtol=1e-5)
+        np.testing.assert_allclose(std, SECOND_EXPECTED[name][1], rtol=0.05)
+
+
+def assert_holds_the_released_runs(runs):
+    expected = SECOND_EXPECTED["study"]
+    assert {name: values.tolist() for name, values in runs.x.items()} == expected["x"]
+    for name in ("value", "interval", "constraints"):
+        assert getattr(runs, name).tolist() == expected[name]
+    np.testing.assert_allclose(runs[1].model.predict(second.PROBES["plate"])[0], SECOND_EXPECTED["plate"][0], rtol=1e-5)
+
+
+def test_a_named_study_of_the_second_release_is_read_whole():
+    runs = rb.load_study(SECOND_FOLDER / "plate")
+    assert_holds_the_released_runs(runs)
+    assert runs[0].governing["life"]["load"] == pytest.approx(2)
+
+
+def test_a_named_study_of_the_second_release_is_recognized_by_its_problem(tmp_path):
+    folder = shutil.copytree(SECOND_FOLDER / "plate", tmp_path / "plate")
+    if json.loads((folder / "study.json").read_text())["written_by"]["jax"] != jax.__version__:
+        pytest.skip("a study knows its simulator by the program that one version of JAX makes of it")
+    assert_holds_the_released_runs(rb.study(second.PLATE, 2, 16, save=folder))
+    with pytest.raises(ValueError, match="different study"):
+        rb.study(second.EDITED_PLATE, 2, 16, save=folder)
+
+
+def test_an_edited_campaign_of_the_second_release_opens_whole(tmp_path):
+    expected = SECOND_EXPECTED["campaign"]
+    with rb.Campaign(second.EDITED_PLATE, shutil.copy(SECOND_FOLDER / "plate.campaign", tmp_path)) as campaign:
+        assert campaign.changes == ()
+        assert campaign.evaluations.points.tolist() == expected["points"]
+        np.testing.assert_array_equal(campaign.evaluations.outputs, np.array(expected["outputs"], float))
+        assert campaign.pending[16].tolist() == expected["pending"]
+
+
+@pytest.mark.slow
+def test_an_edited_campaign_of_the_second_release_resumes_under_its_new_limit(tmp_path):
+    expected = SECOND_EXPECTED["campaign"]
+    with rb.Campaign(second.EDITED_PLATE, shutil.copy(SECOND_FOLDER / "plate.campaign", tmp_path)) as campaign:
+        result = campaign.run()
+    assert result.calls == 20 and result.errors == ((3, "the rig jammed"),)
+    assert result.evaluations.points[:16].tolist() == [*expected["points"], expected["pending"]]
+    assert second.plate(result.x, {"load": 2})["life"] == pytest.approx(150, rel=0.02)
