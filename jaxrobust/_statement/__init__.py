@@ -2,7 +2,7 @@
 
 from jaxrobust._statement import checks, distributions, forms, labels, measures
 from jaxrobust._statement.blocks import REACH, from_score, to_score
-from jaxrobust._statement.description import digest, encode, name_of
+from jaxrobust._statement.description import Json, digest, encode, name_of
 from jaxrobust._statement.distributions import (
     Distribution,
     Gumbel,
