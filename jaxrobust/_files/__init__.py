@@ -1,10 +1,11 @@
 """Files: tables of evaluations, the problem file, and the stored formats."""
 
-from jaxrobust._files import codec, evaluations
+from jaxrobust._files import codec, evaluations, old_versions
 from jaxrobust._files.evaluations import Evaluation, evaluation, read_csv, write_csv
 from jaxrobust._files.models import load_model, save_model
 from jaxrobust._files.problem_file import method_names
 from jaxrobust._files.problem_file.reading import ProblemFile, campaign_path, load_problem, read_problem_file
+from jaxrobust._files.schema.statement import statement_from_schema, statement_to_schema
 from jaxrobust._files.study_reading import (
     CLOSED_FORM,
     FORMAT,

@@ -1,0 +1,275 @@
+"""The statement of a problem as JSON, and back through the constructors that a user would call.
+
+A statement holds no code. The simulator and its parameters are left out, and a closed form is known by its name.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxrobust._files.schema.parts import (
+    Part,
+    measure_from_schema,
+    measure_to_schema,
+    numbers,
+    part_from_schema,
+    part_to_schema,
+    with_open_ends,
+)
+from jaxrobust._statement import (
+    Form,
+    Json,
+    Limit,
+    Maximize,
+    Measure,
+    Minimize,
+    Mixed,
+    Problem,
+    Reliability,
+    Task,
+    name_of,
+    parts_of,
+)
+
+
+def statement_to_schema(problem: Task) -> Json:
+    """What the user stated, as plain JSON data with no infinity or NaN.
+
+    Args:
+        problem: an `rb.Problem` or an `rb.Reliability`.
+
+    Returns:
+        The object that docs/reference/formats.md describes under "A statement".
+    """
+    design_form, environment_form = problem.forms or (None, None)
+    design_names = problem.variable_names[: problem.space.split]
+    environment_names = problem.variable_names[problem.space.split : problem.space.stop]
+    shared = {
+        "design": _group_to_schema(problem.design, design_names, design_form),
+        "environment": _group_to_schema(problem.environment, environment_names, environment_form),
+        "outputs": [{"name": name, "shape": []} for name in problem.output_names],
+        "gradient": problem.gradient,
+        "censored": _censoring_to_schema(problem),
+        "fidelities": None if problem.fidelities is None else numbers(problem.fidelities),
+        "units": dict(problem.units or ()),
+    }
+    if isinstance(problem, Reliability):
+        return {"kind": "reliability", **shared, **_failure_to_schema(problem)}
+    assert isinstance(problem, Problem)
+    return {"kind": "optimization", **shared, **_optimization_to_schema(problem)}
+
+
+def _group_to_schema(source: Part | Mixed | None, names: tuple[str, ...], form: Form | None) -> Json | None:
+    if source is None:
+        return None
+    keys = None
+    if form is not None:
+        keys = [{"name": key, "size": size} for key, size in zip(form.keys, form.sizes, strict=True)]
+    return {"names": list(names), "keys": keys, "parts": [part_to_schema(part) for part in parts_of(source)]}
+
+
+def _perturbation_to_schema(source: Part | Mixed | None) -> Json | None:
+    if source is None:
+        return None
+    relative = [False] * source.size
+    if isinstance(source, Mixed) and source.relative:
+        relative = [bool(is_share) for is_share in source.relative]
+    return {"parts": [part_to_schema(part) for part in parts_of(source)], "relative": relative}
+
+
+def _censoring_to_schema(problem: Task) -> Json | None:
+    if problem.censored is None:
+        return None
+    return {name: with_open_ends(ends) for name, ends in zip(problem.output_names, problem.censored, strict=True)}
+
+
+def _failure_to_schema(problem: Reliability) -> Json:
+    thresholds = dict(zip(problem.output_names, numbers(problem.thresholds), strict=True))
+    fails_below = problem.sign < 0
+    return {
+        "below": thresholds if fails_below else None,
+        "above": None if fails_below else thresholds,
+        "failed_calls": problem.failed_calls,
+    }
+
+
+def _has_named_goals(problem: Problem) -> bool:
+    """Whether the goals were stated by `Minimize` and `Limit`, rather than by the order of the outputs."""
+    return problem.goals is not None
+
+
+def _optimization_to_schema(problem: Problem) -> Json:
+    objectives, limits = problem.stated_goals
+    noise: str | Json | None
+    if isinstance(problem.noise, str | None):
+        noise = problem.noise
+    else:
+        noise = dict(zip(problem.output_names, numbers(problem.noise), strict=True))
+    # The closed-form limits together make the first of the problem's cheap constraints.
+    cheap_constraints = problem.cheap_constraints
+    if any(_is_closed_form(limit) for limit in limits):
+        cheap_constraints = cheap_constraints[1:]
+    return {
+        "perturbation": _perturbation_to_schema(problem.perturbation),
+        "noise": noise,
+        "named_goals": _has_named_goals(problem),
+        "returned": None if problem.returned is None else list(problem.returned),
+        "objectives": [_objective_to_schema(objective) for objective in objectives],
+        "limits": [_limit_to_schema(limit) for limit in limits],
+        "cheap_constraints": [name_of(function) for function in cheap_constraints],
+    }
+
+
+def _is_closed_form(goal: Minimize | Limit) -> bool:
+    """Among a problem's stated goals, each one that reads an output has its measure filled in."""
+    return goal.measure is None and not isinstance(goal.output, Limit)
+
+
+def _subject_to_schema(goal: Minimize | Limit) -> Json:
+    if goal.measure is None:
+        return {"of": "closed_form", "name": goal.name}
+    return {"of": "output", "name": goal.name, "measure": measure_to_schema(goal.measure)}
+
+
+def _ends_to_schema(limit: Limit) -> Json:
+    ends = {"lower": limit.lower, "upper": limit.upper, "tolerance": limit.tolerance}
+    return {key: None if end is None else float(end) for key, end in ends.items()}
+
+
+def _objective_to_schema(objective: Minimize) -> Json:
+    sense = "maximize" if isinstance(objective, Maximize) else "minimize"
+    if isinstance(objective.output, Limit):
+        return {"sense": sense, "of": "probability", "name": objective.name, **_ends_to_schema(objective.output)}
+    return {"sense": sense, **_subject_to_schema(objective)}
+
+
+def _limit_to_schema(limit: Limit) -> Json:
+    return {**_subject_to_schema(limit), **_ends_to_schema(limit)}
+
+
+class _MissingClosedForm:
+    """Stands for a closed form, of which a file holds only the name.
+
+    A problem traces its closed forms once while it is built. After that, a call is an error.
+    """
+
+    def __init__(self, name: str) -> None:
+        self.__name__ = name
+        self.problem_is_built = False
+
+    def __call__(self, design: object) -> Array:
+        if self.problem_is_built:
+            raise ValueError(
+                f"a saved file holds no code, so {self.__name__!r} cannot be computed; "
+                "pass the problem to rb.study with save= to get a study with its closed forms"
+            )
+        return jnp.asarray(jnp.nan)
+
+
+def statement_from_schema(stored: Json) -> Problem | Reliability:
+    """The problem that a stored statement describes, with no simulator.
+
+    Args:
+        stored: what `statement_to_schema` returned, or `old_versions.statement`.
+
+    Returns:
+        A problem that has passed the constructor's checks. Calling one of its closed forms raises a `ValueError`.
+    """
+    output_names = [output["name"] for output in stored["outputs"]]
+    if any(output["shape"] for output in stored["outputs"]):
+        raise ValueError("an output is an array, which this jaxrobust cannot read; upgrade jaxrobust")
+    names = {group: stored[group]["names"] for group in ("design", "environment") if stored[group]}
+    shared = {key: stored[key] for key in ("gradient", "censored", "fidelities", "units")}
+
+    problem: Problem | Reliability
+    if stored["kind"] == "reliability":
+        problem = Reliability(
+            None,
+            _source_from_schema(stored["environment"]),
+            below=stored["below"],
+            above=stored["above"],
+            failed_calls=stored["failed_calls"],
+            names={**names, "outputs": output_names},
+            **shared,
+        )
+    else:
+        problem = _optimization_from_schema(stored, names, shared)
+
+    # The columns of every stored array are in the order of the stored outputs.
+    if list(problem.output_names) != output_names:
+        raise ValueError(f"the goals read the outputs {list(problem.output_names)}, but {output_names} are stored")
+    forms = _form_from_schema(stored["design"]), _form_from_schema(stored["environment"])
+    return problem.replace(forms=forms) if any(forms) else problem
+
+
+def _source_from_schema(group: Json | None) -> Part | Mixed | None:
+    if group is None:
+        return None
+    parts = tuple(part_from_schema(part) for part in group["parts"])
+    if any(group.get("relative", ())):
+        return Mixed(parts, tuple(group["relative"]))
+    return parts[0] if len(parts) == 1 else Mixed(parts)
+
+
+def _form_from_schema(group: Json | None) -> Form | None:
+    if group is None or group["keys"] is None:
+        return None
+    return Form(tuple(key["name"] for key in group["keys"]), tuple(key["size"] for key in group["keys"]))
+
+
+def _optimization_from_schema(stored: Json, names: dict[str, list[str]], shared: Json) -> Problem:
+    closed_forms: list[_MissingClosedForm] = []
+
+    def closed_form(name: str) -> _MissingClosedForm:
+        closed_forms.append(_MissingClosedForm(name))
+        return closed_forms[-1]
+
+    def subject(goal: Json) -> str | Limit | _MissingClosedForm:
+        if goal["of"] == "closed_form":
+            return closed_form(goal["name"])
+        if goal["of"] == "probability":
+            return Limit(goal["name"], **_ends_from_schema(goal))
+        return goal["name"]
+
+    goals: dict[str, Any]  # These are keyword arguments of `Problem`.
+    if stored["named_goals"]:
+        senses = {"minimize": Minimize, "maximize": Maximize}
+        objectives = [senses[goal["sense"]](subject(goal), _measure_of(goal)) for goal in stored["objectives"]]
+        limits = [
+            Limit(subject(goal), measure=_measure_of(goal), **_ends_from_schema(goal)) for goal in stored["limits"]
+        ]
+        goals = {"objective": objectives, "constraints": limits}
+        if stored["returned"] is not None:
+            names = {**names, "outputs": stored["returned"]}
+    else:
+        (objective,) = stored["objectives"]
+        goals = {"objective": _measure_of(objective), "constraints": [_measure_of(goal) for goal in stored["limits"]]}
+        if objective["of"] == "closed_form":
+            goals["cheap_objective"] = closed_form(objective["name"])
+        names = {**names, "outputs": [output["name"] for output in stored["outputs"]]}
+
+    problem = Problem(
+        None,
+        _source_from_schema(stored["design"]),
+        _source_from_schema(stored["environment"]),
+        perturbation=_source_from_schema(stored["perturbation"]),
+        noise=stored["noise"],
+        cheap_constraints=[closed_form(name) for name in stored["cheap_constraints"]],
+        names=names,
+        **goals,
+        **shared,
+    )
+    for function in closed_forms:
+        function.problem_is_built = True
+    return problem
+
+
+def _measure_of(goal: Json) -> Measure | None:
+    return measure_from_schema(goal["measure"]) if goal["of"] == "output" else None
+
+
+def _ends_from_schema(goal: Json) -> Json:
+    return {key: goal[key] for key in ("lower", "upper", "tolerance")}
