@@ -29,13 +29,13 @@ from jaxrobust._statement import (
     Mixed,
     Problem,
     Reliability,
-    Task,
+    Statement,
     name_of,
     parts_of,
 )
 
 
-def statement_to_schema(problem: Task) -> Json:
+def statement_to_schema(problem: Statement) -> Json:
     """What the user stated, as plain JSON data with no infinity or NaN.
 
     Args:
@@ -80,7 +80,7 @@ def _perturbation_to_schema(source: Part | Mixed | None) -> Json | None:
     return {"parts": [part_to_schema(part) for part in parts_of(source)], "relative": relative}
 
 
-def _censoring_to_schema(problem: Task) -> Json | None:
+def _censoring_to_schema(problem: Statement) -> Json | None:
     if problem.censored is None:
         return None
     return {name: with_open_ends(ends) for name, ends in zip(problem.output_names, problem.censored, strict=True)}
@@ -94,11 +94,6 @@ def _failure_to_schema(problem: Reliability) -> Json:
         "above": None if fails_below else thresholds,
         "failed_calls": problem.failed_calls,
     }
-
-
-def _has_named_goals(problem: Problem) -> bool:
-    """Whether the goals were stated by `Minimize` and `Limit`, rather than by the order of the outputs."""
-    return problem.goals is not None
 
 
 def _optimization_to_schema(problem: Problem) -> Json:
@@ -115,7 +110,7 @@ def _optimization_to_schema(problem: Problem) -> Json:
     return {
         "perturbation": _perturbation_to_schema(problem.perturbation),
         "noise": noise,
-        "named_goals": _has_named_goals(problem),
+        "named_goals": problem.named_goals,
         "returned": None if problem.returned is None else list(problem.returned),
         "objectives": [_objective_to_schema(objective) for objective in objectives],
         "limits": [_limit_to_schema(limit) for limit in limits],
