@@ -1,0 +1,35 @@
+"""The record of a finished call."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A finished call.
+
+    Attributes:
+        point: the point that the simulator got, of shape `(point_size,)`.
+        outputs: what it returned, of shape `(width,)`. The call failed unless every entry is finite.
+        error: the cause of a failure, in words.
+        readings: the numbers that it returned under names which the problem does not use.
+        raised: whether the call failed by raising an exception, as against returning NaN or infinity.
+    """
+
+    point: np.ndarray
+    outputs: np.ndarray
+    error: str | None = None
+    readings: dict[str, float] | None = None
+    raised: bool = False
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether every output is finite."""
+        return bool(np.isfinite(self.outputs).all())
+
+
+Simulate = Callable[[np.ndarray, int], Outcome]  # Makes the call with a given point and index.
