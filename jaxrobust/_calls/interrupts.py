@@ -1,0 +1,101 @@
+"""Ctrl-C, SIGTERM and SIGHUP, which end a run promptly and in good order."""
+
+from __future__ import annotations
+
+import contextlib
+import contextvars
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from concurrent import futures
+from types import FrameType
+from typing import TypeVar
+
+import jax
+
+from jaxrobust._programs import one_blas_thread
+
+Returned = TypeVar("Returned")
+
+# Every wait is cut into pieces of this length, since on Windows Ctrl-C cannot interrupt a wait for a lock.
+POLL_SECONDS = 0.2
+
+# JAX keeps what a `with` block sets for one thread only, so these settings are handed on to the thread of a step.
+_JAX_SETTINGS = (
+    jax.check_tracer_leaks,
+    jax.debug_infs,
+    jax.debug_nans,
+    jax.default_device,
+    jax.default_matmul_precision,
+    jax.default_prng_impl,
+    jax.enable_checks,
+    jax.enable_x64,
+    jax.log_compiles,
+    jax.no_tracing,
+    jax.numpy_dtype_promotion,
+    jax.numpy_rank_promotion,
+    jax.threefry_partitionable,
+)
+
+
+def _in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
+
+
+@contextlib.contextmanager
+def signals_raising() -> Iterator[None]:
+    """A context in which SIGTERM and SIGHUP raise `SystemExit`, unless the user handles them.
+
+    The exception ends the running programs on its way out, which the signal's default action would not.
+    """
+
+    def leave(number: int, frame: FrameType | None) -> None:
+        raise SystemExit(128 + number)
+
+    numbers = [signal.SIGTERM]
+    if sys.platform != "win32":
+        numbers.append(signal.SIGHUP)
+    taken = [number for number in numbers if _in_main_thread() and signal.getsignal(number) == signal.SIG_DFL]
+    for number in taken:
+        signal.signal(number, leave)
+    try:
+        yield
+    finally:
+        for number in taken:
+            signal.signal(number, signal.SIG_DFL)
+
+
+def interruptibly(step: Callable[[], Returned]) -> Returned:
+    """Compute `step()` in such a way that a signal is answered at once.
+
+    Python handles signals in the main thread, and only between its own instructions, so never while XLA compiles or
+    runs. The step therefore goes to another thread, and this one waits. An interrupted step cannot be ended: it
+    finishes in the background. So it must store nothing, and whatever it changes must be dropped afterwards.
+    """
+    if not _in_main_thread() or jax.config.values["jax_disable_jit"]:
+        return step()
+    settings = [(setting, setting.value) for setting in _JAX_SETTINGS]
+    future: futures.Future[Returned] = futures.Future()
+
+    def compute() -> None:
+        try:
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings:
+                    if setting.value != value:
+                        stack.enter_context(setting(value))
+                returned = step()
+        except BaseException as error:
+            future.set_exception(error)
+        else:
+            future.set_result(returned)
+
+    thread = threading.Thread(target=contextvars.copy_context().run, args=(compute,), name="jaxrobust-step")
+    thread.daemon = True
+    # threadpoolctl lets only one thread at a time limit OpenBLAS, and the user may have done so from this one.
+    with one_blas_thread():
+        thread.start()
+        while not future.done():
+            futures.wait([future], POLL_SECONDS)
+        thread.join()
+    return future.result()
