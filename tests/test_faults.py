@@ -32,13 +32,17 @@ def test_a_simulator_that_cannot_reach_its_worker_costs_no_call():
         assert len(campaign.evaluations.points) == 0 and list(campaign.pending) == [1]
 
 
+def sum_in_jax(x):
+    return jnp.sum(x)
+
+
 @pytest.mark.skipif(os.name != "posix", reason="needs fork")
 def test_a_forked_pool_is_refused_for_a_jax_simulator():
     with (
         futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool,
         pytest.raises(ValueError, match="spawn"),
     ):
-        rb.minimize(problem(lambda x: jnp.sum(x)), 9, method=Walk(), executor=pool)
+        rb.minimize(problem(sum_in_jax), 9, method=Walk(), executor=pool)
 
 
 def test_an_outage_pauses_the_run_and_costs_no_budget(tmp_path):
@@ -86,7 +90,7 @@ def test_a_callback_sees_each_call_and_can_stop_the_run(capsys):
     result = rb.minimize(
         problem(), 30, method=Walk(), progress=True, callback=lambda now: seen.append(now.calls) or now.calls == 4
     )
-    assert (seen, result.calls, result.status) == ([1, 2, 3, 4], 4, rb.Status.RUNNING)
+    assert (seen, result.calls, result.status) == ([1, 2, 3, 4], 4, rb.Status.STOPPED)
     assert "/30" in capsys.readouterr().err
 
 

@@ -18,27 +18,35 @@ pytestmark = pytest.mark.default_precision
 
 def test_workers_run_together_and_kriging_keeps_their_points_apart():
     together = threading.Barrier(4, timeout=600)
+    started = itertools.count()
 
     def simulator(x):
-        together.wait()
+        if next(started) != 4:  # The fifth call is the repeat that runs alone.
+            together.wait()
         return bowl(x)
 
-    result = rb.minimize(problem(simulator), 28, workers=4)
-    points = result.evaluations.points
-    assert (result.calls, result.errors) == (28, ())
+    result = rb.minimize(problem(simulator), 29, workers=4)
+    points = np.delete(result.evaluations.points, 4, axis=0)
+    assert (result.calls, result.errors) == (29, ())
     assert min(np.abs(a - b).max() for a, b in itertools.combinations(points, 2)) > 1e-7
     grid = np.meshgrid(np.linspace(-2, 2, 2001), [1.0])
     assert result.value == pytest.approx(bowl(grid).min(), abs=5e-3)
 
 
-def test_a_slow_call_holds_up_no_other():
-    started, others_done = itertools.count(), threading.Event()
+def test_a_slow_call_holds_up_no_other_once_the_threads_are_checked():
+    together = threading.Barrier(2, timeout=600)
+    started = itertools.count()
+    others_done = threading.Event()
 
     def simulator(x):
         number = next(started)
+        if number < 2:
+            together.wait()
         if number == 14:
             others_done.set()
-        return bowl(x) if number or others_done.wait(600) else np.nan
+        if number == 5 and not others_done.wait(600):
+            return np.nan
+        return bowl(x)
 
     result = rb.minimize(problem(simulator), 15, workers=2, method=Walk())
     assert (result.calls, result.errors) == (15, ())

@@ -1,18 +1,26 @@
 """Calling the user's simulator, and checking what it returns or returned earlier."""
 
-from jaxrobust._calls.calls import CallNotMade, Calls, Stoppable, check_workers, guarded, signals_raising
+from jaxrobust._calls import earlier
+from jaxrobust._calls.calls import Calls, Finished, check_workers
+from jaxrobust._calls.cluster import DaskExecutor, program_environment
 from jaxrobust._calls.earlier import checked_data
+from jaxrobust._calls.guard import guarded
+from jaxrobust._calls.interrupts import interruptibly, signals_raising
+from jaxrobust._calls.outcome import Outcome
 from jaxrobust._calls.returns import OutputError, as_outputs, in_order, readings_of
 from jaxrobust._calls.simulator import (
     Call,
-    Outcome,
     call_key,
     check_signature,
+    check_simulator,
     evaluate,
     evaluated,
     frozen_simulator,
     invoke,
     method_key,
     parameter_vector,
+    presented_design,
     with_parameters,
 )
+from jaxrobust._calls.stoppable import CallNotMade, Stoppable
+from jaxrobust._calls.thread_check import ThreadCheck, Verdict

@@ -1,178 +1,223 @@
-"""The simulator's running calls, and whose fault it is when one gives nothing.
-
-What the simulator raises is caught beside it, in the worker, and comes back as a failed call. So an exception that
-reaches the loop arose in the executor or the machine, whatever its type: it stops the run, and the call stays pending.
-"""
+"""The running calls of one run: where they are made, and how they end."""
 
 from __future__ import annotations
 
-import contextlib
+import dataclasses
 import functools
+import itertools
 import logging
-import pickle
 import queue
-import signal
-import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent import futures
-from typing import Any, Self
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxrobust._calls.cluster import DaskExecutor
+from jaxrobust._calls.guard import Overlap, Report, Request, work, work_remotely
+from jaxrobust._calls.interrupts import POLL_SECONDS
+from jaxrobust._calls.outcome import Outcome, Simulate
+from jaxrobust._calls.processes import JaxAfterFork, ProcessPool, WithoutJax, forks, pickled
 from jaxrobust._calls.returns import OutputError
-from jaxrobust._calls.simulator import Call, Outcome, takes_key
-from jaxrobust._programs import uses_jax
-from jaxrobust._statement import Task, checks, is_own
+from jaxrobust._calls.simulator import Call
+from jaxrobust._calls.stoppable import CallNotMade as CallNotMade
+from jaxrobust._calls.stoppable import Stoppable
+from jaxrobust._statement import Statement, checks
 
 MAX_WORKERS = 256
-MAX_ERROR_LENGTH = 2000
+
+_log = logging.getLogger("jaxrobust")
 
 
-class CallNotMade(futures.BrokenExecutor):
-    """A simulator of the package's own could not start or finish, for a reason that says nothing about the point."""
-
-
-class Stoppable:
-    """A simulator that wants to know the index of each call, and whose running calls can be ended."""
-
-    def session(self) -> Self:
-        """A copy for one run, once it has been checked that calls can start."""
-        raise NotImplementedError
-
-    def call(self, point: np.ndarray, index: int) -> Outcome:
-        raise NotImplementedError
-
-    def stop(self, elsewhere: bool) -> None:
-        """End the running calls, which raise `CallNotMade`; those in other processes too, if some are `elsewhere`."""
-        raise NotImplementedError
-
-
-def check_workers(workers: Any, executor: Any, problem: Task) -> None:
+def check_workers(workers: int, executor: futures.Executor | None, problem: Statement, processes: bool = False) -> None:
+    """Refuse a way of making calls that cannot work, before any call is made."""
     checks.count("workers", workers, 1, MAX_WORKERS)
     if not isinstance(executor, futures.Executor | None):
-        hint = "; pass client.get_executor()" if hasattr(executor, "get_executor") else ""
-        raise TypeError(f"executor must be a concurrent.futures.Executor, got a {type(executor).__name__}{hint}")
-    context, simulator = getattr(executor, "_mp_context", None), problem.simulator
-    if context and context.get_start_method() == "fork" and not isinstance(simulator, Stoppable):
-        function = getattr(simulator, "load", lambda: simulator)() if is_own(simulator) else simulator
-        if problem.gradient == "autodiff" or takes_key(function) or uses_jax(function):
-            raise ValueError(
-                "JAX hangs in a forked process, and this simulator uses it; make the pool with "
-                "mp_context=multiprocessing.get_context('spawn')"
-            )
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, got a {type(executor).__name__}; "
+            "for a Dask client, pass client.get_executor()"
+        )
+    if not isinstance(processes, bool):
+        raise TypeError(f"processes must be True or False, got {processes!r}; their number is given by workers=")
+    if processes and executor is not None:
+        raise ValueError("processes=True starts a pool of its own, so it cannot be combined with an executor")
+    if isinstance(problem.simulator, Stoppable):
+        return
+    call = Call(problem, 0)
+    if processes:
+        pickled(call)
+    if forks(executor) and call.needs_jax:
+        raise JaxAfterFork
 
 
-def guarded(
-    call: Callable[..., Outcome], point: np.ndarray, index: int, width: int, token: Any = None
-) -> tuple[Outcome, Any]:
-    """The outcome, and any exception behind it. A unique `token` keeps an executor from reusing a result."""
-    try:
-        return call(point, index), None
-    except CallNotMade:
-        raise
-    except Exception as error:
-        outcome = Outcome(point, np.full(width, np.nan), f"{type(error).__name__}: {error}"[:MAX_ERROR_LENGTH])
-        if token is not None:
-            try:
-                pickle.loads(pickle.dumps(error))
-            except Exception:
-                return outcome, RuntimeError(outcome.error)
-        return outcome, error
+class Finished(NamedTuple):
+    """A call whose outcome has been kept."""
 
-
-def _at_once(call: Callable[..., Any], *arguments: Any) -> futures.Future[Any]:
-    future: futures.Future[Any] = futures.Future()
-    try:
-        future.set_result(call(*arguments))
-    except Exception as error:
-        future.set_exception(error)
-    return future
+    call_index: int
+    outcome: Outcome
+    overlap: Overlap
 
 
 class Calls:
-    """The running calls. Each reaches `finish` from the thread in which it ends, whatever the loop is doing."""
+    """The running calls. Each reaches `keep` from the thread in which it ends, whatever the loop is doing.
+
+    Attributes:
+        running: the calls that have started and that `collect` has not yet returned, by their index.
+        first_exception: the first exception that the simulator raised.
+        is_python: whether the simulator is a Python function, whose calls may share state, or an external program.
+    """
 
     def __init__(
         self,
-        problem: Task,
-        seed: int,
-        finish: Callable[[int, Outcome], None],
+        call: Call,
+        keep: Callable[[int, Outcome], None],
         workers: int,
         executor: futures.Executor | None,
-        proven: bool,
+        processes: bool,
+        has_succeeded: bool,
     ) -> None:
-        self.finish, self.width, self.proven, self.foreign = finish, problem.width, proven, executor is not None
-        self.session = problem.simulator.session() if isinstance(problem.simulator, Stoppable) else None
-        self.call = self.session.call if self.session else Call(problem, seed).outcome
-        self.threads = futures.ThreadPoolExecutor(workers, "jaxrobust") if executor is None and workers > 1 else None
-        self.executor = self.threads or executor
-        self.running: dict[int, futures.Future[Any]] = {}
-        self.ended: queue.SimpleQueue[tuple[int, BaseException | None]] = queue.SimpleQueue()
-        self.first_error: BaseException | None = None
+        """Prepare the workers.
+
+        Args:
+            call: the problem's simulator.
+            keep: stores the outcome of the call with a given index. It may be called twice for one call.
+            workers: how many calls may run at once.
+            executor: the user's own executor, if any.
+            processes: whether a Python simulator runs in other processes.
+            has_succeeded: whether an earlier call has shown that the simulator returns what the problem declares.
+        """
+        self.running: dict[int, futures.Future[Report]] = {}
+        self.first_exception: Exception | None = None
+        self._keep = keep
+        self._workers = workers
+        self._executor = executor
+        self._has_succeeded = has_succeeded
+        self._width = call.width
+        self._run = uuid.uuid4().hex
+        self._serials = itertools.count()
+        self._ended: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
         self._kept: set[int] = set()
 
-    def start(self, index: int, point: np.ndarray) -> None:
-        submit, token = (
-            _at_once if self.executor is None else self.executor.submit,
-            uuid.uuid4().hex if self.foreign else None,
-        )
-        self.running[index] = future = submit(guarded, self.call, point, index, self.width, token)
+        self._program: Stoppable | None = None
+        self._pool: ProcessPool | None = None
+        self._simulate: Simulate = call.outcome
+        if isinstance(call.problem.simulator, Stoppable):
+            self._program = call.problem.simulator.session()
+            self._simulate = self._program.call
+        elif processes:
+            self._pool = ProcessPool(call.outcome)
+        elif forks(executor):
+            self._simulate = WithoutJax(call.outcome)
+        self.is_python = self._program is None
+
+        self._threads: futures.ThreadPoolExecutor | None = None
+        if executor is None and (workers > 1 or self._pool is not None):
+            self._threads = futures.ThreadPoolExecutor(workers, "jaxrobust")
+
+    @property
+    def capacity(self) -> int:
+        """How many calls may run at once just now."""
+        if isinstance(self._executor, DaskExecutor):
+            return int(np.clip(self._executor.threads(), 1, MAX_WORKERS))
+        return self._workers
+
+    @property
+    def may_share_process(self) -> bool:
+        """Whether two calls of a Python simulator could run in one process at the same time."""
+        in_processes = self._pool is not None or isinstance(self._executor, futures.ProcessPoolExecutor)
+        return self.is_python and not in_processes and self.capacity > 1
+
+    def start(self, index: int, point: np.ndarray, key_index: int | None = None) -> None:
+        """Start a call. With one worker and no executor, it is made in this thread before this method returns.
+
+        Args:
+            index: the number of the call, counted from zero.
+            point: of shape `(point_size,)`.
+            key_index: the index of an earlier call whose random key this one should get, in place of its own.
+        """
+        call_index = index if key_index is None else key_index
+        future = self._submit(Request(point, call_index, self._width, self._run, next(self._serials)))
+        self.running[index] = future
         future.add_done_callback(functools.partial(self._end, index))
 
-    def _end(self, index: int, future: futures.Future[Any]) -> None:
+    def _submit(self, request: Request) -> futures.Future[Report]:
+        if self._executor is not None:
+            return self._executor.submit(work_remotely, self._simulate, request)
+        if self._threads is not None and self._pool is not None:
+            return self._threads.submit(self._pool.work, request)
+        if self._threads is not None:
+            return self._threads.submit(work, self._simulate, request)
+        future: futures.Future[Report] = futures.Future()
+        future.set_result(work(self._simulate, request))
+        return future
+
+    def _end(self, index: int, future: futures.Future[Report]) -> None:
+        """Keep the outcome of a call, and then pass it to the loop; or pass on what should stop the run."""
         try:
-            outcome, error = future.result()
-            if isinstance(error, OutputError) and not self.proven:  # the problem is misdeclared
-                raise error
-            good = bool(np.isfinite(outcome.outputs).all())
-            self.proven, self.first_error = self.proven or good, self.first_error or error
-            cause = None if good else outcome.error or f"the simulator returned {outcome.outputs.tolist()}"
-            self.finish(index, outcome._replace(error=cause))
+            report = future.result()
+            outcome = self._checked_outcome(report)
+            self._keep(index, outcome)
             self._kept.add(index)
         except BaseException as fault:
-            self.ended.put((index, fault))
+            self._ended.put(fault)
         else:
-            self.ended.put((index, None))
+            self._ended.put(Finished(index, outcome, report.overlap))
 
-    def wait(self) -> None:
-        """Return once a call has ended, or raise what should stop the run."""
-        index, error = self.ended.get()
-        if error is not None:
-            raise error
-        del self.running[index]
+    def _checked_outcome(self, report: Report) -> Outcome:
+        """The report's outcome, with a cause if it failed. A misdeclared problem raises an `OutputError`."""
+        outcome = report.outcome
+        if isinstance(report.exception, OutputError) and not self._has_succeeded:
+            raise report.exception
+        if self.first_exception is None:
+            self.first_exception = report.exception
+        if outcome.succeeded:
+            self._has_succeeded = True
+        elif outcome.error is None:
+            return dataclasses.replace(outcome, error=f"the simulator returned {outcome.outputs.tolist()}")
+        return outcome
+
+    @property
+    def has_ended_call(self) -> bool:
+        """Whether `collect` would return a call without waiting."""
+        return not self._ended.empty()
+
+    def collect(self) -> Finished | None:
+        """Return a call that has ended, or None if none does within a moment. Raise what should stop the run."""
+        try:
+            ended = self._ended.get(timeout=POLL_SECONDS)
+        except queue.Empty:
+            return None
+        if isinstance(ended, BaseException):
+            raise ended
+        del self.running[ended.call_index]
+        return ended
 
     def close(self) -> None:
         """Give up the calls that can be stopped, and keep the outcome of every other that this process can wait for."""
-        if self.session:
-            self.session.stop(self.foreign and not all(future.done() for future in self.running.values()))
+        if self._program is not None:
+            self._program.stop(elsewhere=self._executor is not None and bool(self._unfinished()))
+        if self._pool is not None:
+            self._pool.stop()
         for future in self.running.values():
             future.cancel()
         try:
-            if self.threads:
-                if not self.session and (busy := sum(future.running() for future in self.running.values())):
-                    logging.getLogger("jaxrobust").warning("Waiting for %d running call(s); Ctrl-C leaves them.", busy)
-                self.threads.shutdown()
+            self._wait_for_threads()
         finally:
             for index, future in self.running.items():
                 if future.done() and index not in self._kept:
                     self._end(index, future)
+            if self._pool is not None:
+                self._pool.close(kill=bool(self._unfinished()))
 
+    def _unfinished(self) -> list[futures.Future[Report]]:
+        return [future for future in self.running.values() if not future.done()]
 
-@contextlib.contextmanager
-def signals_raising() -> Iterator[None]:
-    """SIGTERM and SIGHUP raise an exception, which ends the programs on its way, unless the user handles them."""
-
-    def leave(number: int, frame: Any) -> None:
-        raise SystemExit(128 + number)
-
-    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
-    ours = threading.current_thread() is threading.main_thread()
-    taken = [number for number in numbers if ours and signal.getsignal(number) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, leave)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)
+    def _wait_for_threads(self) -> None:
+        if self._threads is None:
+            return
+        if self.is_python and self._unfinished():
+            _log.warning("Waiting for %d running call(s); Ctrl-C leaves them.", len(self._unfinished()))
+        while self._unfinished():
+            futures.wait(self._unfinished(), POLL_SECONDS)
+        self._threads.shutdown()

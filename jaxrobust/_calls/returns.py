@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._statement import Task, checks, library
+from jaxrobust._statement import Statement, checks, library
 
 
 class OutputError(ValueError):
@@ -37,7 +37,7 @@ def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
     return values
 
 
-def _by_name(problem: Task, returned: Any) -> Any:
+def _by_name(problem: Statement, returned: Any) -> Any:
     """The outputs that are read, in order, if they came under names."""
     if problem.returned and not isinstance(returned, Mapping):
         xp = library(returned)
@@ -46,7 +46,7 @@ def _by_name(problem: Task, returned: Any) -> Any:
     return returned
 
 
-def _ordered(problem: Task, returned: Any) -> Any:
+def _ordered(problem: Statement, returned: Any) -> Any:
     returned = _by_name(problem, returned)
     if not isinstance(returned, Mapping):
         return returned
@@ -61,7 +61,7 @@ def _ordered(problem: Task, returned: Any) -> Any:
     return in_order(problem.output_names, returned)
 
 
-def _companions(problem: Task, outputs: Any, given: Any, what: str) -> Any:
+def _companions(problem: Statement, outputs: Any, given: Any, what: str) -> Any:
     """The rows of a Jacobian, or the variances, in the problem's order. They come in the form of their `outputs`."""
     if problem.returned and not isinstance(given, Mapping) and not isinstance(outputs, Mapping):
         each = problem.width // problem.outputs - 1
@@ -91,7 +91,7 @@ def in_order(names: Sequence[str], returned: Mapping[str, Any], single: bool = T
     return found
 
 
-def readings_of(problem: Task, returned: Any) -> dict[str, Any]:
+def readings_of(problem: Statement, returned: Any) -> dict[str, Any]:
     """The single numbers that came under names which nothing reads."""
     paired = problem.width > problem.outputs and isinstance(returned, tuple | list)
     named, read = _by_name(problem, returned[0] if paired else returned), set(map(checks.fold, problem.output_names))
@@ -103,7 +103,7 @@ def readings_of(problem: Task, returned: Any) -> dict[str, Any]:
     }
 
 
-def as_outputs(problem: Task, returned: Any, xp: Any = np) -> Any:
+def as_outputs(problem: Statement, returned: Any, xp: Any = np) -> Any:
     """What the simulator returned as one vector of `problem.width` floats, or an `OutputError`."""
     names = ", ".join(problem.output_names)
     wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"

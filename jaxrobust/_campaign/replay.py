@@ -100,7 +100,7 @@ class RecordedLedger(Ledger):
         self._tell()
 
     def finish(self, index: int, outcome: Outcome) -> None:
-        row = evaluation(index + 1, *outcome)
+        row = evaluation(index + 1, outcome.point, outcome.outputs, outcome.error, outcome.readings)
         try:
             self.journal.keep(row) if self.journal else self.store.add_evaluations([row])
         except OSError as problem:

@@ -1,0 +1,110 @@
+"""The bookkeeping between a method and its calls, which may end in any order and in any thread."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxrobust._calls import Outcome, interruptibly
+from jaxrobust._results import Result
+from jaxrobust._runners.driver import Driver
+from jaxrobust._statement import Evaluations, Status
+
+
+class Ledger:
+    """What the loop knows of a run: the calls that are out, and those that have come back.
+
+    This one lives in memory. A campaign's subclass stores each step as well. After an exception, the driver may be
+    in the middle of a step, and only `evaluations` may be used.
+
+    Attributes:
+        pending: the points that were issued and not yet told to the method, by the index of their call.
+        stopped: whether the callback ended the latest run.
+    """
+
+    def __init__(self, driver: Driver) -> None:
+        self.driver = driver
+        self.pending: dict[int, np.ndarray] = {}
+        self.stopped = False
+        self._earlier = driver.evaluations
+        self._finished: dict[int, Outcome] = {}
+        self._untold: dict[int, Outcome] = {}
+
+    def calls_left(self) -> int:
+        """How many more calls the budget pays for, besides the pending ones."""
+        return self.driver.left(list(self.pending.values()))
+
+    def next_index(self) -> int:
+        """The index that the next call will get."""
+        return self.driver.calls + len(self.pending)
+
+    def issue(self, point: np.ndarray | None = None) -> int | None:
+        """Ask for a point, unless one is given, and return the index of its call; None if there is nothing to ask."""
+        if point is None:
+            pending = list(self.pending.values())
+            point = interruptibly(lambda: self.driver.ask(pending))
+        if point is None:
+            return None
+        index = self.next_index()
+        self.pending[index] = point
+        return index
+
+    def finish(self, index: int, outcome: Outcome) -> None:
+        """Keep the outcome of a call. Any thread may do so, at any time, and more than once."""
+        self._finished.setdefault(index, outcome)
+        self._untold.setdefault(index, outcome)
+
+    def settle(self) -> None:
+        """Tell the method of the calls that have come back."""
+        for index in list(self._untold):
+            outcome = self._untold.pop(index)
+            if index in self.pending:
+                self.tell(index, outcome)
+
+    def tell(self, index: int, outcome: Outcome) -> None:
+        """Tell the method of one call, which is then no longer pending."""
+        asked_at = self.pending.pop(index, None)
+
+        def step() -> None:
+            self.driver.tell(outcome.point, outcome.outputs, outcome.error, outcome.readings, asked_at=asked_at)
+
+        interruptibly(step)
+
+    def excuse(self, indices: Sequence[int]) -> None:
+        """Take back the blame for calls that failed in an outage. The run ends next."""
+        for index in indices:
+            self._finished.pop(index, None)
+
+    def set_aside(self, indices: Sequence[int], reason: str) -> None:
+        """Stop using calls whose results cannot be trusted. The run ends next.
+
+        Args:
+            indices: those of the calls, all of which have finished.
+            reason: why, for a ledger that keeps a history.
+        """
+        self.excuse(indices)
+
+    def successful_points(self) -> np.ndarray:
+        """The points of the paid calls that have succeeded, in their order, of shape `(n, point_size)`."""
+        points, outputs = self.driver.evaluations
+        succeeded = np.isfinite(outputs).all(axis=1)
+        is_earlier_data = np.isin(np.arange(len(points)), list(self.driver.free))
+        return points[succeeded & ~is_earlier_data]
+
+    def evaluations(self) -> Evaluations:
+        """The earlier data and every finished call, whether or not the method has been told of it."""
+        points = [self._earlier.points]
+        outputs = [self._earlier.outputs]
+        for outcome in list(self._finished.values()):
+            points.append(outcome.point)
+            outputs.append(np.where(outcome.succeeded, outcome.outputs, np.nan))
+        return Evaluations(np.vstack(points), np.vstack(outputs))
+
+    def result(self) -> Result:
+        """The answer as the run stands."""
+        result = interruptibly(self.driver.result)
+        if self.stopped and result.status == Status.RUNNING:
+            return dataclasses.replace(result, status=Status.STOPPED)
+        return result
