@@ -1,4 +1,8 @@
-"""Variables with finitely many values, relative tolerances, and variables of several kinds side by side."""
+"""Variables with finitely many values, relative tolerances, and variables of several kinds side by side.
+
+A *part* is one set, distribution or finite variable. A *source* is a whole design, environment or perturbation,
+which is either one part or a `Mixed` of several.
+"""
 
 from __future__ import annotations
 
@@ -7,272 +11,408 @@ import copy
 import dataclasses
 import numbers
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.description import digest
 from jaxrobust._statement.distributions import Distribution, Joint, Normal
+from jaxrobust._statement.labels import check_same_index
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, known
 
 MAX_MEMBERS = 10_000
-MAX_OPTIONS = 32  # each is an input of the model
-MAX_WHOLE = 2**24  # the whole numbers that float32 holds
+MAX_OPTIONS = 32  # Each option is an input of the model.
+MAX_WHOLE = 2**24  # Up to here, float32 holds every whole number.
 
 
 class Finite:
-    """One variable that takes one of several `members`. In a point it is that number, or else the member's index."""
+    """One variable that takes one of several members. A point holds the member if it is a number, or else its index.
+
+    Attributes:
+        numbers: What a point holds for each member.
+        labels: The text of each member, or nothing if the members are plain numbers.
+    """
 
     size = 1
     labels: tuple[str, ...] = ()
 
+    if TYPE_CHECKING:  # It is a field of some subclasses, and a property of the others.
+
+        @property
+        def numbers(self) -> Sequence[float]: ...
+
     @property
     def count(self) -> int:
-        return len(self.numbers)  # type: ignore[attr-defined]
+        """The number of members."""
+        return len(self.numbers)
 
     @property
     def varies(self) -> np.ndarray:
+        """Whether there is more than one member, with shape `(1,)`."""
         return np.array([self.count > 1])
 
     @property
     def members(self) -> Sequence[Any]:
-        """Those that a point holds by index. Only their labels are stored in files."""
+        """The members that a point holds by index. Files store only their labels, which then take their place."""
         return vars(self).get("_members", self.labels)
 
     @property
-    def ends(self) -> tuple[Any, Any]:
-        return array(self.numbers).min(), array(self.numbers).max()  # type: ignore[attr-defined]
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest number that a point can hold."""
+        values = array(self.numbers)
+        return values.min(), values.max()
 
     def holds(self, values: np.ndarray) -> np.ndarray:
-        """Which of `values` are valid, to the digits that a table keeps."""
-        table = np.sort(known(self.numbers))  # type: ignore[attr-defined]
-        nearest = table[np.searchsorted((table[1:] + table[:-1]) / 2, values)]
+        """Tell which values are valid, to the six digits that a table can be trusted to keep.
+
+        Args:
+            values: Entries of points, of any shape.
+
+        Returns:
+            A mask of the same shape.
+        """
+        valid = np.sort(known(self.numbers))
+        midpoints = (valid[1:] + valid[:-1]) / 2
+        nearest = valid[np.searchsorted(midpoints, values)]
         return np.isclose(values, nearest, rtol=1e-6, atol=0)
 
 
 def _listed(what: str, members: Any, most: int) -> list[Any]:
-    if isinstance(members, str | set | frozenset) or not hasattr(members, "__len__"):
+    """Return the members of an ordered collection or an array as a list."""
+    if isinstance(members, str | set | frozenset) or not isinstance(members, Sized):
         raise TypeError(f"{what} takes a list, got {members!r:.80}")
     checks.count(f"the number of members of {what}", len(members), 1, most)
-    return list(np.asarray(members) if hasattr(members, "shape") else members)
+    is_array = hasattr(members, "shape")  # It may be any library's. A data frame would list its headings.
+    return list(np.asarray(members) if is_array else members)  # type: ignore[arg-type]
 
 
-def _refuse_repeats(what: str, keys: Sequence[Any]) -> None:
+def _refuse_repeats(what: str, keys: Sequence[Hashable]) -> None:
     for key, times in collections.Counter(keys).items():
         if times > 1:
             raise ValueError(f"{what} holds {key!r} {times} times; give each once")
 
 
-def _label(member: Any) -> str:
+def _label(member: object) -> str:
+    """Return the name of a class or function, or else the member's text without any memory address."""
     return re.sub(r" at 0x\w+", "", getattr(member, "__name__", None) or str(member))
+
+
+def _distinct_labels(what: str, members: Sequence[object]) -> tuple[str, ...]:
+    labels = tuple(map(_label, members))
+    _refuse_repeats(what, [label.strip().casefold() for label in labels])
+    return labels
 
 
 @dataclass(frozen=True, init=False)
 class Integer(Finite):
-    """The whole numbers from `lower` to `upper`, both included."""
+    """The whole numbers of a range. The simulator gets an int.
+
+    Args:
+        lower: The least value.
+        upper: The greatest value, which is included.
+
+    Examples:
+        >>> rb.Integer(2, 8).count
+        7
+    """
 
     lower: int
     upper: int
 
     def __init__(self, lower: int, upper: int) -> None:
         lower = checks.count("the lower end of an Integer", lower, -MAX_WHOLE, MAX_WHOLE)
-        checks.assign(self, lower=lower, upper=checks.count("the upper end of an Integer", upper, lower, MAX_WHOLE))
-
-    @property
-    def count(self) -> int:
-        return self.upper - self.lower + 1
+        upper = checks.count("the upper end of an Integer", upper, lower, MAX_WHOLE)
+        checks.assign(self, lower=lower, upper=upper)
 
     @property
     def numbers(self) -> range:
+        """The whole numbers themselves."""
         return range(self.lower, self.upper + 1)
 
     @property
-    def ends(self) -> tuple[Any, Any]:
+    def ends(self) -> tuple[float, float]:
+        """The least and the greatest value."""
         return self.lower, self.upper
 
     def holds(self, values: np.ndarray) -> np.ndarray:
+        """Return a mask of the `values` that are whole and within the range."""
         return values == np.clip(np.round(values), self.lower, self.upper)
 
 
 @dataclass(frozen=True, init=False)
 class Levels(Finite):
-    """Ordered numbers, as in a catalogue."""
+    """Ordered numbers, as in a catalogue. The simulator gets an int if all were given as ints, and otherwise a float.
+
+    Args:
+        values: Up to 10,000 distinct numbers, in any order.
+
+    Examples:
+        >>> rb.Levels([6, 4, 10])
+        Levels(numbers=(4.0, 6.0, 10.0))
+    """
 
     numbers: Vector
     whole: bool = field(repr=False)
 
-    def __init__(self, values: Any) -> None:
-        values = _listed("Levels", values, checks.MAX_VARIABLES)
-        numbers = checks.vector("the values of Levels (for other things use rb.Choice)", values)
-        _refuse_repeats("Levels", numbers)
-        whole = all(isinstance(value, int | np.integer) for value in values)
-        checks.assign(self, numbers=tuple(sorted(numbers)), whole=whole)
+    def __init__(self, values: Sequence[float] | ArrayLike) -> None:
+        listed = _listed("Levels", values, MAX_MEMBERS)
+        levels = checks.vector("the values of Levels (for other things use rb.Choice)", listed, most=MAX_MEMBERS)
+        _refuse_repeats("Levels", levels)
+        whole = all(isinstance(value, int | np.integer) for value in listed)
+        checks.assign(self, numbers=tuple(sorted(levels)), whole=whole)
 
 
 @dataclass(frozen=True, init=False)
 class Choice(Finite):
-    """Options in no order. The simulator gets the option itself."""
+    """Options in no order. The simulator gets the option itself, and an array of points holds its position.
+
+    Args:
+        options: Up to 32 objects of any kind. Their texts must differ by more than letter case.
+
+    Examples:
+        >>> rb.Choice(["steel", "aluminium"]).labels
+        ('steel', 'aluminium')
+    """
 
     labels: tuple[str, ...]
 
-    def __init__(self, options: Any) -> None:
-        options = _listed("Choice", options, MAX_OPTIONS)
-        labels = tuple(map(_label, options))
-        _refuse_repeats("Choice", [label.strip().casefold() for label in labels])
-        checks.assign(self, labels=labels, _members=options)
+    def __init__(self, options: Sequence[object] | ArrayLike) -> None:
+        listed = _listed("Choice", options, MAX_OPTIONS)
+        checks.assign(self, labels=_distinct_labels("Choice", listed), _members=listed)
 
     @property
     def numbers(self) -> range:
+        """The positions of the options."""
         return range(len(self.labels))
 
 
-def _table(members: list[Any]) -> np.ndarray | None:
-    """A row of numbers for each member, if they are all numbers, or all lists or dicts of the same numbers."""
+def _numeric_rows(members: list[Any]) -> np.ndarray | None:
+    """Return a row for each member, if they are all numbers, or all lists or dicts of the same numbers."""
     if all(isinstance(member, Mapping) and member.keys() == members[0].keys() for member in members):
         members = [[member[key] for key in members[0]] for member in members]
     try:
-        table = np.array(members)
+        rows = np.array(members)
     except ValueError:
         return None
-    if table.dtype.kind not in "fiu":
+    if rows.dtype.kind not in "fiu":
         return None
-    if not np.isfinite(table).all():
-        raise ValueError(f"member {np.argwhere(~np.isfinite(table))[0, 0]} is not finite")
-    return table.astype(float).reshape(len(members), -1)
+    if not np.isfinite(rows).all():
+        raise ValueError(f"member {np.argwhere(~np.isfinite(rows))[0, 0]} is not finite")
+    return rows.astype(float).reshape(len(members), -1)
 
 
-def _features(table: np.ndarray) -> tuple[Vector, ...]:
-    """The columns that vary, scaled to the unit cube."""
-    table = table[:, np.ptp(table, axis=0) > 0]
-    return tuple(map(tuple, ((table - table.min(0)) / np.ptp(table, axis=0)).tolist()))
+def _features(rows: np.ndarray) -> tuple[Vector, ...]:
+    """Return the columns that vary, scaled to the unit cube."""
+    varying = rows[:, np.ptp(rows, axis=0) > 0]
+    scaled = (varying - varying.min(0)) / np.ptp(varying, axis=0)
+    return tuple(map(tuple, scaled.tolist()))
+
+
+def _scenario_features(rows: np.ndarray | None, count: int) -> tuple[Vector, ...]:
+    """Return the members' own numbers, or an indicator for each member if that is shorter or they have none."""
+    if rows is None:
+        checks.count("the number of Scenarios that are not numbers", count, 1, MAX_OPTIONS)
+        return _features(np.eye(count))
+    indicators_are_shorter = count < rows.shape[1] and count <= MAX_OPTIONS
+    return _features(np.eye(count) if indicators_are_shorter else rows)
 
 
 @dataclass(frozen=True, init=False)
 class Scenarios(Finite):
-    """A finite set, such as load cases: a list of members, or a dict of them by name. The simulator gets a member.
+    """A finite set, such as load cases. The simulator gets a member.
 
     The model sees the members' numbers, so that like cases inform each other. Members of any other kind are unordered.
+
+    Args:
+        members: A list of members, or a dict of them by name. There may be 10,000 numbers, or lists or dicts of
+            numbers, and 32 members of any other kind.
+
+    Examples:
+        >>> rb.Scenarios({"lift": [9, 1], "landing": [7, 4]})
+        Scenarios(labels=('lift', 'landing'))
     """
 
     numbers: Vector = field(repr=False)
     features: tuple[Vector, ...] = field(repr=False)
     labels: tuple[str, ...]
-    contents: str = field(repr=False)  # a digest, by which an edit is noticed
+    contents: str = field(repr=False)  # This is a digest of the members, by which an edit is noticed.
 
-    def __init__(self, members: Any) -> None:
-        listed = _listed("Scenarios", members, checks.MAX_VARIABLES)
-        labels, named = tuple(map(_label, listed)), isinstance(members, Mapping)
-        listed = list(members.values()) if named else listed
-        table = _table(listed)
-        _refuse_repeats("Scenarios", [label.strip().casefold() for label in labels])
-        plain = table is not None and not named and all(isinstance(m, numbers.Real) for m in listed)
-        if table is None or (table.shape[1] > len(listed) and len(listed) <= MAX_OPTIONS):
-            seen = np.eye(checks.count("the number of Scenarios that are not numbers", len(listed), 1, MAX_OPTIONS))
+    def __init__(self, members: Sequence[object] | Mapping[str, object] | ArrayLike) -> None:
+        listed = _listed("Scenarios", members, MAX_MEMBERS)
+        labels = _distinct_labels("Scenarios", listed)
+        if isinstance(members, Mapping):
+            listed = list(members.values())
+        rows = _numeric_rows(listed)
+        checks.assign(self, features=_scenario_features(rows, len(listed)))
+
+        are_numbers = rows is not None and all(isinstance(member, numbers.Real) for member in listed)
+        if are_numbers and not isinstance(members, Mapping):
+            checks.assign(self, numbers=tuple(map(float, listed)), labels=(), contents="")
         else:
-            seen = table
-        checks.assign(
-            self,
-            numbers=tuple(map(float, listed if plain else range(len(listed)))),
-            features=_features(seen),
-            labels=() if plain else labels,
-            contents="" if plain else digest(list(map(_label, listed)) if table is None else table.tolist()),
-            _members=[np.array(m, float) if table is not None and isinstance(m, list | tuple) else m for m in listed],
-        )
+            contents = list(map(_label, listed)) if rows is None else rows.tolist()
+            checks.assign(self, numbers=tuple(map(float, range(len(listed)))), labels=labels, contents=digest(contents))
+
+        if rows is not None:
+            listed = [np.array(member, float) if isinstance(member, list | tuple) else member for member in listed]
+        checks.assign(self, _members=listed)
 
 
 @dataclass(frozen=True, init=False)
 class Samples(Finite):
-    """An empirical distribution: measured numbers, or rows of them, drawn with equal or given `weights`."""
+    """An empirical distribution, which draws one of the measured values.
+
+    Args:
+        values: Up to 10,000 numbers, shape `(n,)`, or rows of numbers that are drawn together, shape `(n, k)`.
+        weights: How likely each value is, shape `(n,)`, on any scale. By default they are equal.
+
+    Examples:
+        >>> gusts = rb.Samples([3.0, 1.0, 3.0, 2.0])
+        >>> gusts.numbers, gusts.edges
+        ((1.0, 2.0, 3.0), (0.0, 0.25, 0.5, 1.0))
+    """
 
     numbers: Vector = field(repr=False)
     features: tuple[Vector, ...] = field(repr=False)
-    edges: Vector = field(repr=False)  # the weight up to each member, from zero to one
+    edges: Vector = field(repr=False)  # These are the cumulative weights of the distinct members, from zero to one.
     rows: tuple[Vector, ...] | None = field(repr=False)
 
-    def __init__(self, values: Any, weights: Any = None) -> None:
+    def __init__(self, values: Sequence[Any] | ArrayLike, weights: Sequence[float] | ArrayLike | None = None) -> None:
+        check_same_index({"the values": values, "the weights": weights})
         listed = _listed("Samples", values, MAX_MEMBERS)
-        if (table := _table(listed)) is None or isinstance(listed[0], Mapping):
+        rows = _numeric_rows(listed)
+        if rows is None or isinstance(listed[0], Mapping):
             raise TypeError("Samples takes numbers, or rows of numbers of one length")
-        weights = np.ones(len(table)) if weights is None else np.asarray(weights, float)
-        if weights.shape != table.shape[:1] or not ((weights >= 0).all() and 0 < weights.sum() < np.inf):
-            raise ValueError(f"the weights must be {len(table)} numbers, none negative and not all zero")
-        kept = np.flatnonzero(weights)
-        distinct, first, inverse = np.unique(table[kept], axis=0, return_index=True, return_inverse=True)
-        edges, scalar = np.append(0, np.bincount(inverse.ravel(), weights[kept]).cumsum()), np.ndim(listed[0]) == 0
-        checks.assign(
-            self,
-            numbers=tuple(map(float, distinct[:, 0] if scalar else kept[first])),
-            features=_features(distinct),
-            edges=tuple((edges / edges[-1]).tolist()),
-            rows=None if scalar else tuple(map(tuple, table.tolist())),
-        )
+        shares = np.ones(len(rows)) if weights is None else np.asarray(weights, float)
+        if shares.shape != (len(rows),) or not ((shares >= 0).all() and 0 < shares.sum() < np.inf):
+            raise ValueError(f"the weights must be {len(rows)} numbers, none negative and not all zero")
+
+        possible = np.flatnonzero(shares)
+        distinct, first, inverse = np.unique(rows[possible], axis=0, return_index=True, return_inverse=True)
+        edges = np.append(0, np.bincount(inverse.ravel(), shares[possible]).cumsum())
+        checks.assign(self, features=_features(distinct), edges=tuple((edges / edges[-1]).tolist()))
+        if np.ndim(listed[0]) == 0:
+            checks.assign(self, numbers=tuple(map(float, distinct[:, 0])), rows=None)
+        else:
+            checks.assign(self, numbers=tuple(map(float, possible[first])), rows=tuple(map(tuple, rows.tolist())))
 
     @property
-    def members(self) -> Any:
+    def members(self) -> Sequence[Any]:
+        """The rows as an array of shape `(n, k)`, or nothing if the values are single numbers."""
         return () if self.rows is None else array(self.rows)
 
 
 @dataclass(frozen=True)
 class Relative:
-    """A perturbation as a share of the variable: it is built as `x * (1 + delta)`."""
+    """A perturbation as a share of the variable, which is then built as `x * (1 + delta)`.
 
-    source: Any
+    Args:
+        source: The set or distribution of `delta`, such as `rb.Box(-0.05, 0.05)` for a tolerance of 5%.
+    """
+
+    source: object
 
 
 @dataclass(frozen=True)
 class Mixed:
-    """Variables of several kinds, side by side. `relative` marks the perturbations that are shares."""
+    """Variables of several kinds, side by side.
 
-    parts: tuple[Any, ...]
+    Attributes:
+        parts: The sets, distributions and finite variables, in order.
+        relative: For each variable of a perturbation, whether it is a share. It is empty if none is.
+    """
+
+    parts: tuple[Part, ...]
     relative: tuple[bool, ...] = ()
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return sum(part.size for part in self.parts)
 
     @property
     def varies(self) -> np.ndarray:
+        """For each variable, whether it has more than one value."""
         return np.concatenate([part.varies for part in self.parts])
 
-    def _ends(self, side: int) -> tuple[Any, ...]:
-        ends = ([p.ends[side]] if isinstance(p, Finite) else (p.lower, p.upper)[side] for p in self.parts)
-        return tuple(end for part in ends for end in part)
+    @property
+    def lower(self) -> Vector:
+        """The least value of each variable, if no part is a distribution."""
+        return tuple(end for part in self.parts for end in _bounds(part)[0])
 
-    lower = property(lambda self: self._ends(0))
-    upper = property(lambda self: self._ends(1))
+    @property
+    def upper(self) -> Vector:
+        """The greatest value of each variable, if no part is a distribution."""
+        return tuple(end for part in self.parts for end in _bounds(part)[1])
 
 
-def parts_of(source: Any) -> tuple[Any, ...]:
-    return source.parts if isinstance(source, Mixed) else () if source is None else (source,)
+Part = Box | Ball | Distribution | Finite
+Source = Box | Ball | Distribution | Mixed
 
 
-def columns_of(source: Any) -> list[Any]:
-    """The part to which each variable belongs."""
+def _bounds(part: Part) -> tuple[Vector, Vector]:
+    if isinstance(part, Finite):
+        least, greatest = part.ends
+        return (least,), (greatest,)
+    if isinstance(part, Distribution):
+        raise AttributeError("a distribution has no bounds")
+    return part.lower, part.upper
+
+
+def is_whole(part: object) -> bool:
+    """Whether the simulator gets this variable as an int."""
+    return isinstance(part, Integer) or (isinstance(part, Levels) and part.whole)
+
+
+def is_logarithmic(part: object) -> bool:
+    """Whether this is a range that is searched and modelled by its logarithm."""
+    return isinstance(part, Box) and part.log
+
+
+def parts_of(source: Source | Finite | None) -> tuple[Part, ...]:
+    """Return the parts of a source, of which a missing source has none."""
+    if source is None:
+        return ()
+    return source.parts if isinstance(source, Mixed) else (source,)
+
+
+def columns_of(source: Source | Finite | None) -> list[Part]:
+    """Return the part to which each variable of a source belongs."""
     return [part for part in parts_of(source) for _ in range(part.size)]
 
 
-def combined(parts: Sequence[Any], relative: Sequence[bool] = ()) -> Any:
-    """The plainest source that holds the parts, so that a named problem shares its programs with the array form."""
-    if not any(relative):
-        boxes = [isinstance(part, Box) and not part.log for part in parts]
-        if len(parts) == 1 and (boxes[0] or isinstance(parts[0], Ball | Distribution | Mixed)):
-            return parts[0]
-        if all(boxes):
-            return Box([end for part in parts for end in part.lower], [end for part in parts for end in part.upper])
-        if all(
-            isinstance(p, Distribution) or (box and not p.varies.any()) for p, box in zip(parts, boxes, strict=True)
-        ):
-            return Joint([Normal(part.lower, 0) if box else part for part, box in zip(parts, boxes, strict=True)])
-    return Mixed(tuple(parts), tuple(relative) if any(relative) else ())
+def combined(parts: Sequence[Any], relative: Sequence[bool] = ()) -> Source:
+    """Return the simplest source that holds the parts, so that a named problem shares its programs with the array form.
+
+    Args:
+        parts: The parts, or one source.
+        relative: For each variable of a perturbation, whether it is a share.
+    """
+
+    def is_linear_box(part: Part) -> bool:
+        return isinstance(part, Box) and not part.log
+
+    def is_constant(part: Part) -> bool:
+        return is_linear_box(part) and not part.varies.any()
+
+    if any(relative):
+        return Mixed(tuple(parts), tuple(relative))
+    if len(parts) == 1 and (is_linear_box(parts[0]) or isinstance(parts[0], Ball | Distribution | Mixed)):
+        return parts[0]
+    if all(map(is_linear_box, parts)):
+        return Box([end for part in parts for end in part.lower], [end for part in parts for end in part.upper])
+    if all(isinstance(part, Distribution) or is_constant(part) for part in parts):
+        return Joint([Normal(part.lower, 0) if is_constant(part) else part for part in parts])
+    return Mixed(tuple(parts))
 
 
-def unlabelled(source: Any) -> Any:
-    """The source without the user's words."""
+def unlabelled(source: Source | None) -> Source | None:
+    """Return the source without the user's words, on which no compiled program depends."""
     if not isinstance(source, Mixed):
         return source
     parts = [copy.copy(part) for part in source.parts]
