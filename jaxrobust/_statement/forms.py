@@ -1,4 +1,7 @@
-"""The form in which the user's functions see variables: an array, or a dict by name with each value as it was given."""
+"""The form in which the user's functions see variables: an array, or a dict by name with each value as it was given.
+
+`present` goes from a vector to that form, and `vector_of` goes back.
+"""
 
 from __future__ import annotations
 
@@ -7,222 +10,228 @@ import functools
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxrobust._statement import checks, labels
+from jaxrobust._statement import checks
+from jaxrobust._statement.declared import DESIGN as DESIGN
+from jaxrobust._statement.declared import UNCERTAIN as UNCERTAIN
+from jaxrobust._statement.declared import Form as Form
+from jaxrobust._statement.declared import perturbations as perturbations
+from jaxrobust._statement.declared import variables as variables
 from jaxrobust._statement.description import name_of
-from jaxrobust._statement.distributions import as_distribution
-from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import known, library
-from jaxrobust._statement.variables import (
-    Choice,
-    Finite,
-    Integer,
-    Levels,
-    Mixed,
-    Relative,
-    Samples,
-    Scenarios,
-    columns_of,
-    combined,
-)
+from jaxrobust._statement.labels import by_label as by_label
+from jaxrobust._statement.labels import is_series
+from jaxrobust._statement.options import by_index as by_index
+from jaxrobust._statement.options import has_labels as has_labels
+from jaxrobust._statement.options import number_of as number_of
+from jaxrobust._statement.options import position_of
+from jaxrobust._statement.options import with_positions as with_positions
+from jaxrobust._statement.skeleton import library, traced
+from jaxrobust._statement.variables import Finite, Mixed, Part, Samples, Source, columns_of, is_whole
 
-MAX_BRANCHES = 256  # combinations of options that compiled code calls a function with
+MAX_BRANCHES = 256  # Compiled code calls a function with at most this many combinations of options.
 
-by_label = labels.by_label
+Numbers = np.ndarray | Array
 
 
-@dataclass(frozen=True)
-class Form:
-    """The keys of a dict of variables, and how many numbers each stands for."""
+class _Entry(NamedTuple):
+    """One entry of a dict of variables. Without a dict there is one entry, whose key is empty."""
 
-    keys: tuple[str, ...]
-    sizes: tuple[int, ...]
-
-    @property
-    def names(self) -> list[str]:
-        pairs = zip(self.keys, self.sizes, strict=True)
-        return [key if size == 1 else f"{key}_{i + 1}" for key, size in pairs for i in range(size)]
+    key: str
+    part: Part
+    columns: slice
 
 
-def _part(value: Any, place: str, kinds: Any) -> Any:
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return Box(value, value)
-    if isinstance(value, kinds):
-        return value
-    if Choice in kinds:
-        hint = "; uncertainty goes in environment= or perturbation=" if hasattr(value, "size") else ""
-        raise TypeError(
-            f"{place} must be an rb.Box(lower, upper), rb.Integer, rb.Levels or rb.Choice, got {value!r}{hint}"
-        )
-    if isinstance(value, Integer | Levels | Choice):
-        return Scenarios(value.members or [int(n) if getattr(value, "whole", True) else n for n in value.numbers])
-    if isinstance(value, list | tuple):
-        raise TypeError(f"{place} must be one set or distribution; use rb.Box(lower, upper), rb.Joint([...]) or a dict")
-    return as_distribution(value, place)
+def _entries(source: Source, form: Form | None) -> list[_Entry]:
+    form = form or Form(("",), (source.size,))
+    parts = columns_of(source)
+    entries = []
+    start = 0
+    for key, size in zip(form.keys, form.sizes, strict=True):
+        entries.append(_Entry(key, parts[start + size - 1], slice(start, start + size)))
+        start += size
+    return entries
 
 
-DESIGN, UNCERTAIN = (Box, Integer, Levels, Choice, Mixed), (Box, Ball, Scenarios, Samples, Mixed)
+def _is_lone_part(source: Source) -> bool:
+    """Whether the source wraps a single part, such as one `Choice`."""
+    return isinstance(source, Mixed) and len(source.parts) == 1
 
 
-def variables(given: Any, place: str, kinds: Any) -> tuple[Any, Form | None]:
-    """One source for what the user gave, and its form if that is a dict."""
-    if not isinstance(given, Mapping):
-        if isinstance(given, numbers.Real):
-            raise TypeError(f"{place} must be such as rb.Box(lower, upper), got {given!r}")
-        return combined([_part(given, place, kinds)]), None
-    if not given or not all(isinstance(key, str) and key.strip() for key in given):
-        raise ValueError(f"{place} must have at least one variable, each under a name; got the keys {list(given)}")
-    parts = [_part(value, f"{place}[{key!r}]", kinds) for key, value in given.items()]
-    return combined(parts), Form(tuple(given), tuple(part.size for part in parts))
+def present(source: Source, form: Form | None, vector: Numbers, relaxed: bool | np.ndarray = False) -> Any:
+    """Put a vector in the user's form.
 
+    Args:
+        source: The design or the environment.
+        form: Its form, if it was given as a dict.
+        vector: Its numbers, shape `(..., source.size)`.
+        relaxed: Which variables may lie between their levels, and so are not rounded.
 
-def _repeated(source: Any, size: int, place: str) -> list[Any]:
-    """A one-dimensional perturbation applies to every variable."""
-    if source.size == size:
-        return [source]
-    if source.size != 1:
-        raise ValueError(f"{place} has {source.size} variables but the design has {size}")
-    return [Ball(source.radius * size, source.center * size)] if isinstance(source, Ball) else [source] * size
-
-
-def perturbations(given: Any, design: Any, form: Form | None, names: Sequence[str]) -> Any:
-    """One source with a variable for each of the design's."""
-    form = form or Form(tuple(names), (1,) * len(names))
-    entries = [(given, design.size, "the perturbation")]
-    if isinstance(given, Mapping):
-        for key in given:
-            checks.among(key, form.keys, "a design variable, so it cannot be perturbed")
-        entries = [(given.get(k, 0.0), n, f"perturbation[{k!r}]") for k, n in zip(form.keys, form.sizes, strict=True)]
-    parts, relative = [], []
-    for entry, size, place in entries:
-        parts += _repeated(_part(entry.source if isinstance(entry, Relative) else entry, place, UNCERTAIN), size, place)
-        relative += [isinstance(entry, Relative)] * size
-    source = combined(parts, relative)
-    for name, own, part, varies in zip(names, columns_of(design), columns_of(source), source.varies, strict=True):
-        if isinstance(own, Integer | Choice) and varies:
-            raise ValueError(f"{name!r} is a whole number or a choice, so it cannot be perturbed; use rb.Levels")
-        unmovable = isinstance(own, Finite) or getattr(own, "log", False)
-        if unmovable and not varies and isinstance(part, Box) and part.size == 1 and known(part.lower)[0]:
-            raise ValueError(f"the perturbation of {name!r} is a constant; add it to the variable's values instead")
-        if by_index(part):
-            raise ValueError(f"the perturbation of {name!r} must consist of plain numbers")
-    return source
-
-
-def by_index(part: Any) -> bool:
-    """Whether a point holds this variable as the index of its member."""
-    return isinstance(part, Finite) and bool(part.labels or getattr(part, "rows", None) is not None)
-
-
-def _value(part: Any, numbers: Any, bare: bool, relaxed: Any) -> Any:
-    """Of one entry, from its numbers (last axis). While they are traced, what is no number stays an index."""
-    first, single = numbers[..., 0], numbers.ndim == 1 and isinstance(numbers, np.ndarray)
-    if isinstance(numbers, np.ndarray) and not np.isfinite(numbers).all() and (by_index(part) or not single):
-        return None if single else _with_gaps(part, numbers)
-    if by_index(part):
-        if single:
-            return copy.copy(member) if isinstance(member := part.members[int(first)], np.ndarray | dict) else member
-        if isinstance(numbers, np.ndarray):
-            return _with_gaps(part, numbers)
-        return jnp.asarray(part.members)[first.astype(int)] if isinstance(part, Samples) else first.astype(int)
-    if getattr(part, "whole", isinstance(part, Integer)) and not relaxed and (not single or np.isfinite(first)):
-        numbers = numbers.round().astype(int)
-    if bare or numbers.shape[-1] > 1:
-        return numbers
-    return numbers[0].item() if single else numbers[..., 0]
-
-
-def _with_gaps(part: Any, numbers: np.ndarray) -> np.ndarray:
-    if not by_index(part):
-        return numbers if numbers.shape[-1] > 1 else numbers[..., 0]
-    table = np.full(len(part.members) + 1, None, object)
-    for i, member in enumerate(part.members):
-        table[i] = member
-    return table[np.nan_to_num(numbers[..., 0], nan=-1).astype(int)]
-
-
-def _entries(source: Any, form: Form | None) -> list[tuple[str, Any, slice]]:
-    form, columns = form or Form(("",), (source.size,)), columns_of(source)
-    ends = np.cumsum(form.sizes).tolist()
-    return [(k, columns[end - 1], slice(end - n, end)) for k, n, end in zip(form.keys, form.sizes, ends, strict=True)]
-
-
-def present(source: Any, form: Form | None, vector: Any, relaxed: Any = False) -> Any:
-    """A vector (last axis) in the user's form. The variables marked `relaxed` may lie between their levels."""
-    if form is None and not (isinstance(source, Mixed) and len(source.parts) == 1):
+    Returns:
+        A dict by name if there is a form. Otherwise it is an array, or the member of a lone `Choice` or `Scenarios`.
+        While the vector is traced, a member that is not made of numbers stays an index.
+    """
+    if form is None and not _is_lone_part(source):
         return vector
-    loose = np.broadcast_to(relaxed, source.size)
-    values = {k: _value(p, vector[..., own], form is None, loose[own].any()) for k, p, own in _entries(source, form)}
+    is_relaxed = np.broadcast_to(relaxed, source.size)
+    values = {}
+    for key, part, columns in _entries(source, form):
+        if by_index(part):
+            values[key] = _members_at(part, vector[..., columns.start])
+        else:
+            rounded = is_whole(part) and not is_relaxed[columns].any()
+            values[key] = _numbers(vector[..., columns], rounded, keep_axis=form is None)
     return values[""] if form is None else values
 
 
+def _members_at(part: Finite, index: Numbers | np.generic) -> Any:
+    """Return the member at one index, or an array of members. A NaN, which pads a result, gives None."""
+    if not isinstance(index, np.ndarray | np.generic):
+        return jnp.asarray(part.members)[index.astype(int)] if isinstance(part, Samples) else index.astype(int)
+    if index.ndim == 0:
+        if not np.isfinite(index):
+            return None
+        member = part.members[int(index)]
+        return copy.copy(member) if isinstance(member, np.ndarray | dict) else member  # A simulator may change it.
+    members_then_none = np.full(len(part.members) + 1, None, object)
+    for i, member in enumerate(part.members):
+        members_then_none[i] = member
+    return members_then_none[np.nan_to_num(index, nan=-1).astype(int)]
+
+
+def _numbers(values: Numbers, rounded: bool, keep_axis: bool) -> Numbers | float:
+    """Return the numbers of one entry, without their last axis if it has length one and need not be kept."""
+    on_host = isinstance(values, np.ndarray)
+    is_one_point = on_host and values.ndim == 1
+    is_padded = on_host and not np.isfinite(values).all()
+    if rounded and not is_padded:
+        values = values.round().astype(int)
+    if is_padded and not is_one_point:
+        keep_axis = False
+    if keep_axis or values.shape[-1] > 1:
+        return values
+    return values[0].item() if is_one_point else values[..., 0]
+
+
+class _Switch(NamedTuple):
+    """A variable whose member is chosen by a traced index."""
+
+    argument: int
+    key: str
+    part: Finite
+    position: Array
+
+
 def call(function: Callable[..., Any], groups: Sequence[tuple[Any, Form | None, Any, Any]]) -> Any:
-    """`function` of each group, given as the arguments of `present`. Traced, it has a branch for each option."""
+    """Call a user's function with each of its arguments in the user's form.
+
+    A traced index cannot be turned into an option, so compiled code gets a branch for each combination of options.
+
+    Args:
+        function: A simulator or a closed form.
+        groups: For each of its arguments, the arguments of `present`.
+
+    Returns:
+        What the function returns.
+    """
     arguments = [present(*group) for group in groups]
-    switched = [
-        (i, key, part, vector[own][0].astype(int))
-        for i, (source, form, vector, _) in enumerate(groups)
+    switches = [
+        _Switch(argument, key, part, vector[columns.start].astype(int))
+        for argument, (source, form, vector, _) in enumerate(groups)
         if not isinstance(vector, np.ndarray)
-        for key, part, own in _entries(source, form)
-        if isinstance(part, Choice | Scenarios) and by_index(part)
+        for key, part, columns in _entries(source, form)
+        if has_labels(part)
     ]
-    if not switched:
+    if not switches:
         return function(*arguments)
-    counts = [part.count for _, _, part, _ in switched]
+    counts = [switch.part.count for switch in switches]
     checks.count("the number of combinations of options for compiled code", math.prod(counts), 1, MAX_BRANCHES)
 
-    def branch(indices: tuple[int, ...]) -> Any:
+    def branch(positions: tuple[int, ...]) -> Any:
         chosen = [dict(argument) if isinstance(argument, dict) else argument for argument in arguments]
-        for (i, key, part, _), index in zip(switched, indices, strict=True):
-            chosen[i] = chosen[i] | {key: part.members[index]} if key else part.members[index]
+        for switch, position in zip(switches, positions, strict=True):
+            member = switch.part.members[position]
+            if switch.key:
+                chosen[switch.argument][switch.key] = member
+            else:
+                chosen[switch.argument] = member
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), function(*chosen))
 
-    index = jnp.ravel_multi_index(tuple(index for *_, index in switched), counts, mode="clip")
-    return jax.lax.switch(index, [functools.partial(branch, indices) for indices in np.ndindex(*counts)])
+    combination = jnp.ravel_multi_index(tuple(switch.position for switch in switches), counts, mode="clip")
+    return jax.lax.switch(combination, [functools.partial(branch, positions) for positions in np.ndindex(*counts)])
 
 
-def number_of(part: Any, value: Any, name: str) -> Any:
-    """What a point holds for a value in the user's form: a member is found by its label or by itself."""
-    if not by_index(part):
-        return value
-    for i, member in enumerate(part.members):
-        labelled = isinstance(value, str) and part.labels and part.labels[i].casefold() == value.strip().casefold()
-        if labelled or member is value or (type(member) is not str and _same(member, value)):
-            return i
-    raise ValueError(f"{name} has no option {value!r:.80}; {checks.suggestion(str(value), part.labels)}")
+def vector_of(source: Source, form: Form | None, given: Any, place: str, names: Sequence[str] = ()) -> Any:
+    """Turn one value in the user's form into a vector. This is the inverse of `present`.
+
+    Args:
+        source: The design or the environment.
+        form: Its form, if it was given as a dict.
+        given: A dict or a pandas series by name, a list, an array, or the member of a lone `Choice`.
+        place: What is given, for messages, such as "x".
+        names: The names of the source's variables and of any after them, by which a series is read without a form.
+
+    Returns:
+        The numbers, shape `(source.size,)`. An array is returned as it is, for the caller to check.
+    """
+    columns = columns_of(source)
+    names = form.names if form else list(names[: source.size])
+    if is_series(given) and names:
+        given = _vector_of_series(columns, form, given, place, names)
+    if form is not None and isinstance(given, Mapping):
+        return _vector_of_dict(source, form, given, place)
+
+    only = columns[0]
+    may_be_member = len(columns) == 1 and not traced(given)
+    if may_be_member and by_index(only) and (isinstance(given, str) or position_of(only, given) is not None):
+        return [number_of(only, given, place)]
+    is_plain_list = isinstance(given, list | tuple) and all(isinstance(entry, numbers.Real) for entry in given)
+    if is_plain_list and any(map(has_labels, columns)):
+        return with_positions(columns, names or [place] * len(columns), given)
+    return given
 
 
-def _same(member: Any, value: Any) -> bool:
-    return bool(member == value if isinstance(member, Mapping) else np.array_equal(member, value))
+def _vector_of_series(columns: list[Part], form: Form | None, series: Any, place: str, names: Sequence[str]) -> Any:
+    if form is not None and set(series.index) == set(form.keys):  # An entry may then hold a whole vector.
+        return dict(series.items())
+    named = by_label(series, names, place)
+    if not isinstance(named, Mapping):
+        return named.tolist()
+    return np.array([number_of(part, named[name], name) for part, name in zip(columns, names, strict=True)], float)
 
 
-def vector_of(source: Any, form: Form | None, given: Any, place: str) -> Any:
-    """The inverse of `present` for one value. A vector stays as it is."""
-    if form is None or not isinstance(given, Mapping):
-        (_, part, _), *others = _entries(source, form)
-        return [number_of(part, given, place)] if isinstance(given, str) and not others else given
+def _vector_of_dict(source: Source, form: Form, given: Mapping[str, Any], place: str) -> Numbers:
     for key in given:
         checks.among(key, form.keys, f"a variable of {place}")
-    if missing := [key for key in form.keys if key not in given]:
+    missing = [key for key in form.keys if key not in given]
+    if missing:
         raise ValueError(f"{place} has no value for {', '.join(missing)}")
-    parts = [number_of(part, given[key], key) for key, part, _ in _entries(source, form)]
-    return library(parts).hstack(parts).astype(float)
+    values = [number_of(part, given[key], key) for key, part, _ in _entries(source, form)]
+    return library(values).hstack(values).astype(float)
 
 
 class OfDesign:
-    """Closed forms of the design in the user's form, as one function of its vector: `sign * (f - shift)` of each."""
+    """Closed forms of the design in the user's form, as one function of the design's vector.
+
+    Args:
+        rows: For each closed form, `(f, sign, shift)`. It gives the values `sign * (f(x) - shift)`.
+        design: The design's source.
+        form: The design's form, if it was given as a dict.
+    """
 
     def __init__(self, rows: Sequence[tuple[Callable[..., Any], int, Any]], design: Any, form: Form | None) -> None:
-        self.rows, self.design, self.form, self.__name__ = rows, design, form, name_of(rows[0][0])
+        self.rows = rows
+        self.design = design
+        self.form = form
+        self.__name__ = name_of(rows[0][0])
 
-    def __call__(self, vector: Any) -> Any:
-        def rows(x: Any) -> Any:
+    def __call__(self, vector: Numbers) -> Array:
+        def values(x: Any) -> Array:
             return jnp.concatenate([sign * (jnp.asarray(f(x), float).ravel() - shift) for f, sign, shift in self.rows])
 
-        return call(rows, [(self.design, self.form, jnp.asarray(vector), True)])
+        return call(values, [(self.design, self.form, jnp.asarray(vector), True)])
