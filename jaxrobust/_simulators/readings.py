@@ -1,0 +1,134 @@
+"""Numbers found in a program's output, each with the line that it came from, and their reduction to one number."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrobust._text import tables, text
+
+MAX_OUTPUT_BYTES = 64 * 2**20
+REDUCTIONS: dict[str, Callable[[np.ndarray], float]] = {
+    "max": np.max,
+    "min": np.min,
+    "max-abs": lambda values: np.abs(values).max(),
+    "sum": np.sum,
+    "mean": np.mean,
+    "first": lambda values: values[0],
+    "last": lambda values: values[-1],
+}
+
+
+class Wanted(NamedTuple):
+    """A number to look for under its name.
+
+    Attributes:
+        name: The name, as the problem file spells it.
+        unit: The unit that the problem file states for it, if any.
+        match_case: Whether letter case must match, because a variable or another reading differs only by case.
+    """
+
+    name: str
+    unit: str | None = None
+    match_case: bool = False
+
+
+class Reading(NamedTuple):
+    """One number, and where it was found, in words."""
+
+    value: float
+    source: str
+
+
+class Entries(NamedTuple):
+    """All the numbers that one `read` finds, in the order of the files and of their lines.
+
+    Attributes:
+        values: The numbers, of shape `(entries,)`.
+        sources: Where each was found.
+    """
+
+    values: np.ndarray
+    sources: tuple[str, ...]
+
+    @classmethod
+    def of(cls, readings: Sequence[Reading]) -> Entries:
+        """Gather single readings into an array."""
+        values = np.array([reading.value for reading in readings], float)
+        return cls(values, tuple(reading.source for reading in readings))
+
+
+class Line(NamedTuple):
+    """A line of output, with its number counted from one."""
+
+    number: int
+    content: str
+
+    def __str__(self) -> str:
+        return f"line {self.number}: {text.printable(self.content.strip()[:200])}"
+
+
+def line_at(content: str, position: int) -> Line:
+    """The line of `content` that holds the character at `position`."""
+    return Line(content.count("\n", 0, position) + 1, text_of_line_at(content, position))
+
+
+def text_of_line_at(content: str, position: int) -> str:
+    """The text of the line at `position`, or of a thousand characters on each side if the line is longer."""
+    before = content[max(position - 1000, 0) : position].rpartition("\n")[2]
+    after = content[position : position + 1000].partition("\n")[0]
+    return before + after
+
+
+def parse_number(token: str) -> float:
+    """The number that a token spells. A mark of failure, such as Fortran's asterisks, gives NaN."""
+    if tables.FAILED.fullmatch(token):
+        return math.nan
+    return text.lone_number(token)
+
+
+def is_number(token: str) -> bool:
+    """Whether a token is a number under either decimal mark, or a mark of failure in a number's place."""
+    if tables.FAILED.fullmatch(token):
+        return True
+    return any(text.to_number(token, mark) is not None for mark in ".,")
+
+
+def reduce_entries(entries: Entries, reduction: str | None, name: str) -> Reading:
+    """Reduce what a `read` found to one number.
+
+    Args:
+        entries: At least one number.
+        reduction: A key of `REDUCTIONS`, or None if there must be exactly one number.
+        name: The reading's name, for messages.
+
+    Returns:
+        The number. Its source is that of the entry which decided it, or of the first for a sum or a mean.
+    """
+    count = len(entries.values)
+    if reduction is None:
+        if count > 1:
+            raise ValueError(f"{name} is ambiguous: {count} numbers match; say which, with reduce = 'last' or the like")
+        return Reading(float(entries.values[0]), entries.sources[0])
+
+    value = float(REDUCTIONS[reduction](entries.values))
+    source = entries.sources[_deciding_entry(entries.values, reduction)]
+    if count > 1:
+        source += f" ({reduction} of {count})"
+    return Reading(value, source)
+
+
+def _deciding_entry(values: np.ndarray, reduction: str) -> int:
+    match reduction:
+        case "max":
+            return int(np.argmax(values))
+        case "min":
+            return int(np.argmin(values))
+        case "max-abs":
+            return int(np.argmax(np.abs(values)))
+        case "last":
+            return len(values) - 1
+    return 0
