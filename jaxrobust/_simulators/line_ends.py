@@ -1,0 +1,160 @@
+"""What follows `name =` on a line: one number, and then nothing that could change its meaning."""
+
+from __future__ import annotations
+
+import re
+
+from jaxrobust._simulators import units
+from jaxrobust._simulators.readings import parse_number
+
+USE_A_PATTERN = "say which number is meant, with a pattern under [simulator.read]"
+
+_VALUE = re.compile(r"""(?:\[\s*)?["']?(?P<number>.*?)["']?(?:\s*\]|$|(?=[;}\s]|,(?!\d)))""")
+_GROUPED_BY_A_SPACE = re.compile(r"[+-]?\d{1,3} \d{3}(?!\d)")
+_GAP_BEFORE_EXPONENT = re.compile(r"[+-]?[\d.,]+\s+([eEdD]\s?[+-]?\d+(?!\w*\s*[=:])|[x*\u00d7\u00b7]\s*10)")
+_LIST_OF_ONE = re.compile(r"\[\s*[^\s,;\]]+\s*\]")
+_ERROR_BAR = re.compile(r"^\s*(\+/?-|\u00b1)\s*[\d.]+([eEdD][+-]?\d+)?%?")
+_COMMENT = re.compile(r"(?:^|\s)(?:#|//|!)(?P<words>.*)")
+_BRACKETS = re.compile(r"\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\]")
+_NEXT_NAME = re.compile(r"""(?<![^\s,;|{"'])["']?(?P<name>[^\W\d][^\s,;|=:]*)\s*(\([^()]*\)|\[[^\[\]]*\])?\s*[=:]""")
+_SEPARATOR = re.compile(r"[,;|}]|=>")
+_CIRCUMSTANCE = re.compile(
+    r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|in\s+(?:element|node|cell|step|\d+\s+[a-z]{4,})).*", re.IGNORECASE
+)
+_REMARK = re.compile(r"ok|pass(ed)?|converged|done|final|max(imum)?|min(imum)?|peak|mean|rms|total", re.IGNORECASE)
+_ANOTHER_NUMBER = re.compile(r"(?<!\S)(?!1\s?/\s?[^\W\d])([-+]?\.?\d|[-+]?(nan|inf|infinity)\b)", re.IGNORECASE)
+_STARTS_LIKE_A_UNIT = re.compile(r"(1?\s?/\s?)?[^\W\d]|[%\u00b0\u2030$\u20ac\u00a3]")
+_SCALE = re.compile(
+    r"[x*\u00d7]\s*\d.*|10\s*(\^|\*\*|[\u00b2\u00b3\u2070-\u207b]).*|1(\.0*)?[eE][+-]?\d+(\s.*)?|10{3,}(\s.*)?"
+    r"|[kMGunp\u00b5\u03bc]|(?i:meg|(in )?(thousand|million|billion)s?\b.*)"
+)
+_ARITHMETIC = re.compile(r"(x|times|plus|minus|to|or|pi)(\s.*)?|.*[=<>].*")
+_DECORATION = " \t\"'*-=<>.!:~_)]"
+
+
+def value_of(rest: str, unit: str | None) -> float:
+    """Read the number at the start of `rest`, having understood the line to its end.
+
+    Args:
+        rest: The line after the equals sign or colon.
+        unit: The unit that the problem file states, if any.
+
+    Returns:
+        The number. A `ValueError` says why, if the line could mean another.
+    """
+    rest = rest.replace("\u00a0", " ").replace("\u202f", " ").replace("\u2212", "-").strip()
+    if _GROUPED_BY_A_SPACE.match(rest):
+        raise ValueError(f"{rest!r:.60} could be one number or two")
+    if _GAP_BEFORE_EXPONENT.match(rest):
+        raise ValueError(f"{rest!r:.60} has a gap before its exponent")
+    if rest.startswith("[") and not _LIST_OF_ONE.match(rest):
+        raise ValueError(f"it is a list; {USE_A_PATTERN}")
+
+    match = _VALUE.match(rest)
+    assert match is not None  # The pattern accepts the end of the line.
+    value = parse_number(match["number"])
+    _check_tail(rest[match.end() :], unit)
+    return value
+
+
+def unit_after_number(rest: str) -> str:
+    """The word that follows the number at the start of `rest`, or an empty string."""
+    words = rest.split(maxsplit=2)
+    if len(words) < 2 or _NEXT_NAME.match(" ".join(words[1:])):
+        return ""
+    return words[1].strip(",;()[]")
+
+
+def check_label(label: str, unit: str | None, *, may_be_words: bool) -> None:
+    """Refuse a label beside a number that scales it, or that is not the stated unit.
+
+    Args:
+        label: The text, without its brackets.
+        unit: The unit that the problem file states, if any.
+        may_be_words: Whether the label stands where a remark could. It is then let pass unless it is a known unit.
+    """
+    label = label.strip()
+    if not label or (unit and units.same_unit(label, unit)):
+        return
+    if _SCALE.fullmatch(label):
+        raise ValueError(f"{label!r:.60} may scale the number; have the program print it in full")
+    if unit is None or label.isdigit():
+        return
+
+    if may_be_words:
+        label = label.removeprefix("in ")
+    if units.same_unit(label, unit) or _is_unit_and_remark(label, unit):
+        return
+    is_remark = _REMARK.fullmatch(label) or (may_be_words and not units.is_unit(label))
+    if units.differ_in_size(label, unit) or not is_remark:
+        raise ValueError(
+            f"it is given in {label!r:.60}, and the problem file states {unit!r}; state the program's unit, convert "
+            "it by a formula under [simulator.outputs], or read it by a pattern under [simulator.read]"
+        )
+
+
+def _is_unit_and_remark(label: str, unit: str) -> bool:
+    """Whether a label is such as `MPa tensile`, rather than `N mm` or `N per mm`."""
+    first, *others = label.split()
+    if not units.same_unit(first, unit):
+        return False
+    return all(_REMARK.fullmatch(word) or (word.isalpha() and not units.is_unit(word)) for word in others)
+
+
+def _check_tail(tail: str, unit: str | None) -> None:
+    """After its number, a line may hold a unit, remarks, a comment and further assignments."""
+    tail = _ERROR_BAR.sub("", tail)
+    if comment := _COMMENT.search(tail):
+        tail = tail[: comment.start()]
+        if not tail.strip():
+            check_label(comment["words"], unit, may_be_words=True)
+
+    tail, runs_into_a_name = _before_next_assignment(tail, unit)
+    own, *later = _SEPARATOR.split(_without_brackets(tail, unit))
+    _check_words(own, unit, may_be_words=runs_into_a_name and not later)
+    for words in later:
+        _check_words(words, unit, may_be_words=True)
+
+
+def _before_next_assignment(tail: str, unit: str | None) -> tuple[str, bool]:
+    """The tail up to the next `name =`, and whether there is one. Its last words may then be part of that name."""
+    remarks = [match.span() for match in _BRACKETS.finditer(tail)]
+    for match in _NEXT_NAME.finditer(tail):
+        if any(start < match.start() < end for start, end in remarks):
+            continue
+        before = tail[: match.start()]
+        if unit and before == " " and units.differ_in_size(match["name"], unit):
+            # This is no name but a conversion, as in "1.187 GPa = 1187 MPa".
+            check_label(match["name"], unit, may_be_words=False)
+        if before.strip() in ("*", "**", "-"):
+            raise ValueError(f"the number is followed by {tail.strip()!r:.60}; {USE_A_PATTERN}")
+        return before, True
+    return tail, False
+
+
+def _without_brackets(tail: str, unit: str | None) -> str:
+    """Check the labels in brackets and take them out. Those that are part of a unit, as in W/(m K), stay."""
+
+    def checked(match: re.Match[str]) -> str:
+        if tail[: match.start()].rstrip().endswith("/"):
+            return match[0]
+        is_round = match["round"] is not None
+        follows_words = bool(tail[: match.start()].strip())
+        check_label(match[0][1:-1], unit, may_be_words=is_round or follows_words)
+        return " "
+
+    return _BRACKETS.sub(checked, tail)
+
+
+def _check_words(words: str, unit: str | None, *, may_be_words: bool) -> None:
+    words = _CIRCUMSTANCE.sub("", words).strip()
+    if not words.strip(_DECORATION):
+        return
+    words = words.rstrip(_DECORATION.replace(")", ""))
+    if unit and units.same_unit(words, unit):
+        return
+    if _ANOTHER_NUMBER.search(words) or _ARITHMETIC.fullmatch(words) or not _STARTS_LIKE_A_UNIT.match(words):
+        raise ValueError(f"the number is followed by {words!r:.60}; {USE_A_PATTERN}")
+    if may_be_words and not units.is_unit(words):
+        words = words.split()[0]
+    check_label(words, unit, may_be_words=may_be_words)
