@@ -1,0 +1,187 @@
+"""Blocks: the rows of numbers that follow an anchor line, as finite-element programs print them."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
+
+from jaxrobust._simulators.readings import Line, Reading, is_number, parse_number
+
+MAX_HEADINGS = 3  # The most lines of text between an anchor and its block.
+
+# Fortran's fixed fields leave no space before a negative number that fills its field.
+_BEFORE_A_JOINED_NEGATIVE = re.compile(r"([eEdD][+-]\d+|\.\d+(?:[+-]\d{3})?|(?<!\S)\d+)(?=-\d*\.\d)")
+_NOT_FINITE = re.compile(r"nan|inf(?:inity)?", re.IGNORECASE)
+_ONLY_NUMERALS = re.compile(r"(?:[-+\d\s.,;|*]|(?<=[\d.])[eEdD])*")
+_BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
+_WORD = re.compile(r"[^\W\d]+")
+
+Item = TypeVar("Item")
+
+
+class Row(NamedTuple):
+    """A line of a block, and its numbers as they are written."""
+
+    line: Line
+    cells: list[str]
+
+
+def block_after(lines: Sequence[Line], anchor: Line | None) -> list[Row]:
+    """Find the first rows of numbers. They end at a blank line or at text.
+
+    Args:
+        lines: The lines below the anchor, or those of the whole file if there is no anchor.
+        anchor: The anchor's line. Only blank lines and the block's own headings may stand between it and the rows.
+
+    Returns:
+        At least one row. A `ValueError` is raised if there is none, or if a row is damaged.
+    """
+    rows: list[Row] = []
+    headings: list[Line] = []
+    for line in lines:
+        cells = _cells(line.content)
+        if cells and all(map(is_number, cells)):
+            rows.append(Row(line, cells))
+        elif _has_joined_fields(line) or ((anchor or rows) and _is_mostly_numbers(cells, rows)):
+            raise ValueError(f"a row is damaged, on {line}")
+        elif rows:
+            break
+        elif cells and anchor:
+            headings.append(line)
+            if len(headings) > MAX_HEADINGS:
+                break
+    if not rows:
+        raise ValueError("no rows of numbers follow")
+    if anchor:
+        _check_headings(anchor, headings, len(rows[0].cells))
+    return rows
+
+
+def select(rows: list[Row], row: int | None, column: int | None) -> list[Reading]:
+    """Take one row or all, and of those one column or all. Both count from 1, or from -1 at the end."""
+    chosen = rows
+    if row is not None:
+        chosen = [_pick(rows, row, "rows in the block")]
+    widest = max(rows, key=lambda each: len(each.cells))
+    odd = [each for each in chosen if column and len(each.cells) != len(chosen[0].cells)]
+    odd += [each for each in chosen if _lacks_a_field(each, widest)]
+    if odd:
+        raise ValueError(f"the rows differ in length, so the column is in doubt on {odd[0].line}")
+
+    readings = []
+    for each in chosen:
+        cells = each.cells
+        if column is not None:
+            cells = [_pick(cells, column, f"columns on {each.line}")]
+        source = str(each.line)
+        readings += [Reading(parse_number(cell), source) for cell in cells]
+    return readings
+
+
+def _pick(items: list[Item], place: int, what: str) -> Item:
+    if abs(place) > len(items):
+        raise ValueError(f"there are only {len(items)} {what}")
+    return items[place - 1 if place > 0 else place]
+
+
+def _cells(line: str) -> list[str]:
+    """Split a line into cells. An empty one between commas or semicolons is NaN."""
+    line = _BEFORE_A_JOINED_NEGATIVE.sub(r"\1 ", line)
+    commas_may_be_decimal = re.search(r"[;|]|\S\s+[^\s,]", line)
+    line = line.strip().rstrip(",; ")
+    if commas_may_be_decimal:
+        line = re.sub(r"([,;])\s*(?=\1)", r"\1 NaN", line)
+        cells = re.split(r"[\s;|]+|,\s+|,$", line)
+    else:
+        line = re.sub(r",\s*(?=,)", ",NaN", line)
+        cells = re.split(r"[\s,]+", line)
+    return [cell for cell in cells if cell]
+
+
+def _has_joined_fields(line: Line) -> bool:
+    """Whether a line that does not split into numbers is still made of numerals, NaN, Infinity and asterisks."""
+    without_words = _NOT_FINITE.sub(" ", line.content)
+    if not _ONLY_NUMERALS.fullmatch(without_words):
+        return False
+    has_a_value = re.search(r"\d\.|\.\d|\d\*|\*-?\d", without_words)
+    is_a_date = re.fullmatch(r"\s*\d+\.\d+\.\d{4}\s*", without_words)
+    return without_words != line.content or bool(has_a_value and not is_a_date)
+
+
+def _is_mostly_numbers(cells: list[str], rows: list[Row]) -> bool:
+    """Whether a line that is not all numbers is still a row, such as `2 diverged`, rather than text."""
+    if not re.search(r"\d", "".join(cells)):
+        return False
+    numeric = [bool(re.match(r"[+-]?(\.?\d|(nan|inf|infinity)(?![a-z]))|\*", cell, re.IGNORECASE)) for cell in cells]
+    is_as_wide = bool(rows) and len(cells) == len(rows[-1].cells)
+    return numeric[0] and (is_as_wide or 2 * sum(numeric) > len(cells))
+
+
+def _lacks_a_field(row: Row, widest: Row) -> bool:
+    """Whether a row in fixed columns has fewer cells than another as long, as when two numbers have run together."""
+    if len(row.cells) == len(widest.cells) or "." not in row.line.content:
+        return False
+    ends = _cell_ends(row)
+    widest_ends = _cell_ends(widest)
+    return ends[-1] == widest_ends[-1] and set(ends) <= set(widest_ends)
+
+
+def _cell_ends(row: Row) -> list[int]:
+    ends = [0]
+    for cell in row.cells:
+        ends.append(row.line.content.find(cell, ends[-1]) + len(cell))
+    return ends
+
+
+def _check_headings(anchor: Line, headings: list[Line], width: int) -> None:
+    """Refuse rows that may belong to a later block, because the anchor's own block is empty."""
+    previous = anchor
+    has_column_headings = False
+    for line in headings:
+        after_blank = line.number > previous.number + 1
+        previous = line
+        if not _WORD.search(_BRACKETS.sub("", line.content)):
+            continue  # It is a rule, or a row of units.
+
+        if _shares_a_phrase(line, anchor):
+            is_a_title = True
+        elif _heads_columns(line, width):
+            is_a_title = has_column_headings and after_blank
+            has_column_headings = True
+        else:
+            is_a_note = re.search(r"=\s*\S|:\s*[-+.]?\d", line.content)
+            is_a_title = not is_a_note and (after_blank or _style(line) == _style(anchor))
+        if is_a_title:
+            raise ValueError(
+                f"the block under line {anchor.number} may be empty, and the numbers those of {line}; "
+                "if that line is a heading of the block, give its text as after"
+            )
+
+
+def _shares_a_phrase(line: Line, anchor: Line) -> bool:
+    """Whether a line is worded like the anchor's, as the titles of one program's blocks are."""
+    own = _WORD.findall(_BRACKETS.sub("", line.content))
+    anchors = _WORD.findall(_BRACKETS.sub("", anchor.content))
+    shared = set(pairwise(own)) & set(pairwise(anchors))
+    return bool(shared) and _style(line) == _style(anchor) and not _has_column_gaps(line)
+
+
+def _heads_columns(line: Line, width: int) -> bool:
+    """Whether a line has a word for each column, perhaps but the first, or is itself laid out in columns."""
+    words = re.findall(r"\w[^\s,;|]*", _BRACKETS.sub("", line.content))
+    return len(words) == width or 2 <= len(words) == width - 1 or _has_column_gaps(line)
+
+
+def _has_column_gaps(line: Line) -> bool:
+    fields = re.split(r"\s{2,}|[\t,;|]", _BRACKETS.sub("()", line.content).strip())
+    is_spaced_out = all(re.fullmatch(r"\S( \S)+", field) for field in fields)  # As in "N O D A L   F O R C E S".
+    return sum(bool(_WORD.match(field.strip())) for field in fields) > 1 and not is_spaced_out
+
+
+def _style(line: Line) -> tuple[int, bool]:
+    """A line's indentation, and whether its first letter is a capital."""
+    indentation = len(line.content) - len(line.content.lstrip())
+    first_word = _WORD.search(line.content)
+    return indentation, bool(first_word and first_word[0][0].isupper())
