@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 import jaxrobust as rb
 from jaxrobust._calls.calls import CallNotMade
 from jaxrobust._simulators.external import CallFailed
-from jaxrobust._simulators.readout import read_values
+from jaxrobust._simulators.named_values import read_values
+from jaxrobust._simulators.readings import Wanted
 from jaxrobust._simulators.templates import Template
 
 
@@ -106,14 +107,14 @@ def alive(pid):
 
 @pytest.mark.parametrize("timeout", [True, False])
 def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch, timeout):
-    from jaxrobust._simulators import external
+    from jaxrobust._simulators import processes
 
     def started():
         return list(program.folder.glob("*.calls/*/pids"))
 
     # The clock passes the timeout only once the children exist.
     monkeypatch.setattr(
-        external,
+        processes,
         "time",
         type(
             "Clock",
@@ -121,7 +122,7 @@ def test_a_timeout_or_an_interrupt_ends_the_child_processes(program, monkeypatch
             {"monotonic": lambda: time.monotonic() / 1e3 + 100 * bool(timeout and started()), "sleep": time.sleep},
         ),
     )
-    monkeypatch.setattr(external, "_GRACE", 1e-4)
+    monkeypatch.setattr(processes, "GRACE", 1e-4)
     session = program(STUBBORN, extra="timeout = 30").simulator.session()
     with futures.ThreadPoolExecutor(1) as pool:
         call = pool.submit(session.call, np.zeros(2), 0)
@@ -166,7 +167,7 @@ def test_templates_keep_their_bytes(tmp_path, encoding):
     ],
 )
 def test_outputs_as_programs_write_them(output):
-    found = read_values(output.encode() if isinstance(output, str) else output, ["f", "g1"])
+    found = read_values(output.encode() if isinstance(output, str) else output, [Wanted("f"), Wanted("g1")])
     assert [reading.value for reading in found] == [1.5, -2e-120]
 
 
@@ -176,4 +177,29 @@ def test_outputs_as_programs_write_them(output):
 )
 def test_doubtful_outputs_are_not_guessed(output):
     with pytest.raises(ValueError, match=r"line|empty"):
-        read_values(output.encode(), ["f"])
+        read_values(output.encode(), [Wanted("f")])
+
+
+def test_a_bound_too_wide_for_its_field_is_refused_before_any_call(program):
+    problem = program("print(1)", extra="templates = ['card']", card="{{x1:4.2f}}{{x10:5.2f}}\n")
+    with pytest.raises(ValueError, match=r"card, line 1: \{\{x1:4.2f\}\} would be -2.00, which needs 5 columns"):
+        rb.minimize(problem, 6, method=Walk())
+    with pytest.raises(CallNotMade, match="needs 5 columns"):
+        problem.simulator([-1.0, 0.0])
+    assert not list(program.folder.glob("*.calls/*"))
+    assert problem.simulator([1.0, 0.0]) == [1]
+
+
+def test_a_width_that_fixes_no_columns_is_let_pass(program):
+    problem = program("print(1)", "{{x1:3.1f}}", extra="templates = ['card']", card="{{x1:1.5e}}\n")
+    assert problem.simulator.session()([-1.0, 0.0]) == [1]
+
+
+def test_whole_numbers_and_options_are_written_as_their_programs_expect(tmp_path):
+    (tmp_path / "card").write_text("{{n:g}} {{size:g}} {{gap}} {{gap:9.2e}} {{alloy:<6d}}|{{x:g}} {{x:.0f}}")
+    (tmp_path / "p.toml").write_text(
+        "[design]\nn = 100\nsize.levels = [1.0, 2.5]\ngap.choice = [2e-5, 1e-5]\nalloy.choice = ['oak', 'ash']\n"
+        "x = [0, 9]\n[simulator]\ncommand = ['echo', '1']\ntemplates = ['card']"
+    )
+    rb.load_problem(tmp_path / "p.toml").simulator({"n": 100, "size": 1.0, "gap": 1e-5, "alloy": "ash", "x": 3.0})
+    assert next(tmp_path.glob("*.calls/*/card")).read_text() == "100 1 1.0e-05  1.00e-05 ash   |3. 3"

@@ -167,3 +167,48 @@ def test_methods_by_name(tmp_path):
         configured(named_method("EGO"), parse_settings(["initial=9", "kernel=Matern32", "search.starts=8"])) == expected
     )
     assert all(named_method(name.lower()) == getattr(rb.methods, name)() for name in catalogue())
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        (r"'C:\solver\run.exe job'", [r"C:\solver\run.exe", "job"]),
+        (r"""'"C:\My Tools\run.exe" ..\job.inp'""", [r"C:\My Tools\run.exe", r"..\job.inp"]),
+        (r"'\\server\share\run.exe'", [r"\\server\share\run.exe"]),
+        (r"""'"\\server\share\run.exe"'""", [r"\\server\share\run.exe"]),
+        (r"'python {{here}}\run.py out\{{call}}'", ["python", r"{{here}}\run.py", r"out\{{call}}"]),
+        (r"'C:\\solver\\run.exe'", [r"C:\solver\run.exe"]),
+        (r"'my\ solver \*.inp #1'", ["my solver", "*.inp", "#1"]),
+        (r'''"""grep '\\d' "a\\"b" """''', ["grep", r"\d", 'a"b']),
+        (r'["printf", "a = 1\n"]', ["printf", "a = 1\n"]),
+    ],
+)
+def test_a_command_keeps_the_backslashes_that_were_meant(tmp_path, command, words):
+    simulator = load(tmp_path, f"{DESIGN}[simulator]\ncommand = {command}").problem.simulator
+    assert [argument.source for argument in simulator.arguments] == words
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        r'command = "C:\tools\run.exe"',
+        r'command = ["bin\new.exe"]',
+        r'command = ["python", "{{here}}\test.py"]',
+        r'command = ["run", "D:\new"]',
+        'command = "run"\n' + r'failure = ["\bDIVERGED\b"]',
+        'command = "run"\n' + r'success = "done\b"',
+        'command = "run"\n' + r'output = "out\results"',
+        'command = "run"\n' + r'read.s = { pattern = "\bs = (.*)" }',
+    ],
+)
+def test_a_backslash_that_toml_has_eaten_is_refused(tmp_path, lines):
+    with pytest.raises(ValueError, match="single quotes"):
+        load(tmp_path, f"{DESIGN}[simulator]\n{lines}")
+
+
+def test_two_files_of_one_name_are_refused(tmp_path):
+    for folder in ("fine", "coarse"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "mesh").write_text("")
+    with pytest.raises(ValueError, match="would both be mesh"):
+        load(tmp_path, DESIGN + "[simulator]\ncommand = 'run'\nfiles = ['fine/mesh', 'coarse/mesh']")

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import jaxrobust as rb
 from jaxrobust._calls.earlier import checked_data
 from jaxrobust._simulators import CallFailed, Outputs
-from jaxrobust._simulators.readout import Place, read_values
+from jaxrobust._simulators.named_values import read_values
+from jaxrobust._simulators.readings import Wanted
+from jaxrobust._simulators.readout import Place
 
 NUMBERS = st.floats(-1e90, 1e90).map(lambda value: float(f"{value:.6E}"))
 PANEL = rb.Problem(
@@ -32,7 +34,7 @@ PANEL = rb.Problem(
     ],
 )
 def test_a_name_matches_whole(output, value):
-    assert read_values(output.encode(), ["CD"])[0].value == value
+    assert read_values(output.encode(), [Wanted("CD")])[0].value == value
 
 
 @pytest.mark.parametrize(
@@ -40,7 +42,7 @@ def test_a_name_matches_whole(output, value):
 )
 def test_part_of_a_name_or_of_a_list_is_not_taken(output):
     with pytest.raises(ValueError, match=r"ambiguous|list"):
-        read_values(output.encode(), ["CD"])
+        read_values(output.encode(), [Wanted("CD")])
 
 
 @given(
@@ -95,12 +97,12 @@ def test_a_damaged_row_does_not_cut_a_block_short(tmp_path, row, peak):
 )
 def test_a_number_that_could_be_another_is_not_taken(output):
     with pytest.raises(ValueError, match=r"exponent|ambiguous|object"):
-        read_values(output.encode(), ["s"])
+        read_values(output.encode(), [Wanted("s")])
 
 
 def test_the_outermost_key_and_the_anchors_own_line_count(tmp_path):
-    assert read_values(b'{"s": "200.5", "limits": {"s": 150}}', ["s"])[0].value == 200.5
-    assert np.isnan(read_values(b'{"s": null, "initial": {"s": 3}}', ["s"])[0].value)
+    assert read_values(b'{"s": "200.5", "limits": {"s": 150}}', [Wanted("s")])[0].value == 200.5
+    assert np.isnan(read_values(b'{"s": null, "initial": {"s": 3}}', [Wanted("s")])[0].value)
     (tmp_path / "out").write_text("peak 1\nFinal peak 5\n")
     assert Place("out", r"peak (\S+)", after="Final").read(tmp_path, "s").value == 5
 

@@ -6,69 +6,54 @@ import contextlib
 import dataclasses
 import hashlib
 import itertools
-import math
 import os
 import shlex
 import shutil
-import signal
-import subprocess
 import time
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import psutil
+from numpy.typing import ArrayLike
 
 from jaxrobust._calls import CallNotMade, Outcome, Stoppable
 from jaxrobust._disk import write_file
-from jaxrobust._simulators.outputs import STDERR, STDOUT, CallFailed, Outputs
-from jaxrobust._simulators.readout import Reading
-from jaxrobust._simulators.templates import Template, written
-from jaxrobust._statement import Finite, Task, digest, forms
+from jaxrobust._simulators import processes
+from jaxrobust._simulators.outputs import CallFailed, Outputs
+from jaxrobust._simulators.placeholder_values import extreme_values, is_continuous, placeholders
+from jaxrobust._simulators.readings import Reading
+from jaxrobust._simulators.templates import FieldOverflow, Template, Value, written
+from jaxrobust._statement import Statement, digest, forms
 from jaxrobust._text import text
 
-EXTRAS = ("call", "here")  # placeholders besides the variables
-_GRACE = 2.0  # seconds between asking a program to end and killing it, and that a signal may take to reach us too
-_FROM_OUTSIDE = {getattr(signal, f"SIG{name}", 0) for name in ("TERM", "HUP", "INT", "KILL", "USR1", "USR2", "XCPU")}
+_HERE = "{{here}}/"
 
 
 class _Signalled(CallFailed):
-    """By a signal that a scheduler or a person may have sent."""
-
-
-def placeholders(problem: Task, point: np.ndarray | None = None) -> dict[str, Any]:
-    """Each variable as a program gets it, and each number of a scenario as `name.key`, or `name.1` for a list."""
-    values = {}
-    for i, (name, part) in enumerate(zip(problem.variable_names, problem.columns, strict=True)):
-        values[name] = "" if point is None else problem.shown(i, point[i])
-        if forms.by_index(part):
-            member = part.members[0 if point is None else round(point[i])]
-            entries = member.items() if isinstance(member, Mapping) else enumerate(np.ravel(member).tolist(), 1)
-            values |= {f"{name}.{key}": value for key, value in entries}
-    return values
-
-
-def _file_digest(path: Path) -> str:
-    if path.is_dir():
-        inside = (each for each in sorted(path.iterdir()) if each.name != "__pycache__")
-        return digest([[each.name, _file_digest(each)] for each in inside])[:16]
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+    """The program was ended by a signal that a scheduler or a person may have sent."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Command(Stoppable):
-    """A program, started without a shell in a new folder under `folder`.
+    """A program that is started without a shell, in a new folder for each call.
 
     Attributes:
-        here: the problem file's folder, in which `files` and a program given by a relative path are found.
+        arguments: The program and its arguments.
+        problem: The statement whose points it is given.
+        outputs: How its results are read.
+        here: The problem file's folder, in which `files` and a program given by a relative path are found.
+        folder: The folder that holds those of the calls.
+        templates: The files to fill, under their names in a call's folder.
+        files: The files and folders to copy there unchanged.
+        stdin: The one of those files that is the program's standard input, if any.
+        timeout: The seconds after which a call fails, if any.
     """
 
     arguments: tuple[Template, ...]
-    problem: Task
+    problem: Statement
     outputs: Outputs
     here: Path
     folder: Path
@@ -76,221 +61,249 @@ class Command(Stoppable):
     files: tuple[str, ...] = ()
     stdin: str | None = None
     timeout: float | None = None
-    _stopped: list[bool] = field(default_factory=list)
+    _stopped: list[bool] = field(default_factory=list)  # Unlike an event, a list can be sent to another process.
     _session: str = ""
 
     def __repr__(self) -> str:
-        return f"Command({[argument.source for argument in self.arguments]})"
+        return f"Command({self._words})"
 
     def __str__(self) -> str:
-        return shlex.join(argument.source for argument in self.arguments)
+        return shlex.join(self._words)
+
+    def __call__(
+        self, *groups: ArrayLike | Mapping[str, object], fidelity: int | None = None
+    ) -> dict[str, float] | np.ndarray:
+        """Make one call outside any run, with the arguments that a Python simulator of the problem would get."""
+        problem = self.problem
+        expected = problem.groups(np.zeros(problem.space.point_size))
+        vectors = [
+            forms.vector_of(source, form, given, "the point")
+            for (source, form, *_), given in zip(expected, groups, strict=False)
+        ]
+        if problem.fidelities is not None:
+            vectors.append(np.array([problem.space.coarse if fidelity is None else fidelity]))
+        outputs = self.call(np.hstack(vectors), None).outputs
+        if problem.named_goals and len(outputs) == len(problem.output_names):
+            return dict(zip(problem.output_names, outputs, strict=True))
+        return outputs
 
     @property
     def identity(self) -> dict[str, str]:
         """What decides the readings, part by part. The program may move, and the timeout may change."""
-        words = [argument.source for argument in self.arguments]
-        parts = {"the program": Path(words[0]).name, "the arguments": digest([*words[1:], self.stdin])[:16]}
-        parts |= {f"the template {name}": digest(each.source.split())[:16] for name, each in self.templates.items()}
-        own = [word.removeprefix("{{here}}/") for i, word in enumerate(words) if not i or word.startswith("{{here}}/")]
-        scripts = [name for name in own if not os.path.isabs(name) and os.path.isfile(self.here / name)]
-        return parts | {
-            f"the file {Path(name).name}": _file_digest(self.here / name) for name in (*self.files, *scripts)
-        }
+        program, *arguments = self._words
+        parts = {"the program": Path(program).name, "the arguments": digest([*arguments, self.stdin])[:16]}
+        for name, template in self.templates.items():
+            parts[f"the template {name}"] = digest(template.source.split())[:16]
+
+        beside = [word for word in arguments if word.startswith(_HERE)]
+        relative = [word.removeprefix(_HERE) for word in (program, *beside)]
+        scripts = [name for name in relative if not os.path.isabs(name) and os.path.isfile(self.here / name)]
+        for name in (*self.files, *scripts):
+            parts[f"the file {Path(name).name}"] = _file_digest(self.here / name)
+        return parts
 
     @property
     def first_identity(self) -> str:
-        """As campaign format 1 has it: one digest, which takes in the formulas and leaves out the files."""
-        sources = [argument.source for argument in self.arguments[1:]]
+        """The identity as campaign format 1 has it: one digest, which takes in the formulas and not the files."""
+        program, *sources = self._words
         sources += [" ".join(self.templates[name].source.split()) for name in sorted(self.templates)]
         sources += self.outputs.identity["formulas"].values()
         short = hashlib.sha256(ascii(sources).encode()).hexdigest()[:8]
-        return f"{Path(self.arguments[0].source).name} with arguments and templates {short}"
+        return f"{Path(program).name} with arguments and templates {short}"
 
     def files_unlike(self, call: int) -> list[str]:
         """The copied files that differ from their copies in a call's folder."""
         folder = self.folder_of(call)
-        copies = {name: folder / Path(name).name for name in self.files} if folder else {}
-        return [
-            name
-            for name, copy in copies.items()
-            if copy.exists() and _file_digest(copy) != _file_digest(self.here / name)
-        ]
+        if folder is None:
+            return []
+        copies = {name: folder / Path(name).name for name in self.files}
+        kept = {name: copy for name, copy in copies.items() if copy.exists()}
+        return [name for name, copy in kept.items() if _file_digest(copy) != _file_digest(self.here / name)]
 
     def folder_of(self, call: int) -> Path | None:
-        """That of the call's last attempt."""
+        """The folder of a call's last attempt, if it still exists."""
         attempts = [*self.folder.glob(f"{call:04d}"), *self.folder.glob(f"{call:04d}.*")]
         return max(attempts, key=lambda path: (len(path.name), path.name), default=None)
 
     def within(self, folder: Path) -> Self:
+        """A copy that keeps its calls under another folder."""
         return dataclasses.replace(self, folder=folder)
 
     def session(self) -> Self:
+        """A copy for one run, once the program has been found and every bound fits its fixed formats."""
         self._program()
+        for values in extreme_values(self.problem):
+            self._check_widths(values)
         return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex)
 
     def stop(self, elsewhere: bool = False) -> None:
+        """End the running calls. Those in other processes learn of it through a file."""
         self._stopped.append(True)
         if elsewhere:
             with contextlib.suppress(OSError):
-                (self.folder / f".stop-{self._session}").touch()
+                self._stop_file.touch()
+
+    def as_written(self, point: np.ndarray) -> np.ndarray:
+        """The point as the program sees it. A variable with several formats takes the coarsest rounding."""
+        fields = [each for template in (*self.arguments, *self.templates.values()) for each in template.fields.values()]
+        rounded = np.array(point, float)
+        for column, (name, part) in enumerate(zip(self.problem.variable_names, self.problem.columns, strict=True)):
+            if not is_continuous(part):
+                continue
+            exact = float(point[column])
+            values = np.array([exact, *(float(written(exact, each.spec)) for each in fields if each.name == name)])
+            rounded[column] = values[np.argmax(np.abs(values - exact))]
+        return rounded
+
+    def call(self, point: np.ndarray, index: int | None) -> Outcome:
+        """Make the call with the given index, counted from zero, or a direct one if that is None."""
+        point = self.as_written(point)
+        name = "direct" if index is None else f"{index + 1:04d}"
+        try:
+            _, found = self.run(point, name)
+        except _Signalled:
+            # The run goes on, so the signal was meant for this call alone. Try again before blaming the point.
+            try:
+                _, found = self.run(point, name)
+            except _Signalled as error:
+                raise CallFailed(str(error)) from None
+        readings = _values(found)
+        return Outcome(point, self.outputs.computed(readings, point), None, readings)
+
+    def run(self, point: np.ndarray, name: str) -> tuple[Path, dict[str, Reading]]:
+        """Run the program once.
+
+        Args:
+            point: The point as it is written, of shape `(variables,)`.
+            name: The name of the call's folder.
+
+        Returns:
+            The folder and the readings. `CallFailed` is raised if the point gave no result, and `CallNotMade` if the
+            cause says nothing about the point.
+        """
+        values: dict[str, Value] = {"call": int(name) if name.isdigit() else 0, "here": str(self.here)}
+        values |= placeholders(self.problem, point)
+        self._leave_if_stopped()
+        try:
+            self._check_widths(values)
+            program = self._program()
+            folder = self._prepare(name, values)
+            began = time.monotonic()
+            try:
+                self._execute(program, folder, values)
+                return folder, self._finite_readings(folder, point)
+            except CallFailed as error:
+                raise self._logged(error, folder, time.monotonic() - began) from None
+        except (OSError, FieldOverflow) as error:  # Such as a missing program, a full disk or a quota.
+            raise CallNotMade(f"cannot make a call under {self.folder}: {error}") from error
+
+    @property
+    def _words(self) -> list[str]:
+        return [argument.source for argument in self.arguments]
+
+    @property
+    def _stop_file(self) -> Path:
+        return self.folder / f".stop-{self._session}"
 
     def _leave_if_stopped(self, seconds: float = 0.0) -> None:
-        """Watch for that long whether the run is being ended."""
+        """Raise `CallNotMade` if the run is being ended, now or within that many seconds."""
         deadline = time.monotonic() + seconds
-        while not (self._stopped or (self.folder / f".stop-{self._session}").exists()):
+        while not (self._stopped or self._stop_file.exists()):
             if time.monotonic() >= deadline:
                 return
             time.sleep(0.02)
         raise CallNotMade("the run was stopped")
 
+    def _check_widths(self, values: Mapping[str, Value]) -> None:
+        """Only files have columns, so an argument may be as wide as it likes."""
+        for template in self.templates.values():
+            template.check_widths(values)
+
     def _program(self) -> str:
+        """The program's absolute path. A bare name is looked up on PATH first, and then beside the problem file."""
         name = self.arguments[0].fill({"here": str(self.here)})
-        found = shutil.which(str(self.here / name) if os.path.dirname(name) else name)
+        found = None
+        if not os.path.dirname(name):
+            found = shutil.which(name)
         found = found or shutil.which(str(self.here / name))
         if found is None:
             raise FileNotFoundError(f"the program {name!r} is not on PATH or in {self.here}, or it is not executable")
         return os.path.abspath(found)
 
-    def __call__(self, *parts: Any, fidelity: int | None = None) -> Any:
-        groups = zip(self.problem.groups(np.zeros(self.problem.space.point_size)), parts, strict=False)
-        vectors = [forms.vector_of(source, form, given, "the point") for (source, form, *_), given in groups]
-        levels = [self.problem.space.coarse if fidelity is None else fidelity][: self.problem.space.coarse]
-        outputs = self.call(np.hstack([*vectors, levels]), None).outputs
-        return (
-            dict(zip(self.problem.output_names, outputs, strict=True))
-            if self.problem.goals and len(outputs) == self.problem.outputs
-            else outputs
-        )
-
-    def as_written(self, point: np.ndarray) -> np.ndarray:
-        """The point after the rounding of its placeholders, the coarsest of each variable's."""
-        fields = [field for each in (*self.arguments, *self.templates.values()) for field in each.fields.values()]
-        rounded = np.array(point, float)
-        for i, (name, part) in enumerate(zip(self.problem.variable_names, self.problem.columns, strict=True)):
-            if not (isinstance(part, Finite) or np.array_equal(getattr(part, "lower", 0), getattr(part, "upper", 1))):
-                values = [float(written(float(point[i]), spec)) for used, spec in fields if used == name]
-                rounded[i] = max(values, key=lambda value: abs(value - point[i]), default=point[i])
-        return rounded
-
-    def call(self, point: np.ndarray, index: int | None) -> Outcome:
-        """A call that a signal ends while the run goes on is made once more, before the design is blamed."""
-        point = self.as_written(point)
-        name = "direct" if index is None else f"{index + 1:04d}"
-        try:
-            found = self.run(point, name)[1]
-        except _Signalled:
-            try:
-                found = self.run(point, name)[1]
-            except _Signalled as error:
-                raise CallFailed(str(error)) from None
-        readings = {name: reading.value for name, reading in found.items()}
-        return Outcome(point, self.outputs.computed(readings, point), None, readings)
-
-    def run(self, point: np.ndarray, name: str) -> tuple[Path, dict[str, Reading]]:
-        values = {
-            "call": int(name) if name.isdigit() else 0,
-            "here": str(self.here),
-            **placeholders(self.problem, point),
-        }
-        self._leave_if_stopped()
-        try:
-            program, folder, began = self._program(), self._prepare(name, values), time.monotonic()
-            try:
-                self._execute(program, folder, values)
-                found = self.outputs.read(folder)
-                outputs = self.outputs.computed({name: reading.value for name, reading in found.items()}, point)
-                if not np.isfinite(outputs).all():
-                    raise CallFailed(f"the outputs were {outputs.tolist()}")
-                return folder, found
-            except CallFailed as error:
-                # A scheduler signals a job's processes in any order, and a script may hide that its child was killed.
-                self._leave_if_stopped(
-                    _GRACE if isinstance(error, _Signalled) else min((time.monotonic() - began) / 4, _GRACE)
-                )
-                write_file(
-                    folder / "failure.log", text.printable(f"{error}\n").encode().ljust(4096)
-                )  # tests for room too
-                raise type(error)(f"{error}{_last_words(folder)} (logs in {folder})") from None
-        except OSError as error:  # a missing program, a full disk or a quota says nothing about the point
-            raise CallNotMade(f"cannot make a call under {self.folder}: {error}") from error
-
-    def _prepare(self, name: str, values: dict[str, Any]) -> Path:
-        """A folder is never used twice, so output left by an interrupted call cannot be taken for this one's."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        for attempt in itertools.count(1):
-            folder = self.folder / (name if attempt == 1 else f"{name}.{attempt}")
-            with contextlib.suppress(FileExistsError):
-                folder.mkdir()
-                break
+    def _prepare(self, name: str, values: Mapping[str, Value]) -> Path:
+        """Make a call's folder, with its copied files and filled templates."""
+        folder = self._new_folder(name)
         for file in self.files:
             source = self.here / file
-            (shutil.copytree if source.is_dir() else shutil.copy)(source, folder / source.name)
+            if source.is_dir():
+                shutil.copytree(source, folder / source.name)
+            else:
+                shutil.copy(source, folder / source.name)
         self.outputs.mark_stale(folder)
         for target, template in self.templates.items():
             template.write(folder / target, values)
         return folder
 
-    def _execute(self, program: str, folder: Path, values: dict[str, Any]) -> None:
-        arguments = [program, *(argument.fill(values) for argument in self.arguments[1:])]
-        deadline = time.monotonic() + (self.timeout or math.inf)
-        with (
-            open(folder / self.stdin if self.stdin else os.devnull, "rb") as stdin,
-            open(folder / STDOUT, "wb") as stdout,
-            open(folder / STDERR, "wb") as stderr,
-        ):
-            process = subprocess.Popen(
-                arguments, stdin=stdin, stdout=stdout, stderr=stderr, cwd=folder, start_new_session=True
-            )
-        try:
-            while process.poll() is None:
-                self._leave_if_stopped()
-                if time.monotonic() > deadline:
-                    raise CallFailed(f"timed out after {self.timeout:g} s")
-                with contextlib.suppress(subprocess.TimeoutExpired):
-                    process.wait(0.1)
-        finally:
-            if process.returncode is None:
-                _end_tree(process)
-        failure = _Signalled if {-process.returncode, process.returncode - 128} & _FROM_OUTSIDE - {0} else CallFailed
-        if process.returncode < 0:
-            raise failure(f"ended by signal {-process.returncode} ({signal.strsignal(-process.returncode)})")
-        if process.returncode:
-            raise failure(f"exited with code {process.returncode}{self._left_behind(folder, arguments[1:])}")
+    def _new_folder(self, name: str) -> Path:
+        """A folder is never used twice, so output left by an interrupted call cannot be taken for this one's."""
+        self.folder.mkdir(parents=True, exist_ok=True)
+        folder = self.folder / name
+        for attempt in itertools.count(2):
+            with contextlib.suppress(FileExistsError):
+                folder.mkdir()
+                break
+            folder = self.folder / f"{name}.{attempt}"
+        return folder
 
-    def _left_behind(self, folder: Path, arguments: list[str]) -> str:
+    def _execute(self, program: str, folder: Path, values: Mapping[str, Value]) -> None:
+        arguments = [argument.fill(values) for argument in self.arguments[1:]]
+        code = processes.run_program([program, *arguments], folder, self.stdin, self.timeout, self._leave_if_stopped)
+        if code == 0:
+            return
+        message = processes.describe_exit(code)
+        if code > 0:
+            message += self._hint_at_a_missing_file(folder, arguments)
+        if processes.was_signalled(code):
+            raise _Signalled(message)
+        raise CallFailed(message)
+
+    def _hint_at_a_missing_file(self, folder: Path, arguments: list[str]) -> str:
         for name in arguments:
             if os.path.isfile(self.here / name) and not os.path.exists(folder / name):
-                return f"; {name} is not in the call's folder, so write {{{{here}}}}/{name} or list it under files"
+                return f"; {name} is not in the call's folder, so write {_HERE}{name} or list it under files"
         return ""
 
+    def _finite_readings(self, folder: Path, point: np.ndarray) -> dict[str, Reading]:
+        found = self.outputs.read(folder)
+        self.outputs.check_not_shadowed(folder, point)
+        outputs = self.outputs.computed(_values(found), point)
+        if not np.isfinite(outputs).all():
+            raise CallFailed(f"the outputs were {outputs.tolist()}")
+        return found
 
-def _last_words(folder: Path) -> str:
-    with contextlib.suppress(OSError), open(folder / STDERR, "rb") as log:
-        log.seek(max(os.fstat(log.fileno()).st_size - 1000, 0))
-        if lines := text.printable(text.decode(log.read())).strip().splitlines():
-            return f"; its last message was {lines[-1].strip()[:300]!r}"
-    return ""
+    def _logged(self, error: CallFailed, folder: Path, duration: float) -> CallFailed:
+        """Note a failure in its folder and add where the logs are, unless the whole run turns out to be ending."""
+        # A scheduler signals a job's processes in any order, and a script may hide that its child was killed.
+        patience = processes.GRACE
+        if not isinstance(error, _Signalled):
+            patience = min(duration / 4, patience)
+        self._leave_if_stopped(patience)
+
+        # The padding tests for room on the disk, since a full one makes a program fail at any point.
+        write_file(folder / "failure.log", text.printable(f"{error}\n").encode().ljust(4096))
+        message = str(error)
+        if last := processes.last_message(folder):
+            message += f"; its last message was {last!r}"
+        return type(error)(f"{message} (logs in {folder})")
 
 
-def _end_tree(process: subprocess.Popen[bytes]) -> None:
-    """End a program with its process group and its descendants, some of which may have left that group."""
-    family = []
-    with contextlib.suppress(psutil.Error):
-        parent = psutil.Process(process.pid)
-        family = [parent, *parent.children(recursive=True)]
+def _values(readings: Mapping[str, Reading]) -> dict[str, float]:
+    return {name: reading.value for name, reading in readings.items()}
 
-    def send(number: int) -> None:
-        if hasattr(os, "killpg"):
-            with contextlib.suppress(OSError):
-                os.killpg(process.pid, number)
-        for member in family:
-            with contextlib.suppress(psutil.Error):
-                member.send_signal(number)
 
-    try:
-        send(signal.SIGTERM)
-        with contextlib.suppress(subprocess.TimeoutExpired):
-            process.wait(_GRACE)
-    finally:
-        send(getattr(signal, "SIGKILL", signal.SIGTERM))
-        process.wait()
+def _file_digest(path: Path) -> str:
+    if path.is_dir():
+        inside = [each for each in sorted(path.iterdir()) if each.name != "__pycache__"]
+        return digest([[each.name, _file_digest(each)] for each in inside])[:16]
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]

@@ -13,53 +13,209 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._simulators import readout
 from jaxrobust._simulators.formulas import Formula
+from jaxrobust._simulators.named_values import read_values
+from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, Entries, Reading, Wanted, reduce_entries
+from jaxrobust._simulators.readout import Place
 from jaxrobust._text import text
 
-STDOUT, STDERR = "stdout.log", "stderr.log"
+STDOUT = "stdout.log"
+STDERR = "stderr.log"
 
 
 class CallFailed(RuntimeError):
-    """The program timed out, exited with an error, or left no readable output."""
+    """The program timed out, exited with an error, or left no readable output.
+
+    Campaigns tell by a message's first words whether only the reading failed, so those words must not change.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """How a call's folder is read.
 
+    A *reading* is a number that the program wrote. An *output* is a reading, or a formula of readings and variables.
+
     Attributes:
-        formulas: for each number that the simulator returns, its formula of readings and variables, or its reading.
-        file, places: where readings are, unless they have a place of their own.
-        failure, success: patterns of which none, and all, must occur in the logs or in `file`.
+        formulas: For each output, its formula, or the name of its reading.
+        variables: The names of a point's entries.
+        file: The file in which readings stand under their names.
+        places: Where the other readings are.
+        failure: Patterns of which none may occur in the logs or in `file`.
+        success: Patterns which must all occur there.
+        units: The stated unit of each output that has one.
     """
 
     formulas: dict[str, Formula | str]
     variables: tuple[str, ...]
     file: str = STDOUT
-    places: dict[str, readout.Place] = field(default_factory=dict)
+    places: dict[str, Place] = field(default_factory=dict)
     failure: tuple[str, ...] = ()
     success: tuple[str, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
-        """Of the readings that the formulas need."""
-        known = {"pi", *map(text.fold, self.variables)}
-        used = (
-            [out] if isinstance(out, str) else [n for n in out.names if text.fold(n) not in known]
-            for out in self.formulas.values()
-        )
-        return list(dict.fromkeys(name for names in used for name in names))
+        """The names of the readings that the outputs need."""
+        names: list[str] = []
+        for formula in self.formulas.values():
+            if isinstance(formula, str):
+                names.append(formula)
+            else:
+                names += [name for name in formula.names if self._given_as(name) is None]
+        return list(dict.fromkeys(names))
 
     @property
     def identity(self) -> dict[str, Any]:
-        sources = {name: "".join(out.source.split()) for name, out in self.formulas.items() if isinstance(out, Formula)}
+        """The formulas and the way of reading, as a campaign stores them in JSON."""
+        formulas = {name: "".join(formula.source.split()) for name, formula in self._computed_outputs.items()}
         places = {name: list(dataclasses.astuple(place)) for name, place in self.places.items()}
-        return {"formulas": sources, "reading": [self.file, places, list(self.failure), list(self.success)]}
+        return {"formulas": formulas, "reading": [self.file, places, list(self.failure), list(self.success)]}
+
+    def check_names(self) -> None:
+        """Refuse a formula in which a name could stand for a variable as well as for a reading."""
+        for name in self._names_in_formulas:
+            if name in self.variables and name in self.places:
+                raise ValueError(f"{name!r} is both a variable and a reading; give the reading another name")
+        for name, given in self._respelt.items():
+            if len(name) == 1:
+                raise ValueError(_two_meanings(name, given))
+
+    def mark_stale(self, folder: Path) -> None:
+        """Backdate the results that were copied in with the inputs, so that `read` knows whether they were replaced."""
+        for path in self._paths(folder):
+            os.utime(path, (0, 0))
+
+    def entries(self, folder: Path) -> dict[str, Entries]:
+        """Find all the numbers of every reading in a call's folder, or raise `CallFailed`."""
+        file = self.file
+        try:
+            self._check_patterns(folder)
+            self._check_fresh(folder)
+            found = self._under_their_names(folder)
+            for name, place in self._places_by_reading.items():
+                file = place.file
+                found[name] = place.entries(folder, self._wanted(name))
+        except FileNotFoundError:
+            raise CallFailed(f"the program wrote no {file}") from None
+        except (OSError, ValueError) as error:
+            raise CallFailed(f"cannot read {file}: {error}") from None
+        return found
+
+    def read(self, folder: Path) -> dict[str, Reading]:
+        """Reduce the entries of every reading in a call's folder to one number, or raise `CallFailed`."""
+        places = self._places_by_reading
+        readings = {}
+        for name, entries in self.entries(folder).items():
+            place = places.get(name, Place(self.file))
+            try:
+                readings[name] = reduce_entries(entries, place.reduce, name)
+            except ValueError as error:
+                raise CallFailed(f"cannot read {place.file}: {error}") from None
+        return readings
+
+    def check_not_shadowed(self, folder: Path, point: np.ndarray) -> None:
+        """Fail a call whose program printed a result under a name that a formula takes for a variable's.
+
+        A program that only echoes the variable, perhaps rounded, passes.
+        """
+        values = self._given_values(point)
+        for name, given in self._respelt.items():
+            try:
+                data = text.read_bytes(folder / self.file, MAX_OUTPUT_BYTES)
+                if name not in text.decode(data):
+                    continue
+                (reading,) = read_values(data, [Wanted(name, match_case=True)])
+            except (OSError, ValueError):
+                continue
+            if not math.isclose(reading.value, values[given], rel_tol=1e-2):
+                raise CallFailed(f"cannot read {self.file}: on {reading.source}, {_two_meanings(name, given)}")
+
+    def computed(self, readings: Mapping[str, float], point: np.ndarray) -> np.ndarray:
+        """Work out the outputs, of shape `(len(formulas),)`. A missing reading raises a `KeyError`."""
+        given_values = self._given_values(point)
+
+        def value_of(name: str) -> float:
+            given = self._given_as(name)
+            return readings[name] if given is None else given_values[given]
+
+        outputs = []
+        for formula in self.formulas.values():
+            if isinstance(formula, str):
+                outputs.append(readings[formula])
+                continue
+            with np.errstate(all="ignore"):
+                outputs.append(float(formula({name: value_of(name) for name in formula.names}, np)))
+        return np.array(outputs, float)
+
+    @property
+    def _computed_outputs(self) -> dict[str, Formula]:
+        return {name: formula for name, formula in self.formulas.items() if isinstance(formula, Formula)}
+
+    @property
+    def _names_in_formulas(self) -> list[str]:
+        return [name for formula in self._computed_outputs.values() for name in formula.names]
+
+    @property
+    def _respelt(self) -> dict[str, str]:
+        """The names in formulas that stand for a variable, or for pi, in another letter case."""
+        meanings = {name: self._given_as(name) for name in self._names_in_formulas}
+        return {name: given for name, given in meanings.items() if given is not None and given != name}
+
+    def _given_as(self, name: str) -> str | None:
+        """The variable, or pi, that a name in a formula stands for, or None if it is a reading's.
+
+        An exact spelling comes first, so the reading T is never taken for the variable t.
+        """
+        if name in self.variables:
+            return name
+        if name in self.places or self.formulas.get(name) == name:
+            return None
+        for given in (*self.variables, "pi"):
+            if text.fold(given) == text.fold(name):
+                return given
+        return None
+
+    def _given_values(self, point: np.ndarray) -> dict[str, float]:
+        return {"pi": math.pi, **dict(zip(self.variables, point, strict=True))}
+
+    @property
+    def _places_by_reading(self) -> dict[str, Place]:
+        """Each place under the spelling that the outputs use for it."""
+        names = self.names
+        places = {}
+        for key, place in self.places.items():
+            spellings = [name for name in names if text.fold(name) == text.fold(key) and name not in self.places]
+            if key in names or not spellings:
+                # If formulas use both T and t, then a place for T says nothing about t.
+                spellings = [key]
+            places |= dict.fromkeys(spellings, place)
+        return places
+
+    def _wanted(self, name: str) -> Wanted:
+        others = {*self.variables, *self.names} - {name}
+        has_a_twin = any(text.fold(other) == text.fold(name) for other in others)
+        is_an_output = self.formulas.get(name) == name
+        return Wanted(name, self.units.get(name) if is_an_output else None, match_case=has_a_twin)
+
+    def _under_their_names(self, folder: Path) -> dict[str, Entries]:
+        """The readings that have no place of their own. They are read together, as a table's row must be."""
+        places = self._places_by_reading
+        names = [name for name in self.names if name not in places]
+        if not names:
+            return {}
+        data = text.read_bytes(folder / self.file, MAX_OUTPUT_BYTES)
+        readings = read_values(data, [self._wanted(name) for name in names])
+        return {
+            name: Entries.of([Reading(reading.value, f"{self.file}, {reading.source}")])
+            for name, reading in zip(names, readings, strict=True)
+        }
 
     def _check_patterns(self, folder: Path) -> None:
-        paths = [folder / name for name in dict.fromkeys((STDOUT, STDERR, self.file)) if (folder / name).is_file()]
-        logs = "\n".join(text.decode(text.read_bytes(path, readout.MAX_OUTPUT_BYTES)) for path in paths)
+        if not (self.failure or self.success):
+            return
+        paths = [folder / name for name in dict.fromkeys((STDOUT, STDERR, self.file))]
+        logs = "\n".join(text.decode(text.read_bytes(path, MAX_OUTPUT_BYTES)) for path in paths if path.is_file())
         for pattern in self.failure:
             if found := re.search(pattern, logs, re.MULTILINE):
                 raise CallFailed(f"the program reported {text.printable(found[0])[:200]!r}")
@@ -67,53 +223,19 @@ class Outputs:
             if not re.search(pattern, logs, re.MULTILINE):
                 raise CallFailed(f"the program never reported {pattern!r}")
 
+    def _check_fresh(self, folder: Path) -> None:
+        for path in self._paths(folder):
+            if path.stat().st_mtime == 0:
+                name = path.relative_to(folder)
+                raise CallFailed(f"{name} is an old result that came with the files; the program did not write it")
+
     def _paths(self, folder: Path) -> list[Path]:
-        places = readout.Place(self.file), *self.places.values()
+        places = [Place(self.file), *self.places.values()]
         return [path for place in places for path in place.paths(folder)]
 
-    def mark_stale(self, folder: Path) -> None:
-        """Backdate the results that were copied in with the inputs, so that `read` knows whether they were replaced."""
-        for path in self._paths(folder):
-            os.utime(path, (0, 0))
 
-    def read(self, folder: Path) -> dict[str, readout.Reading]:
-        placed = {text.fold(name): name for name in self.places}
-        plain, file, found = [name for name in self.names if text.fold(name) not in placed], self.file, {}
-        try:
-            if self.failure or self.success:
-                self._check_patterns(folder)
-            if stale := [path.relative_to(folder) for path in self._paths(folder) if not path.stat().st_mtime]:
-                raise CallFailed(f"{stale[0]} is an old result that came with the files; the program did not write it")
-            if plain:
-                values = readout.read_values(text.read_bytes(folder / file, readout.MAX_OUTPUT_BYTES), plain)
-                found = {
-                    n: each._replace(source=f"{file}, {each.source}") for n, each in zip(plain, values, strict=True)
-                }
-            spelt = placed | {text.fold(name): name for name in self.names}
-            for name, place in self.places.items():
-                file = place.file
-                found[spelt[text.fold(name)]] = place.read(folder, name)
-        except FileNotFoundError:
-            raise CallFailed(f"the program wrote no {file}") from None
-        except (OSError, ValueError) as error:
-            raise CallFailed(f"cannot read {file}: {error}") from None
-        return found
-
-    def computed(self, readings: Mapping[str, float], point: np.ndarray) -> np.ndarray:
-        """The outputs. It raises a `KeyError` for a reading that is missing."""
-        known = {"pi": math.pi, **dict(zip(map(text.fold, self.variables), point, strict=True))}
-
-        def value(out: Formula | str) -> Any:
-            if isinstance(out, str):
-                return readings[out]
-            plain = [formula for formula in self.formulas.values() if isinstance(formula, str)]
-            return out(
-                {
-                    n: known[text.fold(n)] if text.fold(n) in known and n not in plain else readings[n]
-                    for n in out.names
-                },
-                np,
-            )
-
-        with np.errstate(all="ignore"):
-            return np.array([value(out) for out in self.formulas.values()], float)
+def _two_meanings(name: str, given: str) -> str:
+    return (
+        f"{name!r} could be a result of the program, or stand for {given!r}; write {given} in the formula, "
+        f"or add read.{name} = {{}} to read the result"
+    )

@@ -12,7 +12,7 @@ from jaxrobust._disk import PathLike
 from jaxrobust._files.problem_file import sections
 from jaxrobust._files.problem_file.method_names import configured, named_method
 from jaxrobust._files.problem_file.sections import Section
-from jaxrobust._files.problem_file.simulator_table import COMMAND, simulator_of
+from jaxrobust._files.problem_file.simulator_table import SIMULATOR_KEYS, simulator_of
 from jaxrobust._files.problem_file.variable_tables import Notes, source_of, uncertainties, variables_of
 from jaxrobust._simulators import DesignFormula
 from jaxrobust._statement import (
@@ -75,7 +75,7 @@ def read_problem_file(path: Path) -> ProblemFile:
         raise ValueError(f"{path} is a campaign; give its problem file, such as {path.with_suffix('.toml')}")
     try:
         top = Section(sections.read_toml(path), "", _TOP)
-        simulator = top.section("simulator", ("python", "noise", "gradient", "failed_calls", "arguments", *COMMAND))
+        simulator = top.section("simulator", SIMULATOR_KEYS)
         with top.at():
             problem: Task = (_reliability if "failure" in top else _problem)(top, simulator, Notes(path.parent))
             problem = _with_forms(problem, simulator)

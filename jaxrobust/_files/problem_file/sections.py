@@ -26,6 +26,15 @@ def pick(word: str, options: Sequence[str], what: str) -> str:
     raise ValueError(f"unknown {what} {word!r}; {text.suggestion(word, options)}")
 
 
+def spelling_among(name: str, known: Sequence[str], what: str) -> str:
+    """The user's own name that `name` spells, letter case aside. `what` completes "it is not ..."."""
+    for option in known:
+        if text.fold(option) == text.fold(name):
+            return option
+    hint = f"; {text.suggestion(name, known)}" if known else ""
+    raise ValueError(f"{name!r} is not {what}{hint}")
+
+
 def number(value: Any) -> float:
     if isinstance(value, str):
         return text.lone_number(value)
@@ -115,6 +124,10 @@ class Section:
     def choice(self, key: str, options: Sequence[str]) -> str:
         with self.at(key):
             return pick(self.string(key), options, key)
+
+    def optional_choice(self, key: str, options: Sequence[str]) -> str | None:
+        """The option that the value spells, or None if the key is absent."""
+        return self.choice(key, options) if key in self else None
 
 
 _HINTS = (

@@ -1,91 +1,91 @@
-"""The simulator of a problem file."""
+"""The `[simulator]` table of a problem file."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
 import re
-import shlex
+from collections.abc import Collection, Sequence
 from pathlib import Path, PurePath
-from typing import Any
 
-from jaxrobust._files.problem_file.sections import Section
-from jaxrobust._files.problem_file.variable_tables import spelt
-from jaxrobust._simulators import STDOUT, Formula, NamedFunction, Outputs, Template, external, readout
-from jaxrobust._statement import Task, checks, forms
+from jaxrobust._files.problem_file.command_words import check_path, check_pattern, words_of
+from jaxrobust._files.problem_file.sections import Section, spelling_among
+from jaxrobust._simulators import (
+    EXTRAS,
+    REDUCTIONS,
+    STDOUT,
+    Command,
+    Formula,
+    NamedFunction,
+    Outputs,
+    Place,
+    Template,
+    discrete_names,
+    placeholders,
+)
+from jaxrobust._statement import Statement, forms
+from jaxrobust._text import text
 
-COMMAND = ("command", "templates", "files", "stdin", "output", "outputs", "read", "failure", "success", "timeout")
-_SHELL_WORDS = ("|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1")
+_PYTHON_KEYS = ("python", "noise", "gradient", "failed_calls", "arguments")
+_COMMAND_KEYS = ("command", "templates", "files", "stdin", "output", "outputs", "read", "failure", "success", "timeout")
+_PLACE_KEYS = tuple(field.name for field in dataclasses.fields(Place))
+SIMULATOR_KEYS = (*_PYTHON_KEYS, *_COMMAND_KEYS)
 
 
-def simulator_of(table: Section, problem: Task, path: Path) -> Any:
+def simulator_of(table: Section, problem: Statement, path: Path) -> NamedFunction | Command | None:
+    """Build the simulator that the table names.
+
+    Args:
+        table: The `[simulator]` table, which may be empty.
+        problem: The statement, so far without a simulator.
+        path: The absolute path of the problem file.
+
+    Returns:
+        A Python function, an external program, or None if the calls are to be made by hand.
+    """
     if "python" in table:
-        table.only("python", "noise", "gradient", "failed_calls", "arguments")
-        source, _, name = table.string("python").rpartition(":")
-        with table.at("python"):
-            if not (source and name.isidentifier()):
-                raise ValueError('expected a function, as in "model.py:simulate" or "package.module:simulate"')
-            if source.endswith(".py"):
-                _existing(path.parent, source)
-        return NamedFunction(path.parent, source, name, None if problem.goals else problem.output_names)
-    return _command(table, problem, path) if any(key in table for key in COMMAND) else None
+        return _function(table, problem, path.parent)
+    if any(key in table for key in _COMMAND_KEYS):
+        return _command(table, problem, path)
+    return None
 
 
-def _existing(here: Path, name: str) -> Path:
-    if not (here / name).exists():
-        raise ValueError(f"there is no {name!r} in {here}")
-    return here / name
+def _function(table: Section, problem: Statement, here: Path) -> NamedFunction:
+    table.only(*_PYTHON_KEYS)
+    source, _, name = table.string("python").rpartition(":")
+    with table.at("python"):
+        if not (source and name.isidentifier()):
+            raise ValueError('expected a function, as in "model.py:simulate" or "package.module:simulate"')
+        if source.endswith(".py"):
+            _existing(here, source)
+    return NamedFunction(here, source, name, None if problem.named_goals else problem.output_names)
 
 
-def _inside(table: Section, key: str, name: str) -> str:
-    with table.at(key):
-        if PurePath(name).anchor or ".." in PurePath(name).parts or not PurePath(name).parts:
-            raise ValueError(f"{name!r} must be a file inside the folder of the call")
-    return name
-
-
-def _command(table: Section, problem: Task, path: Path) -> external.Command:
-    here, names = path.parent, [*external.placeholders(problem), *external.EXTRAS]
+def _command(table: Section, problem: Statement, path: Path) -> Command:
+    names = [*placeholders(problem), *EXTRAS]
+    discrete = discrete_names(problem)
     with table.at("command"):
-        listed = isinstance(table.data.get("command"), list)
-        words = table.strings("command") if listed else shlex.split(table.string("command"))
-        if not words:
-            raise ValueError("it names no program")
-        if not listed and (found := [word for word in words if word in _SHELL_WORDS]):
-            raise ValueError(f"no shell is used, so {found[0]!r} has no effect; use stdin, output or a script")
-        arguments = [Template(word, names if i else ["here"], f"word {i + 1}") for i, word in enumerate(words)]
+        arguments = _arguments(table, names, discrete)
         if problem.gradient == "autodiff":
             raise ValueError('a program cannot be differentiated; have it print gradients, with gradient = "returned"')
     with table.at("templates"):
-        if isinstance(table.data.get("templates"), dict):
-            renamed = table.section("templates", None)
-            sources = {target: renamed.string(target) for target in renamed.data}
-        else:
-            sources = {PurePath(source).name: source for source in table.strings("templates")}
-        templates = {
-            _inside(table, "templates", target): Template.read(_existing(here, source), names)
-            for target, source in sources.items()
-        }
+        templates = _templates(table, path.parent, names, discrete)
     with table.at("files"):
-        files = {_existing(here, name).name: name for name in table.strings("files")}
-        if any(path.is_relative_to((here / name).resolve()) for name in files.values()):
-            raise ValueError("a folder that holds the problem file cannot be copied into each call; use {{here}}")
-    formulas, outputs = table.section("outputs", None), dict[str, Any]((name, name) for name in problem.value_names)
-    for name in formulas.data:
-        with formulas.at(name):
-            outputs[spelt(name, list(outputs), "an output")] = Formula(formulas.string(name))
-    stdin = table.string("stdin") if "stdin" in table else None
-    with table.at("stdin"):
-        if stdin is not None:
-            stdin = spelt(stdin, [*templates, *files], "one of the templates or files")
+        files = _files(table, path)
+
+    stdin = None
+    if "stdin" in table:
+        with table.at("stdin"):
+            stdin = spelling_among(table.string("stdin"), [*templates, *files], "one of the templates or files")
     with table.at("timeout"):
-        if not (timeout := table.number("timeout", math.inf)) > 0:
+        timeout = table.number("timeout", math.inf)
+        if not timeout > 0:
             raise ValueError(f"expected a positive number of seconds, got {timeout:g}")
-    return external.Command(
-        arguments=tuple(arguments),
+    return Command(
+        arguments=arguments,
         problem=problem,
-        outputs=_outputs(table, outputs, problem),
-        here=here,
+        outputs=_outputs(table, problem),
+        here=path.parent,
         folder=path.with_suffix(".campaign.calls"),
         templates=templates,
         files=tuple(files.values()),
@@ -94,44 +94,136 @@ def _command(table: Section, problem: Task, path: Path) -> external.Command:
     )
 
 
-def _pattern(pattern: str, groups: int = 0) -> str:
+def _arguments(table: Section, names: Sequence[str], discrete: Collection[str]) -> tuple[Template, ...]:
+    if isinstance(table.data.get("command"), list):
+        program, *words = words_of(table.strings("command"))
+    else:
+        program, *words = words_of(table.string("command"))
+    arguments = [Template(word, names, f"word {number}", discrete=discrete) for number, word in enumerate(words, 2)]
+    return Template(program, ["here"], "word 1"), *arguments
+
+
+def _templates(table: Section, here: Path, names: Sequence[str], discrete: Collection[str]) -> dict[str, Template]:
+    """Each template, under its name in a call's folder."""
+    if isinstance(table.data.get("templates"), dict):
+        renamed = table.section("templates", None)
+        sources = {target: renamed.string(target) for target in renamed.data}
+    else:
+        sources = _by_file_name(table.strings("templates"), "give one another name, in a table of templates")
+    return {
+        _inside(target): Template.read(_existing(here, source), names, discrete) for target, source in sources.items()
+    }
+
+
+def _files(table: Section, problem_file: Path) -> dict[str, str]:
+    """Each file or folder to copy, under its name in a call's folder."""
+    names = table.strings("files")
+    for name in names:
+        if problem_file.is_relative_to(_existing(problem_file.parent, name).resolve()):
+            raise ValueError("a folder that holds the problem file cannot be copied into each call; use {{here}}")
+    return _by_file_name(names, "copy their folders instead")
+
+
+def _by_file_name(paths: Sequence[str], remedy: str) -> dict[str, str]:
+    named: dict[str, str] = {}
+    for path in paths:
+        name = PurePath(path).name
+        if PurePath(named.get(name, path)) != PurePath(path):
+            raise ValueError(f"{named[name]!r} and {path!r} would both be {name} in the call's folder; {remedy}")
+        named[name] = path
+    return named
+
+
+def _existing(here: Path, name: str) -> Path:
+    path = here / check_path(name)
+    if not path.exists():
+        raise ValueError(f"there is no {name!r} in {here}")
+    return path
+
+
+def _inside(name: str) -> str:
+    path = PurePath(check_path(name))
+    if path.anchor or ".." in path.parts or not path.parts:
+        raise ValueError(f"{name!r} must be a file inside the folder of the call")
+    return name
+
+
+def _result_file(table: Section, key: str, default: str) -> str:
+    if key not in table:
+        return default
+    with table.at(key):
+        name = table.string(key)
+        check_path(table.data[key])  # A tab at either end is gone from `name`.
+        return _inside(name)
+
+
+def _outputs(table: Section, problem: Statement) -> Outputs:
+    file = _result_file(table, "output", STDOUT)
+    reads = table.section("read", None)
+    outputs = Outputs(
+        formulas=_formulas(table.section("outputs", None), problem),
+        variables=problem.variable_names,
+        file=file,
+        places={name: _place(reads.section(name, _PLACE_KEYS), file) for name in reads.data},
+        failure=_patterns(table, "failure"),
+        success=_patterns(table, "success"),
+        units=dict(problem.units or ()),
+    )
+    with table.at("outputs"):
+        outputs.check_names()
+        _check_variables_are_numbers(outputs, problem)
+    return outputs
+
+
+def _formulas(table: Section, problem: Statement) -> dict[str, Formula | str]:
+    """Each output's formula. One that has none is read under its own name."""
+    formulas: dict[str, Formula | str] = {name: name for name in problem.value_names}
+    for name in table.data:
+        with table.at(name):
+            formulas[spelling_among(name, list(formulas), "an output")] = Formula(table.string(name))
+    return formulas
+
+
+def _check_variables_are_numbers(outputs: Outputs, problem: Statement) -> None:
+    """A point holds an option by its position, which a formula must never compute with."""
+    formulas = [formula for formula in outputs.formulas.values() if isinstance(formula, Formula)]
+    used = {name for formula in formulas for name in formula.names} - set(outputs.names)
+    folded = {text.fold(name) for name in used}
+    for name, part in zip(problem.variable_names, problem.columns, strict=True):
+        if forms.by_index(part) and text.fold(name) in folded:
+            raise ValueError(f"{name!r} is not a number, so a formula cannot use it; list numbers as levels")
+
+
+def _patterns(table: Section, key: str) -> tuple[str, ...]:
+    with table.at(key):
+        return tuple(_pattern(pattern) for pattern in table.strings(key))
+
+
+def _pattern(pattern: str, *, needs_group: bool = False) -> str:
     try:
-        if re.compile(pattern).groups < groups:
-            raise ValueError(f"the pattern {pattern!r} needs the number in brackets, as in 'mass = (\\S+)'")
+        compiled = re.compile(check_pattern(pattern))
     except re.error as error:
         raise ValueError(f"{pattern!r} is not a regular expression: {error}; put \\ before * ( [ and ?") from None
+    if needs_group and not compiled.groups:
+        raise ValueError(f"the pattern {pattern!r} needs the number in brackets, as in 'mass = (\\S+)'")
     return pattern
 
 
-def _place(entry: Section, file: str) -> readout.Place:
+def _place(entry: Section, default_file: str) -> Place:
     with entry.at():
-        row, column = entry.whole("row"), entry.whole("column")
+        row = entry.whole("row")
+        column = entry.whole("column")
         if 0 in (row, column):
             raise ValueError("rows and columns count from 1, or from -1 at the end")
+
+        pattern = None
         if "pattern" in entry:
             entry.only("file", "pattern", "after", "reduce")
-        elif row and not ("after" in entry or column):
+            pattern = _pattern(entry.string("pattern"), needs_group=True)
+        after = None
+        if "after" in entry:
+            after = check_pattern(entry.string("after"))
+        if row is not None and column is None and after is None:
             raise ValueError("a row needs a column, or a line to come after")
-        return readout.Place(
-            _inside(entry, "file", entry.string("file")) if "file" in entry else file,
-            _pattern(entry.string("pattern"), 1) if "pattern" in entry else None,
-            entry.string("after") if "after" in entry else None,
-            row,
-            column,
-            entry.choice("reduce", list(readout.REDUCTIONS)) if "reduce" in entry else None,
-        )
-
-
-def _outputs(table: Section, formulas: dict[str, Any], problem: Task) -> Outputs:
-    file = _inside(table, "output", table.string("output")) if "output" in table else STDOUT
-    read, keys = table.section("read", None), [field.name for field in dataclasses.fields(readout.Place)]
-    patterns = []
-    for key in ("failure", "success"):
-        with table.at(key):
-            patterns.append(tuple(map(_pattern, table.strings(key))))
-    for name, part in zip(problem.variable_names, problem.columns, strict=True):
-        used = {checks.fold(each) for formula in formulas.values() for each in getattr(formula, "names", ())}
-        if forms.by_index(part) and checks.fold(name) in used:
-            raise ValueError(f"simulator.outputs: {name!r} is not a number, so a formula cannot use it")
-    places = {name: _place(read.section(name, keys), file) for name in read.data}
-    return Outputs(formulas, problem.variable_names, file, places, *patterns)
+        reduction = entry.optional_choice("reduce", list(REDUCTIONS))
+        return Place(_result_file(entry, "file", default_file), pattern, after, row, column, reduction)

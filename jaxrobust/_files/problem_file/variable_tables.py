@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxrobust._files.problem_file import sections
-from jaxrobust._files.problem_file.sections import Section
+from jaxrobust._files.problem_file.sections import Section, spelling_among
 from jaxrobust._statement import (
     Ball,
     Box,
@@ -175,13 +175,15 @@ def uncertainties(top: Section, design: Sequence[str], notes: Notes) -> tuple[li
     perturbation = dict.fromkeys(design, Box(0, 0)) if given else {}
     for name, part in given.items():
         with top.at("perturbation"):
-            perturbation[spelt(name, design, "a design variable")] = part
+            perturbation[spelling_among(name, design, "a design variable")] = part
     table, pairs = top.section("correlation", None), {}
     for first in table.data:
         row = table.section(first, None)
         with row.at():
             for second in row.data:
-                a, b = (spelt(name, [*environment, *given], "an uncertain variable") for name in (first, second))
+                a, b = (
+                    spelling_among(name, [*environment, *given], "an uncertain variable") for name in (first, second)
+                )
                 pairs[a, b] = row.number(second)
     sources = source_of(top, "environment", environment, pairs), source_of(top, "perturbation", perturbation, pairs)
     for a, b in pairs:
@@ -190,10 +192,3 @@ def uncertainties(top: Section, design: Sequence[str], notes: Notes) -> tuple[li
         )
     relative = tuple(text.fold(name) in notes.relative for name in perturbation)
     return list(environment), sources[0], Mixed(parts_of(sources[1]), relative) if any(relative) else sources[1]
-
-
-def spelt(name: str, known: Sequence[str], what: str) -> str:
-    for option in known:
-        if text.fold(option) == text.fold(name):
-            return option
-    raise ValueError(f"{name!r} is not {what}" + (f"; {text.suggestion(name, known)}" if known else ""))
