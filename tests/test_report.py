@@ -146,7 +146,7 @@ def test_saved_models_predict_the_same(tmp_path, reliability):
 @pytest.mark.parametrize(
     ("description", "message"),
     [
-        ({"format": "jaxrobust model", "version": 3}, "model format 3"),
+        ({"format": "jaxrobust model", "version": 4}, "model format 4"),
         ({"format": "jaxrobust model", "version": 1, "model": {"type": "Path", "fields": {}}}, "not part of jaxrobust"),
         ({"format": "other", "version": 1}, "not a model"),
         (None, "not a model"),

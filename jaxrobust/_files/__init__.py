@@ -6,14 +6,14 @@ from jaxrobust._files.models import load_model, save_model
 from jaxrobust._files.problem_file import method_names
 from jaxrobust._files.problem_file.reading import ProblemFile, campaign_path, load_problem, read_problem_file
 from jaxrobust._files.schema.statement import statement_from_schema, statement_to_schema
-from jaxrobust._files.study_reading import (
-    CLOSED_FORM,
-    FORMAT,
+from jaxrobust._files.study_files import (
     HEADER,
-    VERSION,
     as_saved,
     load_study,
-    read_chunk,
+    new_header,
     read_header,
-    usable,
+    read_runs,
+    stored_statement,
+    write_runs,
 )
+from jaxrobust._files.study_reading import CLOSED_FORM, FORMAT, VERSION, read_chunk, usable

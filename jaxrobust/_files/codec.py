@@ -1,12 +1,13 @@
-"""Descriptions read back and compared. Reading imports nothing and runs no code that a file names."""
+"""Descriptions of methods, kernels and users' own parts, read back and compared.
+
+`encode` writes a description. Reading one imports nothing, and calls only constructors that `parts` lists.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from typing import Any
-
-import numpy as np
 
 from jaxrobust import criteria, kriging, search
 from jaxrobust._statement import (
@@ -14,8 +15,6 @@ from jaxrobust._statement import (
     Box,
     Choice,
     Distribution,
-    Form,
-    Goals,
     Integer,
     Levels,
     Limit,
@@ -26,71 +25,86 @@ from jaxrobust._statement import (
     Mixed,
     Samples,
     Scenarios,
-    Task,
     encode,
 )
-from jaxrobust.kriging import Family, Prior
-from jaxrobust.surrogate import Data, Rule, Schedule, Specification, Surrogate
+from jaxrobust.surrogate import Rule, Schedule, Specification
+
+_MOST_CHARACTERS = 200  # A message shows this much of a value.
 
 
 class UnknownPart(ValueError):
     """A description names a class or function that this process does not have."""
 
 
-def _descendants(base: Any) -> Iterator[type]:
+def _descendants(base: type) -> Iterator[type]:
     for child in base.__subclasses__():
         yield child
         yield from _descendants(child)
 
 
-def parts() -> dict[str, Any]:
-    """All that a description may name: the package's classes and criteria, and loaded subclasses of its bases."""
-    found: list[Any] = [
-        Box,
-        Ball,
-        Mixed,
-        Integer,
-        Levels,
-        Choice,
-        Scenarios,
-        Samples,
-        Form,
-        Goals,
-        Minimize,
-        Maximize,
-        Limit,
-    ]
-    found += [Family, Prior, Data, Surrogate, Specification, Schedule, kriging.Model]
-    found += [getattr(module, name) for module in (search, criteria) for name in module.__all__]
-    found += [c for base in (Task, Distribution, Measure, kriging.Kernel, Method, Rule) for c in _descendants(base)]
-    own_last = sorted(found, key=lambda part: part.__module__.startswith("jaxrobust."))
-    return {part.__name__: part for part in own_last} | {"Archive": Data}  # its name in model format 1
+def parts() -> dict[str, Callable[..., Any]]:
+    """All that a description may name: the package's classes and criteria, and the loaded subclasses of its bases.
+
+    Where a user's class has the name of one of the package's, the package's is meant.
+    """
+    found: list[Callable[..., Any]] = [Specification, Schedule]
+    # A user's method may have any part of a statement among its settings.
+    found += [Box, Ball, Mixed, Integer, Levels, Choice, Scenarios, Samples, Minimize, Maximize, Limit]
+    for module in (search, criteria):
+        found += [getattr(module, name) for name in module.__all__]
+    for base in (Distribution, Measure, kriging.Kernel, Method, Rule):
+        found += _descendants(base)
+    ours_last = sorted(found, key=lambda part: part.__module__.startswith("jaxrobust."))
+    return {part.__name__: part for part in ours_last}
 
 
-def decode(data: Any, arrays: Mapping[str, np.ndarray] | None = None, like: Any = None) -> Any:
-    """The value that `data` describes. Parts that cannot be rebuilt are taken from `like`, where they match it."""
-    if isinstance(data, dict | list) and like is not None and encode(like) == data:
-        return like
-    if isinstance(data, list):
-        return tuple(decode(part, arrays) for part in data)
-    if not isinstance(data, dict):
-        return data
-    if "array" in data:
-        return (arrays or {})[data["array"]]
-    if "float" in data:
-        return float(data["float"])
-    name = data.get("type") or data["function"]
-    part = type(like) if type(like).__name__ == name and "type" in data else parts().get(name)
+def _part_named(name: str) -> Callable[..., Any]:
+    part = parts().get(name)
     if part is None:
         raise UnknownPart(f"{name} is not part of jaxrobust, and is not defined in this process")
-    if "type" not in data:
-        return part
-    fields = {key: decode(value, arrays, getattr(like, key, None)) for key, value in data["fields"].items()}
-    if not dataclasses.is_dataclass(part) or part.__dataclass_params__.init:  # type: ignore[attr-defined]
-        return part(**fields)
-    instance = object.__new__(part)  # type: ignore[arg-type]
-    for field in dataclasses.fields(part):
-        object.__setattr__(instance, field.name, fields.get(field.name, field.default))  # older files have fewer
+    return part
+
+
+def _describes_object(data: object) -> bool:
+    return isinstance(data, dict) and "type" in data
+
+
+def decode(data: Any, like: Any = None) -> Any:
+    """Build the value that `data` describes.
+
+    Args:
+        data: what `encode` returned, in this release or an earlier one.
+        like: a similar value. Parts that cannot be rebuilt, such as a user's function, are taken from it where they
+            match the description.
+
+    Raises:
+        UnknownPart: if a class or a function is neither the package's nor defined in this process.
+    """
+    if not isinstance(data, dict | list):
+        return data
+    if like is not None and encode(like) == data:
+        return like
+    if isinstance(data, list):
+        return tuple(decode(item) for item in data)
+    if "float" in data:
+        return float(data["float"])
+    if not _describes_object(data):
+        return _part_named(data["function"])
+
+    kind = type(like) if type(like).__name__ == data["type"] else _part_named(data["type"])
+    fields = {name: decode(field, getattr(like, name, None)) for name, field in data["fields"].items()}
+    return _built(kind, fields)
+
+
+def _built(kind: Any, fields: dict[str, Any]) -> Any:
+    """An instance with these fields. A dataclass with a constructor of its own may take other arguments than those."""
+    has_own_constructor = dataclasses.is_dataclass(kind) and not kind.__dataclass_params__.init  # type: ignore[union-attr]
+    if not has_own_constructor:
+        return kind(**fields)
+    instance = object.__new__(kind)
+    for field in dataclasses.fields(kind):
+        # An older file lacks the fields that were added since.
+        object.__setattr__(instance, field.name, fields.get(field.name, field.default))
     return instance
 
 
@@ -98,15 +112,26 @@ def in_words(data: Any) -> str:
     """A description as Python would print the value."""
     if isinstance(data, list):
         return f"[{', '.join(map(in_words, data))}]"
-    if isinstance(data, dict) and "type" in data:
-        return f"{data['type']}({', '.join(f'{key}={in_words(value)}' for key, value in data['fields'].items())})"
-    return str(next(iter(data.values()))) if isinstance(data, dict) else repr(data)
+    if _describes_object(data):
+        settings = ", ".join(f"{name}={in_words(field)}" for name, field in data["fields"].items())
+        return f"{data['type']}({settings})"
+    if isinstance(data, dict):
+        return str(next(iter(data.values())))  # It is the name of a function, or a number such as inf.
+    return repr(data)
 
 
 def difference(stored: Any, given: Any, place: str) -> str | None:
-    """Where two descriptions first differ, in words. Fields that only one of them has are passed over."""
-    if all(isinstance(data, dict) and "type" in data for data in (stored, given)) and stored["type"] == given["type"]:
-        shared = [key for key in stored["fields"] if key in given["fields"]]
-        found = (difference(stored["fields"][key], given["fields"][key], f"{place}.{key}") for key in shared)
-        return next(filter(None, found), None)
-    return None if stored == given else f"{place} is {in_words(stored):.200} there and {in_words(given):.200} here"
+    """Where two descriptions first differ, in words, or None if they agree.
+
+    A setting that only one of them has is passed over, since it was added or removed between two releases.
+    """
+    if _describes_object(stored) and _describes_object(given) and stored["type"] == given["type"]:
+        shared = [name for name in stored["fields"] if name in given["fields"]]
+        for name in shared:
+            found = difference(stored["fields"][name], given["fields"][name], f"{place}.{name}")
+            if found:
+                return found
+        return None
+    if stored == given:
+        return None
+    return f"{place} is {in_words(stored)[:_MOST_CHARACTERS]} there and {in_words(given)[:_MOST_CHARACTERS]} here"

@@ -1,0 +1,259 @@
+"""A fitted model as a JSON description and named arrays.
+
+Only `surrogate_to_schema` and `surrogate_from_schema`, with their helpers in this file, know how a `Surrogate` is laid
+out in memory. Any array may have leading axes, as those of a study's runs have.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrobust import kriging
+from jaxrobust._files import codec
+from jaxrobust._files.schema.parts import numbers
+from jaxrobust._statement import Json, Statement, encode
+from jaxrobust.kriging import Family, Prior
+from jaxrobust.surrogate import Data, Surrogate
+
+Arrays = dict[str, np.ndarray]
+Ranges = dict[str, list[list[float]]]
+"""For each named group of hyperparameters, the lowest and the highest value of each one in it."""
+
+PRIOR_ARRAYS = ("points", "center", "span", "length_scales", "shape")
+KRIGING_ARRAYS = (
+    *("values", "mask", "noise", "nugget", "variance"),
+    *("coefficients", "weights", "whitener", "whitened_basis", "trend_factor"),
+)
+OUTLIER = 3  # This is the one mark that has no side.
+
+
+class Stored(NamedTuple):
+    """What a file holds of a model."""
+
+    description: Json
+    arrays: Arrays
+
+
+class Modelled(NamedTuple):
+    """How an output was modelled: as `sign * (output - offset)`, which passes from safe to unsafe at `limit`."""
+
+    name: str
+    sign: int
+    offset: float
+    limit: float | None
+
+
+def _marks_times(sign: int, marks: np.ndarray) -> np.ndarray:
+    """The marks of `sign` times an output. Reversing an output turns its floor into a ceiling."""
+    return np.where(marks == OUTLIER, marks, sign * marks).astype(np.int8)
+
+
+def output_arrays(
+    modelled: Modelled, observed: np.ndarray, repeats: np.ndarray, marks: np.ndarray | None, noise: np.ndarray | None
+) -> Arrays:
+    """The observations of one output, in the user's terms.
+
+    Args:
+        modelled: the sign and the offset that are to be undone.
+        observed: the modelled value and then any slopes, shape `(..., rows, 1 + slopes)`.
+        repeats, marks, noise: each of shape `(..., rows)`.
+    """
+    is_empty = (repeats == 0) & (observed == 0).all(-1)
+    values = modelled.sign * observed[..., 0].astype(float) + modelled.offset
+    arrays = {"values": np.where(is_empty, np.nan, values)}
+    if observed.shape[-1] > 1:
+        arrays["slopes"] = modelled.sign * observed[..., 1:]
+    if marks is not None:
+        arrays["marks"] = _marks_times(modelled.sign, marks)
+    if noise is not None:
+        arrays["noise"] = noise
+    return arrays
+
+
+def named_hyperparameters(positions: np.ndarray, ranges: Ranges) -> Arrays:
+    """Split the last axis of `positions` into the groups of `ranges`, and leave out those that are empty."""
+    sizes = [len(pairs) for pairs in ranges.values()]
+    if positions.shape[-1] != sum(sizes):
+        raise ValueError(f"a model has {positions.shape[-1]} hyperparameters in place of {sum(sizes)}")
+    groups = np.split(positions, np.cumsum(sizes)[:-1], axis=-1)
+    return {name: group for name, group in zip(ranges, groups, strict=True) if group.shape[-1]}
+
+
+def with_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+def under_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
+    """The inverse of `with_prefix`. Arrays with other names are left out."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+
+def _ranges_of(family: Family) -> Ranges:
+    ranges = family.ranges()
+    return {
+        "log_length_scales": numbers(ranges.log_length_scales),
+        "kernel_shape": numbers(ranges.shape),
+        "log_noise": numbers(ranges.log_noise),
+        "warp_strength": numbers(ranges.warp[:1]),
+        "warp_kind": numbers(ranges.warp[1:]),
+    }
+
+
+def _family_to_schema(family: Family) -> Json:
+    return {
+        "kernel": encode(family.kernel),
+        "trend": family.trend,
+        "trend_is_sample_mean": family.centred and family.trend == "zero",
+        "noise": family.noise,
+        "restricted_likelihood": family.regularized,
+        "warp_evidence": family.evidence,
+        "warp_low_tails": family.low_tails,
+        "ranges": _ranges_of(family),
+    }
+
+
+def _family_from_schema(description: Json) -> Family:
+    return Family(
+        kernel=codec.decode(description["kernel"]),
+        trend=description["trend"],
+        dimension=len(description["ranges"]["log_length_scales"]),
+        noise=description["noise"],
+        regularized=description["restricted_likelihood"],
+        warp=bool(description["ranges"]["warp_strength"]),
+        evidence=description["warp_evidence"],
+        centred=description["trend_is_sample_mean"],
+        low_tails=description["warp_low_tails"],
+    )
+
+
+def _rows_of(posed: Statement) -> list[Modelled]:
+    """A `Surrogate` holds a row for each side of each goal, and fits the first row of each output."""
+    signs = posed.goals.row_signs if posed.goals else [1] * posed.outputs
+    offsets = posed.goals.row_offsets if posed.goals else [0.0] * posed.outputs
+    return [
+        Modelled(name, sign, float(offset), None if math.isnan(limit) else float(limit))
+        for name, sign, offset, limit in zip(posed.output_names, signs, offsets, posed.limits, strict=True)
+    ]
+
+
+def statement_of(model: Surrogate) -> Statement:
+    """The problem of a model as the user stated it, with outputs in place of rows."""
+    posed = model.problem
+    rows = _rows_of(posed)
+    raw: Json = {"output_names": tuple(rows[row].name for row in posed.leaders)}
+    if not isinstance(posed.noise, str | None):
+        raw["noise"] = tuple(posed.noise[row] for row in posed.leaders)
+    if posed.censored is not None:
+        raw["censored"] = tuple(
+            sorted(rows[row].sign * end + rows[row].offset for end in posed.censored[row]) for row in posed.leaders
+        )
+    return posed.replace(**raw)
+
+
+def surrogate_to_schema(model: Surrogate) -> Stored:
+    """A result's model, apart from its problem."""
+    data = model.data
+    rows = _rows_of(model.problem)
+    description = _family_to_schema(model.family)
+    description["outputs"] = [rows[row]._asdict() for row in model.problem.leaders]
+
+    arrays = {"inputs": data.z, "repeats": data.repeats, "failed": data.failed, "count": data.count}
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    for output, row in enumerate(model.problem.leaders):
+        marks = None if data.marks is None else np.asarray(data.marks)[..., row]
+        noise = None if data.noise is None else np.asarray(data.noise)[..., row]
+        own = output_arrays(rows[row], np.asarray(data.y)[..., row, :], arrays["repeats"], marks, noise)
+        own |= named_hyperparameters(np.asarray(model.positions)[..., output, :], description["ranges"])
+        arrays |= with_prefix(f"outputs.{output}.", own)
+    return Stored(description, arrays)
+
+
+def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | None = None) -> Surrogate:
+    """The inverse of `surrogate_to_schema`.
+
+    Args:
+        stored: the description and the arrays.
+        problem: the problem as the user stated it.
+        like: a model whose kind of Kriging the result must have, as the runs of one study must.
+    """
+    description, arrays = stored
+    posed = problem.posed()
+    rows = _rows_of(posed)
+    if [rows[row]._asdict() for row in posed.leaders] != description["outputs"]:
+        raise ValueError("the model was fitted to other outputs, or under other signs, than its problem has")
+    family = _family_from_schema(description) if like is None else like.family
+    outputs = {name: under_prefix(f"outputs.{index}.", arrays) for index, name in enumerate(problem.output_names)}
+    dtype = arrays["inputs"].dtype
+
+    y = np.stack([_observed(row, outputs[row.name]) for row in rows], axis=-2).astype(dtype)
+    data = Data(arrays["inputs"], y, arrays["repeats"], arrays["failed"], arrays["count"])
+    if "outputs.0.marks" in arrays:
+        data = data._replace(marks=np.stack([_marks_times(row.sign, outputs[row.name]["marks"]) for row in rows], -1))
+    if "outputs.0.noise" in arrays:
+        data = data._replace(noise=np.stack([outputs[row.name]["noise"] for row in rows], -1))
+    positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
+    return Surrogate(posed, family, data, positions)
+
+
+def _observed(modelled: Modelled, own: Arrays) -> np.ndarray:
+    """The inverse of `output_arrays`, for the values and the slopes."""
+    values = np.where(np.isnan(own["values"]), 0, modelled.sign * (own["values"] - modelled.offset))[..., None]
+    if "slopes" not in own:
+        return values
+    return np.concatenate([values, modelled.sign * own["slopes"]], axis=-1)
+
+
+def _can_take_hyperparameters(wanted: Json, stored: Json) -> bool:
+    """Whether hyperparameters of the `stored` kind of Kriging make the same model in the `wanted` kind."""
+    deciding = ("kernel", "trend", "trend_is_sample_mean", "noise", "restricted_likelihood")
+    loses_warp = stored["ranges"]["warp_strength"] and not wanted["ranges"]["warp_strength"]
+    return not loses_warp and not any(codec.difference(stored[key], wanted[key], key) for key in deciding)
+
+
+def _positions(own: Arrays, description: Json, family: Family) -> np.ndarray:
+    """One output's hyperparameters as `family` lays them out, or NaN if they must be fitted again on first use."""
+    wanted = _family_to_schema(family)
+    *leading, _ = own["log_length_scales"].shape
+    groups = []
+    for name, ranges in wanted["ranges"].items():
+        if not _can_take_hyperparameters(wanted, description):
+            groups.append(np.full((*leading, len(ranges)), np.nan))
+        elif description["ranges"][name]:
+            groups.append(_rescaled(own[name], description["ranges"][name], ranges))
+        else:
+            groups.append(np.zeros((*leading, len(ranges))))  # The lowest warp leaves the output as it is.
+    return np.concatenate(groups, axis=-1).astype(own["log_length_scales"].dtype)
+
+
+def _rescaled(shares: np.ndarray, stored_ranges: list[list[float]], ranges: list[list[float]]) -> np.ndarray:
+    """The shares of `ranges` that stand for the same values as `shares` of the `stored_ranges`."""
+    if stored_ranges == ranges:
+        return shares
+    stored_low, stored_high = np.array(stored_ranges).T
+    low, high = np.array(ranges).T
+    return (stored_low + shares * (stored_high - stored_low) - low) / (high - low)
+
+
+def kriging_to_schema(model: kriging.Model) -> Stored:
+    """An `rb.kriging.Model`, with its factorization."""
+    prior = model.prior
+    description = {"kernel": encode(prior.kernel), "trend": prior.trend, "with_slopes": bool(prior.with_slopes)}
+    arrays = {name: np.asarray(getattr(prior, name)) for name in PRIOR_ARRAYS}
+    arrays |= {name: np.asarray(getattr(model, name)) for name in KRIGING_ARRAYS}
+    return Stored(description, arrays)
+
+
+def kriging_from_schema(stored: Stored) -> kriging.Model:
+    """The inverse of `kriging_to_schema`."""
+    description, arrays = stored
+    prior = Prior(
+        kernel=codec.decode(description["kernel"]),
+        trend=description["trend"],
+        with_slopes=description["with_slopes"],
+        **{name: arrays[name] for name in PRIOR_ARRAYS},
+    )
+    return kriging.Model(prior=prior, **{name: arrays[name] for name in KRIGING_ARRAYS})
