@@ -1,6 +1,5 @@
 import csv
 import re
-import types
 from pathlib import Path
 
 import numpy as np
@@ -66,7 +65,7 @@ def test_files_as_people_save_them(tmp_path, way):
         (CLEAN.replace("4750.5", "inf"), r"row 3, column 3 .* not a finite number"),
         (CLEAN.replace("0.32175", ""), r"row 3, column 5 \(overstress\): it is empty"),
         (CLEAN.replace("load", "laod"), "row 1 has no column 'load'"),
-        (CLEAN.replace("overstress", "overstress,MASS"), "columns 4 and 6"),
+        (CLEAN.replace("overstress", "overstress,mass"), "columns 4 and 6"),
         (CLEAN.replace(".", ","), "row 2 has 9 cells under 5 headings"),
         (GERMAN.replace("42", "42.5"), "mixed: row 3, column 2"),
         (GERMAN.replace("2500", "2.500"), r"row 2, column 3 \(load\): '2.500' could"),
@@ -101,7 +100,7 @@ def test_exports_read_back_exactly_and_hold_no_formula(tmp_path_factory, rows, c
     problem = rb.Problem(None, rb.Box([0, 0], [1, 1]), names={"design": ["=1+1", "a;@b, 温度"], "outputs": ["error"]})
     rows = np.array([*rows, [0, 0, np.nan]])
     evaluations, errors = (rows[:, :2], rows[:, 2:]), [(len(rows) - 1, "=" + cause)]
-    rb.write_csv(path, types.SimpleNamespace(problem=problem, evaluations=evaluations, errors=errors, calls=1))
+    rb.write_csv(path, rb.Result(*[0] * 10, evaluations, None, None, problem, errors))
     np.testing.assert_array_equal(np.hstack(rb.read_csv(path, problem, check_ranges=False)), rows)
     lines = path.read_text("utf-8-sig").splitlines()
     assert len(lines) == len(rows) + 1

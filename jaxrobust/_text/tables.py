@@ -1,23 +1,23 @@
-"""Tables of text: written plainly, and read as spreadsheets and programs really save them."""
+"""Finding a table among rows of cells, and reading its numbers."""
 
 from __future__ import annotations
 
 import contextlib
-import csv
-import io
-import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Sequence
+from typing import NamedTuple
 
-from jaxrobust._text import text
+from jaxrobust._statement import labels
+from jaxrobust._text import delimited, text
+from jaxrobust._text.cells import FAILED as FAILED
+from jaxrobust._text.cells import Row, Stored, Uncalculated, is_numeric, number_in
+from jaxrobust._text.delimited import format_table as format_table
 
-_TITLE_ROWS = 200
-_DELIMITERS = ",;\t| "
-FAILED = re.compile(r"n/?a|none|null|fail(ed)?|error|#[\w/]+[!?]?|\*+|-?1\.#(inf|ind|qnan)\d*|-?nan\(\w*\)", re.I)
-_FORMULA_START = re.compile(r"(^|[;,])(?=[\s\"]*[=+\-@\uff1d\uff0b\uff0d\uff20])")
-_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])$")
+TITLE_ROWS = 200  # The headings must be within this many rows of the top.
+
+_STARTS_LIKE_A_NUMBER = re.compile(r"\W?\W?\d(?!/)|nan|inf", re.IGNORECASE)  # The unit 1/s does not.
+_COMMENT = re.compile(r"#(\s|$)")
 
 
 class NoTable(ValueError):
@@ -25,135 +25,246 @@ class NoTable(ValueError):
 
 
 class Table(NamedTuple):
-    """The cells under the wanted headings, with each row's number in the file."""
+    """The rows under a row of headings. Every row of the source that is not empty is accounted for.
+
+    Attributes:
+        delimiter: What separated the cells, or an empty string if they were never text.
+        headings: The text of every heading.
+        columns: The column of each name that was found.
+        rows: The rows of data, each with a cell for every heading.
+        units: The unit that the table states for a name.
+        comments: The rows below the headings that start with `#` and a space.
+        passed_over: By row number, what each of the remaining rows was taken for, such as "a title".
+    """
 
     delimiter: str
+    headings: list[str]
     columns: dict[str, int]
-    rows: list[tuple[int, list[str]]]
+    rows: list[Row]
     units: dict[str, str]
+    comments: list[Row]
+    passed_over: dict[int, str]
+
+    def cell(self, row: Row, name: str) -> str:
+        """Return the cell under a name, which is empty if the table has no such column."""
+        return row.cells[self.columns[name]] if name in self.columns else ""
 
 
 def heading_key(heading: str) -> str:
-    return text.fold(heading).replace("'", "\0").lstrip("\0#% ").replace(";\0", ";").replace(",\0", ",").strip('\0"')
+    """Return what two spellings of a heading have in common.
+
+    This ignores a comment sign before the heading, and the apostrophes that keep a spreadsheet from seeing a formula.
+    """
+    key = text.fold(heading).lstrip("'#% ")
+    return key.replace(";'", ";").replace(",'", ",").strip("'\"")
 
 
-def _split(content: str, delimiter: str) -> Iterator[list[str]]:
-    if delimiter == " ":
-        content = "\n".join(line.strip().replace("\t", " ") for line in content.split("\n"))
-    return csv.reader(io.StringIO(content), delimiter=delimiter, skipinitialspace=True)
+def _count_of(wanted: Sequence[str], row: Row) -> int:
+    return len(labels.places_of(wanted, row.cells, heading_key))
 
 
-def _places(cells: list[str], names: Sequence[str]) -> dict[str, list[int]]:
-    """The columns that bear each name. A heading may end with a unit in brackets."""
-    exact: dict[str, list[int]] = {}
-    bare: dict[str, list[int]] = {}
-    for i, cell in enumerate(cells):
-        exact.setdefault(heading_key(cell), []).append(i)
-        bare.setdefault(heading_key(_UNIT.sub("", cell.strip()[:500])), []).append(i)
-    found = {name: exact.get(heading_key(name)) or bare.get(heading_key(name)) for name in names}
-    return {name: places for name, places in found.items() if places}
+def _heading_row(head: Sequence[Row], wanted: Sequence[str]) -> Row:
+    """Return the first row with the most wanted names, or the last of several such rows that follow each other.
+
+    A comment that lists the columns, perhaps in another order, is thus not taken for the headings below it.
+    """
+    counts = [_count_of(wanted, row) for row in head]
+    if not any(counts):
+        return Row(1, [])
+    best = counts.index(max(counts))
+    while counts[best + 1 : best + 2] == [len(wanted)]:
+        best += 1
+    return head[best]
 
 
-def find_table(content: str, wanted: Sequence[str], optional: Sequence[str] = ()) -> Table:
-    """The table whose heading row holds every wanted name, under whichever delimiter gives one."""
-    head = "\n".join(content.split("\n", _TITLE_ROWS)[:_TITLE_ROWS])
-    candidates = []
-    for delimiter in _DELIMITERS:
-        with contextlib.suppress(csv.Error):
-            for number, cells in enumerate(_split(head, delimiter), 1):
-                cells = cells[1:] if delimiter == " " and cells[:1] in (["#"], ["%"]) else cells
-                candidates.append((len(_places(cells, wanted)), delimiter, number, cells))
-    count, delimiter, first, headings = max(candidates, key=lambda c: c[0], default=(0, ",", 1, []))
-    places = _places(headings, [*wanted, *optional])
-    legacy = "; the file is not UTF-8, so save it as CSV UTF-8" if text.UNDECODED.search(head) else ""
-    if not count:
-        raise NoTable(f"no row has the headings {', '.join(wanted):.300}{legacy}")
+def find_table(
+    content: str, wanted: Sequence[str], optional: Sequence[str] = (), options: Collection[str] = ()
+) -> Table:
+    """Find the table in delimited text, under whichever delimiter gives a row with the wanted headings.
+
+    Args:
+        content: The text.
+        wanted: The names that must each have a column.
+        optional: Further names whose columns are noted if they exist.
+        options: Words that are data, and so show that a row is not one of units.
+
+    Raises:
+        NoTable: If no row has all the wanted headings.
+        ValueError: If there is such a row, but the rows below it cannot be told apart with certainty.
+    """
+    head = "\n".join(content.split("\n", TITLE_ROWS)[:TITLE_ROWS])
+    candidates = {delimiter: _heading_row(_readable(head, delimiter), wanted) for delimiter in delimited.DELIMITERS}
+    delimiter = max(candidates, key=lambda each: _count_of(wanted, candidates[each]))
+    headings = candidates[delimiter]
+    try:
+        columns = _columns(headings, wanted, optional)
+    except NoTable as error:
+        if text.UNDECODED.search(head):
+            raise NoTable(f"{error}; the file is not UTF-8, so save it as CSV UTF-8") from None
+        raise
+    rows = delimited.split_rows(content, delimiter, data_columns=[columns[name] for name in wanted])
+    return _table(rows, headings, columns, delimiter, options)
+
+
+def _readable(head: str, delimiter: str) -> list[Row]:
+    """Return the rows as far as they can be split. With spaces between cells, a comment sign is no heading."""
+    rows = []
+    with contextlib.suppress(ValueError):
+        for number, cells in delimited.split_rows(head, delimiter):
+            has_sign = delimiter == " " and cells[0] in ("#", "%")
+            rows.append(Row(number, cells[1:] if has_sign else cells))
+    return rows
+
+
+def table_in(
+    rows: Sequence[Row], wanted: Sequence[str], optional: Sequence[str] = (), options: Collection[str] = ()
+) -> Table:
+    """Find the table among rows that are already split, as a sheet's are. The other arguments are `find_table`'s."""
+    headings = _heading_row(rows[:TITLE_ROWS], wanted)
+    return _table(rows, headings, _columns(headings, wanted, optional), "", options)
+
+
+def table_of(headings: list[str], rows: list[Row], wanted: Sequence[str], optional: Sequence[str] = ()) -> Table:
+    """Make a table of rows that are all data, as a data frame's are. The other arguments are `find_table`'s."""
+    places = labels.places_of([*wanted, *optional], headings, heading_key)
     for name in wanted:
         if name not in places:
-            shown = text.printable(", ".join(cell.strip() for cell in headings))
-            raise NoTable(f"row {first} has no column {name!r}; its headings are {shown:.300}{legacy}")
-    for name, columns in places.items():
-        if len(columns) > 1:
-            raise ValueError(f"row {first}: columns {columns[0] + 1} and {columns[1] + 1} are both headed {name!r}")
-    rows, number = [], first
-    try:
-        for number, cells in enumerate(itertools.islice(_split(content, delimiter), first, None), first + 1):
-            cells = [cell.strip() for cell in cells]
-            if not any(cells) or re.match(r"#(\s|$)", cells[0]) or cells == [cell.strip() for cell in headings]:
-                continue
-            if any(cells[len(headings) :]) or (delimiter == " " and len(cells) != len(headings)):
-                raise ValueError(
-                    f"row {number} has {len(cells)} cells under {len(headings)} headings; "
-                    "with decimal commas, separate the cells by semicolons"
-                )
-            rows.append((number, cells + [""] * (len(headings) - len(cells))))
-    except csv.Error as error:
-        raise ValueError(f"row {number + 1} cannot be read: {error}") from None
-    first_of = {name: columns[0] for name, columns in places.items()}
-    ends = {
-        name: _UNIT.search(headings[i].strip()[:500])
-        for name, i in first_of.items()
-        if heading_key(headings[i]) != heading_key(name)
-    }
-    units = {name: found[1] for name, found in ends.items() if found}
-    if rows and not any(re.match(r"\W?\W?\d(?!/)|nan|inf", rows[0][1][i], re.I) for i in first_of.values()):
-        cells = rows.pop(0)[1]  # a row of units
-        units |= {name: cells[i] for name, i in first_of.items() if cells[i].strip("-")}
-    return Table(delimiter, first_of, rows, {name: unit.strip("()[] ") for name, unit in units.items()})
+            raise NoTable(f"the data have no column {name!r}; {text.suggestion(name, filter(None, headings))}")
+    for name, positions in places.items():
+        if len(positions) > 1:
+            raise ValueError(f"the data have {len(positions)} columns that could stand for {name!r}; keep one")
+    columns = {name: positions[0] for name, positions in places.items()}
+    return Table("", headings, columns, rows, _heading_units(headings, columns), [], {})
+
+
+def _columns(headings: Row, wanted: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
+    places = labels.places_of([*wanted, *optional], headings.cells, heading_key)
+    missing = [name for name in wanted if name not in places]
+    if len(missing) == len(wanted):
+        raise NoTable(f"no row has the headings {', '.join(wanted):.300}")
+    if missing:
+        shown = text.printable(", ".join(headings.cells))
+        raise NoTable(f"row {headings.number} has no column {missing[0]!r}; its headings are {shown:.300}")
+    for name, positions in places.items():
+        if len(positions) > 1:
+            first, second = positions[:2]
+            raise ValueError(f"row {headings.number}: columns {first + 1} and {second + 1} are both headed {name!r}")
+    return {name: positions[0] for name, positions in places.items()}
+
+
+def _heading_units(headings: Sequence[str], columns: dict[str, int]) -> dict[str, str]:
+    units = {name: labels.unit_of(headings[column], name, heading_key) for name, column in columns.items()}
+    return {name: unit for name, unit in units.items() if unit}
+
+
+def _table(
+    rows: Iterable[Row], headings: Row, columns: dict[str, int], delimiter: str, options: Collection[str]
+) -> Table:
+    """Sort the rows into data, comments and the rest."""
+    table = Table(delimiter, headings.cells, columns, [], _heading_units(headings.cells, columns), [], {})
+    for row in rows:
+        if row.number < headings.number:
+            table.passed_over[row.number] = "above the headings"
+        elif row.number == headings.number:
+            continue
+        elif _COMMENT.match(row.cells[0]):
+            table.comments.append(row)
+        elif row.cells == headings.cells:
+            table.passed_over[row.number] = "the headings again"
+        else:
+            table.rows.append(fitted(table, row))
+
+    if table.rows and _holds_units(table, table.rows[0], options):
+        units = table.rows.pop(0)
+        table.passed_over[units.number] = "units"
+        for name in columns:
+            if table.cell(units, name).strip("-"):
+                table.units[name] = table.cell(units, name).strip("()[] ")
+    return table
+
+
+def fitted(table: Table, row: Row) -> Row:
+    """Return the row with a cell for each heading, and refuse it if its cells may have slipped to other columns."""
+    width = len(table.headings)
+    if not table.delimiter:  # In a sheet, a note beside the table moves no cell.
+        return Row(row.number, (row.cells + [""] * width)[:width])
+    if any(row.cells[width:]) or (table.delimiter == " " and len(row.cells) != width):
+        raise ValueError(
+            f"row {row.number} has {len(row.cells)} cells under {width} headings; "
+            "with decimal commas, separate the cells by semicolons"
+        )
+    return Row(row.number, row.cells + [""] * (width - len(row.cells)))
+
+
+def _holds_units(table: Table, row: Row, options: Collection[str]) -> bool:
+    """Whether no cell of the row under a name looks like data."""
+    cells = [table.cell(row, name) for name in table.columns]
+    option_keys = set(map(heading_key, options))
+    has_number = any(isinstance(cell, Uncalculated) or _STARTS_LIKE_A_NUMBER.match(cell) for cell in cells)
+    has_option = any(heading_key(cell) in option_keys for cell in cells)
+    return not (has_number or has_option or any(map(is_numeric, cells)))
 
 
 def where(table: Table, number: int, name: str) -> str:
+    """Name a cell for a message."""
     return f"row {number}, column {table.columns[name] + 1} ({name})"
 
 
 def decimal_mark(table: Table, names: Sequence[str]) -> str:
-    """The mark that the table's numbers show. It is not guessed where a number such as 1,234 depends on it."""
-    shown: dict[str, str] = {}
-    doubtful: dict[str, str] = {}
-    grouped = False
-    for number, cells in table.rows:
+    """Return the decimal mark that the numbers under `names` show.
+
+    Raises:
+        ValueError: If they show both marks, or if a number such as 1,234 would depend on a guess.
+    """
+    evidence: dict[str, str] = {}  # For each mark, this is the first cell that only that mark can explain.
+    ambiguous: dict[str, str] = {}
+    shows_grouping = False
+    for row in table.rows:
         for name in names:
-            cell = cells[table.columns[name]]
+            cell = table.cell(row, name)
+            marks = [mark for mark in ".," if mark in cell]
+            if isinstance(cell, Stored) or not marks:
+                continue
             if text.is_ambiguous(cell):
-                doubtful.setdefault("," if "," in cell else ".", f"{where(table, number, name)}: {cell!r}")
-            elif any(mark in cell and mark not in shown for mark in ".,") or ("." in cell and "," in cell):
-                marks = [mark for mark in ".," if text.to_number(cell, mark) is not None]
-                if len(marks) == 1:
-                    grouped |= "." in cell and "," in cell
-                    shown.setdefault(marks[0], f"{where(table, number, name)} has {cell!r}")
-    if len(shown) == 2:
-        raise ValueError(f"the decimal marks are mixed: {shown['.']} and {shown[',']}")
-    decimal = next(iter(shown), "," if table.delimiter == ";" else ".")
-    if not grouped and (other := doubtful.get("," if decimal == "." else ".")):
-        raise ValueError(f"{other} could have a decimal mark or group thousands; state the decimal mark (--decimal)")
+                ambiguous.setdefault(marks[0], f"{where(table, row.number, name)}: {cell!r}")
+            elif len(marks) == 2 or marks[0] not in evidence or cell.count(marks[0]) > 1:
+                possible = [mark for mark in ".," if text.to_number(cell, mark) is not None]
+                if len(possible) == 1:
+                    shows_grouping |= len(marks) == 2
+                    evidence.setdefault(possible[0], f"{where(table, row.number, name)} has {cell!r}")
+    if len(evidence) == 2:
+        raise ValueError(f"the decimal marks are mixed: {evidence['.']} and {evidence[',']}")
+
+    usual = "," if table.delimiter == ";" else "."
+    decimal = next(iter(evidence), usual)
+    other = "," if decimal == "." else "."
+    if other in ambiguous and not shows_grouping:
+        raise ValueError(
+            f"{ambiguous[other]} could have a decimal mark or group thousands; state the decimal mark (--decimal)"
+        )
     return decimal
 
 
-def cell_value(table: Table, row: tuple[int, list[str]], name: str, decimal: str, output: bool) -> float:
-    """The number in one cell. Only an output may be marked as failed, and is then NaN."""
-    cell = row[1][table.columns[name]]
-    value = text.to_number(cell.lstrip("'"), decimal)
-    if output and value is None and FAILED.fullmatch(cell):
+def cell_value(table: Table, row: Row, name: str, decimal: str, output: bool) -> float:
+    """Return the number in one cell. Only an `output` may be marked as failed, and is then NaN."""
+    cell = table.cell(row, name)
+    value = number_in(cell, decimal)
+    if value is not None and (output or math.isfinite(value)):
+        return value
+    if output and FAILED.fullmatch(cell):
         return math.nan
-    if value is None or not (output or math.isfinite(value)):
-        fault = (
-            f"{text.printable(cell)!r:.60} is not a {'' if value is None else 'finite '}number"
-            if cell
-            else "it is empty"
+
+    place = where(table, row.number, name)
+    if isinstance(cell, Uncalculated):
+        raise ValueError(
+            f"{place}: the file holds no calculated value for the formula {cell!r:.60}; "
+            "open it in a spreadsheet program, recalculate every cell, and save it"
         )
-        remedy = "; write NaN if the call failed, or delete the row" if output else ""
-        raise ValueError(f"{where(table, row[0], name)}: {fault}{remedy}")
-    return value
-
-
-def _inert(words: str) -> str:
-    """Text that no spreadsheet takes for a formula, whichever delimiter it splits the line at."""
-    return _FORMULA_START.sub(r"\1'", " ".join(text.printable(words).split()))
-
-
-def format_table(rows: Iterable[Iterable[Any]]) -> str:
-    """CSV in which numbers keep every digit and text stays text."""
-    buffer = io.StringIO()
-    cells = ([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    csv.writer(buffer, lineterminator="\n").writerows(cells)
-    return buffer.getvalue()
+    if not cell:
+        fault = "it is empty"
+    elif value is None:
+        fault = f"{text.printable(cell)!r:.60} is not a number"
+    else:
+        fault = f"{cell!r} is not a finite number"
+    remedy = "; write NaN if the call failed, or delete the row" if output else ""
+    raise ValueError(f"{place}: {fault}{remedy}")
