@@ -1,101 +1,174 @@
-"""Earlier evaluations, as users give them, checked against a problem."""
+"""Earlier evaluations, in the forms that `data=` takes, checked against a problem."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrobust._calls.points import check_columns, check_values
+from jaxrobust._calls.points import checked_point as checked_point
+from jaxrobust._calls.points import checked_points as checked_points
 from jaxrobust._calls.returns import unmasked
-from jaxrobust._statement import Box, Evaluations, Finite, NamedEvaluations, Task, checks, forms, parts_of
+from jaxrobust._calls.rows import SEVERAL_FIDELITIES
+from jaxrobust._calls.rows import Evaluation as Evaluation
+from jaxrobust._calls.rows import Layout as Layout
+from jaxrobust._calls.rows import ParsedTable as ParsedTable
+from jaxrobust._calls.rows import evaluation as evaluation
+from jaxrobust._calls.rows import parse_table as parse_table
+from jaxrobust._statement import Evaluations, NamedEvaluations, Statement, checks, forms, labels
+from jaxrobust._text import Row, Stored, tables
+
+Column = tuple[str, Iterable[object]]  # This is a heading, and the cells below it.
 
 
-def from_columns(problem: Task, frame: Any) -> Evaluations:
-    """From a data frame or a dict with a column for each variable and output. A choice is its option or its text."""
-    headings = {checks.fold(str(heading)): heading for heading in frame}
-    if "fidelity" in headings and "fidelity" not in map(checks.fold, (*problem.variable_names, *problem.output_names)):
-        raise ValueError("the data have levels of fidelity, but the problem has none; keep the true level's rows only")
+def checked_data(problem: Statement, data: Any) -> Evaluations:
+    """Check earlier evaluations, and put them in the problem's order.
 
-    def column(name: str, part: Any = None) -> list[float]:
-        heading = headings.get(checks.fold(name), headings.get(checks.fold(problem.label(name))))
-        if heading is None:
-            raise ValueError(f"the data have no column {name!r}; {checks.suggestion(name, map(str, frame))}")
-        try:
-            labelled = getattr(part, "labels", ())
-            return [float(forms.number_of(part, cell, name) if labelled else cell) for cell in frame[heading]]
-        except (TypeError, ValueError) as error:
-            raise ValueError(f"column {name!r} of the data: {error}") from None
+    Args:
+        problem: The problem.
+        data: A result's evaluations, a data frame, or a pair `(points, outputs)`. Each of the pair is an array,
+            a list of rows, a list of dicts, or a pandas object. Whatever carries names is matched by them.
 
-    points = np.array(list(map(column, problem.variable_names, problem.columns))).T
-    return Evaluations(points, np.array(list(map(column, problem.value_names))).T)
+    Returns:
+        The points, shape `(n, point_size)`, and the outputs, shape `(n, width)`. Rows that only pad a compiled run
+        are left out, and a failed call's outputs are all NaN. Traced arrays are checked for their shape alone.
+    """
+    data = _without_names(problem, data)
+    is_traced = any(isinstance(half, jax.core.Tracer) for half in data)
+    points, outputs = (_as_matrix(half, is_traced) for half in data)
+    check_columns(problem, points.shape)
+    if outputs.shape != (len(points), problem.width):
+        raise ValueError(f"the outputs must have shape {(len(points), problem.width)}, got {outputs.shape}")
+    if is_traced:
+        return Evaluations(points, outputs)
+
+    if not isinstance(data, Evaluations):  # Only the package's own are sure to hold options by their position.
+        points = forms.with_positions(problem.columns, problem.variable_names, points)
+    is_padding = np.isnan(points).all(1) & np.isnan(outputs).all(1)
+    kept = np.flatnonzero(~is_padding)
+    check_values(problem, points[kept], lambda row: f"row {kept[row] + 1} of the data")
+    succeeded = np.isfinite(outputs).all(1, keepdims=True)
+    return Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept])
 
 
-def _by_position(problem: Task, data: Any) -> Any:
-    """Data that carry names, in the order of this problem's variables, options and outputs."""
-    if hasattr(data, "columns"):
-        return from_columns(problem, data)
+def _as_matrix(values: Any, is_traced: bool) -> Any:
+    matrix = (jnp if is_traced else np).asarray(unmasked(values), dtype=float)
+    return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def _without_names(problem: Statement, data: Any) -> tuple[Any, Any]:
+    """Return the data as a pair of points and outputs, in which nothing carries names any more."""
     if isinstance(data, NamedEvaluations) and data.problem and problem._by_name:
-        for name in data.problem.variable_names:
-            checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
-        return from_columns(problem, data.by_name())
-    rows = [row for part in data for row in part] if _is_pair(data) and all(map(_is_list, data)) else []
-    if rows and all(isinstance(row, Mapping) for row in rows):
-        columns = {name: [row.get(name) for row in part] for part in data for first in part[:1] for name in first}
-        return from_columns(problem, columns)
-    return data
-
-
-def _is_list(value: Any) -> bool:
-    return isinstance(value, tuple | list)
-
-
-def _is_pair(value: Any) -> bool:
-    return _is_list(value) and len(value) == 2
-
-
-def checked_data(problem: Task, data: Any) -> Evaluations:
-    """`(points, outputs)` as two matrices, without padding rows and with each failed call all NaN."""
-    if not _is_pair(data := _by_position(problem, data)):
+        return _from_other_problem(problem, data)
+    if hasattr(data, "columns"):  # It may be any library's data frame.
+        return _from_columns(problem, _frame_columns(data))
+    if not (isinstance(data, tuple | list) and len(data) == 2):
         raise TypeError(
             "data must be a pair (points, outputs), such as an earlier result's evaluations, or a data frame"
         )
-    xp: Any = jnp if any(isinstance(part, jax.core.Tracer) for part in data) else np
-    points, outputs = (xp.asarray(unmasked(part), dtype=float) for part in data)
-    points, outputs = (part[:, None] if part.ndim == 1 else part for part in (points, outputs))
-    if points.ndim != 2 or points.shape[1] != problem.space.point_size:
-        raise ValueError(
-            f"the points need a column for each of {list(problem.variable_names)}, got shape {points.shape}"
-        )
-    if outputs.shape != (len(points), problem.width):
-        raise ValueError(f"the outputs must have shape {(len(points), problem.width)}, got {outputs.shape}")
-    if xp is jnp:
-        return Evaluations(points, outputs)
-    kept = ~(np.isnan(points).all(1) & np.isnan(outputs).all(1))
-    bad = kept[:, None] & ~(np.isfinite(points) & _respects_fixed(problem, points))
-    if bad.any():
-        row, column = np.argwhere(bad)[0]
-        raise ValueError(
-            f"row {row + 1} of the data has {problem.variable_names[column]} = {points[row, column]}; "
-            "variables must be finite, and one that is held fixed must have its fixed value"
-        )
-    for column, part in enumerate(problem.columns):
-        if isinstance(part, Finite) and (invalid := kept & ~part.holds(points[:, column])).any():
-            name, row = problem.variable_names[column], invalid.argmax()
-            raise ValueError(
-                f"row {row + 1} of the data has {name} = {points[row, column]:g}, which is none of its values"
-            )
-    return Evaluations(points[kept], np.where(np.isfinite(outputs).all(1, keepdims=True), outputs, np.nan)[kept])
+    if any(map(_has_names, data)):
+        return _from_halves(problem, *data)
+    return data  # type: ignore[return-value]
 
 
-def _respects_fixed(problem: Task, points: np.ndarray) -> np.ndarray:
-    right = np.ones(points.shape, bool)
-    design = problem.design if problem.perturbation is None else None
-    for offset, box in ((0, design), (problem.space.split, problem.environment)):
-        for part in parts_of(box):
-            for i in np.flatnonzero(np.equal(part.lower, part.upper)) if isinstance(part, Box) else ():
-                right[:, offset + i] = np.isclose(points[:, offset + i], part.lower[i], rtol=1e-6, atol=0)
-            offset += part.size
-    return right
+def _from_other_problem(problem: Statement, data: NamedEvaluations) -> Evaluations:
+    for name in data.problem.variable_names:
+        checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
+    units = dict(data.problem.units or ())
+    labels.check_units(units, dict(problem.units or ()))
+    return _from_columns(problem, list(data.by_name().items()))
+
+
+def _frame_columns(frame: Any) -> list[Column]:
+    if not labels.is_frame(frame):
+        return [(str(heading), frame[heading]) for heading in frame.columns]
+    columns: list[Column] = [(str(heading), _cells_of(column)) for heading, column in frame.items()]
+    row_labels = [label if isinstance(label, str) else "" for label in frame.index]  # One may say "mean".
+    return [*columns, ("", row_labels)]
+
+
+def _cells_of(series: Any) -> list[object]:
+    """Return the entries of a series, with NaN for each of pandas's kinds of missing value but None."""
+    entries = zip(series, series.isna(), strict=True)
+    return [math.nan if is_missing and entry is not None else entry for entry, is_missing in entries]
+
+
+def _is_list_of_records(half: object) -> bool:
+    if not isinstance(half, list | tuple) or not half:
+        return False
+    return all(isinstance(row, Mapping) or labels.is_series(row) for row in half)
+
+
+def _has_names(half: object) -> bool:
+    return labels.is_frame(half) or labels.is_series(half) or _is_list_of_records(half)
+
+
+def _from_halves(problem: Statement, points: Any, outputs: Any) -> tuple[Any, Any]:
+    """Read a pair of which at least one half carries names."""
+    labels.check_same_index({"the points": points, "the outputs": outputs})
+    points = _named_half(problem, points, problem.variable_names, "the table of points")
+    outputs = _named_half(problem, outputs, problem.value_names, "the table of outputs")
+    if not isinstance(points, dict) and not isinstance(outputs, dict):
+        return points, outputs
+
+    if not isinstance(points, dict):
+        matrix = forms.with_positions(problem.columns, problem.variable_names, _as_matrix(points, False))
+        check_columns(problem, matrix.shape)
+        check_values(problem, matrix, lambda row: f"row {row + 1} of the data")
+        points = {
+            name: [problem.shown(i, value) for value in matrix[:, i]] for i, name in enumerate(problem.variable_names)
+        }
+    if not isinstance(outputs, dict):
+        matrix = _as_matrix(outputs, False)
+        if matrix.shape[1:] != (problem.width,):
+            raise ValueError(f"the outputs need a column for each of {problem.value_names}, got shape {matrix.shape}")
+        outputs = dict(zip(problem.value_names, matrix.T, strict=True))
+    variables = {name: column for name, column in points.items() if name in problem.variable_names}
+    return _from_columns(problem, list((points | outputs | variables).items()))
+
+
+def _named_half(problem: Statement, half: Any, names: Sequence[str], what: str) -> Any:
+    """Return a dict of columns by heading, or else an array if the half has no names that tell its order."""
+    units = dict(problem.units or ())
+    if labels.is_series(half):
+        others = [name for name in (*problem.variable_names, *problem.value_names) if name not in names]
+        if half.name in others:
+            raise ValueError(f"{what} is the column {half.name!r}, but it should hold {', '.join(names)}")
+        return {names[0]: _cells_of(half)} if len(names) == 1 and half.name in names else half.to_numpy()
+    if labels.is_frame(half):
+        return labels.by_label(half, names, what, units=units)
+    if not _is_list_of_records(half):
+        return half
+    rows = [labels.by_label(row, names, f"a row of {what}", units=units) for row in half]
+    if not all(isinstance(row, Mapping) for row in rows):
+        return [list(row.values()) if isinstance(row, Mapping) else row for row in rows]
+    return {str(key): [row.get(key, "") for row in rows] for key in rows[0]}
+
+
+def _from_columns(problem: Statement, columns: Sequence[Column]) -> Evaluations:
+    """Read columns as a table is read. Its rows are numbered from one."""
+    headings = [heading for heading, _ in columns]
+    cells = [[cell.strip() if isinstance(cell, str) else Stored.of(cell) for cell in column] for _, column in columns]
+    lengths = sorted(set(map(len, cells)))
+    if len(lengths) > 1:
+        raise ValueError(
+            f"the data need as many outputs as points, got {lengths[0]} of one and {lengths[-1]} of the other"
+        )
+
+    layout = Layout(problem)
+    rows = [Row(number, list(row)) for number, row in enumerate(zip(*cells, strict=True), 1)]
+    table = tables.table_of(headings, rows, layout.wanted, [layout.error, layout.fidelity])
+    if layout.fidelity in table.columns:
+        raise ValueError(SEVERAL_FIDELITIES)
+    filled = [row for row in rows if any(table.cell(row, name) != "nan" for name in layout.wanted)]
+    try:
+        parsed = parse_table(table._replace(rows=filled), layout)
+    except ValueError as error:
+        raise ValueError(f"the data: {error}") from None
+    parsed.log("The data")
+    return parsed.arrays(problem)
