@@ -3,243 +3,199 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import math
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxrobust._calls import checked_data
+from jaxrobust._calls import earlier
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import workbooks
-from jaxrobust._statement import Box, Evaluations, Finite, Task, checks, in_float64, parts_of
-from jaxrobust._text import NoTable, Table, cell_value, decimal_mark, find_table, format_table, heading_key, text, where
+from jaxrobust._files.plausibility import check_ranges as _check_ranges
+from jaxrobust._files.plausibility import ranges as ranges
+from jaxrobust._results import Result
+from jaxrobust._statement import Evaluations, Statement, checks
+from jaxrobust._text import NoTable, Table, format_table, heading_key, tables, text
+
+Evaluation = earlier.Evaluation
+evaluation = earlier.evaluation
 
 MAX_CSV_BYTES = 64 * 2**20
 MAX_ROWS = 1_000_000
-FAR = 3, 8  # a value is far outside a range by that many of its widths, or by that factor
+
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_OLD_WORKBOOK_SIGNATURE = b"\xd0\xcf\x11\xe0"
+_LINE_WITH_A_DIGIT = re.compile(r"^[^\n\d]*\d", re.MULTILINE)
 # A file that is not Unicode is read in the first of these that spells the problem's names. Numbers are alike in all.
 _CODE_PAGES = ("cp1252", "cp1251", "cp1250", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
 
 
-class Evaluation(NamedTuple):
-    """`call` is None for a point that was never asked, and `outputs` is None if the evaluation failed."""
+def read_csv(
+    path: PathLike, problem: Statement, *, decimal: str | None = None, check_ranges: bool = True
+) -> Evaluations:
+    """Read earlier evaluations from a CSV or .xlsx file, for `data=`.
 
-    call: int | None
-    point: np.ndarray
-    outputs: np.ndarray | None
-    error: str | None
-    readings: dict[str, float] | None = None
+    The encoding, the delimiter and the decimal mark are detected. If any row is passed over, such as a comment or
+    a row of totals, a warning on the "jaxrobust" logger names it and says how many rows were read.
 
+    Args:
+        path: A file with a column for each variable and each output.
+        problem: The problem whose names head the columns.
+        decimal: The decimal mark, "." or ",", for a file that leaves it in doubt.
+        check_ranges: Whether a column that lies mostly far outside its variable's range is refused, and a single
+            such value is logged.
 
-def evaluation(
-    call: int | None, point: np.ndarray, outputs: np.ndarray | None, error: str | None, readings: Any = None
-) -> Evaluation:
-    """With outputs or with the cause of their absence, never both."""
-    if error is None and outputs is not None and np.isfinite(outputs).all():
-        return Evaluation(call, point, outputs, None, readings or None)
-    cause = error or ("no cause was given" if outputs is None else f"the outputs were {outputs.tolist()}")
-    return Evaluation(call, point, None, text.printable(cause))
+    Returns:
+        The points, with a column for each variable, and the outputs. A failed call's outputs are NaN.
 
-
-def _spare(name: str, problem: Task) -> str:
-    """A heading of ours that no variable or output has taken."""
-    taken = {heading_key(own) for own in (*problem.variable_names, *problem.output_names)}
-    while name in taken:
-        name += "_"
-    return name
-
-
-def _parse(
-    content: str, problem: Task, decimal: str | None, readings: Sequence[str], tolerated: float
-) -> list[Evaluation]:
-    variables, values = problem.variable_names, problem.value_names
-    call, error = _spare("call", problem), _spare("error", problem)
-    table = find_table(content, [*variables, *values], (call, error, *readings))
-    options = {name: part for name, part in zip(variables, problem.columns, strict=True) if getattr(part, "labels", ())}
-    decimal = decimal or decimal_mark(table, [name for name in (*variables, *values) if name not in options])
-    _check_units(table, problem)
-    fixed = _fixed_values(problem)
-    rows, numbers = [], []
-    for row in table.rows:
-        number, cause = (row[1][table.columns[name]] if name in table.columns else "" for name in (call, error))
-        blank = not any(row[1][table.columns[name]] for name in values)
-        point = np.array([_variable(table, row, name, decimal, options.get(name)) for name in variables])
-        for name, value, held in zip(variables, point, fixed, strict=True):
-            if held is not None and not math.isclose(value, held, rel_tol=1e-6):
-                raise ValueError(f"{where(table, row[0], name)}: it is {value}, but the problem fixes it at {held}")
-        if blank and number and not cause:
-            continue  # a call that is still to be run
-        outputs = None if blank and cause else np.array([cell_value(table, row, n, decimal, True) for n in values])
-        failed = outputs is None or not np.isfinite(outputs).all()
-        index = text.to_number(number, decimal)
-        index = int(index) if index is not None and index.is_integer() else None
-        read = {
-            n: cell_value(table, row, n, decimal, True)
-            for n in readings
-            if n in table.columns and row[1][table.columns[n]]
-        }
-        numbers.append(row[0])
-        rows.append(evaluation(index, point, outputs, cause.lstrip("'") or None if failed else None, read))
-    points = np.reshape([row.point for row in rows], (-1, len(variables)))
-    checked_data(problem, (points, np.zeros((len(rows), problem.width))))
-    if tolerated < 1 and rows:
-        _check_ranges(points, numbers, problem, table.units, tolerated)
-    return rows
-
-
-def _variable(table: Table, row: tuple[int, list[str]], name: str, decimal: str, options: Any) -> float:
-    if options is None:
-        return cell_value(table, row, name, decimal, False)
-    known = [heading_key(label) for label in options.labels]
-    if (given := heading_key(cell := row[1][table.columns[name]])) not in known:
-        raise ValueError(
-            f"{where(table, row[0], name)}: {cell!r:.60} is no option; {text.suggestion(cell, options.labels)}"
-        )
-    return known.index(given)
-
-
-def _check_units(table: Table, problem: Task) -> None:
-    def spelling(unit: str) -> str:
-        return re.sub(r"[\s^*\u00b7]", "", unicodedata.normalize("NFKC", unit))
-
-    for name, unit in problem.units or ():
-        if name in table.units and spelling(table.units[name]) != spelling(unit):
-            raise ValueError(f"{name} is in {table.units[name]} here, and in {unit} in the problem; convert the column")
-
-
-def ranges(problem: Task) -> np.ndarray:
-    """The lowest and the highest value of each variable that a method may ask for."""
-    space = problem.space
-    with in_float64():
-        ends = np.sort(jax.jit(space.from_unit)(np.repeat([[0.0], [1.0]], space.model_size, 1)), axis=0)
-    for i, part in enumerate(problem.columns):
-        ends[:, i] = part.ends if isinstance(part, Finite) else ends[:, i]
-    return ends
-
-
-def _check_ranges(
-    points: np.ndarray, rows: list[int], problem: Task, units: Mapping[str, str], tolerated: float
-) -> None:
-    for name, values, (low, high) in zip(problem.variable_names, points.T, ranges(problem).T, strict=True):
-        far = np.abs(values - np.clip(values, low, high)) > FAR[0] * (high - low)
-        far |= (low * high > 0) & (np.abs(values).max() < min(abs(low), abs(high)) / FAR[1])
-        if low < high and far.any():
-            ratio = abs((low + high) / 2 / (np.median(values) or np.nan))
-            factor = 10.0 ** round(math.log10(ratio)) if far.all() and 0 < ratio < np.inf else 1
-            cause = "a mistyped cell, or columns that are swapped"
-            if factor != 1:
-                cause = (
-                    f"another unit{f' ({units[name]})' if name in units else ''}, off by a factor of about {factor:g}"
-                )
-            place = f"row {rows[far.argmax()]}: {name} = {values[far][0]:g}"
-            message = f"{place} is far outside {low:g} to {high:g}; the likely cause is {cause}"
-            if far.mean() > tolerated:
-                raise ValueError(f"{message}. If the values are right, give --force (check_ranges=False)")
-            logging.getLogger("jaxrobust").warning("%s.", message)
-
-
-def _fixed_values(problem: Task) -> list[float | None]:
-    fixed: list[float | None] = []
-    for source, exact in ((problem.design, problem.perturbation is None), (problem.environment, True)):
-        for part in parts_of(source):
-            ends = zip(part.lower, part.upper, strict=True) if exact and isinstance(part, Box) else [(0, 1)] * part.size
-            fixed += [low if low == high else None for low, high in ends]
-    return fixed + [None][: problem.space.coarse]
+    Raises:
+        ValueError: If the file cannot be read with certainty, or states a unit that is not the problem's.
+    """
+    tolerated = 0.49 if check_ranges else 1
+    return _read(path, problem, decimal, tolerated, (), MAX_ROWS).arrays(problem)
 
 
 def read_rows(
     path: PathLike,
-    problem: Task,
+    problem: Statement,
     decimal: str | None = None,
     tolerated: float = 0.0,
     readings: Sequence[str] = (),
     most: int = MAX_ROWS,
 ) -> list[Evaluation]:
-    """Any columns of `readings` are kept too. A table of more than `most` rows is refused before it is parsed.
+    """Read a file as `read_csv` does, and keep each row's call number, error and readings.
 
-    So is one with a column of which more than the `tolerated` share lies far outside its range.
+    Args:
+        path: The file.
+        problem: The problem whose names head the columns.
+        decimal: The decimal mark, if it is not to be detected.
+        tolerated: The share of a column that may lie far outside its range.
+        readings: The names of further columns to keep.
+        most: A table with more rows is refused.
     """
-    if not isinstance(problem, Task):
+    return _read(path, problem, decimal, tolerated, readings, most).evaluations
+
+
+def _read(
+    path: PathLike, problem: Statement, decimal: str | None, tolerated: float, readings: Sequence[str], most: int
+) -> earlier.ParsedTable:
+    if not isinstance(problem, Statement):
         raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
     if decimal is not None:
         checks.choice("decimal", decimal, (".", ","))
     data = text.read_bytes(path, MAX_CSV_BYTES)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
+    if data.startswith(_OLD_WORKBOOK_SIGNATURE):
         raise ValueError(f"{path} is an old or encrypted workbook; save it as .xlsx or CSV")
 
-    def parsed(content: str, decimal: str | None) -> list[Evaluation]:
-        if (count := sum(1 for _ in re.finditer(r"^[^\n\d]*\d", content, re.MULTILINE))) > most:
-            raise ValueError(f"it has about {count} rows, and the limit here is {most}; keep those that matter most")
-        return _parse(content, problem, decimal, readings, tolerated)
-
+    layout = earlier.Layout(problem, readings)
+    source = str(path)
     try:
-        if data.startswith(b"PK\x03\x04"):
-            return workbooks.from_one_sheet(data, most, lambda content: parsed(content, decimal or "."))
-        content = text.decode(data)
-        for page in _CODE_PAGES if text.UNDECODED.search(content) else ():
-            with contextlib.suppress(UnicodeDecodeError, NoTable):
-                return parsed(text.decode(data.decode(page).encode()), decimal)
-        return parsed(content, decimal)
+        if data.startswith(_ZIP_SIGNATURE):
+            sheet, table = _table_in_workbook(data, layout, most)
+            source += f": {sheet}"
+        else:
+            table = _table_in_text(data, layout, most)
+        parsed = earlier.parse_table(table, layout, decimal)
+        if tolerated < 1 and parsed.evaluations:
+            _check_ranges(problem, parsed, tolerated)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        raise ValueError(f"{source}: {error}") from None
+    parsed.log(source)
+    return parsed
 
 
-def read_csv(path: PathLike, problem: Task, *, decimal: str | None = None, check_ranges: bool = True) -> Evaluations:
-    """The evaluations in a CSV or .xlsx file with a column for each variable and output of `problem`, for `data=`.
+def _too_many(count: str, most: int) -> ValueError:
+    return ValueError(f"it has {count} rows, and the limit here is {most}; keep those that matter most")
 
-    Encoding, delimiter and decimal mark are detected. `decimal` ("." or ",") settles a file that leaves it in doubt.
-    A unit that is not the problem's is refused, as is a column that lies far outside its range; a stray value is
-    logged. `check_ranges=False` accepts both.
+
+def _table_in_text(data: bytes, layout: earlier.Layout, most: int) -> Table:
+    content = text.decode(data)
+    count = sum(1 for _ in _LINE_WITH_A_DIGIT.finditer(content))
+    if count > most:
+        raise _too_many(f"about {count}", most)
+    if text.UNDECODED.search(content):
+        for page in _CODE_PAGES:
+            with contextlib.suppress(UnicodeDecodeError, NoTable):
+                decoded = text.normalized(data.decode(page))
+                return tables.find_table(decoded, layout.wanted, layout.optional, layout.options)
+    return tables.find_table(content, layout.wanted, layout.optional, layout.options)
+
+
+def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[str, Table]:
+    """Return the words that name the one sheet with the wanted headings, and its table."""
+    found = {}
+    lacks = []
+    for sheet in workbooks.read_sheets(data, most + tables.TITLE_ROWS):
+        try:
+            table = tables.table_in(sheet.rows, layout.wanted, layout.optional, layout.options)
+        except NoTable as error:
+            lacks.append(f"sheet {sheet.title!r}: {error}")
+            continue
+        except ValueError as error:
+            raise ValueError(f"sheet {sheet.title!r}: {error}") from None
+        if not sheet.is_whole or len(table.rows) > most:
+            raise _too_many(f"more than {most}", most)
+        found[sheet.title] = table
+    if not found:
+        raise ValueError("; ".join(lacks))
+    if len(found) > 1:
+        raise ValueError(f"the sheets {', '.join(found)} all hold such a table; keep one")
+    title, table = found.popitem()
+    return f"sheet {title!r}", table
+
+
+def tabulated(problem: Statement, rows: Sequence[Evaluation], calls: bool = True) -> list[list[object]]:
+    """Lay evaluations out as a table that `read_rows` takes back.
+
+    Args:
+        problem: The problem.
+        rows: The evaluations. One with neither outputs nor an error is still to be run, and its outputs stay blank.
+        calls: Whether the first column holds the number of each call.
+
+    Returns:
+        The headings, and then a row for each evaluation: its variables, outputs, error and further readings.
     """
-    rows = read_rows(path, problem, decimal, 0.49 if check_ranges else 1)
-    outputs = [np.full(problem.width, np.nan) if row.outputs is None else row.outputs for row in rows]
-    points = np.reshape([row.point for row in rows], (-1, problem.space.point_size))
-    return Evaluations(points, np.reshape(outputs, (-1, problem.width)))
+    layout = earlier.Layout(problem)
+    taken = set(map(heading_key, [*layout.wanted, *layout.optional]))
+    every_reading = dict.fromkeys(name for row in rows for name in row.readings or ())
+    readings = [name for name in every_reading if heading_key(name) not in taken]
+
+    table: list[list[object]] = [[layout.call, *map(problem.label, layout.wanted), layout.error, *readings]]
+    for row in rows:
+        variables = [problem.shown(i, value) for i, value in enumerate(row.point)]
+        no_outputs = ["NaN" if row.error else ""] * problem.width
+        outputs = no_outputs if row.outputs is None else row.outputs.tolist()
+        further = [(row.readings or {}).get(name, "") for name in readings]
+        table.append([row.call, *variables, *outputs, row.error or "", *further])
+    return table if calls else [cells[1:] for cells in table]
 
 
-def tabulated(problem: Task, rows: Sequence[Evaluation], calls: bool = True) -> list[list[Any]]:
-    """A row with neither outputs nor an error is a call to be run, and is left blank. Other readings come last."""
-    own = [*problem.variable_names, *problem.value_names]
-    taken = set(map(heading_key, [*own, "call", "error"]))
-    others = list(dict.fromkeys(name for row in rows for name in row.readings or () if heading_key(name) not in taken))
-    table: list[Any] = [[_spare("call", problem), *map(problem.label, own), _spare("error", problem), *others]]
-    for call, point, outputs, error, readings in rows:
-        values = ["NaN" if error else ""] * problem.width if outputs is None else outputs.tolist()
-        shown = [problem.shown(i, value) for i, value in enumerate(point)] if problem.features else point.tolist()
-        table.append([call, *shown, *values, error or "", *((readings or {}).get(name, "") for name in others)])
-    return [row[0 if calls else 1 :] for row in table]
-
-
-def save_table(path: PathLike, table: list[list[Any]]) -> None:
-    """As a workbook if the name says so. In a CSV file, spreadsheets need a byte-order mark to read other scripts."""
+def save_table(path: PathLike, table: Sequence[Sequence[object]]) -> None:
+    """Write rows of cells as a workbook if the name ends with .xlsx, and otherwise as CSV."""
     if Path(path).suffix.lower() == ".xlsx":
         write_file(path, workbooks.as_workbook(table))
-    else:
-        content = format_table(table)
-        write_file(path, content.encode("utf-8" if content.isascii() else "utf-8-sig"))
+        return
+    content = format_table(table)
+    encoding = "utf-8" if content.isascii() else "utf-8-sig"  # Spreadsheets need the mark to read other scripts.
+    write_file(path, content.encode(encoding))
 
 
-def write_csv(path: PathLike, result: Any) -> None:
-    """Write the evaluations of a result, one a row, with the cause of each failure; as a workbook if named .xlsx."""
-    if not hasattr(result, "errors") or np.ndim(result.calls):
+def write_csv(path: PathLike, result: Result) -> None:
+    """Write the evaluations of a result, one in each row, with the cause of each failure.
+
+    Args:
+        path: The file, which is a workbook if its name ends with .xlsx, and otherwise CSV.
+        result: The result of one run.
+    """
+    if not isinstance(result, Result) or np.ndim(result.calls):
         raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
     causes = dict(result.errors)
-    pairs = zip(*checked_data(result.problem, result.evaluations), strict=True)
-    readings = (getattr(result, "readings", None) or {}).items()
-    rows = [
-        evaluation(
-            None,
-            point,
-            outputs,
-            causes.get(i),
-            {name: float(column[i]) for name, column in readings if np.isfinite(column[i])},
-        )
-        for i, (point, outputs) in enumerate(pairs)
-    ]
+    points, outputs = earlier.checked_data(result.problem, Evaluations(*result.evaluations))
+    rows = []
+    for i, (point, values) in enumerate(zip(points, outputs, strict=True)):
+        readings = {name: float(column[i]) for name, column in (result.readings or {}).items()}
+        finite = {name: value for name, value in readings.items() if math.isfinite(value)}
+        rows.append(evaluation(None, point, values, causes.get(i), finite))
     save_table(path, tabulated(result.problem, rows, calls=False))
