@@ -57,7 +57,18 @@ from jaxrobust._statement.sampling import (
     systematic,
 )
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import array, foreign_parts, is_own, join, known, library, split, traced
+from jaxrobust._statement.skeleton import (
+    Node,
+    array,
+    foreign_parts,
+    is_own,
+    is_plain,
+    join,
+    known,
+    library,
+    split,
+    traced,
+)
 from jaxrobust._statement.space import Space
 from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Statement, Task
 from jaxrobust._statement.variables import (
