@@ -14,9 +14,11 @@ import pytest
 from scipy import stats
 
 import jaxrobust as rb
-from jaxrobust._programs import cache, programs
+from jaxrobust._programs import cache, memory, xla
 
 SETTINGS = {"centre": 1.0}
+
+needs_shortcuts = pytest.mark.skipif(not xla.is_tested_version(), reason="the shortcuts are off on this version of JAX")
 
 
 @contextlib.contextmanager
@@ -61,6 +63,7 @@ def probability(k):
     return found, shape.sf(1.5 * k * shape.mean())
 
 
+@needs_shortcuts
 @pytest.mark.parametrize("solve", [worst_case, mean, chance, probability])
 def test_a_second_problem_of_a_known_shape_is_not_traced(solve):
     found, truth = solve(1)
@@ -141,18 +144,18 @@ def test_simulators_that_call_back_to_python_are_told_apart():
 
 
 def test_programs_in_memory_are_bounded(monkeypatch):
-    monkeypatch.setattr(programs, "MAX_PROGRAMS", 4)
+    monkeypatch.setattr(memory, "MAX_ENTRIES", 4)
     for shift in range(4):
         assert rb.verify(rb.Problem(lambda x, shift=shift: x[0] + shift, rb.Box(0, 1)), [0]).nominal == shift
-    assert len(programs._memory) == 4
+    assert len(memory._slots) == 4
 
 
 def test_programs_give_way_when_memory_mappings_run_short(monkeypatch):
-    monkeypatch.setattr(programs, "_memory", collections.OrderedDict.fromkeys(range(60)))
-    monkeypatch.setattr(programs.xla, "short_of_mappings", lambda: True)
+    monkeypatch.setattr(memory, "_slots", collections.OrderedDict.fromkeys(range(60)))
+    monkeypatch.setattr(xla, "short_of_mappings", lambda: True)
     monkeypatch.setattr(jax, "clear_caches", lambda: None)  # which the other tests would pay for
     assert rb.verify(rb.Problem(lambda x: x[0] + 7, rb.Box(0, 1)), [0]).nominal == 7
-    assert 0 not in programs._memory and len(programs._memory) < 45
+    assert 0 not in memory._slots and len(memory._slots) < 45
 
 
 @pytest.fixture
@@ -163,13 +166,14 @@ def folder(tmp_path, monkeypatch):
 
 def traced_afresh():
     """Whether a run is traced once memory holds no programs."""
-    programs._memory.clear()
+    memory._slots.clear()
     with compilations() as events:
         result = rb.minimize(rb.Problem(lambda x: (x[0] - 1) ** 2, rb.Box(0, 5)), 80, method=rb.methods.OnePlusOne())
     assert result.x[0] == pytest.approx(1, abs=0.05)
     return ("jaxpr_trace_duration", "flat_step") in events
 
 
+@needs_shortcuts
 def test_the_disk_is_used_only_if_it_is_whole_and_private(folder):
     assert [traced_afresh(), traced_afresh()] == [True, False]
     files = sorted(folder.iterdir())
@@ -183,6 +187,24 @@ def test_the_disk_is_used_only_if_it_is_whole_and_private(folder):
     folder.chmod(0o777)
     written = [path.stat().st_mtime_ns for path in files]
     assert traced_afresh() and written == [path.stat().st_mtime_ns for path in files]
+
+
+def test_an_unseen_version_of_jax_takes_no_shortcut_and_compiles_nothing_twice(monkeypatch):
+    monkeypatch.setattr(xla, "TESTED_VERSIONS", ())
+    assert xla.options() == {}
+    problem = rb.Problem(lambda x: x[0] + 11, rb.Box(0, 1))
+    rb.verify(problem, [0])
+    with compilations() as events:
+        assert rb.verify(problem, [0]).nominal == 11
+    assert ("jaxpr_trace_duration", "flat_step") in events
+    assert "backend_compile_duration" not in dict(events)
+
+
+def test_lapack_is_connected_for_the_cpu_whatever_the_default_device(monkeypatch):
+    asked = []
+    monkeypatch.setattr(jax.stages.Traced, "lower", lambda self, **keywords: asked.append(keywords))
+    xla._connect_lapack.__wrapped__()
+    assert asked == [{"lowering_platforms": ("cpu",)}]
 
 
 def test_the_disk_is_bounded_and_can_be_switched_off(folder, monkeypatch):

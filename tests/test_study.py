@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from test_programs import compilations
 
 import jaxrobust as rb
 from jaxrobust._calls.simulator import frozen_simulator
@@ -114,11 +115,14 @@ def test_vmap_makes_the_same_runs_in_uneven_chunks(chunk):
 
 
 @pytest.mark.parametrize(("tag", "options"), [(1, {}), (2, {"mode": "vmap", "chunk": 4})])
-def test_a_study_is_traced_once(tag, options, monkeypatch):
+def test_a_users_method_is_traced_once_in_a_study_and_compiled_once_in_all(tag, options, monkeypatch):
     monkeypatch.setattr(engines, "usable_cores", lambda: 4)
-    for seed in (0, 1):
-        study(11, method=RandomSearch(tag), seed=seed, **options)
+    study(11, method=RandomSearch(tag), seed=0, **options)
     assert TRACES.count(tag) == 1
+    with compilations() as events:
+        study(11, method=RandomSearch(tag), seed=1, **options)
+    assert TRACES.count(tag) == 2
+    assert "backend_compile_duration" not in dict(events)
 
 
 def test_failed_calls_take_the_same_course_in_both_modes():
@@ -136,10 +140,25 @@ def test_a_loop_is_fused_only_if_it_can_be_and_computes_the_same(simulator, fusi
 
 
 def test_chunks_shrink_to_fit_the_working_memory(monkeypatch):
-    plan = Programs(make_plan(PROBLEM, RandomSearch(), 1000)[0], frozen_simulator(PROBLEM))
-    assert engines.vectorized(plan, None, 500, None, False).width == 500
-    monkeypatch.setattr(engines, "CPU_WORKING_BYTES", 2**20)
-    assert 1 <= engines.vectorized(plan, None, 500, None, False).width * 1000 * 8 * 8 <= 2**20
+    programs = Programs(make_plan(PROBLEM, RandomSearch(), 1000)[0], frozen_simulator(PROBLEM))
+    assert engines.vectorized(programs, None, 500, None, False).width == 500
+    monkeypatch.setattr(engines, "CPU_WORKING_BYTES", 2**22)
+    width = engines.vectorized(programs, None, 500, None, False).width
+    result_bytes = 1000 * 8 * 8  # Each call has a point, an output, and a design, value and interval in the trace.
+    assert 2**22 / 4 < width * result_bytes <= 2**22
+
+
+def test_a_chunk_is_narrowed_when_the_code_for_failed_calls_needs_more_memory(monkeypatch):
+    widths = []
+
+    def working_bytes(batches, runs):
+        widths.append(runs)
+        return runs * engines.CPU_WORKING_BYTES // (3 if batches.may_fail else 8)
+
+    monkeypatch.setattr(engines._Batches, "working_bytes", working_bytes)
+    problem = rb.Problem(lambda x: jnp.sqrt(x[0]), BOX)
+    assert_same(study(problem=problem, mode="vmap"), study(problem=problem))
+    assert widths == [7, 7, 3]
 
 
 @pytest.mark.default_precision

@@ -2,7 +2,9 @@
 
 from jaxrobust._programs import xla
 from jaxrobust._programs.cache import code_stamp
-from jaxrobust._programs.plan import Plan, is_open
-from jaxrobust._programs.programs import Programs, checked_precision, joined
-from jaxrobust._programs.user_code import Frozen, program_text, uses_jax
+from jaxrobust._programs.memory import checked_precision
+from jaxrobust._programs.plan import Plan, is_open, restored
+from jaxrobust._programs.programs import Programs
+from jaxrobust._programs.shape import Shape
+from jaxrobust._programs.user_code import Frozen, stored_digest
 from jaxrobust._programs.xla import one_blas_thread

@@ -1,200 +1,245 @@
 """One compiled program for each shape of problem, kept in memory and on disk.
 
-A program is stored under a digest of its text. The shape is a shortcut to that digest which spares the tracing, and on
-disk it is taken only for the package's own code.
+A program is stored under the digest of what it computes. Finding that digest takes a trace, which two shortcuts spare:
+
+| the shape holds | a known program is found by |
+|---|---|
+| only the package's objects and frozen functions | the shape, in memory and on disk |
+| a user's kernel, measure or criterion | the shape and the traces of the calls made to them, in memory |
+| anything else, such as a user's rule or method | its whole trace, in every run |
 """
 
 from __future__ import annotations
 
-import collections
 import contextlib
-import gc
 import re
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple
 
 import jax
-from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered, Traced
+from jax.tree_util import PyTreeDef
 
-from jaxrobust._programs import cache, xla
-from jaxrobust._programs.plan import Plan, is_open
-from jaxrobust._programs.user_code import Frozen, fingerprint
-from jaxrobust._statement import Parameters, Problem, Task, checks, digest, foreign_parts, join, split, unrounded
+from jaxrobust._programs import cache, memory, xla
+from jaxrobust._programs.parts import Call, Part, fresh_traces
+from jaxrobust._programs.plan import restored, split_for_compiling
+from jaxrobust._programs.shape import Shape
+from jaxrobust._programs.user_code import Frozen, abstract, is_real, lowered_digest, stored_digest
+from jaxrobust._statement import digest, split, traced, unrounded
 
-MAX_PROGRAMS = 96  # entries in memory, two for each program; a large one takes about a thousand memory mappings
-IN_USE = 16  # the entries that one run needs
+# The digest of each call that a program made to the user's parts. None stands for what cannot be told.
+Calls = dict[tuple[Part, Call | None], str | None]
 
-_memory: collections.OrderedDict[Any, Any] = collections.OrderedDict()
-_watched: dict[Any, list[Any]] = {}  # the fingerprint of each of the user's parts
-_guard, _tracing = threading.RLock(), threading.RLock()
-
-
-def _recall(key: Any, build: Callable[[], Any]) -> Any:
-    """The value kept under `key`. One thread builds it, and the others wait."""
-    with _guard:
-        lock, held = _memory.setdefault(key, (threading.Lock(), []))
-        _memory.move_to_end(key)
-        while len(_memory) > MAX_PROGRAMS:
-            _memory.popitem(last=False)
-    with lock:
-        if not held:
-            _make_room()
-            held.append(build())
-    return held[0]
+_noting_calls = threading.RLock()
 
 
-def _make_room() -> None:
-    if xla.short_of_mappings():
-        with _guard:
-            for _ in range((len(_memory) - IN_USE) // 2):
-                _memory.popitem(last=False)
-        jax.clear_caches()
-        gc.collect()
+class Program(NamedTuple):
+    """A compiled function of the leaves of its arguments, and the pytree that its results go into."""
+
+    compiled: Compiled
+    outputs: PyTreeDef
 
 
-def _forget() -> None:
-    with _guard:
-        _memory.clear()
-    _watched.clear()
-    jax.clear_caches()
-    gc.collect()
+class _Entry(NamedTuple):
+    """What was built for a shape, and the calls on which it depends."""
 
-
-@contextlib.contextmanager
-def checked_precision(dtype: Any) -> Iterator[str]:
-    """The name of a study's type, in a context that keeps a float32 study apart from all other programs.
-
-    While any traced program holds a NumPy constant, JAX reuses its conversion whatever the precision asked for, and
-    then fails to compile. Only dropping those programs makes it forget.
-    """
-    name = getattr(dtype, "__name__", str(dtype))
-    checks.choice("dtype", name, ("float64", "float32"))
-
-    if name == "float32":
-        _forget()
-    try:
-        yield name
-    finally:
-        if name == "float32":
-            _forget()
-
-
-def _forget_if_changed(parts: Sequence[Any]) -> None:
-    with _tracing:
-        if len(_watched) > 4 * MAX_PROGRAMS or any(p in _watched and _watched[p] != fingerprint(p) for p in parts):
-            _forget()
-
-
-@contextlib.contextmanager
-def _watching(parts: Sequence[Any]) -> Iterator[None]:
-    """What tracing itself changes in the user's parts, as a counter, is no change of theirs."""
-    with _tracing:
-        _forget_if_changed(parts)
-        try:
-            yield
-        finally:
-            _watched.update({part: fingerprint(part) for part in parts})
-
-
-def _frozen(problem: Task, simulator: Frozen | None) -> Task:
-    design = jax.ShapeDtypeStruct((problem.space.split,), jax.dtypes.canonicalize_dtype(float))
-    given = problem.parameters if simulator else None
-    problem = problem.replace(parameters=given and Parameters(given.values))
-    if not isinstance(problem, Problem):
-        return problem.replace(simulator=simulator)
-    return problem.replace(
-        simulator=simulator,
-        cheap_objective=problem.cheap_objective and Frozen.of(problem.cheap_objective, design),
-        cheap_constraints=tuple(Frozen.of(rule, design) for rule in problem.cheap_constraints),
-    )
-
-
-def joined(skeleton: Any, numbers: Any) -> Plan:
-    plan = Plan(*join(skeleton, numbers))
-    _ = plan.problem.space.built  # worked out here, not within the first loop that needs it
-    return plan
+    value: Any
+    calls: Calls
 
 
 class Programs:
     """The functions `function(plan, *arrays, **static)` of one plan, compiled for its shape.
 
-    The cheap functions are traced at once. A method of the user's own gets concrete numbers, as does float32.
+    Args:
+        plan: any tree of dataclasses and tuples. Its numbers become arguments of the programs.
+        simulator: the traced simulator, for programs that call it.
+
+    Attributes:
+        shape: what is static in the plan. Plans of equal shape share their programs.
+        numbers: the rest of the plan.
     """
 
-    def __init__(self, plan: Plan, simulator: Frozen | None = None) -> None:
-        problem = _frozen(plan.problem, simulator)
-        self.skeleton, self.numbers = split((problem, *plan[1:]), lift=False)
-        if jax.config.values["jax_enable_x64"] and is_open(plan.method):
-            self.skeleton, self.numbers = split((problem._unnamed(), *plan[1:]), lift=True)
-        self.foreign = list(foreign_parts(self.skeleton))
-        _forget_if_changed(self.foreign)
-        functions = problem.simulator, problem.cheap_objective, *problem.cheap_constraints
-        self.shared = all(function is None or function.digest for function in functions)  # type: ignore[attr-defined]
-        self._environment, self._own = cache.environment(), dict[Any, Any]()
+    def __init__(self, plan: Any, simulator: Frozen | None = None) -> None:
+        skeleton, self.numbers = split_for_compiling(plan, simulator)
+        self.shape = Shape(skeleton)
+        self._environment = cache.environment()
+        self._slots: dict[Hashable, memory.Slot[Any]] = {}
+        self._digests: Calls = {}
+
+    def __call__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        """Run the compiled `function(plan, *arguments, **static)`."""
+        if jax.config.values["jax_disable_jit"]:
+            return self._bound(function, static)(self.numbers, *arguments)
+        program = self.compile(function, *arguments, **static)
+        return program.outputs.unflatten(program.compiled(*jax.tree.leaves((self.numbers, *arguments))))
+
+    def compile(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Program:
+        """The program for arguments of these shapes, from memory, from disk or from the compiler."""
+        leaves, inputs = jax.tree.flatten((self.numbers, *arguments))
+        types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+        def build(code: Shape) -> _Entry:
+            return self._found_or_compiled(code, self._bound(function, static), inputs, types)
+
+        return self._kept(function, static, ("compiled", inputs, types), build)
+
+    def jit(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+        """The same call in a form that JAX can transform."""
+        arguments = (self.numbers, *arguments)
+        step = self._bound(function, static)
+        if jax.config.values["jax_disable_jit"]:
+            return step(*arguments)
+        if self._is_own(function, static):
+            return self._jitted(function, static)(*arguments)
+
+        leaves, inputs = jax.tree.flatten(arguments)
+        shapes = tuple(map(abstract, leaves))
+        may_differentiate = any(traced(leaf) and is_real(leaf) for leaf in leaves)
+
+        def build(code: Shape) -> _Entry:
+            with self._noting(code) as calls:
+                frozen = Frozen.of(step, *inputs.unflatten(shapes), derivatives=may_differentiate)
+            if frozen.digest is not None:
+                memory.recall(frozen, lambda: frozen)  # This keeps it, and its compiled code, for the next run.
+            return _Entry(frozen, calls)
+
+        return self._kept(function, static, ("frozen", inputs, shapes, may_differentiate), build).jitted(*arguments)
+
+    def trace(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Traced:
+        """The trace of the call, which has the shapes of its results."""
+        if self._is_own(function, static):
+            return self._jitted(function, static).trace(self.numbers, *arguments)
+        with fresh_traces():
+            return jax.jit(self._bound(function, static)).trace(self.numbers, *arguments)
+
+    def stored_digest(self, function: Callable[..., Any], *arguments: Any) -> str:
+        """What the whole call computes, with all the user's code in it, in the form that saved studies keep."""
+        with fresh_traces():
+            return stored_digest(self._bound(function, {}), self.numbers, *arguments)
+
+    @property
+    def stamp(self) -> str | None:
+        """A digest of the plan's shape with its frozen functions; None if it holds other code of the user's."""
+        return digest(repr(self.shape)) if self.shape.is_own else None
 
     def _bound(self, function: Callable[..., Any], static: dict[str, Any]) -> Callable[..., Any]:
-        skeleton, foreign = self.skeleton, self.foreign
+        """The function of the plan's numbers and the other arrays."""
+        shape = self.shape
 
         @unrounded
-        def step(numbers: Any, *arguments: Any) -> Any:
-            with _watching(foreign):
-                return function(joined(skeleton, numbers), *arguments, **static)
+        def step(numbers: list[jax.Array], *arguments: Any) -> Any:
+            return function(restored(shape, numbers), *arguments, **static)
 
         return step
 
-    def _kept(self, name: tuple[Any, ...], build: Callable[[], Any]) -> Any:
-        if name not in self._own:
-            self._own[name] = _recall((self.skeleton if self.shared else self, self._environment, *name), build)
-        return self._own[name]
+    def _jitted(self, function: Callable[..., Any], static: dict[str, Any]) -> jax.stages.Wrapped:
+        return self._kept(function, static, "jitted", lambda _: _Entry(jax.jit(self._bound(function, static)), {}))
 
-    def _jitted(self, function: Callable[..., Any], static: dict[str, Any]) -> Any:
-        return self._kept((function, *static.items()), lambda: jax.jit(self._bound(function, static)))
+    def _is_own(self, function: Callable[..., Any], static: dict[str, Any]) -> bool:
+        return self.shape.is_own and self._code(function, static).is_own and xla.is_tested_version()
 
-    def jit(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        """A call that JAX can transform."""
-        return self._jitted(function, static)(self.numbers, *arguments)
+    def _code(self, function: Callable[..., Any], static: dict[str, Any]) -> Shape:
+        """The shape of a function with its static arguments, among which the plan's own shape may be."""
+        settings = tuple((name, "the plan's" if value is self.shape else value) for name, value in static.items())
+        skeleton, numbers = split(settings, lift=False)
+        if numbers:
+            raise TypeError(f"a static argument of {function} holds arrays")
+        return Shape((function, skeleton))
 
-    def trace(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        return self._jitted(function, static).trace(self.numbers, *arguments)
+    def _kept(
+        self, function: Callable[..., Any], static: dict[str, Any], form: Hashable, build: Callable[[Shape], _Entry]
+    ) -> Any:
+        """What `build` makes of the function in this form. It is looked up once in a run."""
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-            return self.jit(function, *arguments, **static)
-        leaves, tree = jax.tree.flatten((self.numbers, *arguments))
-        name = function, *static.items(), tree, *((leaf.shape, leaf.dtype) for leaf in leaves)
-        program, outputs = self._kept(name, lambda: self._program(name, self._bound(function, static), tree, leaves))
-        return outputs.unflatten(program(*leaves))
+        def look_up() -> Any:
+            code = self._code(function, static)
+            if self.shape.opaque or not code.is_own or not xla.is_tested_version():
+                return build(code).value
+            key = self.shape, code, form, self._environment
+            return memory.recall(key, lambda: build(code), self._still_holds).value
 
-    def _program(self, name: Any, step: Callable[..., Any], tree: Any, leaves: list[Any]) -> tuple[Any, Any]:
-        described = cache.code_stamp(), self._environment, name[0].__module__, self.skeleton, name
-        shortcut = self.shared and not self.foreign and digest(re.sub(r" at 0x\w+", "", repr(described)))
-        if (
-            shortcut
-            and (found := cache.read(shortcut, lambda kept: (cache.read(kept[0], xla.loaded), kept[1])))
-            and found[0]
-        ):
-            return found
+        name = function, tuple(static.items()), form
+        if name not in self._slots:
+            self._slots.setdefault(name, memory.Slot())
+        return self._slots[name].get(look_up)
+
+    @contextlib.contextmanager
+    def _noting(self, code: Shape) -> Iterator[Calls]:
+        """A context for tracing. When it ends, the dictionary holds the calls that were made to the user's parts."""
+        calls: Calls = {}
+        if self.shape.is_own and code.is_own:
+            yield calls
+            return
+        with _noting_calls:
+            with fresh_traces(), contextlib.ExitStack() as stack:
+                noted = {part: stack.enter_context(part.noting()) for part in self.shape.parts}
+                yield calls
+            for part, its_calls in noted.items():
+                for call in its_calls:
+                    calls[part, call] = None if call is None else part.digest_of(call)
+
+    def _still_holds(self, entry: _Entry) -> bool:
+        """Whether the user's parts answer every call as they did. Each call is made again once in a run."""
+        for (part, call), earlier in entry.calls.items():
+            if call is None or earlier is None:
+                return False
+            if (part, call) not in self._digests:
+                with _noting_calls:
+                    self._digests[part, call] = part.digest_of(call)
+            if self._digests[part, call] != earlier:
+                return False
+        return True
+
+    def _found_or_compiled(
+        self, code: Shape, step: Callable[..., Any], inputs: PyTreeDef, types: tuple[Any, ...]
+    ) -> _Entry:
+        shortcut = None
+        if self.shape.is_own and code.is_own and xla.is_tested_version():
+            arguments = re.sub(r" at 0x\w+", "", repr((inputs, types)))
+            shortcut = digest([cache.code_stamp(), self._environment, repr(self.shape), repr(code), arguments])
+            found = cache.read(shortcut, _loaded_by_shortcut)
+            if found is not None:
+                return _Entry(found, {})
+
         outputs = []
 
-        def flat_step(*leaves: Any) -> list[Any]:
-            results, structure = jax.tree.flatten(step(*tree.unflatten(leaves)))
+        def flat_step(*leaves: jax.Array) -> list[jax.Array]:
+            results, structure = jax.tree.flatten(step(*inputs.unflatten(leaves)))
             outputs.append(structure)
             return results
 
-        shapes = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves]
-        lowered = jax.jit(flat_step, keep_unused=True).lower(*shapes)
-        text = lowered.as_text()
-        if not self.shared or "callback" in text:
-            return xla.compile_afresh(lowered), outputs[0]
-        key = digest([self._environment, text, repr(shapes), repr(lowered.out_info)])
+        shapes = [jax.ShapeDtypeStruct(*kind) for kind in types]
+        with self._noting(code) as calls:
+            trace = jax.jit(flat_step, keep_unused=True).trace(*shapes)
+        lowered = trace.lower()
+        computes = lowered_digest(lowered)
+        if computes is None:
+            memory.make_room()
+            return _Entry(Program(xla.compile_afresh(lowered), outputs[0]), calls)
 
-        def compiled() -> Any:
-            program = xla.compile_afresh(lowered)
-            cache.write(key, lambda: serialize_executable.serialize(program))
-            return program
-
-        program = _recall(key, lambda: cache.read(key, xla.loaded) or compiled())
-        if shortcut:
+        key = digest([self._environment, computes, repr(shapes), repr(lowered.out_info)])
+        compiled = memory.recall(key, lambda: _loaded(key) or _compiled_and_saved(key, lowered))
+        if shortcut is not None:
             cache.write(shortcut, lambda: (key, outputs[0]))
-        return program, outputs[0]
+        return _Entry(Program(compiled, outputs[0]), calls)
+
+
+def _loaded(key: str) -> Compiled | None:
+    memory.make_room()
+    return cache.read(key, xla.loaded)
+
+
+def _loaded_by_shortcut(kept: tuple[str, PyTreeDef]) -> Program | None:
+    key, outputs = kept
+    compiled = _loaded(key)
+    return None if compiled is None else Program(compiled, outputs)
+
+
+def _compiled_and_saved(key: str, lowered: Lowered) -> Compiled:
+    compiled = xla.compile_afresh(lowered)
+    cache.write(key, lambda: xla.serialized(compiled))
+    if xla.hoisted_constants(lowered):
+        # The program may refer to arrays that the user goes on to change in place. A loaded one has its own copies.
+        return xla.loaded(xla.serialized(compiled))
+    return compiled

@@ -1,141 +1,190 @@
-"""Knowing when the user's code has changed, though it is the same object: it may read a global or an attribute."""
+"""The identity of user code: a function is known by its lowered program and the bytes of every constant in it."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
 import hashlib
-import inspect
-import sys
-import types
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import jaxpr_as_fun
+from jax.stages import Lowered
 
 from jaxrobust._programs import xla
 from jaxrobust._statement import digest, traced
 
-_LIBRARIES = sys.stdlib_module_names | {"jax", "jaxlib", "jaxopt", "jaxrobust", "numpy", "optax", "scipy"}
-_MOST_READS = 20_000
+
+def array_digest(value: Any) -> str:
+    """A digest of the type, shape and bytes of an array, or of a random key."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    numbers = np.asarray(value)
+    return hashlib.sha256(f"{numbers.dtype}{numbers.shape}".encode() + numbers.tobytes()).hexdigest()
+
+
+def _digest_with_constants(text: str, constants: Iterable[Any]) -> str:
+    """Saved studies hold these digests, and one of a text that has all its constants in it must stay as it is."""
+    digests = [array_digest(constant) for constant in constants]
+    return digest([text, *digests]) if digests else digest(text)
+
+
+def _lowered(function: Callable[..., Any], arguments: Sequence[Any]) -> Lowered:
+    """The function is wrapped anew, so that JAX cannot answer with an earlier trace of it."""
+    return jax.jit(lambda *arguments: function(*arguments), keep_unused=True).lower(*arguments)
+
+
+@functools.cache
+def _constants_are_seen() -> bool:
+    """Whether two programs that differ in one entry of a large table are told apart, on this version of JAX."""
+    if xla.is_tested_version():
+        return True
+    digests = set()
+    for entry in (0.0, 1.0):
+        table = np.arange(50_000, dtype=np.float32)
+        table[25_000] = entry
+        lowered = _lowered(functools.partial(jnp.add, table), [np.float32(0)])
+        digests.add(_digest_with_constants(lowered.as_text(), xla.hoisted_constants(lowered)))
+    return len(digests) == 2
+
+
+def lowered_digest(lowered: Lowered) -> str | None:
+    """What a lowered program computes.
+
+    Returns:
+        A digest of its text and constants, or None if these do not say it all, as when it calls back to Python.
+    """
+    text = lowered.as_text()
+    if "callback" in text or not _constants_are_seen():
+        return None
+    return _digest_with_constants(text, xla.hoisted_constants(lowered))
+
+
+def stored_digest(function: Callable[..., Any], *arguments: Any) -> str:
+    """What a function computes, in the form that saved studies keep.
+
+    It is lowered for the CPU if that shows all of it, so that a study can move between kinds of hardware. What a call
+    back to Python does is not seen.
+    """
+    if not _constants_are_seen():
+        raise RuntimeError(f"jax {jax.__version__} hides the constants of a program, so a study cannot be saved safely")
+    trace = jax.jit(lambda *arguments: function(*arguments)).trace(*arguments)
+    lowered = None
+    if "platform_index" not in xla.primitives(trace.jaxpr):
+        with contextlib.suppress(NotImplementedError, ValueError):  # Some operations exist only on an accelerator.
+            lowered = trace.lower(lowering_platforms=("cpu",))
+    if lowered is None:
+        lowered = trace.lower()
+    # The precision that matrix products ask for is no part of what is computed.
+    text = lowered.as_text().replace("[HIGHEST, HIGHEST]", "[DEFAULT, DEFAULT]")
+    return _digest_with_constants(text, xla.hoisted_constants(lowered))
+
+
+def is_real(value: Any) -> bool:
+    """Whether an array or its abstract value has a type in which derivatives are taken."""
+    return jax.dtypes.issubdtype(value.dtype, np.inexact)
 
 
 class Frozen:
-    """A JAX function as it traced at one moment. Two that trace alike are one object.
+    """A JAX function as it traced at one moment. `Frozen.of` gives one object for all that trace alike.
 
     Attributes:
-        digest: of its program; None if that calls back to Python or holds another program's tracers.
+        digest: what it computes; None if it calls back to Python or holds another program's tracers.
     """
 
     _known: ClassVar[weakref.WeakValueDictionary[str, Frozen]] = weakref.WeakValueDictionary()
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.jaxpr, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
-        self.tree, self.digest = jax.tree.structure(shapes), None
-        names = " ".join(equation.primitive.name for equation in xla.equations(self.jaxpr))
-        if not (traced(self.jaxpr.consts) or self.jaxpr.effects or "callback" in names):
-            texts = [
-                program_text(self, *arguments),
-                *(hashlib.sha256(_bytes(c)).hexdigest() for c in self.jaxpr.consts),
-            ]
-            if "custom_" in names:  # a rule for derivatives is no part of the program itself
-                with contextlib.suppress(Exception):
-                    texts.append(program_text(lambda *a: jax.jacrev(self, allow_int=True)(*a), *arguments))
-            self.digest = digest([*texts, str(self.tree), str(self.jaxpr.in_avals)])
+    def __init__(self, function: Callable[..., Any], arguments: Sequence[Any], derivatives: bool = True) -> None:
+        """Trace `function(*arguments)`. Without `derivatives`, the digest leaves out custom rules for them."""
+        trace, shapes = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*arguments)
+        self.tree = jax.tree.structure(shapes)
+        self._jaxpr = trace.jaxpr
+        self._inputs = [abstract(value) for value in trace.in_avals]
+        # The user may go on to change a NumPy array in place.
+        self._constants = [np.array(value) if isinstance(value, np.ndarray) else value for value in trace.consts]
+
+        self.digest: str | None = None
+        if not (traced(trace.consts) or trace.effects):
+            self._nested = self._nested_constants()
+            self.digest = self._digest(derivatives)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any) -> Frozen:
-        frozen = cls(function, arguments)
-        return cls._known.setdefault(frozen.digest, frozen) if frozen.digest else frozen
+    def of(cls, function: Callable[..., Any], *arguments: Any, derivatives: bool = True) -> Frozen:
+        """Trace a function now, and return the object that stands for that trace."""
+        frozen = cls(function, arguments, derivatives)
+        if frozen.digest is None:
+            return frozen
+        earlier = cls._known.get(frozen.digest)
+        if earlier is not None and earlier.tree == frozen.tree and earlier._is_intact():
+            return earlier
+        cls._known[frozen.digest] = frozen
+        return frozen
+
+    def _nested_constants(self) -> list[str]:
+        """A jitted function within this one keeps the user's NumPy arrays themselves, of which there is no copy."""
+        return [array_digest(value) for value in xla.nested_constants(self._jaxpr) if isinstance(value, np.ndarray)]
+
+    def _is_intact(self) -> bool:
+        return self._nested == self._nested_constants()
+
+    def _digest(self, derivatives: bool) -> str | None:
+        program = lowered_digest(_lowered(self._flat, self._inputs))
+        if program is None:
+            return None
+        parts = [program, str(self.tree), str(self._inputs)]
+
+        # A custom rule for derivatives is no part of the program itself.
+        if derivatives and any(name.startswith("custom_") for name in xla.primitives(self._jaxpr)):
+            for derivative in (self._reverse_derivative, self._forward_derivative):
+                try:
+                    lowered = _lowered(derivative, self._inputs)
+                except Exception:  # Then no caller can take this derivative either.
+                    continue
+                rule = lowered_digest(lowered)
+                return None if rule is None else digest([*parts, rule])
+        return digest(parts)
+
+    def _flat(self, *leaves: Any) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(self._jaxpr, self._constants, *leaves)
+
+    def _real_part(self, leaves: Sequence[jax.Array]) -> tuple[Callable[..., list[jax.Array]], list[jax.Array]]:
+        """The real outputs as a function of the real inputs, and those inputs."""
+
+        def function(*reals: jax.Array) -> list[jax.Array]:
+            remaining = iter(reals)
+            outputs = self._flat(*(next(remaining) if is_real(leaf) else leaf for leaf in leaves))
+            return [output for output in map(jnp.asarray, outputs) if is_real(output)]
+
+        return function, [leaf for leaf in leaves if is_real(leaf)]
+
+    def _reverse_derivative(self, *leaves: jax.Array) -> Any:
+        function, reals = self._real_part(leaves)
+        outputs, pull_back = jax.vjp(function, *reals)
+        return pull_back(outputs)
+
+    def _forward_derivative(self, *leaves: jax.Array) -> Any:
+        function, reals = self._real_part(leaves)
+        return jax.jvp(function, reals, reals)
 
     def __call__(self, *arguments: Any) -> Any:
-        pairs = zip(jax.tree.leaves(arguments), self.jaxpr.in_avals, strict=True)
-        leaves = [leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype) for leaf, wanted in pairs]
-        return jax.tree.unflatten(self.tree, jaxpr_as_fun(self.jaxpr)(*leaves))
+        leaves = []
+        for leaf, wanted in zip(jax.tree.leaves(arguments), self._inputs, strict=True):
+            leaves.append(leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype))
+        return jax.tree.unflatten(self.tree, self._flat(*leaves))
 
     @functools.cached_property
     def jitted(self) -> Callable[..., Any]:
+        """The function under `jax.jit`."""
         return jax.jit(lambda *arguments: self(*arguments))
 
     def __repr__(self) -> str:
         return f"Frozen({self.digest})"
 
 
-def _bytes(value: Any) -> bytes:
-    is_key = jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key)
-    return np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
-
-
-def program_text(function: Callable[..., Any], *arguments: Any) -> str:
-    """What a function computes, constants included, found without running it."""
-    return (
-        jax.jit(lambda *arguments: function(*arguments)).trace(*arguments).lower(lowering_platforms=("cpu",)).as_text()
-    )
-
-
-def _names(code: types.CodeType) -> list[str]:
-    return [*code.co_names, *(name for part in code.co_consts if inspect.iscode(part) for name in _names(part))]
-
-
-def _in_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in _LIBRARIES
-
-
-def _reads(value: Any) -> list[Any]:
-    """What using `value` may read next."""
-    if isinstance(value, dict | types.MappingProxyType):
-        return [part for name, part in value.items() if name not in ("__dict__", "__weakref__", "__slotnames__")]
-    if isinstance(value, list | tuple | set | frozenset):
-        return list(value)
-    if inspect.isfunction(value):
-        names = [] if _in_library(value.__globals__.get("__name__")) else _names(value.__code__)
-        found = [value.__globals__[name] for name in names if name in value.__globals__]
-        for module in found:  # which grows, and so reaches `package.module.name`
-            if inspect.ismodule(module) and not _in_library(module.__name__) and len(found) < _MOST_READS:
-                found += [vars(module)[name] for name in names if vars(module).get(name, module) is not module]
-        return [*found, *(value.__closure__ or ()), value.__defaults__, value.__kwdefaults__, value.__code__]
-    if isinstance(value, type):
-        return [] if _in_library(value.__module__) else [*_reads(vars(value)), *value.__bases__]
-    held = []
-    for name in ("cell_contents", "__func__", "__self__", "fget", "func", "args", "keywords", "__dict__"):
-        with contextlib.suppress(Exception):
-            held += [] if inspect.ismodule(value) else [object.__getattribute__(value, name)]
-    return [type(value), *held]
-
-
-def fingerprint(part: Any) -> list[Any]:
-    """The values that a method, kernel or measure can reach: quicker than tracing a whole step to see if it changed."""
-    found, seen, waiting = list[Any](), dict[int, Any](), [part]
-    while waiting and len(found) + len(seen) < _MOST_READS:
-        value = waiting.pop()
-        if isinstance(value, int | float | complex | str | bytes | np.generic | types.CodeType | None):
-            found.append(value if inspect.iscode(value) else repr(value))
-        elif isinstance(value, np.ndarray | jax.Array) and not traced(value):
-            found.append(
-                hashlib.sha256(np.asarray(value).tobytes() if isinstance(value, np.ndarray) else _bytes(value)).digest()
-            )
-        elif id(value) not in seen:
-            seen[id(value)] = value
-            found.append(id(value) if inspect.isroutine(value) and not inspect.ismethod(value) else type(value))
-            waiting += _reads(value)
-    return [*found, object()] if waiting else found  # too much to follow, so it equals nothing
-
-
-def uses_jax(function: Any) -> bool:
-    """Whether anything that the function can reach is JAX's."""
-    seen, waiting = dict[int, Any](), [function]
-    while waiting and len(seen) < _MOST_READS:
-        if id(value := waiting.pop()) not in seen:
-            seen[id(value)] = value
-            homes = (
-                value.co_names
-                if inspect.iscode(value)
-                else [getattr(value, "__name__" if inspect.ismodule(value) else "__module__", "")]
-            )
-            if any(str(home).partition(".")[0] in ("jax", "jaxlib") for home in [*homes, type(value).__module__]):
-                return True
-            waiting += _reads(value)
-    return False
+def abstract(value: Any) -> jax.ShapeDtypeStruct:
+    """The shape and type of an array, a tracer, a Python number or an abstract value, as JAX would trace it."""
+    kind = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)

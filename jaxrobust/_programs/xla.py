@@ -2,25 +2,32 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import math
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import JaxprEqn
+from jax.stages import Compiled, Lowered
+from jax.tree_util import PyTreeDef
 
 from jaxrobust._statement import default_device
+
+# The series of JAX on which the tests have run. On any other, nothing that rests on its internals is used.
+TESTED_VERSIONS = ((0, 10), (0, 12))
 
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
 # both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
 # Each option is used only if this XLA knows it.
-CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, int | bool | str] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
@@ -32,7 +39,8 @@ _unrecorded = threading.Lock()
 # arithmetic. It compiles only the tiniest loops whole, and marks those with an attribute. A caller can set the same
 # attribute, provided that the loop needs none of XLA's runtime: no LAPACK, sorting, callbacks or large products.
 _LARGEST_ARRAY = 2**20
-_LARGEST_SIDE = 16  # of a product of two matrices
+_LARGEST_SIDE = 16  # This bounds a product of two matrices,
+_LARGEST_MATRIX = 2**16  # and this a product of a matrix and a vector.
 
 # These pass buffers along or write into them, so their size does not matter.
 _CARRIERS = "while scan cond jit closed_call custom_jvp_call custom_vjp_call dynamic_update_slice scatter"
@@ -46,64 +54,114 @@ _ARITHMETIC = """
     shift_right_arithmetic shift_right_logical sign sin sinh slice split sqrt square squeeze stack stop_gradient sub
     tan tanh tile transpose unstack xor
 """
-_CARRYING, _COMPUTING = frozenset(_CARRIERS.split()), frozenset(_ARITHMETIC.split())
+_CARRYING = frozenset(_CARRIERS.split())
+_COMPUTING = frozenset(_ARITHMETIC.split())
+
+State = TypeVar("State")
+Serialized = tuple[bytes, PyTreeDef, PyTreeDef]
 
 
-def equations(part: Any) -> Iterator[Any]:
-    """Those of a jaxpr, and of every program nested in it."""
+def is_tested_version() -> bool:
+    """Whether the tests have seen this series of JAX."""
+    return tuple(jax.__version_info__[:2]) in TESTED_VERSIONS
+
+
+def _jaxprs(part: Any) -> Iterator[Any]:
+    """The programs in a jaxpr or in an equation's parameter, with all that are nested in them.
+
+    They are recognized by their attributes, because JAX's classes for them differ between its versions.
+    """
     if isinstance(part, tuple | list):
         for item in part:
-            yield from equations(item)
-    for equation in getattr(getattr(part, "jaxpr", part), "eqns", ()):
-        yield equation
-        yield from equations(list(equation.params.values()))
+            yield from _jaxprs(item)
+    elif hasattr(part, "eqns"):
+        yield part
+        for equation in part.eqns:
+            yield from _jaxprs(list(equation.params.values()))
 
 
-def largest_output(equation: Any) -> int:
-    return max((math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars), default=0)
+def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, and of every program nested in it."""
+    for program in _jaxprs(jaxpr):
+        yield from program.eqns
 
 
-def _self_contained(equation: Any) -> bool:
+def primitives(jaxpr: Any) -> set[str]:
+    """The names of the operations in a jaxpr, at any depth."""
+    return {equation.primitive.name for equation in equations(jaxpr)}
+
+
+def nested_constants(jaxpr: Any) -> Iterator[Any]:
+    """The constants of the programs that are nested in a jaxpr."""
+    for program in _jaxprs(jaxpr):
+        if program is not jaxpr:
+            yield from getattr(program, "consts", ())
+
+
+def hoisted_constants(lowered: Lowered) -> list[Any]:
+    """The arrays that JAX leaves out of a program's text and passes to it as hidden arguments, in their order."""
+    return list(getattr(getattr(lowered, "_lowering", None), "const_args", ()))
+
+
+def _is_small_product(equation: Any) -> bool:
+    left, right = (variable.aval.shape for variable in equation.invars)
+    _, (batch_axes, _) = equation.params["dimension_numbers"]
+    if batch_axes or max(len(left), len(right)) > 2:
+        return False
+    if max(left + right, default=0) <= _LARGEST_SIDE:
+        return True
+    has_vector = min(len(left), len(right)) == 1
+    return has_vector and max(math.prod(left), math.prod(right)) <= _LARGEST_MATRIX
+
+
+def _is_self_contained(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
     if name == "dot_general":
-        shapes, batch = [variable.aval.shape for variable in equation.invars], equation.params["dimension_numbers"][1]
-        ranks, sides = sorted(map(len, shapes)), shapes[0] + shapes[1]
-        small = max(sides, default=0) <= _LARGEST_SIDE or (ranks[0] == 1 and max(map(math.prod, shapes)) <= 2**16)
-        return small and ranks[1] <= 2 and not batch[0]
-    return name in _CARRYING or (name in _COMPUTING and largest_output(equation) <= _LARGEST_ARRAY)
+        return _is_small_product(equation)
+    if name in _COMPUTING:
+        return all(math.prod(getattr(output.aval, "shape", ())) <= _LARGEST_ARRAY for output in equation.outvars)
+    return name in _CARRYING
 
 
 def fusible(jaxpr: Any) -> bool:
-    return all(map(_self_contained, equations(jaxpr)))
+    """Whether a program needs none of XLA's runtime, so that it can be one kernel."""
+    return all(map(_is_self_contained, equations(jaxpr)))
 
 
-def fused(function: Callable[[Any], Any], argument: Any) -> Any:
-    """`function(argument)`, compiled as one kernel if it can be. The result has an integer field `calls`."""
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+def fused(function: Callable[[State], State], state: State) -> State:
+    """`function(state)`, compiled as one kernel if it can be. The state is a named tuple with an integer `calls`."""
+    if not is_tested_version():
+        return function(state)
+    trace, shapes = jax.make_jaxpr(function, return_shape=True)(state)
 
     @jax.jit
     def kernel(constants: list[Array], leaves: list[Array]) -> Any:
-        ended = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(traced.jaxpr, constants, *leaves))
+        ended = jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(trace.jaxpr, constants, *leaves))
         # XLA aborts the process if it finds that an operand of the kernel is not needed. So all go into a zero.
-        numbers = [
-            a for a in (*constants, *leaves) if a.size and not jax.dtypes.issubdtype(a.dtype, jax.dtypes.extended)
-        ]
-        zero = sum((a.ravel()[0] != 0).astype(np.int32) for a in numbers) < 0
+        operands = [operand for operand in (*constants, *leaves) if _holds_numbers(operand)]
+        zero = sum((operand.ravel()[0] != 0).astype(np.int32) for operand in operands) < 0
         return ended._replace(calls=ended.calls + zero)
 
-    ended = kernel(traced.consts, jax.tree.leaves(argument))
-    if not fusible(traced):
+    ended = kernel(trace.consts, jax.tree.leaves(state))
+    if not fusible(trace):
         return ended
     return ended._replace(calls=set_xla_metadata(ended.calls, xla_cpu_small_call="true", inlineable="false"))
 
 
+def _holds_numbers(operand: Array) -> bool:
+    return operand.size > 0 and not jax.dtypes.issubdtype(operand.dtype, jax.dtypes.extended)
+
+
 def options() -> dict[str, Any]:
-    return _cpu_options() if default_device().platform == "cpu" else {}
+    """The compiler's options for the default device."""
+    if default_device().platform == "cpu" and is_tested_version():
+        return _cpu_options()
+    return {}
 
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    def known(name: str, value: Any) -> bool:
+    def is_known(name: str, value: int | bool | str) -> bool:
         try:
             jax.jit(lambda: ()).lower().compile({name: value})
         except (jax.errors.JaxRuntimeError, ValueError):
@@ -111,24 +169,24 @@ def _cpu_options() -> dict[str, Any]:
         return True
 
     wanted = dict(CPU_OPTIONS)
-    if jax.config.values.get("jax_disable_most_optimizations"):  # then too little work is left to share out
+    if jax.config.values.get("jax_disable_most_optimizations"):  # Then too little work is left to share out.
         del wanted["xla_backend_optimization_level"]
         wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    return {name: value for name, value in wanted.items() if known(name, value)}
+    return {name: value for name, value in wanted.items() if is_known(name, value)}
 
 
 def short_of_mappings() -> bool:
     """Each compiled kernel takes memory mappings, and XLA aborts the process when Linux has none left to give."""
     try:
-        return (
-            Path("/proc/self/maps").read_bytes().count(b"\n") > int(Path("/proc/sys/vm/max_map_count").read_text()) // 2
-        )
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
     except OSError:
         return False
+    return used > allowed // 2
 
 
-def compile_afresh(lowered: Any) -> Any:
-    """Kept out of JAX's persistent cache, since a program that comes back from there cannot be saved again."""
+def compile_afresh(lowered: Lowered) -> Compiled:
+    """Compile without JAX's persistent cache, since a program that comes back from there cannot be saved again."""
     setting = "jax_persistent_cache_min_compile_time_secs"
     if not jax.config.values["jax_compilation_cache_dir"]:
         return lowered.compile(options() or None)
@@ -141,17 +199,31 @@ def compile_afresh(lowered: Any) -> Any:
             jax.config.update(setting, former)
 
 
+def working_bytes(compiled: Compiled) -> int | None:
+    """The device memory that one call takes, by the compiler's own account; None if it gives none."""
+    analysis: Any = compiled.memory_analysis()
+    if analysis is None:
+        return None
+    buffers = analysis.argument_size_in_bytes + analysis.output_size_in_bytes - analysis.alias_size_in_bytes
+    return buffers + analysis.temp_size_in_bytes
+
+
 @functools.cache
 def _connect_lapack() -> None:
-    """JAX does so when it first lowers a call to LAPACK, and a loaded program would crash without."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    """JAX connects LAPACK when it first lowers a call to it for the CPU. A loaded program would crash without."""
+    jax.jit(jax.lax.linalg.cholesky).trace(np.eye(2, dtype=np.float32)).lower(lowering_platforms=("cpu",))
 
 
-def loaded(serialized: tuple[bytes, Any, Any]) -> Any:
+def serialized(compiled: Compiled) -> Serialized:
+    """A compiled program as bytes, with the pytrees of its arguments and results."""
+    return serialize_executable.serialize(compiled)
+
+
+def loaded(program: Serialized) -> Compiled:
+    """A serialized program, ready to run on the default device."""
     _connect_lapack()
-    return serialize_executable.deserialize_and_load(
-        *serialized, backend=default_device().client, execution_devices=[default_device()]
-    )
+    device = default_device()
+    return serialize_executable.deserialize_and_load(*program, backend=device.client, execution_devices=[device])
 
 
 @functools.cache
@@ -162,6 +234,6 @@ def _thread_pools() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> contextlib.AbstractContextManager[object]:
     """A context in which LAPACK stays on its caller's thread. At Kriging's sizes more threads only get in the way."""
     return _thread_pools().limit(limits=1)

@@ -15,9 +15,10 @@ import numpy as np
 from jaxrobust._files import as_saved
 from jaxrobust._programs import checked_precision
 from jaxrobust._results import Result, presented
-from jaxrobust._runners.repeats import Study, proceed
+from jaxrobust._runners.repeats import Study
 from jaxrobust._runners.study_folder import Folder
 from jaxrobust._runners.study_identity import identity
+from jaxrobust._runners.study_threads import proceed
 from jaxrobust._statement import Method, Task, digest
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxrobust._calls import evaluate
-from jaxrobust._programs import program_text
+from jaxrobust._programs import stored_digest
 from jaxrobust._runners.engines import as_key
 from jaxrobust._runners.repeats import Study
 from jaxrobust._statement import digest, encode
@@ -43,23 +43,18 @@ def _described(value: Any) -> Any:
     return _brief(encode(value, name=_name))
 
 
-def _program(function: Any, *arguments: Any) -> str:
-    """The precision that products ask for is no part of what is computed."""
-    return digest(program_text(function, *arguments).replace("[HIGHEST, HIGHEST]", "[DEFAULT, DEFAULT]"))
-
-
 def identity(job: Study) -> dict[str, Any]:
     """Everything that decides the result of a run. How many runs there are, and how they are split, does not."""
     problem = job.plan.problem
     statement, space = _described(problem), problem.space
     with job.precision():
         point, x = np.zeros(space.point_size), np.zeros(space.design_size)
-        statement["simulator"] = _program(
+        statement["simulator"] = stored_digest(
             lambda point, key_data: evaluate(problem, point, as_key(key_data)), point, np.zeros(2, np.uint32)
         )
         for name, attribute in (("cheap_objective", "cost"), ("cheap_constraints", "rules")):
             if getattr(problem, name, None):
-                statement[name] = _program(getattr(problem, attribute), x)
+                statement[name] = stored_digest(getattr(problem, attribute), x)
     return {
         "budget": job.plan.budget,
         "seed": job.seed,
