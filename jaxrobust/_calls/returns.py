@@ -1,123 +1,272 @@
-"""What a simulator returns, checked and put in the problem's order."""
+"""What a simulator returns, checked and put in the problem's order.
+
+A simulator returns its outputs as a number, a sequence, an array, a dict or a pandas series. If the problem says so, it
+returns a pair of those outputs and their *companions*, which are their Jacobian or their variances.
+"""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol, runtime_checkable
 
+import jax
 import numpy as np
 
-from jaxrobust._statement import Statement, checks, library
+from jaxrobust._statement import Statement, checks, labels, library
+
+Numbers = np.ndarray | jax.Array
+
+_DEFAULT_OUTPUT_NAMES = ("objective", "g1")
+_OUTPUTS = "what the simulator returned"
 
 
 class OutputError(ValueError):
     """The simulator returned something other than one number for each output."""
 
 
-def unmasked(values: Any) -> Any:
-    """A masked value is no value."""
-    return np.ma.filled(values.astype(float), np.nan) if isinstance(values, np.ma.MaskedArray) else values
+@runtime_checkable
+class _ArrayLike(Protocol):
+    """An array or a scalar of NumPy's, JAX's or a similar library's."""
+
+    size: int
+    dtype: np.dtype[Any]
 
 
-def _numbers(returned: Any, size: int, wanted: str, xp: Any) -> Any:
-    if isinstance(returned, list | tuple) and returned:
-        values = xp.concatenate([_numbers(part, -1, wanted, xp) for part in returned])
-        shape = values.shape
-    else:
-        dtype = returned.dtype if hasattr(returned, "dtype") else np.asarray(returned).dtype
-        if dtype.kind not in "fiu":
-            raise OutputError(f"the simulator must return {wanted}, but it returned {returned!r:.200}")
-        values = xp.asarray(unmasked(returned), dtype=float)
-        shape, values = values.shape, values.ravel()
-    if size >= 0 and values.size != size:
-        if xp is np and values.size and not np.isfinite(values).any():  # a bare NaN stands for a failed call
-            return np.full(size, np.nan)
-        raise OutputError(f"the simulator must return {wanted}, but its output has shape {shape}")
+def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np) -> Any:
+    """Turn what the simulator returned into one vector.
+
+    Args:
+        problem: the problem, which says what is expected.
+        returned: what the simulator returned.
+        xp: `numpy`, or `jax.numpy` if that may be traced.
+
+    Returns:
+        An array of `xp`'s, of shape `(width,)`: the outputs, and then any Jacobian row by row, or their variances.
+
+    Raises:
+        OutputError: if it does not fit the problem.
+    """
+    if not _has_companions(problem):
+        return _outputs(problem, returned, xp)
+    if not (isinstance(returned, tuple | list) and len(returned) == 2):
+        companion = "jacobian" if problem.gradient else "variances"
+        return _vector(returned, problem.width, f"a pair (outputs, {companion})", xp)
+
+    given_outputs, given_companions = returned
+    outputs = _outputs(problem, given_outputs, xp)
+    if problem.gradient:
+        wanted = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
+        rows = _companions(problem, given_outputs, given_companions, "the Jacobian")
+        jacobian = _vector(rows, problem.width - problem.outputs, wanted, xp)
+        return xp.concatenate([outputs, jacobian])
+    wanted = f"a variance for each of [{', '.join(problem.output_names)}]"
+    entries = _companions(problem, given_outputs, given_companions, "the variances")
+    variances = _vector(entries, problem.outputs, wanted, xp)
+    return xp.concatenate([outputs, xp.where(variances < 0, np.nan, variances)])
+
+
+def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
+    """The single numbers that the simulator returned under names which the problem does not use."""
+    named = _with_names(problem, _without_companions(problem, returned))
+    if not isinstance(named, Mapping):
+        return {}
+    used = {checks.fold(name) for name in problem.output_names}
+    readings = {}
+    for name, value in named.items():
+        if isinstance(name, str) and checks.fold(name) not in used and _is_one_number(value):
+            readings[name] = library(value).asarray(unmasked(value), float).reshape(())
+    return readings
+
+
+def check_named(problem: Statement, returned: Any) -> None:
+    """Refuse several outputs without names, if the problem refers to them by name and gives them no order."""
+    if not problem.named_goals or problem.outputs == 1 or problem.returned:
+        return
+    outputs = _with_names(problem, _without_companions(problem, returned))
+    if isinstance(outputs, Mapping):
+        return
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs))
+    if count > 1:  # A lone NaN stands for a failed call.
+        raise OutputError(f"the simulator must return a dict of {', '.join(problem.output_names)}")
+
+
+def in_order(names: Sequence[str], returned: Mapping[str, Any], single: bool = True) -> list[Any]:
+    """The values of a dict in the order of `names`. Letter case matters only where it tells two names apart.
+
+    Args:
+        names: the names to look up.
+        returned: the values by name.
+        single: whether each value must be one number.
+    """
+    values = [returned[_key_for(name, names, returned)] for name in names]
+    for name, value in zip(names, values, strict=True):
+        if single and np.size(value) != 1:
+            raise OutputError(f"the simulator's {name!r} must be one number, but it has shape {np.shape(value)}")
     return values
 
 
-def _by_name(problem: Statement, returned: Any) -> Any:
-    """The outputs that are read, in order, if they came under names."""
-    if problem.returned and not isinstance(returned, Mapping):
-        xp = library(returned)
-        values = _numbers(returned, len(problem.returned), f"[{', '.join(problem.returned)}]", xp)
-        returned = dict(zip(problem.returned, values, strict=True))
+def unmasked(values: Any) -> Any:
+    """The values with NaN for each that is masked, if they are a masked array."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    return values
+
+
+def _key_for(name: str, names: Sequence[str], returned: Mapping[str, Any]) -> str:
+    if name in returned:
+        return name
+    # A key that spells another of the names exactly belongs to that one.
+    keys = [key for key in returned if key not in names and checks.fold(str(key)) == checks.fold(name)]
+    if len(keys) > 1:
+        raise OutputError(f"the simulator returned {keys[0]!r} and {keys[1]!r}, and either could be {name!r}")
+    if not keys:
+        hint = checks.suggestion(name, map(str, returned)).replace("the choices are", "it returned")
+        raise OutputError(f"the simulator returned no {name!r}; {hint}")
+    return keys[0]
+
+
+def _has_companions(problem: Statement) -> bool:
+    return problem.width > problem.outputs
+
+
+def _without_companions(problem: Statement, returned: Any) -> Any:
+    if _has_companions(problem) and isinstance(returned, tuple | list):
+        return returned[0]
     return returned
 
 
-def _ordered(problem: Statement, returned: Any) -> Any:
-    returned = _by_name(problem, returned)
-    if not isinstance(returned, Mapping):
-        return returned
-    if problem.outputs == len(returned) == 1 and problem.output_names[0] in ("objective", "g1"):
-        return list(returned.values())
-    if (
-        problem.kind == "reliability"
-        and problem.output_names[0] == "g1"
-        and "g1" not in map(checks.fold, map(str, returned))
-    ):
-        raise OutputError(f"g returned a dict of {', '.join(map(str, returned))}; give the thresholds as a dict too")
-    return in_order(problem.output_names, returned)
+def _is_one_number(value: Any) -> bool:
+    if isinstance(value, jax.Array | _ArrayLike):
+        return value.size == 1 and value.dtype.kind in "fiub"
+    return isinstance(value, numbers.Real)
+
+
+def _is_lone_output(problem: Statement, returned: Mapping[str, Any]) -> bool:
+    """Whether one value came for the only output, which the user never named, so that any key will do."""
+    return problem.outputs == len(returned) == 1 and problem.output_names[0] in _DEFAULT_OUTPUT_NAMES
+
+
+def _real_array(returned: Any, wanted: str, xp: ModuleType) -> Numbers:
+    """The numbers as an array of floats. Lists and tuples, however nested, are joined into a vector."""
+    if isinstance(returned, list | tuple) and returned:
+        return xp.concatenate([_real_array(part, wanted, xp).ravel() for part in returned])
+    dtype = returned.dtype if isinstance(returned, jax.Array) else np.asarray(returned).dtype
+    if dtype.kind not in "fiu":
+        raise OutputError(f"the simulator must return {wanted}, but it returned {returned!r:.200}")
+    return xp.asarray(unmasked(returned), dtype=float)
+
+
+def _vector(returned: Any, size: int, wanted: str, xp: ModuleType) -> Numbers:
+    """The numbers as a vector of that size. An `OutputError` otherwise says what is `wanted`."""
+    values = _real_array(returned, wanted, xp)
+    if values.size == size:
+        return values.ravel()
+    is_failed_call = xp is np and values.size > 0 and not np.isfinite(values).any()
+    if is_failed_call:
+        return np.full(size, np.nan)
+    raise OutputError(f"the simulator must return {wanted}, but its output has shape {values.shape}")
+
+
+def _by_label(value: Any, names: Sequence[str], what: str, keep_others: bool = False) -> Any:
+    """A pandas series as a dict, or as an array if its labels say nothing. Any other value is left as it is."""
+    if labels.is_series(value) and len(value) > 0 and value.isna().all():
+        return np.nan  # This is a failed call, whatever its labels.
+    try:
+        return labels.by_label(value, names, what, keep_others=keep_others)
+    except ValueError as error:
+        raise OutputError(str(error)) from None
+
+
+def _with_names(problem: Statement, outputs: Any) -> Any:
+    """The outputs as a dict if labels, or the problem's list of what is returned, give them names."""
+    outputs = _by_label(outputs, problem.returned or problem.output_names, _OUTPUTS, keep_others=True)
+    if not problem.returned or isinstance(outputs, Mapping):
+        return outputs
+    values = _vector(outputs, len(problem.returned), f"[{', '.join(problem.returned)}]", library(outputs))
+    return dict(zip(problem.returned, values, strict=True))
+
+
+def _outputs(problem: Statement, returned: Any, xp: ModuleType) -> Numbers:
+    """The outputs that the problem uses, in its order, of shape `(outputs,)`."""
+    outputs = _with_names(problem, returned)
+    if isinstance(outputs, Mapping):
+        outputs = _ordered_outputs(problem, outputs)
+    names = ", ".join(problem.output_names)
+    wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
+    return _vector(outputs, problem.outputs, wanted, xp)
+
+
+def _ordered_outputs(problem: Statement, outputs: Mapping[str, Any]) -> list[Any]:
+    if _is_lone_output(problem, outputs):
+        return list(outputs.values())
+    keys = [str(key) for key in outputs]
+    has_unnamed_thresholds = problem.kind == "reliability" and problem.output_names[0] == "g1"
+    if has_unnamed_thresholds and "g1" not in map(checks.fold, keys):
+        raise OutputError(f"g returned a dict of {', '.join(keys)}; give the thresholds as a dict too")
+    return in_order(problem.output_names, outputs)
 
 
 def _companions(problem: Statement, outputs: Any, given: Any, what: str) -> Any:
     """The rows of a Jacobian, or the variances, in the problem's order. They come in the form of their `outputs`."""
-    if problem.returned and not isinstance(given, Mapping) and not isinstance(outputs, Mapping):
-        each = problem.width // problem.outputs - 1
-        rows = _numbers(
-            given, each * len(problem.returned), f"{what} for [{', '.join(problem.returned)}]", library(given)
-        )
-        given = dict(zip(problem.returned, rows.reshape(-1, each), strict=True))
+    given = _companions_by_label(problem, given, what)
     if not isinstance(given, Mapping):
-        if isinstance(outputs, Mapping) and len(outputs) > 1:  # JAX may have sorted its keys
+        if labels.is_series(outputs) and outputs.notna().any() and _is_reordered(problem, outputs):
+            raise OutputError(f"the simulator returns its outputs by label, so {what} must have those labels too")
+        if isinstance(outputs, Mapping) and len(outputs) > 1:  # JAX may have sorted its keys, so they give no order.
             raise OutputError(f"the simulator returns its outputs by name, so {what} must be a dict by those names too")
+        if isinstance(outputs, Mapping) or not problem.returned:
+            return _row_in_order(problem, given, what)
+        given = _rows_by_name(problem, problem.returned, given, what)
+
+    if _is_lone_output(problem, given):
+        rows = list(given.values())
+    else:
+        rows = in_order(problem.output_names, given, single=False)
+    return [_row_in_order(problem, row, what) for row in rows]
+
+
+def _is_reordered(problem: Statement, series: Any) -> bool:
+    """Whether going by a series' labels gives its entries in another order than going by position."""
+    import pandas
+
+    places = pandas.Series(range(len(series)), series.index)
+    named = _by_label(places, problem.returned or problem.output_names, _OUTPUTS)
+    return isinstance(named, Mapping) and list(named.values()) != list(range(len(named)))
+
+
+def _companions_by_label(problem: Statement, given: Any, what: str) -> Any:
+    """Variances in a pandas series, or a Jacobian in a data frame, by output if their labels say which is which."""
+    names = problem.returned or problem.output_names
+    if labels.is_series(given) and not problem.gradient:
+        return _by_label(given, names, what)
+    if not (labels.is_frame(given) and problem.gradient):
         return given
-    lone = len(given) == 1 and problem.output_names in (("objective",), ("g1",))
-    rows = list(given.values()) if lone else in_order(problem.output_names, given, single=False)
-    return [in_order(problem.variable_names, row) if isinstance(row, Mapping) else row for row in rows]
+    import pandas
+
+    rows = [_row_in_order(problem, row, what) for _, row in given.iterrows()]
+    positions = _by_label(pandas.Series(range(len(rows)), given.index), names, what)
+    if isinstance(positions, Mapping):
+        return {name: rows[position] for name, position in positions.items()}
+    return rows
 
 
-def in_order(names: Sequence[str], returned: Mapping[str, Any], single: bool = True) -> list[Any]:
-    values = {checks.fold(str(name)): value for name, value in returned.items()} | dict(returned)
-    for name in names:
-        if name not in values and checks.fold(name) not in values:
-            hint = checks.suggestion(name, map(str, returned))
-            raise OutputError(f"the simulator returned no {name!r}; {hint.replace('the choices are', 'it returned')}")
-    found = [values[name if name in values else checks.fold(name)] for name in names]
-    for name, value in zip(names, found, strict=True):
-        if single and np.size(value) != 1:
-            raise OutputError(f"the simulator's {name!r} must be one number, but it has shape {np.shape(value)}")
-    return found
+def _rows_by_name(problem: Statement, names: Sequence[str], given: Any, what: str) -> dict[str, Numbers]:
+    """Companions that came in the order of `names`, as a row for each name."""
+    row_size = problem.width // problem.outputs - 1
+    given = _row_in_order(problem, given, what)
+    entries = _vector(given, row_size * len(names), f"{what} for [{', '.join(names)}]", library(given))
+    return dict(zip(names, entries.reshape(-1, row_size), strict=True))
 
 
-def readings_of(problem: Statement, returned: Any) -> dict[str, Any]:
-    """The single numbers that came under names which nothing reads."""
-    paired = problem.width > problem.outputs and isinstance(returned, tuple | list)
-    named, read = _by_name(problem, returned[0] if paired else returned), set(map(checks.fold, problem.output_names))
-    return {
-        name: library(value).asarray(unmasked(value), float).reshape(())
-        for name, value in (named.items() if isinstance(named, Mapping) else ())
-        if isinstance(name, str) and checks.fold(name) not in read
-        if isinstance(value, numbers.Real) or (getattr(value, "size", 0) == 1 and value.dtype.kind in "fiub")
-    }
-
-
-def as_outputs(problem: Statement, returned: Any, xp: Any = np) -> Any:
-    """What the simulator returned as one vector of `problem.width` floats, or an `OutputError`."""
-    names = ", ".join(problem.output_names)
-    wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
-    if problem.width == problem.outputs:
-        return _numbers(_ordered(problem, returned), problem.outputs, wanted, xp)
-    if not (isinstance(returned, tuple | list) and len(returned) == 2):
-        return _numbers(
-            returned, problem.width, f"a pair (outputs, {'jacobian' if problem.gradient else 'variances'})", xp
-        )
-    first = _numbers(_ordered(problem, returned[0]), problem.outputs, wanted, xp)
-    if problem.gradient:
-        jacobian = f"a Jacobian of shape ({problem.outputs}, {problem.space.point_size})"
-        slopes = _companions(problem, returned[0], returned[1], "the Jacobian")
-        return xp.concatenate([first, _numbers(slopes, problem.width - problem.outputs, jacobian, xp)])
-    given = _companions(problem, returned[0], returned[1], "the variances")
-    variances = _numbers(given, problem.outputs, f"a variance for each of [{names}]", xp)
-    return xp.concatenate([first, xp.where(variances < 0, np.nan, variances)])
+def _row_in_order(problem: Statement, row: Any, what: str) -> Any:
+    """A gradient, or a list of gradients, in the order of the variables if it came under their names."""
+    if not problem.gradient:
+        return row
+    if isinstance(row, list | tuple):
+        return [_row_in_order(problem, part, what) for part in row]
+    row = _by_label(row, problem.variable_names, what)
+    if isinstance(row, Mapping):
+        return in_order(problem.variable_names, row)
+    return row

@@ -1,4 +1,4 @@
-"""Calling the user's simulator."""
+"""Calling the user's simulator, from Python or inside compiled code."""
 
 from __future__ import annotations
 
@@ -6,9 +6,10 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from types import ModuleType
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -16,97 +17,162 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._calls.outcome import Outcome
-from jaxrobust._calls.returns import OutputError, as_outputs, readings_of
+from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import Choice, Mixed, Statement, array, default_device, forms, has_float64, in_float64, is_own
 
 
-def takes_key(simulator: Any) -> bool:
+@runtime_checkable
+class _Wrapper(Protocol):
+    """A simulator of the package's own that stands for a function of the user's."""
+
+    def as_returned(self, *arguments: Any, **keywords: Any) -> Any:
+        """Call that function, and return what it does without rearranging it."""
+
+
+def takes_key(simulator: Callable[..., Any] | None) -> bool:
+    """Whether the simulator has an argument named `key`, through which it gets its random numbers."""
+    if simulator is None:
+        return False
     try:
         return "key" in inspect.signature(simulator).parameters
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
         return False
+
+
+def _has_fidelities(problem: Statement) -> bool:
+    return problem.space.coarse > 0
 
 
 def check_signature(problem: Statement) -> None:
     """Refuse a missing simulator, or one that cannot take the problem's arguments, without calling it."""
     if problem.simulator is None:
         raise ValueError("this problem has no simulator; drive it by ask and tell, with rb.Campaign")
-    names = [name for name, source in (("x", problem.design), ("u", problem.environment)) if source is not None]
-    names += ["parameters"] * (problem.parameters is not None)
-    levels = {"fidelity": 0} if problem.space.coarse else {}
     try:
         signature = inspect.signature(problem.simulator, follow_wrapped=False)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # Some compiled functions have no signature.
         return
+
+    sources = {"x": problem.design, "u": problem.environment, "parameters": problem.parameters}
+    positional = [name for name, source in sources.items() if source is not None]
+    required_keywords = ["fidelity"] if _has_fidelities(problem) else []
+    keywords = dict.fromkeys(required_keywords)
+    if "key" in signature.parameters:
+        keywords["key"] = None
     try:
-        signature.bind(*names, **({"key": None} if "key" in signature.parameters else {}), **levels)
+        signature.bind(*positional, **keywords)
     except TypeError as error:
-        raise TypeError(f"the simulator must take ({', '.join([*names, *levels])}) for this problem: {error}") from None
+        wanted = ", ".join([*positional, *required_keywords])
+        raise TypeError(f"the simulator must take ({wanted}) for this problem: {error}") from None
 
 
-def invoke(problem: Statement, point: Any, key: Callable[[], Any], xp: Any) -> tuple[Any, dict[str, Any]]:
-    """The outputs and the other readings of one call."""
-    simulator, groups = problem.simulator, problem.groups(point)
+def invoke(
+    problem: Statement, point: Numbers, key: Callable[[], Array], xp: ModuleType
+) -> tuple[Numbers, dict[str, Numbers]]:
+    """Call the simulator with its arguments in the user's form, and check what it returns.
+
+    Args:
+        problem: the problem whose simulator is called.
+        point: of shape `(point_size,)`.
+        key: makes the random key. It is called only if the simulator takes one, since that starts JAX.
+        xp: `numpy`, or `jax.numpy` if the point is traced.
+
+    Returns:
+        The outputs, of shape `(width,)`, and the call's other readings by name.
+    """
+    simulator = problem.simulator
     assert simulator is not None
-    function = getattr(simulator, "as_returned", simulator) if is_own(simulator) else simulator
-    more = () if problem.parameters is None else (problem.parameters.tree,)
-    if problem.space.coarse:
-        groups.append((Mixed((Choice(range(problem.space.coarse + 1)),)), None, point[-1:], False))
+    function = simulator.as_returned if is_own(simulator) and isinstance(simulator, _Wrapper) else simulator
 
-    def called(*arguments: Any) -> tuple[Any, dict[str, Any]]:
-        keywords = {"key": key()} if takes_key(simulator) else {}
-        if problem.space.coarse:
-            arguments, keywords = arguments[:-1], keywords | {"fidelity": arguments[-1]}
-        returned = function(*arguments, *more, **keywords)
-        first = returned[0] if problem.width > problem.outputs and isinstance(returned, tuple | list) else returned
-        several = problem.goals and problem.outputs > 1 and not problem.returned
-        if several and not isinstance(first, Mapping) and sum(map(np.size, jax.tree.leaves(first))) > 1:
-            raise OutputError(f"the simulator must return a dict of {', '.join(problem.output_names)}")
+    groups = problem.groups(point)
+    if _has_fidelities(problem):
+        # The fidelity is passed as a choice, so that compiled code has a branch for each and the simulator gets an int.
+        fidelities = Mixed((Choice(range(problem.space.coarse + 1)),))
+        groups.append((fidelities, None, point[-1:], False))
+
+    def call_with(*presented: Any) -> tuple[Numbers, dict[str, Numbers]]:
+        arguments = list(presented)
+        keywords = {}
+        if _has_fidelities(problem):
+            keywords["fidelity"] = arguments.pop()
+        if problem.parameters is not None:
+            arguments.append(problem.parameters.tree)
+        if takes_key(simulator):
+            keywords["key"] = key()
+        returned = function(*arguments, **keywords)
+        check_named(problem, returned)
         return as_outputs(problem, returned, xp), readings_of(problem, returned)
 
-    return forms.call(called, groups)
+    return forms.call(call_with, groups)
 
 
 def evaluated(problem: Statement, point: Array, key: Array) -> tuple[Array, dict[str, Array]]:
-    """The outputs of a JAX simulator at `point`, all NaN if any is not finite, and its other readings."""
+    """Call a JAX simulator at a `point` of shape `(point_size,)`, which may be traced.
+
+    Returns:
+        The outputs, of shape `(width,)` and all NaN if any is not finite, and the call's other readings by name.
+    """
     if isinstance(problem.simulator, Frozen):
         return problem.simulator(point, key, parameter_vector(problem))
     if problem.gradient == "autodiff":
-        plain = problem.replace(gradient=None)
-        jacobian, (values, readings) = jax.jacfwd(
-            lambda p: ((both := evaluated(plain, p, key))[0], both), has_aux=True
-        )(point)
-        outputs = jnp.concatenate([values, jacobian.ravel()])
+        outputs, readings = _with_jacobian(problem, point, key)
     else:
         outputs, readings = invoke(problem, point, lambda: key, jnp)
     return jnp.where(jnp.isfinite(outputs).all(), outputs, jnp.nan), readings
 
 
-def parameter_vector(problem: Statement) -> Any:
-    return array(problem.parameters.values if problem.parameters else ())
+def _with_jacobian(problem: Statement, point: Array, key: Array) -> tuple[Array, dict[str, Array]]:
+    """The outputs followed by their Jacobian row by row, and the other readings."""
+    without_gradient = problem.replace(gradient=None)
 
+    def differentiable(point: Array) -> tuple[Array, tuple[Array, dict[str, Array]]]:
+        values, readings = evaluated(without_gradient, point, key)
+        return values, (values, readings)
 
-def with_parameters(problem: Statement, values: Any) -> Statement:
-    return problem.replace(parameters=problem.parameters and dataclasses.replace(problem.parameters, values=values))
+    jacobian, (values, readings) = jax.jacfwd(differentiable, has_aux=True)(point)
+    return jnp.concatenate([values, jacobian.ravel()]), readings
 
 
 def evaluate(problem: Statement, point: Array, key: Array) -> Array:
-    return evaluated(problem, point, key)[0]
+    """The outputs of `evaluated`, without the readings."""
+    outputs, _ = evaluated(problem, point, key)
+    return outputs
 
 
-def frozen_simulator(problem: Statement, key: Any = None) -> Frozen:
-    """`evaluate` as it traces now. It refuses what JAX cannot compile, and an output of the wrong shape."""
+def parameter_vector(problem: Statement) -> Numbers:
+    """The simulator's parameters as one vector, which is empty if it has none."""
+    if problem.parameters is None:
+        return array(())
+    return array(problem.parameters.values)
+
+
+def with_parameters(problem: Statement, values: Numbers) -> Statement:
+    """The problem with other `values` in the place of its `parameter_vector`."""
+    if problem.parameters is None:
+        return problem
+    return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))
+
+
+def frozen_simulator(problem: Statement, key: Array | None = None) -> Frozen:
+    """Trace `evaluated` as it is now. This refuses what JAX cannot compile, and an output of the wrong shape.
+
+    Args:
+        problem: the problem whose simulator is traced.
+        key: a random key of the kind that the calls will get, if that is not the default kind.
+
+    Returns:
+        A function of the point, the key and the `parameter_vector`.
+    """
     check_signature(problem)
+
+    def simulate(point: Array, key: Array, values: Array) -> tuple[Array, dict[str, Array]]:
+        return evaluated(with_parameters(problem, values), point, key)
+
     try:
-        key = jax.eval_shape(jax.random.key, 0) if key is None else jax.ShapeDtypeStruct(key.shape, key.dtype)
+        key_type = jax.eval_shape(jax.random.key, 0) if key is None else jax.ShapeDtypeStruct(key.shape, key.dtype)
+        point = np.zeros(problem.space.point_size)
         values = np.zeros(np.shape(parameter_vector(problem)))
-        return Frozen.of(
-            lambda point, key, values: evaluated(with_parameters(problem, values), point, key),
-            np.zeros(problem.space.point_size),
-            key,
-            values,
-        )
+        return Frozen.of(simulate, point, key_type, values)
     except OutputError:
         raise
     except Exception as error:
@@ -206,9 +272,10 @@ def presented_design(problem: Statement, x: np.ndarray) -> Any:
 
 
 def method_key(key: Array) -> Array:
+    """The key of a run's method, given that of the run."""
     return jax.random.fold_in(key, 0)
 
 
-def call_key(key: Array, index: Any) -> Array:
-    """The key of a noisy simulator's call number `index`: the same under every runner."""
+def call_key(key: Array, index: int | Array) -> Array:
+    """The key of a noisy simulator's call number `index`, which is the same under every runner."""
     return jax.random.fold_in(key, index + 1)
