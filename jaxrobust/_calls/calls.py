@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxrobust._calls.cluster import DaskExecutor
 from jaxrobust._calls.guard import Overlap, Report, Request, work, work_remotely
-from jaxrobust._calls.interrupts import POLL_SECONDS
+from jaxrobust._calls.interrupts import POLL_SECONDS, raise_swallowed_interrupt
 from jaxrobust._calls.outcome import Outcome, Simulate
 from jaxrobust._calls.processes import JaxAfterFork, ProcessPool, WithoutJax, forks, pickled
 from jaxrobust._calls.returns import OutputError
@@ -184,6 +184,7 @@ class Calls:
 
     def collect(self) -> Finished | None:
         """Return a call that has ended, or None if none does within a moment. Raise what should stop the run."""
+        raise_swallowed_interrupt()
         try:
             ended = self._ended.get(timeout=POLL_SECONDS)
         except queue.Empty:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import contextvars
+import ctypes
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from types import FrameType
@@ -20,6 +22,9 @@ Returned = TypeVar("Returned")
 
 # Every wait is cut into pieces of this length, since on Windows Ctrl-C cannot interrupt a wait for a lock.
 POLL_SECONDS = 0.2
+
+# An interrupted step gets this long to end before it is left behind.
+_UNWINDING_SECONDS = 1.0
 
 # JAX keeps what a `with` block sets for one thread only, so these settings are handed on to the thread of a step.
 _JAX_SETTINGS = (
@@ -60,18 +65,51 @@ def signals_raising() -> Iterator[None]:
     for number in taken:
         signal.signal(number, leave)
     try:
-        yield
+        with _catching_swallowed_interrupts():
+            yield
     finally:
         for number in taken:
             signal.signal(number, signal.SIG_DFL)
+
+
+_swallowed: list[BaseException] = []
+
+
+@contextlib.contextmanager
+def _catching_swallowed_interrupts() -> Iterator[None]:
+    """Python drops an exception that a signal raises inside a callback of the garbage collector, and JAX has one."""
+    if not _in_main_thread():
+        yield
+        return
+    former_hook = sys.unraisablehook
+
+    def hook(unraisable: sys.UnraisableHookArgs) -> None:
+        if not isinstance(unraisable.exc_value, KeyboardInterrupt | SystemExit):
+            former_hook(unraisable)
+        elif _in_main_thread():
+            _swallowed.append(unraisable.exc_value)
+
+    sys.unraisablehook = hook
+    try:
+        yield
+        raise_swallowed_interrupt()
+    finally:
+        sys.unraisablehook = former_hook
+        _swallowed.clear()
+
+
+def raise_swallowed_interrupt() -> None:
+    """Raise the exception of a signal that Python dropped, if there was one within `signals_raising`."""
+    if _swallowed and _in_main_thread():
+        raise _swallowed.pop()
 
 
 def interruptibly(step: Callable[[], Returned]) -> Returned:
     """Compute `step()` in such a way that a signal is answered at once.
 
     Python handles signals in the main thread, and only between its own instructions, so never while XLA compiles or
-    runs. The step therefore goes to another thread, and this one waits. An interrupted step cannot be ended: it
-    finishes in the background. So it must store nothing, and whatever it changes must be dropped afterwards.
+    runs. The step therefore goes to another thread, and this one waits. An interrupted step lives on in the
+    background until XLA returns. So it must store nothing, and whatever it changes must be dropped afterwards.
     """
     if not _in_main_thread() or jax.config.values["jax_disable_jit"]:
         return step()
@@ -94,8 +132,24 @@ def interruptibly(step: Callable[[], Returned]) -> Returned:
     thread.daemon = True
     # threadpoolctl lets only one thread at a time limit OpenBLAS, and the user may have done so from this one.
     with one_blas_thread():
-        thread.start()
-        while not future.done():
-            futures.wait([future], POLL_SECONDS)
+        try:
+            thread.start()
+            while not future.done():
+                raise_swallowed_interrupt()
+                futures.wait([future], POLL_SECONDS)
+        except BaseException:
+            _interrupt(thread)
+            raise
         thread.join()
     return future.result()
+
+
+def _interrupt(thread: threading.Thread) -> None:
+    """Raise an exception in a thread at its next Python instruction, as a signal does in the main one.
+
+    Otherwise the step would go on, and a thread that is still calling into JAX when Python exits aborts the process.
+    """
+    deadline = time.monotonic() + _UNWINDING_SECONDS
+    while thread.ident is not None and thread.is_alive() and time.monotonic() < deadline:
+        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident), ctypes.py_object(SystemExit))
+        thread.join(2 * POLL_SECONDS)
