@@ -179,7 +179,7 @@ def test_the_bar_is_drawn_only_on_request_off_a_terminal(capsys):
 def test_the_folder_can_be_read_without_the_package(tmp_path):
     runs = study(save=tmp_path, chunk=3)
     header = json.loads((tmp_path / "study.json").read_text())
-    assert (header["format"], header["version"], header["study"]["seed"]) == ("jaxrobust-study", 2, 5)
+    assert (header["format"], header["version"], header["study"]["seed"]) == ("jaxrobust-study", 3, 5)
     chunks = [dict(np.load(path, allow_pickle=False)) for path in tmp_path.glob("runs-*.npz")]
     assert sorted(np.concatenate([chunk["run"] for chunk in chunks])) == list(range(7))
     for chunk in chunks:
@@ -224,7 +224,7 @@ def test_a_different_study_is_refused_with_the_reason(tmp_path, change, reason):
     [
         ("runs-000000.npz", lambda old: old[:100], "Delete that file"),
         ("study.json", lambda old: old[:100], "not valid JSON"),
-        ("study.json", lambda old: old.replace(b'"version": 2', b'"version": 3'), "format version 3"),
+        ("study.json", lambda old: old.replace(b'"version": 3', b'"version": 4'), "format version 4"),
     ],
 )
 def test_a_damaged_folder_is_refused(tmp_path, name, damage, words):

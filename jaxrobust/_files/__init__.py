@@ -16,4 +16,3 @@ from jaxrobust._files.study_files import (
     stored_statement,
     write_runs,
 )
-from jaxrobust._files.study_reading import CLOSED_FORM, FORMAT, VERSION, read_chunk, usable

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import io
 import json
+import operator
 import os
 import re
 import time
@@ -13,13 +13,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrobust import __version__
 from jaxrobust._disk import write_file
-from jaxrobust._files import CLOSED_FORM, FORMAT, HEADER, VERSION, read_chunk, read_header, usable
+from jaxrobust._files import HEADER, new_header, read_header, read_runs, write_runs
 from jaxrobust._results import printing
 from jaxrobust._runners.repeats import Study
 from jaxrobust._runners.study_identity import difference, identity
-from jaxrobust._statement import Doubt, Status, digest, encode
+from jaxrobust._statement import Doubt, Status, digest
 from jaxrobust._text import format_table
 
 SUMMARY = "summary.csv"
@@ -36,8 +35,6 @@ class Folder:
         self.path, self.job = Path(path), job
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"save must be a folder, but {self.path} is a file")
-        leaves = jax.tree.leaves_with_path(job.template)
-        self.arrays = {jax.tree_util.keystr(place, simple=True, separator="."): leaf for place, leaf in leaves}
         study = identity(job)
         self.digest = digest(study)
         self.path.mkdir(parents=True, exist_ok=True)
@@ -53,21 +50,11 @@ class Folder:
         self.saved, self.flushed = job.finished.copy(), time.monotonic()
 
     def _write_header(self, study: dict[str, Any]) -> None:
-        problem = self.job.plan.problem
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "written_by": {"jaxrobust": __version__, "jax": jax.__version__},
-            "study": study,
-            "statement": encode(problem.statement(), name=lambda _: CLOSED_FORM),
-            "family": encode(getattr(self.job.template.model, "family", None)),
-            "arrays": {name: {"shape": leaf.shape, "dtype": str(leaf.dtype)} for name, leaf in self.arrays.items()},
-            "status_codes": {status.name.lower(): int(status) for status in Status},
-        }
-        write_file(self.path / HEADER, json.dumps(header, indent=2, allow_nan=False).encode() + b"\n")
+        self.header = new_header(study, self.job.plan.problem, self.job.template)
+        write_file(self.path / HEADER, json.dumps(self.header, indent=2, allow_nan=False).encode() + b"\n")
 
     def _check_header(self, study: dict[str, Any]) -> None:
-        header = read_header(self.path)
+        self.header = header = read_header(self.path)
         if reason := difference(header.get("study", {}), study):
             raise ValueError(
                 f"{self.path} holds a different study: {reason}. Save to another folder, or read it with rb.load_study"
@@ -75,15 +62,9 @@ class Folder:
         self.digest = digest(header["study"])
 
     def _read(self, path: Path) -> None:
-        with usable(path):
-            runs, arrays = read_chunk(
-                path, self.digest, self.job.plan.problem, getattr(self.job.template.model, "family", None)
-            )
-            for name, wanted in self.arrays.items():
-                if (leaf := arrays[name]).shape != (len(runs), *wanted.shape) or leaf.dtype != wanted.dtype:
-                    raise ValueError(f"its array {name} has shape {leaf.shape} and type {leaf.dtype}")
+        runs, results = read_runs(path, self.header, self.job.plan.problem, self.job.template)
         kept = runs < self.job.runs
-        self.job.store(runs[kept], [arrays[name][kept] for name in self.arrays])
+        self.job.store(runs[kept], [leaf[kept] for leaf in jax.tree.leaves(results)])
 
     def flush_if_due(self) -> None:
         unsaved = np.count_nonzero(self.job.finished & ~self.saved)
@@ -95,13 +76,12 @@ class Folder:
     def flush(self) -> None:
         """Write every finished run that is not on disk yet."""
         unsaved = np.flatnonzero(self.job.finished & ~self.saved)
-        each = sum(leaf.size * leaf.dtype.itemsize for leaf in self.arrays.values())
+        each = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.job.template))
         size = self.job.chunk or max(_CHUNK_BYTES // each, 1)
         for first in range(0, len(unsaved), size):
             runs = unsaved[first : first + size]
-            arrays = dict(zip(self.arrays, (leaf[runs] for leaf in jax.tree.leaves(self.job.results)), strict=True))
-            np.savez(buffer := io.BytesIO(), allow_pickle=False, study=self.digest, run=runs, **arrays)
-            write_file(self.path / f"runs-{runs[0]:06d}.npz", buffer.getvalue())
+            results = jax.tree.map(operator.itemgetter(runs), self.job.results)
+            write_runs(self.path / f"runs-{runs[0]:06d}.npz", self.digest, runs, results, self.job.plan.problem)
             self.saved[runs], self.flushed = True, time.monotonic()
 
     def summarize(self) -> None:
