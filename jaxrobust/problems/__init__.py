@@ -1,9 +1,7 @@
-"""Benchmark problems that carry their true answers.
+"""Benchmark problems that carry their true answers."""
 
->>> from jaxrobust import problems
->>> round(float(problems.get("f1").gap([5.5])), 6)
-0.25
-"""
+# A saved study knows its simulator by the compiled program, so the simulators of this package must keep even the order
+# of their operations.
 
 from jaxrobust.problems._benchmark import Benchmark
 from jaxrobust.problems._catalogue import get, names

@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrobust._statement import Chance, Function, Problem, Reliability, checks
 from jaxrobust.problems import _quadrature
@@ -23,6 +23,9 @@ class Benchmark:
     on the simulator itself in float64, and share no code with the optimizers and estimators that they judge.
 
     Attributes:
+        name: that by which `rb.problems.get` finds it.
+        description: what it is, in a line.
+        problem: the statement, with its simulator.
         optimum: the least value of the objective's risk measure, or the failure probability of a `Reliability`.
         x: a design that attains the optimum, as an array; None for a `Reliability`.
         budget: a number of calls that is enough for the default method.
@@ -33,34 +36,63 @@ class Benchmark:
     description: str
     problem: Problem | Reliability = field(repr=False)
     optimum: float
-    x: Any
+    x: ArrayLike | None
     budget: int
     noiseless: Function | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         if self.x is not None:
-            checks.assign(self, x=np.array(self.x, dtype=np.float64))
-            self.x.setflags(write=False)
+            design = np.array(self.x, dtype=np.float64)
+            design.setflags(write=False)
+            checks.assign(self, x=design)
 
-    def true_values(self, x: Any) -> np.ndarray:
-        """The risk measure of the objective, then of each costly constraint (feasible if `<= 0`), on the last axis."""
+    def true_values(self, x: ArrayLike) -> np.ndarray:
+        """The true risk measures of designs: worst cases by brute force, and the others by quadrature.
+
+        Args:
+            x: one design, shape `(d,)`, or several, shape `(runs, d)`.
+
+        Returns:
+            The measure of the objective and then of each costly constraint, on a last axis of length
+            `1 + constraints`. A constraint is met if its entry is at most zero. A design with a NaN gives NaN.
+        """
         response = self._response
 
         def values(designs: np.ndarray) -> np.ndarray:
             if response.problem.kind == "random":
                 risks = np.array([_quadrature.risks(response, design) for design in designs])
             else:
-                risks = worst_cases(response, designs)[0]
+                risks = worst_cases(response, designs).values
             return np.column_stack([response.costs(designs), risks])
 
         return self._score(values, x, 1 + len(response.problem.constraints))
 
-    def gap(self, x: Any) -> np.ndarray:
-        """The true objective less the optimum. An infeasible design can have a negative gap."""
+    def gap(self, x: ArrayLike) -> np.ndarray:
+        """The true objective less the optimum. An infeasible design can have a negative gap.
+
+        Args:
+            x: one design, shape `(d,)`, or several, shape `(runs, d)`.
+
+        Returns:
+            The gap of each design, shape `()` or `(runs,)`.
+
+        Examples:
+            The worst case of `f1` at `x` is `(x - 5)^2`, and its optimum is zero.
+
+            >>> round(float(rb.problems.get("f1").gap([5.5])), 6)
+            0.25
+        """
         return self.true_values(x)[..., 0] - self.optimum
 
-    def true_failure_probabilities(self, x: Any) -> np.ndarray:
-        """`P[g > 0]` for each constraint, on the last axis."""
+    def true_failure_probabilities(self, x: ArrayLike) -> np.ndarray:
+        """The probability `P[g > 0]` that each constraint is violated, for a problem with chance constraints.
+
+        Args:
+            x: one design, shape `(d,)`, or several, shape `(runs, d)`.
+
+        Returns:
+            The probabilities, shape `(constraints,)` or `(runs, constraints)`.
+        """
         response = self._response
         if not any(isinstance(measure, Chance) for measure in response.problem.constraints):
             raise ValueError(f"{self.name} has no chance constraints; use true_values")
@@ -76,13 +108,14 @@ class Benchmark:
             raise TypeError(f"{self.name} has no design to score; its true failure probability is `optimum`")
         return Response(self.problem, self.noiseless)
 
-    def _score(self, function: Callable[[np.ndarray], np.ndarray], x: Any, width: int) -> np.ndarray:
+    def _score(self, function: Callable[[np.ndarray], np.ndarray], x: ArrayLike, width: int) -> np.ndarray:
         """Apply `function` to the finite designs. The others, as from a failed run, score NaN."""
-        x, size = np.atleast_1d(np.asarray(x, dtype=np.float64)), self._response.problem.design.size
-        if x.shape[-1] != size:
-            raise ValueError(f"designs of {self.name} have shape ({size},) or (runs, {size}), got {x.shape}")
-        scores = np.full((*x.shape[:-1], width), np.nan)
-        finite = np.isfinite(x).all(-1)
-        if finite.any():
-            scores[finite] = function(x[finite])
+        designs = np.atleast_1d(np.asarray(x, dtype=np.float64))
+        size = self._response.problem.design.size
+        if designs.shape[-1] != size:
+            raise ValueError(f"designs of {self.name} have shape ({size},) or (runs, {size}), got {designs.shape}")
+        scores = np.full((*designs.shape[:-1], width), np.nan)
+        is_finite = np.isfinite(designs).all(-1)
+        if is_finite.any():
+            scores[is_finite] = function(designs[is_finite])
         return scores

@@ -16,12 +16,27 @@ def _catalogue() -> dict[str, Benchmark]:
 
 
 def names() -> list[str]:
-    """The names that `get` accepts, family by family."""
+    """List the benchmarks.
+
+    Returns:
+        The names that `get` accepts, family by family.
+    """
     return list(_catalogue())
 
 
 def get(name: str) -> Benchmark:
-    """The benchmark of that name, in any letter case. It is the same object each time, so compiled code is reused."""
+    """Look up a benchmark.
+
+    Args:
+        name: one of `names()`, in any letter case.
+
+    Returns:
+        The benchmark. It is the same object each time, so compiled code is reused.
+
+    Examples:
+        >>> rb.problems.get("branin").budget
+        40
+    """
     spellings = {known.casefold(): known for known in names()}
     wanted = str(name).casefold()
     if wanted not in spellings:

@@ -1,4 +1,7 @@
-"""The constrained worst-case problems of ur Rehman and Langelaar (2017), Appendix 2."""
+"""The constrained worst-case problems of ur Rehman and Langelaar (2017), Appendix 2.
+
+Each returns its objective `f` and then its constraints `h`, which are met at or below zero.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,8 @@ def p4(x: Array, u: Array) -> Array:
 
 
 def p5(x: Array) -> Array:
-    a, b = x[0], x[1]
+    a = x[0]
+    b = x[1]
     first = 2 * a**6 - 12.2 * a**5 + 21.2 * a**4 - 6.4 * a**3 - 4.7 * a**2 + 6.2 * a
     second = b**6 - 11 * b**5 + 43.3 * b**4 - 74.8 * b**3 + 56.9 * b**2 - 10 * b
     mixed = a * b * (-4.1 - 0.1 * a * b + 0.4 * b + 0.4 * a)
@@ -47,40 +51,40 @@ def benchmarks() -> list[Benchmark]:
             "P1",
             "A quadratic saddle with one constraint",
             Problem(p1, square, square, constraints=1),
-            86.929179036,
-            [-3.944414205, -2.688319315],
-            80,
+            optimum=86.929179036,
+            x=[-3.944414205, -2.688319315],
+            budget=80,
         ),
         Benchmark(
             "P2",
             "A cubic with one constraint and two optima, mirrored in x2",
             Problem(p2, square, square, constraints=1),
-            44.871200904,
-            [-1.092216149, 1.593398649],
-            80,
+            optimum=44.871200904,
+            x=[-1.092216149, 1.593398649],
+            budget=80,
         ),
         Benchmark(
             "P3",
             "P2 with a second constraint",
             Problem(p3, square, square, constraints=2),
-            59.591875781,
-            [-0.35, 2.5],
-            70,
+            optimum=59.591875781,
+            x=[-0.35, 2.5],
+            budget=70,
         ),
         Benchmark(
             "P4",
             "A cubic in ten variables with one constraint",
             Problem(p4, Box([-5] * 5, 5), Box([-3] * 5, 3), constraints=1),
-            -0.52360724257,
-            [-2.081368558, 1.845192093, -1.439177791, -1.051076731, 0.257710595],
-            200,
+            optimum=-0.52360724257,
+            x=[-2.081368558, 1.845192093, -1.439177791, -1.051076731, 0.257710595],
+            budget=200,
         ),
         Benchmark(
             "P5",
             "A polynomial with two constraints and implementation error in a disc",
             Problem(p5, Box([-0.5, -0.5], [3.5, 3.5]), perturbation=Ball(0.5), constraints=2),
-            7.0675034016,
-            [0.2221130072, 0.9052680071],
-            60,
+            optimum=7.0675034016,
+            x=[0.2221130072, 0.9052680071],
+            budget=60,
         ),
     ]

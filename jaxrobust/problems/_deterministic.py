@@ -11,6 +11,7 @@ from jax import Array
 from jaxrobust._statement import Box, Problem, unrounded
 from jaxrobust.problems._benchmark import Benchmark
 
+# These are the four wells of the Hartmann function. Their centres are in ten-thousandths.
 _DEPTHS = [1.0, 1.2, 3.0, 3.2]
 _SHARPNESS = [
     [10, 3, 17, 3.5, 1.7, 8],
@@ -42,24 +43,33 @@ def hartmann6(x: Array) -> Array:
 
 
 def benchmarks() -> list[Benchmark]:
-    box, least, x = Box([-5, 0], [10, 15]), 10 / (8 * math.pi), [math.pi, 2.275]
+    branin_box = Box([-5, 0], [10, 15])
+    branin_optimum = 10 / (8 * math.pi)
+    branin_design = [math.pi, 2.275]
     return [
-        Benchmark("branin", "The Branin function, with three global minima", Problem(branin, box), least, x, 40),
+        Benchmark(
+            "branin",
+            "The Branin function, with three global minima",
+            Problem(branin, branin_box),
+            optimum=branin_optimum,
+            x=branin_design,
+            budget=40,
+        ),
         Benchmark(
             "hartmann6",
             "The Hartmann function: four wells in six variables",
             Problem(hartmann6, Box([0] * 6, 1)),
-            -3.3223680114,
-            [0.2016895, 0.1500107, 0.476874, 0.2753324, 0.3116516, 0.6573005],
-            80,
+            optimum=-3.3223680114,
+            x=[0.2016895, 0.1500107, 0.476874, 0.2753324, 0.3116516, 0.6573005],
+            budget=80,
         ),
         Benchmark(
             "noisy-branin",
             "The Branin function under normal noise of standard deviation 5",
-            Problem(noisy_branin, box, noise="estimate"),
-            least,
-            x,
-            100,
+            Problem(noisy_branin, branin_box, noise="estimate"),
+            optimum=branin_optimum,
+            x=branin_design,
+            budget=100,
             noiseless=branin,
         ),
     ]

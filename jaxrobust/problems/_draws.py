@@ -24,13 +24,19 @@ def gaussian_process(seed: int, *, design: int = 2, environment: int = 1, length
     two at the default sizes; the same arguments then return the same object.
 
     Args:
+        seed: which draw is made.
         design, environment: the number of variables of each kind, from 1 to 3.
         length_scale: that of the kernel, at least 0.1 so that the brute force resolves every basin.
+
+    Returns:
+        The benchmark, with its optimum and a budget of 30 calls for each variable.
     """
     if not 0.1 <= length_scale < math.inf:
         raise ValueError(f"length_scale must be finite and at least 0.1, got {length_scale}")
-    sizes = checks.count("design", design, 1, 3), checks.count("environment", environment, 1, 3)
-    return _draw(checks.count("seed", seed, 0, 2**64), *sizes, float(length_scale))
+    design = checks.count("design", design, 1, 3)
+    environment = checks.count("environment", environment, 1, 3)
+    seed = checks.count("seed", seed, 0, 2**64)
+    return _draw(seed, design, environment, float(length_scale))
 
 
 @functools.lru_cache(maxsize=128)
@@ -44,11 +50,18 @@ def _draw(seed: int, design: int, environment: int, length_scale: float) -> Benc
 
     def simulator(x: Array, u: Array) -> Array:
         point = jnp.concatenate([x, u]) * 1.0
-        slopes, shifts, weights = (array.astype(point.dtype) for array in (frequencies, phases, amplitudes))
-        return jnp.dot(jnp.cos(jnp.dot(slopes, point, precision="highest") + shifts), weights, precision="highest")
+        angles = jnp.dot(frequencies.astype(point.dtype), point, precision="highest") + phases.astype(point.dtype)
+        return jnp.dot(jnp.cos(angles), amplitudes.astype(point.dtype), precision="highest")
 
     problem = Problem(simulator, Box([0] * design, 1), Box([0] * environment, 1))
     side = max(round(8 / length_scale), 12)
-    x, optimum = best_design(Response(problem), min(side**design, 4000), min(side**environment, 400))
+    best = best_design(Response(problem), designs=min(side**design, 4000), scenarios=min(side**environment, 400))
     description = f"Worst case of a draw from a Matérn 5/2 process with length scale {length_scale:g}"
-    return Benchmark(f"gaussian-process-{seed}", description, problem, optimum, x, 30 * (design + environment))
+    return Benchmark(
+        f"gaussian-process-{seed}",
+        description,
+        problem,
+        optimum=best.value,
+        x=best.design,
+        budget=30 * (design + environment),
+    )

@@ -14,9 +14,14 @@ from jaxrobust.problems._benchmark import Benchmark
 
 def steering(x: Array, u: Array) -> Array:
     """How far, in degrees, a trapezoid linkage turns the outer wheel from rolling without slip. The track is one."""
-    arm, slant, inner, wheelbase = x[0], jnp.radians(x[1]), jnp.radians(u[0]), 1.8
+    arm = x[0]
+    slant = jnp.radians(x[1])
+    inner = jnp.radians(u[0])  # the turn of the inner wheel
+    wheelbase = 1.8
+
     rod = 1 - 2 * arm * jnp.sin(slant)
-    across, back = 1 - arm * jnp.sin(slant + inner), arm * jnp.cos(slant + inner)
+    across = 1 - arm * jnp.sin(slant + inner)
+    back = arm * jnp.cos(slant + inner)
     diagonal = jnp.sqrt(across**2 + back**2)
     opening = jnp.arccos((arm**2 + diagonal**2 - rod**2) / (2 * arm * diagonal))
     outer = opening + jnp.arctan2(back, across) + slant - math.pi / 2
@@ -26,17 +31,24 @@ def steering(x: Array, u: Array) -> Array:
 
 def blade(x: Array, u: Array) -> Array:
     """The vibration of a blade with two lightly damped modes, driven by three harmonics of the shaft speed."""
-    tuning, position, speed = x[0], x[1], u[0]
+    tuning = x[0]
+    position = x[1]  # of the damper, along the blade
+    speed = u[0]
+
     grip = jnp.sin(position * math.pi * np.array([0.5, 1.5])) ** 2
     frequencies = tuning * jnp.asarray([1.0, 2.3]) / jnp.sqrt(1 + 0.2 * grip)
     ratio = speed * jnp.asarray([[1.0], [2.0], [3.0]]) / frequencies[None]
-    gain = 1 / ((1 - ratio**2) ** 2 + (2 * (0.005 + 0.02 * grip[None]) * ratio) ** 2)
+    detuning = (1 - ratio**2) ** 2
+    damping = 0.005 + 0.02 * grip[None]
+    gain = 1 / (detuning + (2 * damping * ratio) ** 2)
     return speed**2 * jnp.sqrt((gain * np.outer([1, 0.5, 0.3], [1, 0.6]) ** 2).sum())
 
 
 def reactor(x: Array, u: Array) -> Array:
     """Waste per unit of product from a batch reaction A -> B -> C with Arrhenius rates, in hours and kelvins."""
-    coldness, duration = 1 / (x[0] + u[0]) - 1 / 350, x[1]
+    temperature = x[0] + u[0]
+    coldness = 1 / temperature - 1 / 350
+    duration = x[1]
     forming = u[1] * 8 * jnp.exp(-8000 * coldness)
     decaying = 1e-3 * (jnp.exp(-2000 * coldness) + jnp.exp(-16000 * coldness))
     net = forming - decaying
@@ -47,17 +59,25 @@ def reactor(x: Array, u: Array) -> Array:
 def coating(x: Array) -> Array:
     """The mean reflectance, in percent, of two films on glass at two laser lines. Thicknesses are in nanometres."""
     wavenumbers = 2 * math.pi / np.array([532, 850])
-    electric, magnetic = jnp.ones(2) + 0j, jnp.full(2, 1.52) + 0j
+    electric = jnp.ones(2) + 0j
+    magnetic = jnp.full(2, 1.52) + 0j
     for index, thickness in ((2.3, x[0]), (1.38, x[1])):
-        cos, sin = jnp.cos(thickness * index * wavenumbers), 1j * jnp.sin(thickness * index * wavenumbers)
-        electric, magnetic = cos * electric + sin * magnetic / index, sin * index * electric + cos * magnetic
+        # The film's characteristic matrix carries both fields from its lower face to its upper one.
+        cos = jnp.cos(thickness * index * wavenumbers)
+        sin = 1j * jnp.sin(thickness * index * wavenumbers)
+        electric_above = cos * electric + sin * magnetic / index
+        magnetic = sin * index * electric + cos * magnetic
+        electric = electric_above
     reflection = (electric - magnetic) / (electric + magnetic)
     return 100 * (reflection.real**2 + reflection.imag**2).mean()
 
 
 def truss(x: Array, u: Array) -> Array:
     """The deflection of a two-bar truss of unit volume under a unit load, then each bar's excess over buckling."""
-    runs, rise, angle = x[0] + jnp.asarray([1.0, -1.0]), x[1], jnp.radians(u[0])
+    runs = x[0] + jnp.asarray([1.0, -1.0])  # from each support to the loaded joint
+    rise = x[1]
+    angle = jnp.radians(u[0])
+
     lengths = jnp.sqrt(runs**2 + rise**2)
     areas = jnp.stack([x[2], 1 - x[2]]) / lengths
     tensions = jnp.asarray([1.0, -1.0]) * lengths * (jnp.sin(angle) * rise + jnp.cos(angle) * runs[::-1]) / (2 * rise)
@@ -73,7 +93,8 @@ def quiet_seat(x: Array, u: Array) -> Array:
     along, across = orders * math.pi / np.array([[5], [4]])
     k = 2 * math.pi * u[0] / 343
     shapes = jnp.cos(x[0] * along) * jnp.cos(x[1] * across) * 2.0 ** (orders > 0).sum(0)
-    detuning, damping = along**2 + across**2 - k**2, 0.2 * k**2
+    detuning = along**2 + across**2 - k**2
+    damping = 0.2 * k**2
     response = k**2 * shapes / (detuning**2 + damping**2)
     return 10 * jnp.log10((response @ detuning) ** 2 + (damping * response.sum()) ** 2 + 1)
 
@@ -88,9 +109,9 @@ def benchmarks() -> list[Benchmark]:
             "steering",
             "The error of a steering linkage over its travel, with a kink where it changes sign",
             Problem(steering, Box([0.08, 10], [0.25, 35]), Box(0, 35), names=_names("arm slant", "turn", "error")),
-            0.33190080709,
-            [0.08, 22.59949696],
-            60,
+            optimum=0.33190080709,
+            x=[0.08, 22.59949696],
+            budget=60,
         ),
         Benchmark(
             "blade",
@@ -98,9 +119,9 @@ def benchmarks() -> list[Benchmark]:
             Problem(
                 blade, Box([0.8, 0.1], [1.7, 0.9]), Box(0.7, 1.1), names=_names("tuning damper", "speed", "amplitude")
             ),
-            3.9509654574,
-            [1.374007292, 0.3241600266],
-            120,
+            optimum=3.9509654574,
+            x=[1.374007292, 0.3241600266],
+            budget=120,
         ),
         Benchmark(
             "reactor",
@@ -111,9 +132,9 @@ def benchmarks() -> list[Benchmark]:
                 Box([-5, 0.7], [5, 1]),
                 names=_names("temperature duration", "drift activity", "waste"),
             ),
-            0.0040835754257,
-            [345.1840662, 2.133670569],
-            100,
+            optimum=0.0040835754257,
+            x=[345.1840662, 2.133670569],
+            budget=100,
         ),
         Benchmark(
             "coating",
@@ -124,9 +145,9 @@ def benchmarks() -> list[Benchmark]:
                 perturbation=Box(-12, 12),
                 names=_names("titania fluoride", "", "reflectance"),
             ),
-            1.809861818,
-            [357.5562147, 121.8718699],
-            100,
+            optimum=1.809861818,
+            x=[357.5562147, 121.8718699],
+            budget=100,
         ),
         Benchmark(
             "truss",
@@ -138,9 +159,9 @@ def benchmarks() -> list[Benchmark]:
                 constraints=2,
                 names=_names("offset height share", "direction", "deflection left_buckling right_buckling"),
             ),
-            4.309931945,
-            [0.1666771045, 0.7484278599, 0.5959576681],
-            80,
+            optimum=4.309931945,
+            x=[0.1666771045, 0.7484278599, 0.5959576681],
+            budget=80,
         ),
         Benchmark(
             "quiet-seat",
@@ -152,8 +173,8 @@ def benchmarks() -> list[Benchmark]:
                 perturbation=Ball(0.25),
                 names=_names("along across", "frequency", "level"),
             ),
-            13.285776267,
-            [3.902835401, 1.993795974],
-            120,
+            optimum=13.285776267,
+            x=[3.902835401, 1.993795974],
+            budget=120,
         ),
     ]

@@ -9,9 +9,9 @@ import numpy as np
 
 from jaxrobust._statement import Chance, CVaR, Distribution, Mean, MeanPlusStd, Measure, Quantile, Variance, in_float64
 from jaxrobust.problems._response import Response
-from jaxrobust.problems._worst_case import lattice
+from jaxrobust.problems._worst_case import regular_grid
 
-_TRAPEZOID_SIDES = {1: 513, 2: 65, 3: 33}
+_TRAPEZOID_SIDES = {1: 513, 2: 65, 3: 33}  # by the number of random variables
 
 
 @functools.lru_cache(maxsize=8)
@@ -27,10 +27,12 @@ def _rule(sources: tuple[Distribution, ...], smooth: bool) -> tuple[np.ndarray, 
     sizes = [source.size for source in sources]
     size = sum(sizes)
     if smooth and size in _TRAPEZOID_SIDES:
-        scores = 7 * lattice(_TRAPEZOID_SIDES[size], size)
+        scores = 7 * regular_grid(_TRAPEZOID_SIDES[size], size)
         weights = np.exp(-(scores**2).sum(-1) / 2)
     else:
-        scores = 2 * special.ndtri(qmc.Sobol(size, scramble=False).random_base2(17) + 2.0**-18)
+        cell_midpoints = qmc.Sobol(size, scramble=False).random_base2(17) + 2.0**-18
+        scores = 2 * special.ndtri(cell_midpoints)
+        # The weight is the standard normal density over that of the wider normal.
         weights = np.exp(-(scores**2).sum(-1) * (1 / 2 - 1 / 8))
     pieces = zip(sources, np.split(scores, np.cumsum(sizes)[:-1], axis=-1), strict=True)
     with in_float64():
@@ -40,7 +42,8 @@ def _rule(sources: tuple[Distribution, ...], smooth: bool) -> tuple[np.ndarray, 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     order = np.argsort(values)
-    return np.interp(level, np.cumsum(weights[order]) - weights[order] / 2, values[order]).item()
+    weight_below = np.cumsum(weights[order]) - weights[order] / 2
+    return np.interp(level, weight_below, values[order]).item()
 
 
 def _risk(measure: Measure, values: np.ndarray, weights: np.ndarray) -> float:
@@ -57,8 +60,8 @@ def _risk(measure: Measure, values: np.ndarray, weights: np.ndarray) -> float:
         case Chance(probability=probability, joint=False):
             return _quantile(values, weights, 1 - probability)
         case CVaR(level=level):
-            edge = _quantile(values, weights, level)
-            return edge + weights @ np.maximum(values - edge, 0) / (1 - level)
+            quantile = _quantile(values, weights, level)
+            return quantile + weights @ np.maximum(values - quantile, 0) / (1 - level)
     raise ValueError(f"there is no reference quadrature for {measure}")
 
 
@@ -66,12 +69,13 @@ def risks(response: Response, design: np.ndarray) -> list[float]:
     """The measure of each output. That of a chance constraint is the quantile that must not exceed zero."""
     measures = response.problem.measures
     smooth = all(isinstance(measure, Mean | Variance | MeanPlusStd) for measure in measures)
-    scenarios, weights = _rule(tuple(response.sources), smooth)
+    scenarios, weights = _rule(tuple(response.sources), smooth=smooth)
     outputs = response(design, scenarios).T
     return [_risk(measure, values, weights) for measure, values in zip(measures, outputs, strict=True)]
 
 
 def failure_probabilities(response: Response, design: np.ndarray) -> np.ndarray:
     """`P[g > 0]` for each constraint."""
-    scenarios, weights = _rule(tuple(response.sources), False)
-    return weights @ (response(design, scenarios)[:, response.problem.first_constraint :] > 0)
+    scenarios, weights = _rule(tuple(response.sources), smooth=False)
+    constraints = response(design, scenarios)[:, response.problem.first_constraint :]
+    return weights @ (constraints > 0)

@@ -12,11 +12,12 @@ from jax import Array
 from jaxrobust._statement import Box, Chance, LogNormal, Normal, Problem, Reliability
 from jaxrobust.problems._benchmark import Benchmark
 
-_SERVICE_LOAD = 1.4622e6
+_SERVICE_LOAD = 1.4622e6  # newtons
 
 
 def four_branch(u: Array) -> Array:
-    along, across = jnp.abs(u[0] + u[1]), jnp.abs(u[0] - u[1])
+    along = jnp.abs(u[0] + u[1])
+    across = jnp.abs(u[0] - u[1])
     return jnp.minimum(3 + 0.1 * across**2 - along / math.sqrt(2), 6 / math.sqrt(2) - across)
 
 
@@ -50,10 +51,16 @@ def _oscillator(force: float, force_std: float) -> Reliability:
 
 def _column() -> Benchmark:
     """The buckling load is lognormal, so the best section, a square, has a closed form."""
-    mean, variation, powers = np.array([0.6, 1e4, 3000]), np.array([0.1, 0.05, 0.01]), np.array([1, 1, -2])
-    spread = np.log1p(variation**2)
-    low = powers @ (np.log(mean) - spread / 2) + NormalDist().inv_cdf(0.05) * math.sqrt(powers**2 @ spread)
-    area = math.sqrt(12 * _SERVICE_LOAD / (math.pi**2 * math.exp(low)))
+    mean = np.array([0.6, 1e4, 3000])
+    variation = np.array([0.1, 0.05, 0.01])
+    powers = np.array([1, 1, -2])  # of k, E and L in the buckling load
+
+    # The logarithm of k E / L^2 is normal, and the section must carry the load at its 5% quantile.
+    log_variances = np.log1p(variation**2)
+    log_mean = powers @ (np.log(mean) - log_variances / 2)
+    log_std = math.sqrt(powers**2 @ log_variances)
+    log_quantile = log_mean + NormalDist().inv_cdf(0.05) * log_std
+    area = math.sqrt(12 * _SERVICE_LOAD / (math.pi**2 * math.exp(log_quantile)))
     problem = Problem(
         column,
         Box([150, 150], [350, 350]),
@@ -64,7 +71,7 @@ def _column() -> Benchmark:
         names={"design": ["b", "h"], "environment": ["k", "E", "L"], "outputs": ["overload"]},
     )
     description = "The least section of a column that buckles with probability at most 0.05"
-    return Benchmark("column", description, problem, area, [math.sqrt(area)] * 2, 40)
+    return Benchmark("column", description, problem, optimum=area, x=[math.sqrt(area)] * 2, budget=40)
 
 
 def benchmarks() -> list[Benchmark]:
@@ -74,20 +81,34 @@ def benchmarks() -> list[Benchmark]:
             "four-branch",
             "A series system with four failure regions",
             Reliability(four_branch, plane, below=0),
-            4.4573e-3,
-            None,
-            100,
+            optimum=4.4573e-3,
+            x=None,
+            budget=100,
         ),
         Benchmark(
             "rastrigin",
             "A limit state with many separate failure regions",
             Reliability(rastrigin, plane, below=0),
-            7.30e-2,
-            None,
-            500,
+            optimum=7.30e-2,
+            x=None,
+            budget=500,
         ),
-        Benchmark("oscillator", "A nonlinear oscillator under a random pulse", _oscillator(1, 0.2), 2.86e-2, None, 60),
-        Benchmark("rare-oscillator", "The oscillator under a weaker pulse", _oscillator(0.6, 0.1), 9.13e-6, None, 80),
+        Benchmark(
+            "oscillator",
+            "A nonlinear oscillator under a random pulse",
+            _oscillator(1, 0.2),
+            optimum=2.86e-2,
+            x=None,
+            budget=60,
+        ),
+        Benchmark(
+            "rare-oscillator",
+            "The oscillator under a weaker pulse",
+            _oscillator(0.6, 0.1),
+            optimum=9.13e-6,
+            x=None,
+            budget=80,
+        ),
         Benchmark(
             "three-constraints",
             "A linear cost under three chance constraints, with a random design",
@@ -98,9 +119,9 @@ def benchmarks() -> list[Benchmark]:
                 constraints=[Chance(1.35e-3)] * 3,
                 cheap_objective=lambda x: x[0] + x[1],
             ),
-            6.72891,
-            [3.45393, 3.27499],
-            40,
+            optimum=6.72891,
+            x=[3.45393, 3.27499],
+            budget=40,
         ),
         _column(),
     ]

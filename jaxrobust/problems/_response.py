@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxrobust._statement import Function, Problem, in_float64
 
-_FEW, _MANY = 64, 4096  # the only batch sizes, so that a simulator compiles at most twice
+# These are the only batch sizes, so that a simulator compiles at most twice.
+_SMALL_BATCH = 64
+_LARGE_BATCH = 4096
 
 
 class Response:
@@ -22,28 +24,42 @@ class Response:
         self.problem = problem
         self.sources = [source for source in (problem.perturbation, problem.environment) if source is not None]
         self.scenario_size = sum(source.size for source in self.sources)
-        size = problem.design.size
+        design_size = problem.design.size
 
         def outputs(row: Array) -> Array:
-            x, u = row[:size], row[size:]
+            design = row[:design_size]
+            scenario = row[design_size:]
             if problem.perturbation is not None:
-                x, u = x + u[:size], u[size:]
-            arguments = [x, u][: 1 + (problem.environment is not None)]
-            arguments += [problem.parameters.tree] if problem.parameters else []
+                design = design + scenario[:design_size]
+                scenario = scenario[design_size:]
+            arguments = [design]
+            if problem.environment is not None:
+                arguments.append(scenario)
+            if problem.parameters:
+                arguments.append(problem.parameters.tree)
             return jnp.asarray(function(*arguments)).reshape(-1)
 
-        self._batch = jax.jit(jax.vmap(outputs))
+        self._outputs_of_batch = jax.jit(jax.vmap(outputs))
 
-    def __call__(self, x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
+    def __call__(self, designs: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
         """The outputs, on the last axis. The leading axes of the arguments are broadcast together."""
-        shape = np.broadcast_shapes(x.shape[:-1], scenarios.shape[:-1])
-        rows = np.concatenate([np.broadcast_to(a, (*shape, a.shape[-1])) for a in (x, scenarios)], axis=-1)
+        shape = np.broadcast_shapes(designs.shape[:-1], scenarios.shape[:-1])
+        halves = [np.broadcast_to(half, (*shape, half.shape[-1])) for half in (designs, scenarios)]
+        rows = np.concatenate(halves, axis=-1)
         rows = rows.reshape(-1, rows.shape[-1])
-        count, batch = len(rows), _FEW if len(rows) <= 8 * _FEW else _MANY
-        rows = np.concatenate([rows, np.repeat(rows[:1], -count % batch, axis=0)])
+
+        count = len(rows)
+        batch_size = _SMALL_BATCH if count <= 8 * _SMALL_BATCH else _LARGE_BATCH
+        padding = np.repeat(rows[:1], -count % batch_size, axis=0)
+        batches = np.concatenate([rows, padding]).reshape(-1, batch_size, rows.shape[-1])
         with in_float64():
-            parts = [self._batch(part) for part in rows.reshape(-1, batch, rows.shape[-1])]
-        return np.concatenate([np.asarray(part) for part in parts])[:count].reshape(*shape, -1)
+            outputs = [self._outputs_of_batch(batch) for batch in batches]
+        return np.concatenate([np.asarray(batch) for batch in outputs])[:count].reshape(*shape, -1)
+
+    def split_by_source(self, columns: np.ndarray) -> list[np.ndarray]:
+        """Cut a last axis of length `scenario_size` into a piece for each of the `sources`."""
+        sizes = [source.size for source in self.sources]
+        return np.split(columns, np.cumsum(sizes)[:-1], axis=-1)
 
     def costs(self, designs: np.ndarray) -> np.ndarray:
         """The cheap objective of each design as a column, or no column if the problem has none."""

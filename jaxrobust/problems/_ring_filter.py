@@ -16,8 +16,10 @@ from jaxrobust._statement import Box, Problem
 from jaxrobust.problems._benchmark import Benchmark
 
 WAVENUMBER = 2 * math.pi / 0.637
-CORE, CLADDING = 2.01, 1.457
-THICKNESS, RADIUS = 0.032, 600.0
+CORE = 2.01  # refractive index
+CLADDING = 1.457  # refractive index
+THICKNESS = 0.032
+RADIUS = 600.0
 LOSS = 2e-4  # dB per micrometre
 LIGHT_SPEED = 299_792.458  # micrometres times gigahertz
 
@@ -48,14 +50,19 @@ def _phase_width(feedback: Array) -> Array:
 
 def ring_filter(x: Array, u: Array) -> Array:
     """Minus the bandwidth in GHz, the shortfall of extinction from 10 dB, and the insertion loss beyond 20 dB."""
-    width, gap, length, thickness = x[0] + u[0], x[1] - u[0], x[2], THICKNESS + u[1]
+    width = x[0] + u[0]
+    gap = x[1] - u[0]  # Wider guides leave less room between them.
+    length = x[2]
+    thickness = THICKNESS + u[1]
 
     def stripe_mode(wavenumber: Array) -> tuple[Array, Array, Array]:
         film, _, _ = slab_mode(wavenumber, thickness, jnp.full_like(width, CORE))
         return slab_mode(wavenumber, width, film)
 
     k = jnp.full_like(width, WAVENUMBER)
-    (index, inside, decay), (dispersion, _, _) = jax.jvp(stripe_mode, (k,), (k,))
+    mode, mode_change = jax.jvp(stripe_mode, (k,), (k,))
+    index, inside, decay = mode
+    dispersion = mode_change[0]  # Added to the effective index, it makes the group index.
     overlap = 2 * inside**2 * decay / (k * index * (width + 2 / decay) * (inside**2 + decay**2))
     coupler_length = length + jnp.sqrt(2 * math.pi * RADIUS / decay)
     crossing = jnp.sin(overlap * jnp.exp(-decay * gap) * coupler_length) ** 2
@@ -83,4 +90,8 @@ def benchmarks() -> list[Benchmark]:
         },
     )
     description = "The widest passband of an optical ring filter under fabrication error"
-    return [Benchmark("ring-filter", description, problem, -4.1020496343, [0.9707716474, 1.266986827, 100.0], 120)]
+    return [
+        Benchmark(
+            "ring-filter", description, problem, optimum=-4.1020496343, x=[0.9707716474, 1.266986827, 100.0], budget=120
+        )
+    ]
