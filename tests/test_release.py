@@ -12,6 +12,8 @@ import pytest
 
 import jaxrobust as rb
 from jaxrobust._cli.commands import main
+from jaxrobust._files import codec
+from jaxrobust._statement import encode
 
 FOLDER = Path(__file__).parent / "data" / "release-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
@@ -61,6 +63,18 @@ def test_every_name_and_member_of_the_second_release_takes_its_arguments():
 def test_every_released_command_takes_the_released_flags(released):
     now = offered.commands(main)
     assert [(name, flag) for name, flags in released.items() for flag in flags if flag not in now[name]] == []
+
+
+def test_every_stored_method_is_rebuilt_with_its_released_settings():
+    for name, description in json.loads((SECOND_FOLDER / "methods.json").read_text()).items():
+        method = codec.decode(description)
+        assert isinstance(method, rb.methods.Method), name
+        assert codec.difference(description, encode(method), name) is None
+
+
+def test_every_stored_status_code_keeps_its_meaning():
+    codes = json.loads((SECOND_FOLDER / "plate" / "study.json").read_text())["status_codes"]
+    assert {name: int(rb.Status[name.upper()]) for name in codes} == codes
 
 
 @pytest.mark.parametrize("name", ["worst", "cheap", "risk"])

@@ -1,6 +1,6 @@
 """Problems that between them use every part of a statement, and the names that the package offers.
 
-Run as a script under the second release, it wrote statements.json and interface.json.
+Run as a script under the second release, it wrote statements.json, methods.json and interface.json.
 """
 
 import dataclasses
@@ -170,6 +170,18 @@ def commands(main):
     }
 
 
+def methods():
+    """Each method with its default settings, each preset, and some methods with parts of their own."""
+    found = {}
+    for name in rb.methods.__all__:
+        kind = getattr(rb.methods, name)
+        if isinstance(kind, type) and issubclass(kind, rb.methods.Method) and name != "Method":
+            found[name] = kind()
+            found |= {f"{name}.{preset}": getattr(kind, preset)() for preset in dir(kind) if preset.endswith("paper")}
+    found["Loop"] = rb.surrogate.Loop(rb.methods.EGO(), rb.surrogate.Specification(kernel=rb.kriging.Matern32()))
+    return found
+
+
 def write_json(name, data):
     (HERE / name).write_text(json.dumps(data, separators=(",", ":")) + "\n")
 
@@ -180,6 +192,7 @@ def write():
     from jaxrobust._statement import encode
 
     write_json("interface.json", {"names": interface() | returned_classes(), "commands": commands(main)})
+    write_json("methods.json", {name: encode(method) for name, method in methods().items()})
     descriptions = {}
     for name, problem in PROBLEMS.items():
         without_code = problem.posed().replace(cheap_objective=None, cheap_constraints=())
