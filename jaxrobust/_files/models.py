@@ -31,8 +31,8 @@ VERSION = 3
 MAX_MODEL_BYTES = 2 * 2**30
 
 # What the libraries raise for an archive that is cut short or has altered bytes. RuntimeError is for one that
-# claims to be encrypted or to have an unknown compression.
-UNREADABLE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+# claims to be encrypted or to have an unknown compression, and MemoryError for an array that claims a huge shape.
+UNREADABLE = (ValueError, KeyError, TypeError, EOFError, RuntimeError, MemoryError, zipfile.BadZipFile, zlib.error)
 
 
 def save_model(path: PathLike, model: Surrogate | kriging.Model) -> None:
@@ -105,11 +105,12 @@ def _read_archive(path: PathLike) -> Stored:
     """The contents of a model's file of any version. Its size is checked before anything is unpacked."""
     with Path(path).open("rb") as file:
         try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                size = sum(member.file_size for member in archive.zip.infolist())
-                if size <= MAX_MODEL_BYTES:
+            with zipfile.ZipFile(file) as index:
+                size = sum(member.file_size for member in index.infolist())
+            if size <= MAX_MODEL_BYTES:
+                with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                     arrays = dict(archive)
-                    description = json.loads(str(arrays.pop("description")))
+                description = json.loads(str(arrays.pop("description")))
         except (*UNREADABLE, OSError) as error:
             raise _not_a_model(path) from error
     if size > MAX_MODEL_BYTES:

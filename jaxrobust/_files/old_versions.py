@@ -56,7 +56,7 @@ def _inlined(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
     return data
 
 
-def _floats(values: list) -> list[float]:
+def _floats(values: list[float | Json]) -> list[float]:
     """An infinity was written as `{"float": "inf"}`."""
     return [float(value["float"] if isinstance(value, dict) else value) for value in values]
 
@@ -334,7 +334,7 @@ def _modelled_rows(problem: Json) -> dict[int, Modelled]:
         return {row: Modelled(name, 1, 0.0, problem["thresholds"][row]) for row, name in enumerate(names)}
 
     if problem.get("goals") is None:
-        goals = {
+        goals: Json = {
             "sources": list(range(len(names))),
             "row_signs": [1] * len(names),
             "row_offsets": [0.0] * len(names),

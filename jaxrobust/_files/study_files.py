@@ -121,14 +121,14 @@ def read_runs(path: Path, header: Json, problem: Statement, like: Result) -> tup
             if leaf.shape != (len(archive.run_numbers), *wanted.shape) or leaf.dtype != wanted.dtype:
                 raise ValueError(f"its array {name} has shape {leaf.shape} and type {leaf.dtype}")
             leaves.append(leaf)
-    return archive.run_numbers, jax.tree.structure(like).unflatten(leaves)
+    return archive.run_numbers, jax.tree.unflatten(jax.tree.structure(like), leaves)
 
 
 @contextlib.contextmanager
 def _remedy_if_damaged(path: Path) -> Iterator[None]:
     try:
         yield
-    except (*UNREADABLE, MemoryError) as error:
+    except UNREADABLE as error:
         raise ValueError(f"cannot use {path}: {error}. Delete that file to have its runs made again") from None
 
 
@@ -188,7 +188,7 @@ def load_study(path: PathLike) -> Result:
     run_numbers = np.concatenate([archive.run_numbers for archive in archives])
     _, rows = np.unique(run_numbers, return_index=True)
     stacked = [np.concatenate(parts)[rows] for parts in zip(*leaves, strict=True)]
-    return presented(jax.tree.structure(like).unflatten(stacked))
+    return presented(jax.tree.unflatten(jax.tree.structure(like), stacked))
 
 
 def _has_known_kernel(stored: Stored) -> bool:

@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jaxrobust import kriging
 from jaxrobust._files import codec
@@ -92,6 +93,11 @@ def under_prefix(prefix: str, arrays: Mapping[str, np.ndarray]) -> Arrays:
     return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
+def _as_fields(arrays: Arrays, names: tuple[str, ...]) -> dict[str, Array]:
+    """Some arrays as a model's fields. They stay NumPy arrays, which keep float64 whatever JAX's flags."""
+    return {name: cast(Array, arrays[name]) for name in names}
+
+
 def _ranges_of(family: Family) -> Ranges:
     ranges = family.ranges()
     return {
@@ -161,8 +167,8 @@ def surrogate_to_schema(model: Surrogate) -> Stored:
     description = _family_to_schema(model.family)
     description["outputs"] = [rows[row]._asdict() for row in model.problem.leaders]
 
-    arrays = {"inputs": data.z, "repeats": data.repeats, "failed": data.failed, "count": data.count}
-    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    shared = {"inputs": data.z, "repeats": data.repeats, "failed": data.failed, "count": data.count}
+    arrays = {name: np.asarray(array) for name, array in shared.items()}
     for output, row in enumerate(model.problem.leaders):
         marks = None if data.marks is None else np.asarray(data.marks)[..., row]
         noise = None if data.noise is None else np.asarray(data.noise)[..., row]
@@ -190,13 +196,13 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
     dtype = arrays["inputs"].dtype
 
     y = np.stack([_observed(row, outputs[row.name]) for row in rows], axis=-2).astype(dtype)
-    data = Data(arrays["inputs"], y, arrays["repeats"], arrays["failed"], arrays["count"])
+    data = Data(z=cast(Array, arrays["inputs"]), y=cast(Array, y), **_as_fields(arrays, ("repeats", "failed", "count")))
     if "outputs.0.marks" in arrays:
         data = data._replace(marks=np.stack([_marks_times(row.sign, outputs[row.name]["marks"]) for row in rows], -1))
     if "outputs.0.noise" in arrays:
         data = data._replace(noise=np.stack([outputs[row.name]["noise"] for row in rows], -1))
     positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
-    return Surrogate(posed, family, data, positions)
+    return Surrogate(posed, family, data, cast(Array, positions))
 
 
 def _observed(modelled: Modelled, own: Arrays) -> np.ndarray:
@@ -254,6 +260,6 @@ def kriging_from_schema(stored: Stored) -> kriging.Model:
         kernel=codec.decode(description["kernel"]),
         trend=description["trend"],
         with_slopes=description["with_slopes"],
-        **{name: arrays[name] for name in PRIOR_ARRAYS},
+        **_as_fields(arrays, PRIOR_ARRAYS),
     )
-    return kriging.Model(prior=prior, **{name: arrays[name] for name in KRIGING_ARRAYS})
+    return kriging.Model(prior=prior, **_as_fields(arrays, KRIGING_ARRAYS))

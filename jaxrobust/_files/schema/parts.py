@@ -19,6 +19,7 @@ from jaxrobust._statement import (
     Choice,
     CVaR,
     Distribution,
+    Finite,
     Gumbel,
     Integer,
     Joint,
@@ -42,7 +43,7 @@ from jaxrobust._statement import (
     encode,
 )
 
-Part = Box | Ball | Integer | Levels | Choice | Scenarios | Samples | Distribution
+Part = Box | Ball | Finite | Distribution
 
 _GIVEN_BY_MOMENTS = {"normal": Normal, "lognormal": LogNormal, "uniform": Uniform, "gumbel": Gumbel, "weibull": Weibull}
 _MEASURES_WITHOUT_SETTINGS = {"worst_case": WorstCase, "mean": Mean, "variance": Variance}
@@ -92,6 +93,7 @@ def part_to_schema(part: Part) -> Json:
             "cumulative_weights": numbers(part.edges),
             "rows": None if part.rows is None else numbers(part.rows),
         }
+    assert isinstance(part, Distribution)
     return _distribution_to_schema(part)
 
 

@@ -5,6 +5,8 @@ Only the two functions of this file know how a `Result` is laid out in memory.
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -72,13 +74,16 @@ def runs_from_schema(stored: Stored, problem: Statement, like: Result | None = N
     if description["model"] is not None and isinstance(wanted, Surrogate | None):
         model = surrogate_from_schema(Stored(description["model"], under_prefix("model.", arrays)), problem, wanted)
     else:
-        model = jax.tree.structure(wanted).unflatten([arrays[name] for name in named_leaves({"model": wanted})])
+        model = jax.tree.unflatten(
+            jax.tree.structure(wanted), [arrays[name] for name in named_leaves({"model": wanted})]
+        )
 
     front = under_prefix("front.", arrays)
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
+    fields: dict[str, Any] = {name: arrays[name] for name in _ALWAYS}
+    fields |= {name: arrays.get(name) for name in _SOMETIMES}
     return kind(
-        **{name: arrays[name] for name in _ALWAYS},
-        **{name: arrays.get(name) for name in _SOMETIMES},
+        **fields,
         evaluations=Evaluations(**under_prefix("evaluations.", arrays)),
         trace=Trace(**under_prefix("trace.", arrays)),
         front=Front(**front) if front else None,
