@@ -8,15 +8,22 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from types import ModuleType
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrobust._text import fold, suggestion
 
 MAX_FORMULA_LENGTH = 2000
 _MAX_DEPTH = 200
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_MAX_WHOLE_POWER = 100
+
+Array = jax.Array | np.ndarray
+
+_OPERATORS: dict[type[ast.AST], Callable[..., Array]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -26,91 +33,136 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.UAdd: operator.pos,
 }
 _OF_ONE = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
-_OF_MANY = {"min": "minimum", "max": "maximum", "hypot": "hypot"}
+_OF_MANY = {"min": "minimum", "max": "maximum", "hypot": "hypot"}  # With their names in NumPy.
+# A name is anything in braces, or a word that is neither part of a number nor a function.
+_NAME = re.compile(r"\{(?P<braced>[^{}]+)\}|(?<![\w.])(?P<word>[^\W\d]\w*+)(?!\s*\()")
 
 
 class Formula:
     """An expression of named numbers. A name that is not one word goes in braces, as in `{wall thickness} / 2`.
 
     Attributes:
-        names: the names that it uses, as they are written.
+        source: The expression as it was written.
+        names: The names that it uses, as they are written.
     """
 
     def __init__(self, source: str) -> None:
         if len(source) > MAX_FORMULA_LENGTH:
             raise ValueError(f"the formula has {len(source)} characters; the limit is {MAX_FORMULA_LENGTH}")
-        self.source, self.names = source, list[str]()
-        self._spelt: dict[str, str] = {}
-        plain = re.sub(r"\{([^{}]+)\}|(?<![\w.])([^\W\d]\w*+)(?!\s*\()", self._alias, source.replace("\u2212", "-"))
+        self.source = source
+        self.names: list[str] = []
+        self._name_of_alias: dict[str, str] = {}
+
+        python = _NAME.sub(self._alias, source.replace("\u2212", "-"))
+        python = " ".join(python.replace("^", "**").split())
         try:
-            self._tree = ast.parse(" ".join(plain.replace("^", "**").split()), mode="eval").body
+            self._tree = ast.parse(python, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
             raise ValueError(f"{source!r} is not a formula") from None
-        self._check(self._tree, 0)
+        self._check(self._tree, depth=0)
+
+    def __call__(self, values: Mapping[str, ArrayLike], xp: ModuleType) -> Array:
+        """Evaluate the formula.
+
+        Args:
+            values: The value of each of `names`.
+            xp: The array library, `numpy` or `jax.numpy`.
+
+        Returns:
+            The value, in the shape to which those of the names broadcast.
+        """
+
+        def evaluate(node: ast.expr) -> Array:
+            match node:
+                case ast.Constant(value=int() | float() as number):
+                    return xp.asarray(float(number))
+                case ast.Name(id=alias):
+                    return xp.asarray(values[self._name_of_alias[alias]])
+                case ast.UnaryOp(op=sign, operand=operand):
+                    return _OPERATORS[type(sign)](evaluate(operand))
+                case ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=int(power))) if (
+                    power < _MAX_WHOLE_POWER
+                ):
+                    # A power that stays a whole number has a gradient at zero and at negative numbers.
+                    return evaluate(base) ** power
+                case ast.BinOp(left=left, op=operation, right=right):
+                    return _OPERATORS[type(operation)](evaluate(left), evaluate(right))
+                case ast.Call(func=ast.Name(id=function), args=arguments):
+                    return _apply(function.lower(), [evaluate(argument) for argument in arguments], xp)
+            raise AssertionError("the formula was checked when it was parsed")
+
+        return evaluate(self._tree)
 
     def _alias(self, match: re.Match[str]) -> str:
-        """Python never sees a user's name, which could be one of its keywords."""
-        name = (match[1] or match[2]).strip()
-        self.names += [] if name in self.names else [name]
-        self._spelt[alias := f"v{self.names.index(name)}"] = name
+        """Replace a name, so that Python never sees one that could be a keyword of its own."""
+        name = (match["braced"] or match["word"]).strip()
+        if name not in self.names:
+            self.names.append(name)
+        alias = f"v{self.names.index(name)}"
+        self._name_of_alias[alias] = name
         return f" {alias} "
 
     def _check(self, node: ast.expr, depth: int) -> None:
-        children: list[ast.expr] = []
+        """Refuse anything but arithmetic."""
         if depth > _MAX_DEPTH:
             raise ValueError(f"the formula is nested more than {_MAX_DEPTH} deep")
-        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            children = [node.left, node.right]
-        elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
-            children = [node.operand]
-        elif isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not node.keywords:
-            name, children = node.func.id.lower(), node.args
-            if name not in _OF_ONE and name not in _OF_MANY:
-                raise ValueError(f"there is no function {name!r}; {suggestion(name, [*_OF_ONE, *_OF_MANY])}")
-            if len(children) != 1 if name in _OF_ONE else len(children) < 2:
-                raise ValueError(f"{name} takes {'one argument' if name in _OF_ONE else 'two or more arguments'}")
-        elif not (isinstance(node, ast.Name) and node.id in self._spelt) and not _is_number(node):
-            raise ValueError(f"{self.source!r} may hold only numbers, names, + - * / ^ and functions such as sqrt")
+        children: list[ast.expr] = []
+        match node:
+            case ast.BinOp(left=left, op=operation, right=right) if type(operation) in _OPERATORS:
+                children = [left, right]
+            case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _OPERATORS:
+                children = [operand]
+            case ast.Call(func=ast.Name(id=function), args=arguments, keywords=[]):
+                _check_call(function.lower(), len(arguments))
+                children = arguments
+            case ast.Name(id=alias) if alias in self._name_of_alias:
+                pass
+            case ast.Constant(value=int() | float() as number) if abs(number) < 1e308:
+                pass
+            case _:
+                raise ValueError(f"{self.source!r} may hold only numbers, names, + - * / ^ and functions such as sqrt")
         for child in children:
             self._check(child, depth + 1)
 
-    def __call__(self, values: Mapping[str, Any], xp: Any) -> Any:
-        """The value under the array library `xp`, given the value of each of `names`."""
 
-        def walk(node: Any) -> Any:
-            if isinstance(node, ast.Constant):
-                return xp.asarray(float(node.value))  # type: ignore[arg-type]
-            if isinstance(node, ast.Name):
-                return xp.asarray(values[self._spelt[node.id]])
-            if isinstance(node, ast.UnaryOp):
-                return _OPERATORS[type(node.op)](walk(node.operand))
-            if isinstance(node, ast.BinOp):
-                whole = isinstance(node.op, ast.Pow) and type(getattr(node.right, "value", None)) is int
-                # A whole power has a gradient at zero and at negative numbers.
-                right = node.right.value if whole and node.right.value < 100 else walk(node.right)  # type: ignore[attr-defined]
-                return _OPERATORS[type(node.op)](walk(node.left), right)
-            name, arguments = node.func.id.lower(), [walk(argument) for argument in node.args]
-            if name in _OF_ONE:
-                return getattr(xp, name)(*arguments)
-            return functools.reduce(getattr(xp, _OF_MANY[name]), arguments)
-
-        return walk(self._tree)
+def _check_call(function: str, arguments: int) -> None:
+    if function in _OF_ONE:
+        if arguments != 1:
+            raise ValueError(f"{function} takes one argument")
+    elif function in _OF_MANY:
+        if arguments < 2:
+            raise ValueError(f"{function} takes two or more arguments")
+    else:
+        raise ValueError(f"there is no function {function!r}; {suggestion(function, [*_OF_ONE, *_OF_MANY])}")
 
 
-def _is_number(node: ast.expr) -> bool:
-    return isinstance(node, ast.Constant) and type(node.value) in (int, float) and abs(node.value) < 1e308  # type: ignore[arg-type]
+def _apply(function: str, arguments: list[Array], xp: ModuleType) -> Array:
+    if function in _OF_ONE:
+        return getattr(xp, function)(*arguments)
+    return functools.reduce(getattr(xp, _OF_MANY[function]), arguments)
 
 
 class DesignFormula:
-    """A formula of the design variables, as a JAX function of `x`."""
+    """A formula of the design variables, as a JAX function of the design `x`.
+
+    Args:
+        source: The formula.
+        design: The names of the design variables, in order.
+        label: The name of the objective or constraint that it gives.
+
+    Attributes:
+        columns: For each name in the formula, its position in `x`, or None for pi.
+    """
 
     def __init__(self, source: str, design: Sequence[str], label: str) -> None:
         self.__name__ = label
-        self.formula, columns = Formula(source), {fold(name): i for i, name in enumerate(design)}
+        self.formula = Formula(source)
+        positions = {fold(name): position for position, name in enumerate(design)}
         for name in self.formula.names:
-            if fold(name) not in columns and fold(name) != "pi":
+            if fold(name) not in positions and fold(name) != "pi":
                 raise ValueError(f"{name!r} is not a design variable; {suggestion(name, design)}")
-        self.columns = {name: columns.get(fold(name)) for name in self.formula.names}
+        self.columns = {name: positions.get(fold(name)) for name in self.formula.names}
 
-    def __call__(self, x: Any) -> Any:
-        return self.formula({name: math.pi if i is None else x[i] for name, i in self.columns.items()}, jnp)
+    def __call__(self, x: Array) -> Array:
+        values = {name: math.pi if column is None else x[column] for name, column in self.columns.items()}
+        return self.formula(values, jnp)
