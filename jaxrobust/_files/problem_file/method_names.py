@@ -12,53 +12,51 @@ from jaxrobust import methods
 from jaxrobust._files import codec
 from jaxrobust._files.problem_file.sections import pick
 
-
-def catalogue() -> dict[str, Any]:
-    found = {name: getattr(methods, name) for name in methods.__all__ if name != "Method"}
-    return {name: kind for name, kind in found.items() if isinstance(kind, type) and issubclass(kind, methods.Method)}
+_KEYWORDS = {"true": True, "false": False, "none": None}
 
 
-def _part(value: Any, field: dataclasses.Field[Any], current: Any) -> Any:
-    """One setting. A kernel, solver, criterion or inner method is a name, or a table of `name` and its settings."""
-    nested = dataclasses.is_dataclass(current) or callable(current) or "Method" in str(field.type)
-    if isinstance(value, list):
-        return tuple(value)
-    if not (isinstance(value, dict) or (nested and isinstance(value, str))):
-        return value
-    settings = dict(value) if isinstance(value, dict) else {"name": value}
-    if "name" not in settings:
-        if not dataclasses.is_dataclass(current):
-            raise ValueError(f"{field.name} is not a table of settings, or it needs a name")
-        return configured(current, settings)
-    parts = {name: part for name, part in codec.parts().items() if not name.startswith("_")}
-    part = parts[pick(str(settings.pop("name")), list(parts), field.name)]
-    return configured(part(), settings) if inspect.isclass(part) else part
-
-
-def configured(instance: Any, settings: Mapping[str, Any]) -> Any:
-    """A copy of a method, or of one of its parts, with some settings changed."""
-    fields = {field.name: field for field in dataclasses.fields(instance)}
-    changes = {}
-    for key, value in settings.items():
-        if not fields:
-            raise ValueError(f"{type(instance).__name__} has no settings")
-        name = pick(key, list(fields), f"setting of {type(instance).__name__}")
-        changes[name] = _part(value, fields[name], getattr(instance, name))
-    return dataclasses.replace(instance, **changes)
+def catalogue() -> dict[str, type[methods.Method]]:
+    """Every public method's class, by name."""
+    public = {name: getattr(methods, name) for name in methods.__all__ if name != "Method"}
+    return {name: kind for name, kind in public.items() if isinstance(kind, type) and issubclass(kind, methods.Method)}
 
 
 def named_method(name: str) -> methods.Method:
-    """Such as `EGRO`, or `EGRO.paper` for a preset."""
-    known, (name, _, preset) = catalogue(), name.partition(".")
-    kind = known[pick(name, list(known), "method")]
-    presets = [each for each in dir(kind) if each.endswith("paper")]
-    if preset and not presets:
+    """The method that a name such as `EGRO` stands for, or a preset such as `EGRO.paper`."""
+    class_name, _, preset = name.partition(".")
+    known = catalogue()
+    kind = known[pick(class_name, list(known), "method")]
+    if not preset:
+        return kind()
+    presets = [each for each in dir(kind) if each.endswith("paper") and not each.startswith("_")]
+    if not presets:
         raise ValueError(f"{kind.__name__} is no method of the papers, so it has no preset")
-    return getattr(kind, pick(preset, presets, "preset"))() if preset else kind()
+    return getattr(kind, pick(preset, presets, "preset"))()
+
+
+def configured(instance: Any, settings: Mapping[str, object]) -> Any:
+    """Copy a method, or one of its parts, with some settings changed.
+
+    Args:
+        instance: Any dataclass.
+        settings: Plain values under the names of its fields, in any spelling. A kernel, solver, criterion or inner
+            method is given by its name, or as a table of its own settings and perhaps a `name`.
+
+    Returns:
+        The copy.
+    """
+    fields = {field.name: field for field in dataclasses.fields(instance)}
+    if settings and not fields:
+        raise ValueError(f"{type(instance).__name__} has no settings")
+    changes = {}
+    for key, value in settings.items():
+        name = pick(key, list(fields), f"setting of {type(instance).__name__}")
+        changes[name] = _setting(value, fields[name], getattr(instance, name))
+    return dataclasses.replace(instance, **changes)
 
 
 def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
-    """`initial=10`, `kernel=Matern52` and `search.starts=8` as nested tables. A value that is not TOML is text."""
+    """Turn `initial=10`, `kernel=Matern52` and `search.starts=8` into the nested tables that `configured` takes."""
     settings: dict[str, Any] = {}
     for assignment in assignments:
         key, equals, value = assignment.partition("=")
@@ -67,11 +65,50 @@ def parse_settings(assignments: Sequence[str]) -> dict[str, Any]:
         *outer, last = key.strip().split(".")
         table = settings
         for name in outer:
-            if not isinstance(table.setdefault(name, {}), dict):
-                table[name] = {"name": table[name]}
+            inner = table.setdefault(name, {})
+            if not isinstance(inner, dict):  # An earlier assignment named the part, and this one configures it.
+                table[name] = {"name": inner}
             table = table[name]
-        try:
-            table[last] = tomllib.loads(f"value = {value}")["value"]
-        except tomllib.TOMLDecodeError:
-            table[last] = {"true": True, "false": False, "none": None}.get(value.strip().lower(), value.strip())
+        table[last] = _plain_value(value)
     return settings
+
+
+def _plain_value(value: str) -> object:
+    """A value as TOML reads it. Anything else is a keyword or a text."""
+    try:
+        return tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return _KEYWORDS.get(value.strip().lower(), value.strip())
+
+
+def _setting(value: object, field: dataclasses.Field[object], current: object) -> object:
+    """The new value of one field, whose present value is `current`."""
+    if isinstance(value, list):
+        return tuple(value)
+    if isinstance(value, str) and _holds_a_part(field, current):
+        return _named_part(value, {}, field.name)
+    if not isinstance(value, dict):
+        return value
+
+    settings = dict(value)
+    if "name" in settings:
+        name = str(settings.pop("name"))
+        return _named_part(name, settings, field.name)
+    if not dataclasses.is_dataclass(current):
+        raise ValueError(f"{field.name} is not a table of settings, or it needs a name")
+    return configured(current, settings)
+
+
+def _holds_a_part(field: dataclasses.Field[object], current: object) -> bool:
+    """Whether a text in this field names a part. An inner method may be None, so its annotation has to tell."""
+    return dataclasses.is_dataclass(current) or callable(current) or "Method" in str(field.type)
+
+
+def _named_part(name: str, settings: Mapping[str, object], what: str) -> object:
+    parts = {key: part for key, part in codec.parts().items() if not key.startswith("_")}
+    part = parts[pick(name, list(parts), what)]
+    if inspect.isclass(part):
+        return configured(part(), settings)
+    if settings:
+        raise ValueError(f"{name} has no settings")
+    return part
