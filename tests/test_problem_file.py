@@ -3,12 +3,14 @@ import pickle
 from pathlib import Path
 
 import jax
+import loky
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
+from jaxrobust._calls import CallNotMade
 from jaxrobust._files.problem_file.method_names import catalogue, configured, named_method, parse_settings
 from jaxrobust._files.problem_file.reading import read_problem_file
 from jaxrobust._simulators.formulas import Formula
@@ -212,3 +214,67 @@ def test_two_files_of_one_name_are_refused(tmp_path):
         (tmp_path / folder / "mesh").write_text("")
     with pytest.raises(ValueError, match="would both be mesh"):
         load(tmp_path, DESIGN + "[simulator]\ncommand = 'run'\nfiles = ['fine/mesh', 'coarse/mesh']")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("[perturbation]\na = [-1, 1]\nA = [-2, 2]", "'a' is given twice"),
+        ("[environment]\nu = {mean = 0, std = 1}\nv = {mean = 0, std = 1}\n[correlation]\nu.v = 0.5\nv.u = 0.2", "0.5"),
+    ],
+)
+def test_two_entries_that_disagree_are_refused(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, DESIGN + content)
+
+
+def test_a_second_limit_on_an_output_keeps_its_ceiling(tmp_path):
+    content = DESIGN + "[constraints]\nsag = {upper = 5, ceiling = 9}\nrise = {output = 'sag', lower = 1%s}"
+    assert load(tmp_path, content % "").problem == load(tmp_path, content % ", ceiling = 9").problem
+
+
+def test_a_function_that_is_edited_before_a_worker_loads_it_is_not_run(tmp_path):
+    (tmp_path / "model.py").write_text("def f(x):\n    return 1\n")
+    content = DESIGN + "[simulator]\npython = 'model.py:f'"
+    sent = pickle.dumps(load(tmp_path, content).problem.simulator)
+    (tmp_path / "model.py").write_text("def f(x):\n    return 2\n")
+    with pytest.raises(CallNotMade, match=r"model\.py was edited"):
+        pickle.loads(sent).as_returned([0, 2])
+    assert load(tmp_path, content).problem.simulator([0, 2]) == 2
+
+
+@pytest.mark.slow
+def test_a_python_simulator_runs_in_a_process_of_loky(tmp_path):
+    (tmp_path / "beside.py").write_text("GAIN = 3\n")
+    (tmp_path / "model.py").write_text("from beside import GAIN\n\nf = lambda x: GAIN * x[0]\n")
+    simulator = load(tmp_path, DESIGN + "[simulator]\npython = 'model.py:f'").problem.simulator
+    assert simulator([1, 2]) == 3
+    with loky.ProcessPoolExecutor(1) as pool:
+        assert pool.submit(simulator, [2, 2]).result() == 6
+
+
+def test_a_choice_of_numbers_goes_by_its_values(tmp_path):
+    content = "[design]\nnozzle.choice = [1, 2, 3]\n[simulator]\ncommand = ['echo', '{{nozzle}}']\n"
+    simulator = load(tmp_path, content).problem.simulator
+    assert [simulator({"nozzle": nozzle})[0] for nozzle in (1, 2, 3)] == [1, 2, 3]
+    for formula in ("outputs.objective = '2 * nozzle'", "[constraints]\ng.formula = 'nozzle'"):
+        with pytest.raises(ValueError, match="list numbers as levels"):
+            load(tmp_path, content + formula)
+
+
+def test_a_catalogue_may_have_ten_thousand_levels(tmp_path):
+    problem = load(tmp_path, f"[design]\nsize.levels = {list(range(10_000))}").problem
+    assert len(problem.columns[0].numbers) == 10_000
+    with pytest.raises(ValueError, match=r"design\.size: .*10,?000"):
+        load(tmp_path, f"[design]\nsize.levels = {list(range(10_001))}")
+
+
+@pytest.mark.parametrize("source", ["twin_model.py", "twin_model"])
+def test_two_folders_with_files_of_one_name_keep_their_own_simulators(tmp_path, source):
+    simulators = []
+    for gain in (2, 3):
+        (folder := tmp_path / str(gain)).mkdir()
+        (folder / "twin_constants.py").write_text(f"GAIN = {gain}\n")
+        (folder / "twin_model.py").write_text("from twin_constants import GAIN\n\nf = lambda x: GAIN * x[0]\n")
+        simulators.append(load(folder, DESIGN + f"[simulator]\npython = '{source}:f'").problem.simulator)
+    assert [simulator([1, 2]) for simulator in simulators * 2] == [2, 3, 2, 3]
