@@ -14,13 +14,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxrobust as rb
-from jaxrobust._files import read_header, read_runs, write_runs
+from jaxrobust._files import read_header, read_runs, statement_to_schema, write_runs
 from jaxrobust._results import plain
 from jaxrobust._statement import Front, digest
 
 FIRST = Path(__file__).parent / "data" / "release-1"
 SECOND = FIRST.with_name("release-2")
 second = types.SimpleNamespace(**runpy.run_path(SECOND / "stored.py"))
+PROBLEMS = runpy.run_path(SECOND / "statements.py")["PROBLEMS"]
 
 
 def contents(path):
@@ -104,11 +105,32 @@ def test_slopes_and_returned_variances_are_kept(extra, dtype, tmp_path):
         noise=None if problem.gradient else rng.random((4, 1), dtype),
     )
     with jax.enable_x64(dtype is np.float64):
-        model = rb.surrogate.Surrogate.unfitted(problem, data)
+        model = rb.surrogate.Surrogate.unfitted(problem.posed(), data)
     rb.save_model(tmp_path / "model", model)
     assert_same_leaves(rb.load_model(tmp_path / "model"), model)
     if problem.gradient:
         np.testing.assert_array_equal(contents(tmp_path / "model")[1]["outputs.0.slopes"], -data.y[:, 0, 1:])
+
+
+@pytest.mark.parametrize(
+    ("name", "point"),
+    [("discrete", [2.1, 0.5, 1, 30, 1.5, 6, 1, 2, 1, 3]), ("trade-off", [2, 7, 1, 0.4, 0.25, 1])],
+)
+def test_a_model_of_any_variables_holds_its_statement_and_its_points(name, point, tmp_path):
+    problem = PROBLEMS[name]
+    data = rb.surrogate.Data(
+        z=np.asarray(jax.jit(problem.space.unit)(np.array([point], float))),
+        y=np.zeros((1, problem.posed().outputs, 1)),
+        repeats=np.zeros(1, np.int32),
+        failed=np.ones(1, bool),
+        count=np.array(1, np.int32),
+    )
+    model = rb.surrogate.Surrogate.unfitted(problem.posed(), data)
+    rb.save_model(tmp_path / "model", model)
+    description, arrays = contents(tmp_path / "model")
+    assert description["statement"] == statement_to_schema(problem)
+    np.testing.assert_allclose(arrays["points"], [point])
+    assert_same_leaves(rb.load_model(tmp_path / "model"), model)
 
 
 def test_the_models_of_all_runs_are_saved_together(tmp_path):
