@@ -6,10 +6,10 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from jaxrobust._calls.outcome import Outcome
 from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import Choice, Mixed, Statement, array, default_device, forms, has_float64, in_float64, is_own
+
+Vector = TypeVar("Vector", np.ndarray, Array)
 
 
 @runtime_checkable
@@ -67,8 +69,8 @@ def check_signature(problem: Statement) -> None:
 
 
 def invoke(
-    problem: Statement, point: Numbers, key: Callable[[], Array], xp: ModuleType
-) -> tuple[Numbers, dict[str, Numbers]]:
+    problem: Statement, point: Vector, key: Callable[[], Array], xp: ModuleType
+) -> tuple[Vector, dict[str, Vector]]:
     """Call the simulator with its arguments in the user's form, and check what it returns.
 
     Args:
@@ -150,7 +152,7 @@ def with_parameters(problem: Statement, values: Numbers) -> Statement:
     """The problem with other `values` in the place of its `parameter_vector`."""
     if problem.parameters is None:
         return problem
-    return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))
+    return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))  # type: ignore[arg-type]
 
 
 def frozen_simulator(problem: Statement, key: Array | None = None) -> Frozen:
@@ -215,6 +217,8 @@ class Call:
 
         device = jax.default_device("cpu") if self.on_cpu else contextlib.nullcontext()
         with jax.enable_x64(True), device:
+            outputs: Numbers
+            readings: Mapping[str, Numbers]
             if self.problem.gradient == "autodiff":
                 outputs, readings = self._differentiated(point, key(), parameter_vector(self.problem))
             else:
