@@ -96,14 +96,15 @@ class ParsedTable(NamedTuple):
         return Evaluations(np.reshape(points, (-1, problem.space.point_size)), np.reshape(outputs, (-1, problem.width)))
 
     def log(self, source: str) -> None:
-        """Say how many rows of the `source` were read. It is a warning if any was passed over or is in doubt."""
+        """Say how many rows of the `source` were read. It is a warning if none was, or if any row is in doubt."""
         account = f"{source}: read {len(self.evaluations)} row(s)"
         if self.passed_over:
             skipped = [f"{rows} ({reason})" for reason, rows in _by_reason(self.passed_over).items()]
             account += f", and passed over {'; '.join(skipped)}"
         for remark, rows in _by_reason(self.remarks).items():
             account += f". Check {rows}, which was read although it {remark}"
-        level = logging.WARNING if self.passed_over or self.remarks else logging.INFO
+        is_sound = self.evaluations and not self.passed_over and not self.remarks
+        level = logging.INFO if is_sound else logging.WARNING
         logging.getLogger("jaxrobust").log(level, "%s.", account)
 
 
