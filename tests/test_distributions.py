@@ -1,3 +1,5 @@
+import doctest
+import importlib
 import math
 
 import jax
@@ -7,7 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
+import jaxrobust as rb
 from jaxrobust._statement import sampling
+from jaxrobust._statement.coordinates import block_of
 from jaxrobust._statement.distributions import (
     Gumbel,
     Joint,
@@ -182,3 +186,18 @@ def test_weighted_normal_samples_resolve_their_tail(dimension, tail):
     assert_allclose(weights.sum(), 1)
     assert_allclose((scores.T * weights) @ scores, np.eye(dimension), atol=0.02)
     assert_allclose(weights @ (scores.sum(1) / math.sqrt(dimension) > stats.norm.isf(tail)), tail, rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["distributions", "sets", "variables"])
+def test_the_docstring_examples_hold(name):
+    outcome = doctest.testmod(importlib.import_module(f"jaxrobust._statement.{name}"), extraglobs={"rb": rb})
+    assert outcome.attempted and not outcome.failed
+
+
+@pytest.mark.parametrize("count", [7, 10_000])
+def test_a_coordinate_stands_for_the_nearest_level(count):
+    rng = np.random.default_rng(count)
+    levels = rng.lognormal(size=count)
+    w = rng.uniform(-0.1, 1.1, (50, 1))
+    nearest = levels[np.abs(levels.min() + w * np.ptp(levels) - levels).argmin(1)]
+    np.testing.assert_array_equal(jax.jit(block_of(rb.Levels(levels)).values)(w)[:, 0], nearest)

@@ -11,11 +11,13 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxrobust._statement.labels import check_same_index, fold
 from jaxrobust._statement.skeleton import known, traced
 
 Vector = tuple[float, ...]
+VectorLike = ArrayLike | Sequence[ArrayLike]  # This is what users may give for a vector.
 
 MAX_VARIABLES = 1_000
 MAX_OUTPUTS = 100

@@ -89,7 +89,8 @@ def _listed(what: str, members: Any, most: int) -> list[Any]:
         raise TypeError(f"{what} takes a list, got {members!r:.80}")
     checks.count(f"the number of members of {what}", len(members), 1, most)
     is_array = hasattr(members, "shape")  # It may be any library's. A data frame would list its headings.
-    return list(np.asarray(members) if is_array else members)  # type: ignore[arg-type]
+    entries: Any = np.asarray(members) if is_array else members
+    return list(entries)
 
 
 def _refuse_repeats(what: str, keys: Sequence[Hashable]) -> None:
