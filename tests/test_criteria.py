@@ -160,3 +160,48 @@ def test_the_improvement_of_a_maximum_follows_the_units_of_the_output(exponent, 
     scale = 10**exponent
     moved = log_ei_of_maximum((MEANS + offset) * scale, STDS * scale, (BEST + offset) * scale)
     assert_allclose(moved - np.log(scale), log_ei_of_maximum(MEANS, STDS, BEST), atol=1e-9)
+
+
+@jax.jit
+def log_joint(means, covariance, best, mask=True):
+    stds = jnp.sqrt(jnp.diag(covariance))
+    return criteria.log_expected_improvement_of_maximum(means, stds, best, mask, correlation=covariance)
+
+
+def covariance_over(length):
+    places = np.linspace(0, 1, 5)
+    return np.exp(-0.5 * ((places[:, None] - places) / length) ** 2) * np.outer(STDS, STDS)
+
+
+@pytest.mark.parametrize("length", [0.3, 1.0, 100.0])
+def test_the_joint_improvement_of_a_maximum_agrees_with_monte_carlo(length):
+    covariance = covariance_over(length)
+    draws = np.random.default_rng(0).multivariate_normal(MEANS, covariance, 1_000_000)
+    gains = np.maximum(1 - draws.max(1), 0)
+    assert_allclose(np.exp(log_joint(MEANS, covariance, 1.0)), gains.mean(), rtol=0.01)
+
+
+@pytest.mark.parametrize("best", [5.0, 0.0, -5.0, -60.0])
+def test_the_joint_improvement_has_the_right_limits_far_into_the_tail(best):
+    assert_allclose(log_joint(MEANS, np.diag(STDS**2), best), reference_log_ei(MEANS, STDS, best), atol=0.01)
+    one = criteria.log_expected_improvement(1.5, 1.0, best)
+    assert_allclose(log_joint(MEANS, np.ones((5, 5)), best), one, atol=0.01)
+
+
+def test_the_joint_improvement_ignores_masked_members_and_takes_certain_ones():
+    mask = np.array([True, True, False, True, False])
+    covariance = np.diag(np.where(mask, STDS**2, np.nan))
+    found = log_joint(np.where(mask, MEANS, np.nan), covariance, 1.0, mask)
+    assert_allclose(found, reference_log_ei(MEANS[mask], STDS[mask], 1.0), atol=0.01)
+    assert_allclose(np.exp(log_joint(MEANS, np.zeros((5, 5)), 2.0)), 0.5, rtol=1e-6)
+    stds = np.array([0, 1.0, 0, 0, 1.0])
+    assert_allclose(log_joint(MEANS, np.diag(stds), 1.0), log_ei_of_maximum(MEANS, stds, 1.0), atol=0.01)
+
+
+def test_the_gradient_of_the_joint_improvement():
+    def value(t):
+        return log_joint(MEANS + t * STDS, (1 - t) * covariance_over(1.0) + t * t * np.eye(5), 1.0)
+
+    function = jax.jit(jax.value_and_grad(value))
+    assert_allclose(function(0.2)[1], (function(0.2 + 1e-6)[0] - function(0.2 - 1e-6)[0]) / 2e-6, rtol=1e-3)
+    assert np.isfinite(function(0.0)).all()
