@@ -147,3 +147,71 @@ def test_the_warp_is_monotone_and_invertible(strength, two_sided, sign):
     assert (np.diff(t) > 0).all()
     assert_allclose(back, y)
     assert_allclose(stated, slope)
+
+
+def test_a_prior_and_a_fixed_length_scale_give_the_maximum_that_scipy_finds():
+    def log_prior(length_scales, shape, noise_ratio):
+        return -20 * jax.numpy.log(length_scales[1] / 2) ** 2
+
+    def loss(log_scale):
+        matrix = kernels.Matern([3.0, np.exp(log_scale)], nu=2.5)(10 * POINTS)
+        return deviance(matrix, np.ones((40, 1)), VALUES) / 2 + 20 * (log_scale - np.log(2)) ** 2
+
+    best = optimize.minimize_scalar(loss, bounds=(-2, 3))
+    model = kriging.fit(10 * POINTS, VALUES, jax.random.key(0), length_scales=[3.0, np.nan], log_prior=log_prior)
+    assert_allclose(model.length_scales, [3.0, np.exp(best.x)], rtol=0.005)
+
+
+@pytest.mark.slow
+def test_a_fixed_variance_agrees_with_scikit_learn():
+    kernel = kernels.ConstantKernel(3.0, "fixed") * kernels.Matern([0.3, 0.3], nu=2.5) + kernels.WhiteKernel(0.01)
+    twin = GaussianProcessRegressor(kernel).fit(POINTS, VALUES + NOISE)
+    model = kriging.fit(POINTS, VALUES + NOISE, jax.random.key(0), trend="zero", noise="estimate", variance=3.0)
+    assert_allclose(model.variance, 3.0)
+    assert_allclose(log_likelihood(model), twin.log_marginal_likelihood_value_, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_tuned_position_holds_the_fixed_values_even_beyond_their_bounds():
+    family = Family(kriging.Blend(), "constant", 2, "guard", regularized=True, warp=True)
+    sample = Sample(POINTS, VALUES[:, None], EVERY, np.zeros(40))
+    fixed = kriging.Assumptions(length_scales=(np.nan, 500.0), shape=(-2.0, np.nan))
+
+    @jax.jit
+    def tuned():
+        warm = family.tune(sample, family.initial(), np.full(8, 0.5), 1, 5, 5, assumptions=fixed)
+        again = family.tune(sample, warm, np.full(8, 0.5), 0, 5, 5, True, fixed)
+        return family.model(again.position, sample)[0]
+
+    model = tuned()
+    assert_allclose([model.length_scales[1], model.shape[0]], [500, -2])
+
+
+@pytest.mark.parametrize(
+    "fixed", [{"length_scales": [1, -1]}, {"length_scales": [1, 1, 1]}, {"variance": 0.0}, {"shape": [1, 2]}]
+)
+def test_wrong_fixed_values_are_named(fixed):
+    with pytest.raises(ValueError, match=f"{next(iter(fixed))} must be"):
+        kriging.fit(POINTS, VALUES, jax.random.key(0), **fixed)
+
+
+@pytest.mark.slow
+def test_the_gradient_through_a_fit_follows_the_hyperparameters():
+    def total(points, values):
+        model = kriging.fit(points, values, jax.random.key(0))
+        return jax.numpy.log(model.length_scales).sum() + kriging.predict(model, TARGETS[0])[0]
+
+    def exactly(points, values):
+        def loss(logs):
+            return deviance(kernels.Matern(np.exp(logs), nu=2.5)(points), np.ones((40, 1)), values)
+
+        logs = optimize.minimize(loss, [-1, -1], method="Nelder-Mead", options={"xatol": 1e-8, "fatol": 1e-10}).x
+        return logs.sum() + predict(kriging.condition(points, values, np.exp(logs)), TARGETS[0])[0]
+
+    by_points, by_values = jax.jit(jax.grad(total, (0, 1)))(POINTS, VALUES)
+    rng = np.random.default_rng(0)
+    step = 1e-4 * rng.normal(size=40)
+    assert_allclose(by_values @ step, (exactly(POINTS, VALUES + step) - exactly(POINTS, VALUES - step)) / 2, rtol=0.02)
+    step = 1e-5 * rng.normal(size=(40, 2))
+    change = (exactly(POINTS + step, VALUES) - exactly(POINTS - step, VALUES)) / 2
+    assert_allclose(np.vdot(by_points, step), change, rtol=0.02)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from jaxrobust import kriging
-from jaxrobust.kriging._integrated import variance_reduction
+from jaxrobust.kriging import variance_reduction
 
 POINTS = stats.qmc.Halton(2, rng=0).random(12)
 VALUES = np.sin(5 * POINTS[:, 0]) + np.cos(4 * POINTS[:, 1]) * POINTS[:, 0]
@@ -107,3 +107,14 @@ def test_the_closed_form_refuses_other_kernels():
         kriging.integrate_normal(
             condition(POINTS, VALUES, SCALES, kernel=kriging.Matern52(), trend="linear"), centre, BOTH
         )
+
+
+@pytest.mark.parametrize("kernel", [kriging.Gaussian(), kriging.Matern52()], ids=str)
+def test_the_process_crosses_jit_and_vmap(kernel):
+    def process(values):
+        return averaged(kriging.condition(POINTS, values, SCALES, kernel=kernel, trend="linear"), BOTH)
+
+    processes = jax.jit(jax.vmap(process))(np.stack([VALUES, 2 * VALUES]))
+    means, variances = jax.jit(jax.vmap(kriging.integrated_moments, (0, None)))(processes, X)
+    mean, variance, _ = by_quadrature(jax.tree.map(lambda leaf: leaf[0], processes.model), BOTH)
+    assert_allclose([means, variances], [[mean, 2 * mean], [variance, 4 * variance]], rtol=1e-8)

@@ -1,48 +1,101 @@
-"""Observations that are only bounds, by expectation propagation (Minka 2001): each becomes a noisy value."""
+"""Observations that are only bounds, by expectation propagation (Minka 2001).
+
+Each bound is replaced by a pseudo-observation: a noisy value that gives the posterior at its point the same mean and
+variance as the bound would. Each depends on the others, so they are revised in turn for a few sweeps.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import log_ndtr
 
-from jaxrobust.kriging._model import Model, covariance, predict
+from jaxrobust.kriging._model import Model
+from jaxrobust.kriging._posterior import covariance, predict
 
 SWEEPS = 3
-SOFTNESS = 1e-10  # the variance of a bound, over the process's, which keeps a contradicted one finite
+# The variance of a bound over that of the process. It keeps the model finite where the data contradict a bound.
+SOFTNESS = 1e-10
+
+
+class _Approximation(NamedTuple):
+    """The pseudo-observations so far, and the posterior that they give at the model's points."""
+
+    mean: Array  # (n,)
+    covariance: Array  # (n, n)
+    values: Array  # (n,)
+    noises: Array  # (n,), infinite until a bound is first visited
+
+
+def _matching_observation(mean: Array, variance: Array, bound: Array, side: Array) -> tuple[Array, Array]:
+    """The value and noise variance that change `N(mean, variance)` as truncating it at `bound` does.
+
+    With `z = side (mean - bound) / std` and the inverse Mills ratio `h = pdf(z) / cdf(z)`, truncation moves the mean
+    by `side std h` and removes the share `h (z + h)` of the variance.
+    """
+    std = jnp.sqrt(variance)
+    z = jnp.clip(side * (mean - bound) / std, -30, 5)
+    inverse_mills = jnp.exp(-0.5 * z**2 - log_ndtr(z)) / math.sqrt(2 * math.pi)
+    share_removed = jnp.clip(inverse_mills * (z + inverse_mills), 1e-6, 0.999)
+    value = mean + side * std / (z + inverse_mills)
+    noise = variance / share_removed - variance
+    return value, noise
+
+
+def _revise(state: _Approximation, row: Array, bound: Array, side: Array, jitter: Array) -> _Approximation:
+    """One step of expectation propagation, for the bound in one row."""
+    mean = state.mean[row]
+    variance = jnp.maximum(state.covariance[row, row], 1e-4 * jitter)
+
+    # 1. The cavity distribution: what all the other observations say of this point.
+    old_value = state.values[row]
+    share_of_others = jnp.maximum(1 - variance / state.noises[row], 1e-3)
+    cavity_variance = variance / share_of_others
+    cavity_mean = old_value + (mean - old_value) / share_of_others
+
+    # 2. The pseudo-observation that has the bound's effect on the cavity.
+    value, noise = _matching_observation(cavity_mean, cavity_variance, bound, side)
+
+    # 3. The posterior with the new pseudo-observation in place of the old, which is a change of rank one.
+    gain = cavity_variance / (cavity_variance + noise)
+    new_mean = cavity_mean + gain * (value - cavity_mean)
+    new_variance = gain * noise
+    influence = state.covariance[row] / variance
+    return _Approximation(
+        mean=state.mean + influence * (new_mean - mean),
+        covariance=state.covariance + jnp.outer(influence, influence) * (new_variance - variance),
+        values=state.values.at[row].set(value),
+        noises=state.noises.at[row].set(noise),
+    )
 
 
 def pseudo_observations(model: Model, bounds: Array, sides: Array) -> tuple[Array, Array]:
-    """Values and noise variances at `model.points` that stand for `side * (y - bound) >= 0`, where `sides` is not 0.
+    """Noisy values that stand for the knowledge that `side * (y - bound) >= 0`.
 
-    `model` is conditioned on the exact observations alone.
+    Args:
+        model: The model of the exact observations alone. The bounded points are among its padding.
+        bounds: The bound at each of the model's points, or the value where that is exact, shape `(n,)`.
+        sides: 1 for a lower bound, -1 for an upper bound and 0 for an exact value, shape `(n,)`.
+
+    Returns:
+        The values and the noise variances to add, each of shape `(n,)`. Exact values come back as they were.
     """
-    n, jitter = len(sides), (SOFTNESS + 10 * model.nugget) * model.variance
+    rows = len(sides)
+    jitter = (SOFTNESS + 10 * model.nugget) * model.variance
 
-    def absorb(i: Array, mean: Array, matrix: Array, values: Array, noises: Array) -> tuple[Array, ...]:
-        # What the others say of this point, and how the bound changes that.
-        own = jnp.maximum(matrix[i, i], 1e-4 * jitter)
-        share = jnp.maximum(1 - own / noises[i], 1e-3)
-        variance, centre = own / share, values[i] + (mean[i] - values[i]) / share
-        z = jnp.clip(sides[i] * (centre - bounds[i]) / jnp.sqrt(variance), -30, 5)
-        hazard = jnp.exp(-0.5 * z**2 - log_ndtr(z)) / math.sqrt(2 * math.pi)
-        noise = variance / jnp.clip(hazard * (z + hazard), 1e-6, 0.999) - variance
-        value = centre + sides[i] * jnp.sqrt(variance) / (z + hazard)
-        # The posterior with the new observation in place of the old.
-        gain, column = variance / (variance + noise), matrix[i] / own
-        mean += column * (centre + gain * (value - centre) - mean[i])
-        matrix += jnp.outer(column, column) * (gain * noise - own)
-        return mean, matrix, values.at[i].set(value), noises.at[i].set(noise)
+    def visit(step: Array, state: _Approximation) -> _Approximation:
+        row = step % rows
+        is_bound = sides[row] != 0
+        return jax.lax.cond(is_bound, lambda: _revise(state, row, bounds[row], sides[row], jitter), lambda: state)
 
-    def visit(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        return jax.lax.cond(sides[k % n] != 0, lambda: absorb(k % n, *state), lambda: state)
-
-    matrix = covariance(model, model.points) + jnp.diag(jitter + model.noise)  # it is the calls that are bounded
-    start = predict(model, model.points)[0], matrix, bounds, jnp.full_like(bounds, jnp.inf)
-    _, _, values, noises = jax.lax.fori_loop(
-        jnp.int32(0), jnp.where(sides.any(), SWEEPS * n, 0).astype(jnp.int32), visit, start
-    )
-    return values, jnp.where(sides != 0, noises + jitter, 0)
+    # The bounds are on what the calls returned, so the calls' noise is part of the covariance.
+    covariance_of_calls = covariance(model, model.points) + jnp.diag(jitter + model.noise)
+    mean, _ = predict(model, model.points)
+    start = _Approximation(mean, covariance_of_calls, values=bounds, noises=jnp.full_like(bounds, jnp.inf))
+    steps = jnp.where(sides.any(), SWEEPS * rows, 0).astype(jnp.int32)
+    end = jax.lax.fori_loop(jnp.int32(0), steps, visit, start)
+    return end.values, jnp.where(sides != 0, end.noises + jitter, 0)

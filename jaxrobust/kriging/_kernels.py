@@ -1,28 +1,30 @@
-"""Correlation functions. Each sees points already divided by their length scales, so all are anisotropic."""
+"""Correlation functions. Each sees points already divided by their length scales, so all are anisotropic.
+
+In the equations, `r` is the distance between two such scaled points.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxrobust._statement import unrounded
+from jaxrobust.kriging._holding import identity
 
-WAVES = 3  # frequencies of each main effect
+Bounds = list[tuple[float, float]]
 
 
 @jax.custom_jvp
 def squared_distances(a: Array, b: Array) -> Array:
-    """All squared distances between the rows of `a` and `b`.
+    """All squared distances between the rows of `a` `(m, d)` and of `b` `(n, d)`, shape `(m, n)`.
 
-    Differences keep close points accurate, where the matrix-product form cancels. The derivative does use
-    matrix products, which avoids an array of shape `(len(a), len(b), dimension)`.
+    Differences keep close points accurate, where the matrix-product form cancels. The derivative does use matrix
+    products, which avoids an array of shape `(m, n, d)`.
     """
     total = (a[:, 0, None] - b[None, :, 0]) ** 2
     for k in range(1, a.shape[1]):
@@ -31,38 +33,102 @@ def squared_distances(a: Array, b: Array) -> Array:
 
 
 @unrounded
-def _squared_distances_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
-    (a, b), (da, db) = primals, tangents
+def _squared_distances_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    a, b = primals
+    a_change, b_change = tangents
     terms = []
-    if not isinstance(da, SymbolicZero):
-        terms.append((a * da).sum(1)[:, None] - da @ b.T)
-    if not isinstance(db, SymbolicZero):
-        terms.append((b * db).sum(1)[None] - a @ db.T)
-    return squared_distances(a, b), 2 * sum(terms[1:], terms[0])
+    if not isinstance(a_change, SymbolicZero):
+        terms.append((a * a_change).sum(1)[:, None] - a_change @ b.T)
+    if not isinstance(b_change, SymbolicZero):
+        terms.append((b * b_change).sum(1)[None] - a @ b_change.T)
+    return squared_distances(a, b), 2 * sum(terms[1:], start=terms[0])
 
 
 squared_distances.defjvp(_squared_distances_jvp, symbolic_zeros=True)
 
 
+def _equal_kernels(kernel: Kernel, other: object) -> bool:
+    return kernel is other or (type(kernel) is type(other) and identity(kernel) == identity(other))
+
+
+def _hash_kernel(kernel: Kernel) -> int:
+    return hash(identity(kernel))
+
+
 @dataclass(frozen=True)
 class Kernel:
-    """A stationary correlation function. Subclass it as a frozen dataclass and define `pair`."""
+    """A covariance function, up to the process variance. Subclass it as a frozen dataclass and define `pair`.
+
+    A kernel sees each point as `(point - center) / length_scales`. The centre is that of the data's bounding box, or
+    of the unit cube within a method. The kernel need not be stationary, nor one where two points coincide.
+
+    Its fields may hold arrays, or pytrees of them such as a neural network. They become leaves of the `Model`, so the
+    likelihood can be differentiated with respect to them. `fit` leaves them as they are.
+
+    Examples:
+        >>> @dataclass(frozen=True)
+        ... class Cauchy(rb.kriging.Kernel):
+        ...     def pair(self, a, b, shape):
+        ...         return 1 / (1 + ((a - b) ** 2).sum())
+        >>> Cauchy().matrix(jnp.array([[0.0]]), jnp.array([[0.0], [1.0]]), jnp.zeros(0)).tolist()
+        [[1.0, 0.5]]
+    """
+
+    def __init_subclass__(cls, **options: object) -> None:
+        # The methods that `dataclass` would write fail on arrays. It keeps those that a class already has.
+        super().__init_subclass__(**options)
+        if "__eq__" not in vars(cls) and "__hash__" not in vars(cls):
+            cls.__eq__ = _equal_kernels  # type: ignore[method-assign, assignment]
+            cls.__hash__ = _hash_kernel  # type: ignore[method-assign, assignment]
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
-        """The correlation of two scaled points; one where they coincide."""
+        """The kernel's value for two points.
+
+        Args:
+            a: A scaled point, shape `(d,)`.
+            b: Another, shape `(d,)`.
+            shape: The kernel's own parameters, one for each entry of `shape_bounds`.
+
+        Returns:
+            A scalar.
+        """
         raise NotImplementedError
 
-    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
-        """The bounds of any further parameters, which are fitted and passed as `shape`."""
+    def shape_bounds(self, dimension: int) -> Bounds:
+        """The bounds of the kernel's own parameters, which are fitted and passed as `shape`.
+
+        Args:
+            dimension: The number of inputs.
+
+        Returns:
+            The lowest and the highest value of each parameter. By default there are none.
+        """
         return []
 
-    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
-        """The part of those bounds from which fits start."""
+    def shape_starts(self, dimension: int) -> Bounds:
+        """The part of `shape_bounds` from which fits start.
+
+        Args:
+            dimension: The number of inputs.
+
+        Returns:
+            The lowest and the highest start for each parameter. By default these are the bounds.
+        """
         return self.shape_bounds(dimension)
 
     def matrix(self, a: Array, b: Array, shape: Array) -> Array:
-        """`pair` over the rows of `a` and `b`."""
-        return jax.vmap(jax.vmap(self.pair, (None, 0, None)), (0, None, None))(a, b, shape)
+        """`pair` for every row of `a` with every row of `b`. Override it if there is a quicker way.
+
+        Args:
+            a: Scaled points, shape `(m, d)`.
+            b: Scaled points, shape `(n, d)`.
+            shape: The kernel's own parameters.
+
+        Returns:
+            An array of shape `(m, n)`.
+        """
+        row = jax.vmap(self.pair, in_axes=(None, 0, None))
+        return jax.vmap(row, in_axes=(0, None, None))(a, b, shape)
 
 
 @dataclass(frozen=True)
@@ -70,6 +136,7 @@ class _Radial(Kernel):
     """A function of the squared distance alone."""
 
     def profile(self, square: Array, shape: Array) -> Array:
+        """The correlation at the squared distances `square`, which may have any shape."""
         raise NotImplementedError
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
@@ -80,29 +147,45 @@ class _Radial(Kernel):
 
 
 def _root(square: Array) -> Array:
+    """A square root whose derivative is finite at zero."""
     return jnp.sqrt(square + jnp.finfo(square.dtype).eps ** 2)
 
 
 @jax.custom_jvp
 def _matern32(square: Array) -> Array:
-    r = _root(3 * square)
-    return (1 + r) * jnp.exp(-r)
+    s = _root(3 * square)
+    return (1 + s) * jnp.exp(-s)
 
 
 @jax.custom_jvp
 def _matern52(square: Array) -> Array:
-    r = _root(5 * square)
-    return (1 + r + r * r / 3) * jnp.exp(-r)
+    s = _root(5 * square)
+    return (1 + s + s * s / 3) * jnp.exp(-s)
+
+
+def _matern32_change(change: Array, _value: Array, square: Array) -> Array:
+    s = _root(3 * square)
+    return -1.5 * jnp.exp(-s) * change
+
+
+def _matern52_change(change: Array, _value: Array, square: Array) -> Array:
+    s = _root(5 * square)
+    return -5 / 6 * (1 + s) * jnp.exp(-s) * change
 
 
 # Written out, the slopes are exact at zero distance, where autodiff would divide rounding error by zero.
-_matern32.defjvps(lambda change, _, square: -1.5 * jnp.exp(-_root(3 * square)) * change)
-_matern52.defjvps(lambda change, _, square: -5 / 6 * (1 + _root(5 * square)) * jnp.exp(-_root(5 * square)) * change)
+_matern32.defjvps(_matern32_change)
+_matern52.defjvps(_matern52_change)
 
 
 @dataclass(frozen=True)
 class Gaussian(_Radial):
-    """`exp(-r^2 / 2)`, for very smooth responses."""
+    """The kernel `exp(-r^2 / 2)`, for very smooth responses.
+
+    Examples:
+        >>> round(float(rb.kriging.Gaussian().pair(jnp.zeros(1), jnp.ones(1), jnp.zeros(0))), 4)
+        0.6065
+    """
 
     def profile(self, square: Array, shape: Array) -> Array:
         return jnp.exp(-0.5 * square)
@@ -110,7 +193,12 @@ class Gaussian(_Radial):
 
 @dataclass(frozen=True)
 class Matern32(_Radial):
-    """`(1 + s) exp(-s)` with `s = sqrt(3) r`."""
+    """The kernel `(1 + s) exp(-s)` with `s = sqrt(3) r`, for responses that have one derivative.
+
+    Examples:
+        >>> round(float(rb.kriging.Matern32().pair(jnp.zeros(1), jnp.ones(1), jnp.zeros(0))), 4)
+        0.4834
+    """
 
     def profile(self, square: Array, shape: Array) -> Array:
         return _matern32(square)
@@ -118,7 +206,12 @@ class Matern32(_Radial):
 
 @dataclass(frozen=True)
 class Matern52(_Radial):
-    """`(1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`."""
+    """The kernel `(1 + s + s^2 / 3) exp(-s)` with `s = sqrt(5) r`, for responses that have two derivatives.
+
+    Examples:
+        >>> round(float(rb.kriging.Matern52().pair(jnp.zeros(1), jnp.ones(1), jnp.zeros(0))), 4)
+        0.524
+    """
 
     def profile(self, square: Array, shape: Array) -> Array:
         return _matern52(square)
@@ -128,97 +221,56 @@ class Matern52(_Radial):
 class Blend(_Radial):
     """A Gaussian kernel plus a Matérn 5/2 one, with the latter's weight and relative scale fitted.
 
+        k(r) = (1 - w) Gaussian(r) + w Matern52(c r),    shape = [log(w / (1 - w)), log(c)]
+
     The likelihood moves it continuously between polynomial-like responses and those with kinks or resonances.
-    `shape` holds the log odds of the Matérn part and the log of how much shorter its length scales are.
+
+    Examples:
+        With both parameters at zero it is the mean of the two kernels.
+
+        >>> round(float(rb.kriging.Blend().pair(jnp.zeros(1), jnp.ones(1), jnp.zeros(2))), 4)
+        0.5653
     """
 
-    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
+    def shape_bounds(self, dimension: int) -> Bounds:
         return [(-28.0, 6.0), (-1.0, math.log(30))]
 
-    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
-        """Where both parts matter. Once one is negligible, the likelihood has no slope to bring it back."""
+    def shape_starts(self, dimension: int) -> Bounds:
+        # Fits start where both parts matter. Once one is negligible, the likelihood has no slope to bring it back.
         return [(-6.0, 2.0), (0.0, 2.0)]
 
     def profile(self, square: Array, shape: Array) -> Array:
-        rough = _matern52(square * jnp.exp(2 * shape[1]))
-        return jax.nn.sigmoid(-shape[0]) * jnp.exp(-0.5 * square) + jax.nn.sigmoid(shape[0]) * rough
+        log_odds = shape[0]
+        log_shortening = shape[1]
+        rough = _matern52(square * jnp.exp(2 * log_shortening))
+        smooth = jnp.exp(-0.5 * square)
+        return jax.nn.sigmoid(-log_odds) * smooth + jax.nn.sigmoid(log_odds) * rough
 
 
 @dataclass(frozen=True)
 class PowerExponential(Kernel):
-    """`exp(-sum_k |a_k - b_k|^p_k)`, with each power `p_k` fitted in [1, 2], or if `rough` from 0.1 up."""
+    """The kernel `exp(-sum_k |a_k - b_k|^p_k)`, whose `shape` holds a power `p_k` for each input.
+
+    Args:
+        rough: Whether the powers are fitted between 0.1 and 2, rather than between 1 and 2.
+
+    Examples:
+        >>> round(float(rb.kriging.PowerExponential().pair(jnp.zeros(1), jnp.array([2.0]), jnp.ones(1))), 4)
+        0.1353
+    """
 
     rough: bool = False
 
-    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
-        return [(0.1 if self.rough else 1.0, 2.0)] * dimension
+    def shape_bounds(self, dimension: int) -> Bounds:
+        least_power = 0.1 if self.rough else 1.0
+        return [(least_power, 2.0)] * dimension
 
-    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
+    def shape_starts(self, dimension: int) -> Bounds:
         return [(1.0, 2.0)] * dimension
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        # A tiny square keeps the logarithm finite. Its effect where the points coincide is taken out again.
         tiny = jnp.finfo(a.dtype).eps ** 2
         terms = [jnp.exp(0.5 * shape[k] * jnp.log((a[k] - b[k]) ** 2 + tiny)) for k in range(len(a))]
-        return jnp.exp((tiny ** (0.5 * shape)).sum() - sum(terms[1:], terms[0]))
-
-
-@dataclass(frozen=True)
-class MainEffects(Kernel):
-    """A sum of smooth functions of one input each, plus `kernel` for their interactions.
-
-    A sum needs calls in proportion to the inputs. Each term's kernel is a Gaussian one whose spectrum is replaced by
-    a Gauss-Hermite rule, which makes the sum one matrix product. `shape` holds the log odds of the interactions, and
-    the log of how much shorter the terms' length scales are.
-    """
-
-    kernel: Kernel
-
-    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
-        return [(-20.0, 8.0), (-1.0, 4.0), *self.kernel.shape_bounds(dimension)]
-
-    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
-        return [(-3.0, 1.0), (0.0, 1.5), *self.kernel.shape_starts(dimension)]
-
-    def pair(self, a: Array, b: Array, shape: Array) -> Array:
-        return self.matrix(a[None], b[None], shape)[0, 0]
-
-    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
-        nodes, weights = (part[WAVES:].astype(a.dtype) for part in np.polynomial.hermite_e.hermegauss(2 * WAVES))
-        sizes = np.sqrt(np.tile(weights / weights.sum() / a.shape[1], 2 * a.shape[1]))
-
-        def waves(points: Array) -> Array:
-            phases = (points[:, :, None] * (jnp.exp(shape[1]) * nodes)[None, None]).reshape(len(points), -1)
-            return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], 1) * sizes[None]
-
-        joint = self.kernel.matrix(a, b, shape[2:])
-        return jax.nn.sigmoid(-shape[0]) * (waves(a) @ waves(b).T) + jax.nn.sigmoid(shape[0]) * joint
-
-
-@dataclass(frozen=True)
-class Levelled(Kernel):
-    """Levels of fidelity (after Kennedy and O'Hagan 2000): each coarse one is `rho * f + delta + constant`.
-
-    `f` is the true level. Each of the last `coarse` coordinates is positive on its own level only. For each level,
-    `shape` holds `rho`, the log of the size of `delta`, and the log of how much longer its length scales are.
-    """
-
-    kernel: Kernel
-    coarse: int
-
-    def shape_bounds(self, dimension: int) -> list[tuple[float, float]]:
-        return [(-4.0, 4.0), (-9.0, 4.0), (-1.5, 3.0)] * self.coarse + self.kernel.shape_bounds(dimension - self.coarse)
-
-    def shape_starts(self, dimension: int) -> list[tuple[float, float]]:
-        return [(0.3, 1.2), (-3.0, 1.0), (0.0, 2.0)] * self.coarse + self.kernel.shape_starts(dimension - self.coarse)
-
-    def pair(self, a: Array, b: Array, shape: Array) -> Array:
-        return self.matrix(a[None], b[None], shape)[0, 0]
-
-    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
-        own, inner = shape[: 3 * self.coarse].reshape(-1, 3), shape[3 * self.coarse :]
-        (a, on_a), (b, on_b) = ((z[:, : -self.coarse], (z[:, -self.coarse :] > 0).astype(z.dtype)) for z in (a, b))
-        total = jnp.outer(1 + on_a @ (own[:, 0] - 1), 1 + on_b @ (own[:, 0] - 1)) * self.kernel.matrix(a, b, inner)
-        for level, (_, size, length) in enumerate(own):
-            delta = jnp.exp(2 * size) * self.kernel.matrix(a / jnp.exp(length), b / jnp.exp(length), inner)
-            total += jnp.outer(on_a[:, level], on_b[:, level]) * (delta + 1)
-        return total
+        at_zero_distance = (tiny ** (0.5 * shape)).sum()
+        return jnp.exp(at_zero_distance - sum(terms[1:], start=terms[0]))

@@ -1,108 +1,47 @@
-"""The Kriging model for given hyperparameters: conditioning, prediction, update and diagnostics."""
+"""The Kriging model for given hyperparameters, and how it is made from data.
+
+The observations `y` have the covariance `variance * R`, where `R = L L'` holds their correlations, their noise and a
+nugget. Their mean is `F b`, where `F` is the trend's basis at the data.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrobust._statement import checks, unrounded
-from jaxrobust.kriging._kernels import Kernel, Levelled, Matern52
-from jaxrobust.kriging._linalg import guarded_inverse_factor, least_nugget, regress
-
-TRENDS = ("zero", "constant", "linear", "quadratic")
-BLOCK = 2048  # points predicted at once, which bounds working memory
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Prior:
-    """A process before it has seen outputs: its kernel and trend, and where it will be observed."""
-
-    kernel: Kernel = field(metadata={"static": True})
-    trend: str = field(metadata={"static": True})
-    with_slopes: bool = field(metadata={"static": True})
-    points: Array
-    center: Array
-    span: Array
-    length_scales: Array
-    shape: Array
-
-    def scaled(self, points: Array) -> Array:
-        return (points - self.center[None]) / self.length_scales[None]
-
-    def correlation(self, a: Array, b: Array) -> Array:
-        return self.kernel.matrix(self.scaled(a), self.scaled(b), self.shape)
-
-    def own(self, points: Array) -> Any:
-        """Each point's correlation with itself."""
-        if not isinstance(self.kernel, Levelled):
-            return 1.0
-        return jax.vmap(lambda z: self.correlation(z[None], z[None])[0, 0])(points)
-
-    def basis(self, points: Array) -> Array:
-        """The trend's basis functions, shape `(len(points), terms)`."""
-        z = (points - self.center[None]) / self.span[None]
-        i, j = np.triu_indices(z.shape[1])
-        degree = TRENDS.index(self.trend)
-        columns = [z[:, :0], jnp.ones_like(z[:, :1]), z] + ([z[:, i] * z[:, j]] if degree == 3 else [])
-        return jnp.concatenate(columns[: degree + 1], axis=1)
-
-    def observe(self, function: Callable[[Array], Array]) -> Array:
-        """What is observed of `function(points) -> (n, k)`: at each point its value, then any partial derivatives."""
-        values = function(self.points)
-        if not self.with_slopes:
-            return values
-
-        def along(axis: Array) -> Array:
-            return jax.jvp(function, (self.points,), (jnp.broadcast_to(axis, self.points.shape),))[1]
-
-        slopes = jax.vmap(along, out_axes=1)(jnp.eye(self.points.shape[1], dtype=self.points.dtype))
-        return jnp.concatenate([values[:, None], slopes], 1).reshape(len(values) * self.rows_per_point, values.shape[1])
-
-    @property
-    def rows_per_point(self) -> int:
-        return 1 + self.points.shape[1] if self.with_slopes else 1
-
-    def per_row(self, per_point: Array) -> Array:
-        return jnp.repeat(per_point, self.rows_per_point) if self.with_slopes else per_point
-
-    def cross(self, points: Array) -> Array:
-        """Correlations of `points` with the observations, shape `(len(points), rows)`."""
-        if not self.with_slopes:
-            return self.correlation(points, self.points)
-        return self.observe(lambda own: self.correlation(own, points)).T
-
-    def system(self, mask: Array, noise: Array) -> tuple[Array, Array, Array]:
-        """The observations' correlation matrix (identity where padded), their trend basis, and their own scale."""
-        rows = self.per_row(mask)
-        matrix = self.observe(self.cross)
-        scale = jnp.where(rows, jnp.diag(matrix) if self.with_slopes else 1.0, 0)
-        diagonal = jnp.where(rows, self.per_row(noise) * scale, 1)
-        matrix = jnp.where(rows[:, None] & rows[None], matrix, 0) + jnp.diag(diagonal)
-        return matrix, jnp.where(rows[:, None], self.observe(self.basis), 0), scale
+from jaxrobust.kriging._kernels import Kernel, Matern52
+from jaxrobust.kriging._linalg import first_true, guarded_inverse_factor, least_nugget, regress
+from jaxrobust.kriging._observations import Numbers, bounding_box, merge_repeats, observations, one_for_each
+from jaxrobust.kriging._prior import TRENDS, Prior
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """A conditioned process; a pytree.
+    """A Gaussian process conditioned on data; a pytree. Make one with `condition` or `fit`.
+
+    It has `n` points in `d` inputs. `rows` is `n`, or `n (1 + d)` if gradients were observed, and `terms` is the number
+    of the trend's basis functions.
 
     Attributes:
-        points, length_scales, shape: the data's inputs and the kernel's parameters.
-        values: the observations, each point's slopes following its value if there are any.
-        mask: which points are real rather than padding.
-        variance: the process variance.
-        noise: each point's noise variance.
-        nugget: what was added to the diagonal for stability, relative to the process variance.
-        coefficients: those of the trend.
+        prior: The kernel, the trend and the points.
+        values: The observations, shape `(rows,)`. Each point's slopes follow its value if there are any.
+        mask: Which points are real rather than padding, shape `(n,)`.
+        noise: Each point's noise variance, shape `(n,)`.
+        nugget: What was added to the diagonal for stability, relative to the process variance.
+        variance: The process variance.
+        coefficients: The trend's coefficients `b`, shape `(terms,)`.
+        weights: `R^-1 (y - F b)`, shape `(rows,)`.
+        whitener: `L^-T`, shape `(rows, rows)`, so that `r @ whitener` is `L^-1 r`. It is zero on padding.
+        whitened_basis: `L^-1 F`, shape `(rows, terms)`.
+        trend_factor: The inverse Cholesky factor of `F' R^-1 F`, shape `(terms, terms)`.
     """
 
     prior: Prior
@@ -112,238 +51,209 @@ class Model:
     nugget: Array
     variance: Array
     coefficients: Array
-    weights: Array  # R^-1 (y - F beta)
-    whitener: Array  # L^-T, zero on padding, so that r @ whitener is L^-1 r
+    weights: Array
+    whitener: Array
     whitened_basis: Array
     trend_factor: Array
 
     @property
     def points(self) -> Array:
+        """The data's inputs, shape `(n, d)`."""
         return self.prior.points
 
     @property
     def length_scales(self) -> Array:
+        """The kernel's length scales in the units of the inputs, shape `(d,)`."""
         return self.prior.length_scales
 
     @property
     def shape(self) -> Array:
+        """The kernel's own parameters, one for each entry of its `shape_bounds`."""
         return self.prior.shape
 
 
-def as_data(points: Any, values: Any, gradients: Any, mask: Any, trend: str) -> tuple[Array, Array, Array]:
-    """Checked arrays with clean padding: points, values with a column per observed derivative, and mask."""
-    checks.choice("trend", trend, TRENDS)
-    points = jnp.asarray(points) * 1.0
-    values = jnp.asarray(values, points.dtype)
-    if points.ndim != 2 or values.shape != points.shape[:1]:
-        raise ValueError(f"expected points of shape (n, d) and values (n,), got {points.shape} and {values.shape}")
-    values = values[:, None]
-    if gradients is not None:
-        gradients = jnp.asarray(gradients, points.dtype)
-        if gradients.shape != points.shape:
-            raise ValueError(f"expected gradients of shape {points.shape}, got {gradients.shape}")
-        values = jnp.concatenate([values, gradients], 1)
-    checks.count("the number of observations", values.size, 1, checks.MAX_KRIGING_ROWS)
-    mask = jnp.isfinite(jnp.hstack([points, values])).all(1) & (True if mask is None else jnp.asarray(mask, bool))
-    return jnp.where(mask[:, None], points, points[mask.argmax()][None]), jnp.where(mask[:, None], values, 0), mask
-
-
-def extent(points: Array) -> tuple[Array, Array]:
-    """The centre and the width of the points' bounding box, with a width of one where they do not vary."""
-    low, high = points.min(0), points.max(0)
-    return (low + high) / 2, jnp.where(high > low, high - low, 1)
-
-
-def merge_repeats(points: Array, values: Array, mask: Array, span: Array | None = None) -> tuple[Array, Array]:
-    """Keep one row of each group of coincident points, holding the group's mean. `span` is one by default.
-
-    Without noise, two outputs at one point would otherwise be explained by an enormous process variance.
-    """
-    close = mask[:, None] & mask[None]
-    for k in range(points.shape[1]):
-        # Scaling comes second: fused with the subtraction, it would leave a point a rounding error from itself.
-        close &= jnp.abs(points[:, k, None] - points[None, :, k]) <= 1e-9 * (1 if span is None else span[k])
-    share = close / jnp.maximum(close.sum(1, keepdims=True), 1).astype(values.dtype)
-    return share @ values, mask & ~jnp.tril(close, -1).any(1)
+def noise_of_a_call(model: Model, noise: Numbers | None) -> Array:
+    """The noise variance of a new observation: `noise` if that is given, and otherwise the mean over the data."""
+    if noise is not None:
+        return jnp.asarray(noise, model.points.dtype)
+    count = jnp.maximum(model.mask.sum(), 1).astype(model.noise.dtype)
+    return jnp.where(model.mask, model.noise, 0).sum() / count
 
 
 def build(
     prior: Prior,
     values: Array,
     mask: Array,
-    ratio: Array,
+    noise_ratios: Array,
     *,
     variance: Array | None = None,
-    nugget: Any = None,
-    believed: Array | None = None,
+    nugget: ArrayLike | None = None,
+    fantasized: Array | None = None,
     restricted: bool = False,
 ) -> Model:
-    """Condition `prior` on `values`, with noise variances of `ratio` times the process variance.
+    """Condition `prior` on `values`.
 
-    Points marked `believed`, which must come after the others, are taken to return their prediction:
-    they lower the variance around them and leave the mean alone.
+    Args:
+        prior: The process and its points.
+        values: The observations, shape `(rows,)`.
+        mask: Which points are real, shape `(n,)`.
+        noise_ratios: Each point's noise variance over the process variance, shape `(n,)`.
+        variance: The process variance. By default it is estimated.
+        nugget: The first nugget to try. By default it is the usual one for the precision.
+        fantasized: Points that are taken to return their prediction, shape `(n,)`, as by the Kriging believer. They
+            lower the variance around them and leave the mean alone. They must come after the real points.
+        restricted: Whether the estimated variance allows for the degrees of freedom that the trend takes.
+
+    Returns:
+        The model.
     """
-    used = mask if believed is None else mask | believed
-    matrix, basis, scale = prior.system(used, ratio)
-    nugget = jnp.asarray(least_nugget(matrix.dtype) if nugget is None else nugget, matrix.dtype)
-    inverse, nugget = guarded_inverse_factor(matrix, nugget, scale)
-    whitener = jnp.where(prior.per_row(used)[None], inverse.T, 0)
-    model = _regressed(prior, values, mask, ratio, nugget, whitener, basis, variance, restricted)
-    return dataclasses.replace(model, noise=ratio * model.variance)
+    factorized = mask
+    if fantasized is not None:
+        factorized = mask | fantasized
+    system = prior.system(factorized, noise_ratios)
+
+    dtype = system.matrix.dtype
+    if nugget is None:
+        nugget = least_nugget(dtype)
+    inverse, nugget = guarded_inverse_factor(system.matrix, jnp.asarray(nugget, dtype), system.row_scales)
+    whitener = jnp.where(prior.per_row(factorized)[None], inverse.T, 0)
+
+    model = solve(
+        prior,
+        values,
+        mask,
+        whitener,
+        system.basis,
+        noise=noise_ratios,
+        nugget=nugget,
+        variance=variance,
+        restricted=restricted,
+    )
+    # The noise variances follow from their ratios only now that the process variance is known.
+    return dataclasses.replace(model, noise=noise_ratios * model.variance)
 
 
-def _regressed(
+def solve(
     prior: Prior,
     values: Array,
     mask: Array,
-    noise: Array,
-    nugget: Array,
     whitener: Array,
     basis: Array,
+    *,
+    noise: Array,
+    nugget: Array,
     variance: Array | None,
     restricted: bool = False,
 ) -> Model:
-    rows = prior.per_row(mask)
-    whitened_basis = basis.T @ whitener
+    """The model for a given factorization: its trend, its weights and, unless it is given, its variance."""
+    is_real = prior.per_row(mask)
+    terms = basis.shape[1]
+    whitened_basis = (basis.T @ whitener).T
+
     # One observation is taken out of the constant term first, so that a large offset costs no accuracy.
-    first = jax.lax.argmax(mask, 0, jnp.int32)  # a 64-bit index cannot be lowered within a float32 program
-    offset = jnp.where(np.arange(basis.shape[1]) == 0, values[first * prior.rows_per_point], 0)
-    centred = (values - basis @ offset) @ whitener
-    fit = regress(jnp.where(rows, centred, 0), jnp.where(rows[:, None], whitened_basis.T, 0))
+    first_value = values[first_true(mask) * prior.rows_per_point]
+    offset = jnp.where(np.arange(terms) == 0, first_value, 0)
+    whitened_values = (values - basis @ offset) @ whitener
+    regression = regress(jnp.where(is_real, whitened_values, 0), jnp.where(is_real[:, None], whitened_basis, 0))
+
     if variance is None:
-        freedom = jnp.maximum(rows.sum() - restricted * basis.shape[1], 1)
-        variance = jnp.maximum(fit.residual @ fit.residual / freedom, jnp.finfo(values.dtype).tiny)
-    trend_factor = regress(values, whitened_basis.T).trend_factor
-    coefficients, weights = fit.coefficients + offset, whitener @ fit.residual
+        freedom = is_real.sum()
+        if restricted:
+            freedom -= terms
+        variance = regression.residual @ regression.residual / jnp.maximum(freedom, 1)
+        variance = jnp.maximum(variance, jnp.finfo(values.dtype).tiny)
+
     return Model(
-        prior, values, mask, noise, nugget, variance, coefficients, weights, whitener, whitened_basis.T, trend_factor
+        prior=prior,
+        values=values,
+        mask=mask,
+        noise=noise,
+        nugget=nugget,
+        variance=variance,
+        coefficients=regression.coefficients + offset,
+        weights=whitener @ regression.residual,
+        whitener=whitener,
+        whitened_basis=whitened_basis,
+        # Fantasized rows have no say in the trend, but they do lower its variance, so here they are not masked.
+        trend_factor=regress(values, whitened_basis).trend_factor,
     )
 
 
 @unrounded
 def condition(
-    points: Any,
-    values: Any,
-    length_scales: Any,
+    points: Numbers,
+    values: Numbers,
+    length_scales: Numbers,
     *,
     kernel: Kernel = Matern52(),  # noqa: B008
     trend: str = "constant",
-    shape: Any = None,
-    variance: Any = None,
-    noise: Any = None,
-    nugget: Any = None,
-    gradients: Any = None,
-    mask: Any = None,
+    shape: Numbers | None = None,
+    variance: ArrayLike | None = None,
+    noise: Numbers | None = None,
+    nugget: ArrayLike | None = None,
+    gradients: Numbers | None = None,
+    mask: Numbers | None = None,
 ) -> Model:
-    """The model of `values` `(n,)` at `points` `(n, d)` for given hyperparameters.
+    """The Kriging model of some data, for given hyperparameters. It is differentiable in all of its numbers.
 
-    The trend is estimated by generalized least squares, and `variance` by maximum likelihood unless given.
-    `noise` is a variance, for all points or for each; it needs `variance`. `gradients` `(n, d)` makes it
-    gradient-enhanced. Rows that are False in `mask`, or not finite, are padding.
+    The trend is estimated by generalized least squares, and the variance by maximum likelihood unless it is given:
+
+        b = (F' R^-1 F)^-1 F' R^-1 y        variance = (y - F b)' R^-1 (y - F b) / rows
+
+    Args:
+        points: The inputs, shape `(n, d)`.
+        values: The outputs, shape `(n,)`.
+        length_scales: In the units of the inputs, one for all or shape `(d,)`.
+        kernel: The correlation function.
+        trend: "zero", "constant", "linear" or "quadratic".
+        shape: The kernel's own parameters. By default each is at its upper bound.
+        variance: The process variance.
+        noise: The noise variance, one for all or shape `(n,)`. It needs `variance`. Without it the model
+            interpolates, and repeated points are averaged.
+        nugget: What to add to the diagonal, relative to the process variance. By default it is 1e-13 in float64 and
+            1e-5 in float32. It is raised if the factorization fails.
+        gradients: The partial derivatives at the points, shape `(n, d)`, for gradient-enhanced Kriging.
+        mask: Which rows are real, shape `(n,)`. The others are padding, as are rows that are not finite.
+
+    Returns:
+        The model.
+
+    Examples:
+        >>> model = jax.jit(rb.kriging.condition)(jnp.array([[0.0], [1.0]]), jnp.array([1.0, 3.0]), 0.5)
+        >>> round(float(model.coefficients[0]), 3)
+        2.0
     """
-    points, values, mask = as_data(points, values, gradients, mask, trend)
+    checks.choice("trend", trend, TRENDS)
     if noise is not None and variance is None:
         raise ValueError("noise needs the process variance too; rb.kriging.fit estimates it")
-    center, span = extent(points)
+    data = observations(points, values, gradients, mask)
+    count, dimension = data.points.shape
+    dtype = data.points.dtype
+
+    bounds = kernel.shape_bounds(dimension)
     if shape is None:
-        shape = [high for _, high in kernel.shape_bounds(len(span))]
-    scales = jnp.broadcast_to(jnp.asarray(length_scales, points.dtype), span.shape)
-    prior = Prior(kernel, trend, gradients is not None, points, center, span, scales, jnp.asarray(shape, points.dtype))
+        shape = [high for _, high in bounds]
+    shape = jnp.asarray(shape, dtype)
+    if shape.size < len(bounds):
+        raise ValueError(f"{type(kernel).__name__} needs a shape of {len(bounds)} numbers, got {shape.size}")
+
+    center, span = bounding_box(data.points)
+    prior = Prior(
+        kernel=kernel,
+        trend=trend,
+        with_slopes=gradients is not None,
+        points=data.points,
+        center=center,
+        span=span,
+        length_scales=one_for_each("length_scales", jnp.asarray(length_scales, dtype), dimension, "input"),
+        shape=shape,
+    )
+
+    if variance is not None:
+        variance = jnp.asarray(variance, dtype)
     if noise is None:
-        values, mask = merge_repeats(points, values, mask, span)
-    ratio = jnp.zeros(len(mask), points.dtype) + (0 if noise is None else jnp.asarray(noise) / variance)
-    variance = None if variance is None else jnp.asarray(variance, points.dtype)
-    return build(prior, values.ravel(), mask, ratio, variance=variance, nugget=nugget)
-
-
-def project(model: Model, cross: Array, basis: Array) -> tuple[Array, Array, Array]:
-    """For linear functionals of the process: their means, and the two factors of their posterior covariance.
-
-    That covariance is `variance * (prior - explained @ explained.T + trend @ trend.T)`.
-    """
-    explained = cross @ model.whitener
-    trend = (explained @ model.whitened_basis - basis) @ model.trend_factor.T
-    return basis @ model.coefficients + cross @ model.weights, explained, trend
-
-
-def posterior_variance(model: Model, own: Array | float, explained: Array, trend: Array) -> Array:
-    left = own - (explained**2).sum(-1) + (trend**2).sum(-1)
-    return model.variance * jnp.maximum(left, jnp.finfo(left.dtype).eps)
-
-
-@unrounded
-def predict(model: Model, points: Any) -> tuple[Array, Array]:
-    """Posterior mean and variance of the noise-free process at `points`, shape `(m, d)` or `(d,)`.
-
-    Many points are taken in blocks, so working memory does not grow with their number.
-    """
-    points = jnp.asarray(points, model.points.dtype)
-    if points.ndim not in (1, 2) or points.shape[-1] != model.points.shape[1]:
-        raise ValueError(f"expected points with {model.points.shape[1]} columns, got shape {points.shape}")
-    if points.ndim == 1:
-        mean, variance = predict(model, points[None])
-        return mean[0], variance[0]
-    if len(points) > BLOCK:
-        return _predict_in_blocks(model, points)
-    mean, explained, trend = project(model, model.prior.cross(points), model.prior.basis(points))
-    return mean, posterior_variance(model, model.prior.own(points), explained, trend)
-
-
-@jax.jit
-def _predict_in_blocks(model: Model, points: Array) -> tuple[Array, Array]:
-    def block(i: Array, filled: tuple[Array, Array]) -> tuple[Array, Array]:
-        moments = predict(model, jax.lax.dynamic_slice_in_dim(points, i * BLOCK, BLOCK))  # the last block overlaps
-        return jax.tree.map(
-            lambda out, new: jax.lax.dynamic_update_slice_in_dim(out, new, i * BLOCK, 0), filled, moments
-        )
-
-    empty = jnp.zeros(len(points), points.dtype)
-    return jax.lax.fori_loop(0, -(-len(points) // BLOCK), block, (empty, empty))
-
-
-@unrounded
-def covariance(model: Model, a: Any, b: Any = None) -> Array:
-    """Posterior covariance between the rows of `a` and those of `b` (by default `a`)."""
-    a = jnp.asarray(a, model.points.dtype)
-    b = a if b is None else jnp.asarray(b, a.dtype)
-    left, right = (project(model, model.prior.cross(points), model.prior.basis(points)) for points in (a, b))
-    return model.variance * (model.prior.correlation(a, b) - left[1] @ right[1].T + left[2] @ right[2].T)
-
-
-@unrounded
-def update(model: Model, point: Any, value: Any, noise: Any = 0.0) -> Model:
-    """The model with one more row, for the same hyperparameters and process variance, in O(n^2)."""
-    if model.prior.with_slopes:
-        raise ValueError("update takes a value alone; condition a gradient-enhanced model afresh")
-    point = jnp.asarray(point, model.points.dtype)[None]
-    explained = model.prior.cross(point)[0] @ model.whitener
-    floor = model.nugget + noise / model.variance
-    pivot = jnp.sqrt(jnp.maximum(1 + floor - explained @ explained, floor))
-    column = jnp.append(-model.whitener @ explained, 1) / pivot
-    whitener = jnp.concatenate([jnp.pad(model.whitener, ((0, 1), (0, 0))), column[:, None]], 1)
-    prior = dataclasses.replace(model.prior, points=jnp.concatenate([model.points, point]))
-    rows = jnp.append(model.values, value), jnp.append(model.mask, True), jnp.append(model.noise, noise)
-    return _regressed(prior, *rows, model.nugget, whitener, prior.basis(prior.points), model.variance)
-
-
-@unrounded
-def leave_one_out(model: Model) -> tuple[Array, Array]:
-    """Mean and variance of each observation as predicted from the others, by Dubrule's formula; NaN on padding."""
-    trend = model.whitener @ model.whitened_basis @ model.trend_factor.T
-    n, k = len(model.mask), model.prior.rows_per_point
-    blocks, trend = model.whitener.reshape(n, k, -1), trend.reshape(n, k, trend.shape[1])
-    precision = (blocks[:, :, None] * blocks[:, None]).sum(-1) - (trend[:, :, None] * trend[:, None]).sum(-1)
-    precision = jnp.where(model.mask[:, None, None], precision, jnp.eye(k)[None])
-    spread = (1 / precision if k == 1 else jnp.linalg.inv(precision))[:, 0]
-    mean = model.values[::k] - (spread * model.weights.reshape(n, k)).sum(1)
-    return jnp.where(model.mask, mean, jnp.nan), jnp.where(model.mask, model.variance * spread[:, 0], jnp.nan)
-
-
-@unrounded
-def log_likelihood(model: Model) -> Array:
-    """The log density of the data; the concentrated likelihood if the process variance was estimated."""
-    rows = model.prior.per_row(model.mask)
-    trend = model.prior.observe(model.prior.basis) @ model.coefficients
-    residual = jnp.where(rows, (model.values - trend) @ model.whitener, 0)
-    log_det = -2 * jnp.log(jnp.where(rows, jnp.diag(model.whitener), 1)).sum()
-    return -0.5 * (rows.sum() * jnp.log(2 * math.pi * model.variance) + log_det + residual @ residual / model.variance)
+        data = merge_repeats(data, span)
+        noise_ratios = jnp.zeros(count, dtype)
+    else:
+        noise_ratios = one_for_each("noise", jnp.asarray(noise, dtype), count, "point") / variance
+    return build(prior, data.table.ravel(), data.mask, noise_ratios, variance=variance, nugget=nugget)

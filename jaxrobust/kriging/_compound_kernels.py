@@ -1,0 +1,128 @@
+"""Kernels that the methods build around another kernel."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust.kriging._kernels import Blend, Bounds, Gaussian, Kernel, Matern32, Matern52, PowerExponential
+
+FREQUENCIES = 3  # of each main effect
+
+
+@dataclass(frozen=True)
+class MainEffects(Kernel):
+    """A sum of smooth functions of one input each, plus `kernel` for their interactions.
+
+        k(a, b) = (1 - w) mean_k Gaussian(c |a_k - b_k|) + w kernel(a, b)
+
+    Such a sum needs calls only in proportion to the inputs. `shape` holds `log(w / (1 - w))`, then `log(c)`, then the
+    parameters of `kernel`.
+    """
+
+    kernel: Kernel
+
+    def shape_bounds(self, dimension: int) -> Bounds:
+        return [(-20.0, 8.0), (-1.0, 4.0), *self.kernel.shape_bounds(dimension)]
+
+    def shape_starts(self, dimension: int) -> Bounds:
+        return [(-3.0, 1.0), (0.0, 1.5), *self.kernel.shape_starts(dimension)]
+
+    def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        return self.matrix(a[None], b[None], shape)[0, 0]
+
+    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
+        log_odds = shape[0]
+        log_shortening = shape[1]
+        interactions = self.kernel.matrix(a, b, shape[2:])
+        main_effects = main_effect_features(a, log_shortening) @ main_effect_features(b, log_shortening).T
+        return jax.nn.sigmoid(-log_odds) * main_effects + jax.nn.sigmoid(log_odds) * interactions
+
+
+def main_effect_features(points: Array, log_shortening: Array) -> Array:
+    """Sines and cosines of each input, shape `(n, 2 * FREQUENCIES * d)`, whose products give the main effects' kernel.
+
+    The Gaussian kernel's spectrum is replaced by a Gauss-Hermite rule, which makes the sum one matrix product.
+    """
+    count, dimension = points.shape
+    nodes, weights = np.polynomial.hermite_e.hermegauss(2 * FREQUENCIES)
+    # The rule is symmetric, so its positive half is enough.
+    nodes = nodes[FREQUENCIES:].astype(points.dtype)
+    weights = weights[FREQUENCIES:].astype(points.dtype)
+    amplitudes = np.sqrt(np.tile(weights / weights.sum() / dimension, 2 * dimension))
+    frequencies = jnp.exp(log_shortening) * nodes
+    phases = (points[:, :, None] * frequencies[None, None]).reshape(count, -1)
+    return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], axis=1) * amplitudes[None]
+
+
+class FidelityParameters(NamedTuple):
+    """The `shape` of a `Levelled` kernel. The first three have an entry for each coarse fidelity."""
+
+    rho: Array
+    log_size: Array  # of delta
+    log_lengthening: Array  # how much longer the length scales of delta are
+    inner: Array  # the parameters of the inner kernel
+
+
+@dataclass(frozen=True)
+class Levelled(Kernel):
+    """Several fidelities, after Kennedy and O'Hagan (2000): each coarse one is `rho * f + delta + constant`.
+
+    `f` is the highest fidelity, and both it and each `delta` have the given `kernel`. Each of a point's last `coarse`
+    coordinates belongs to one coarse fidelity, and is positive only if the point is at that fidelity.
+    """
+
+    kernel: Kernel
+    coarse: int
+
+    def shape_bounds(self, dimension: int) -> Bounds:
+        of_one_fidelity = [(-4.0, 4.0), (-9.0, 4.0), (-1.5, 3.0)]
+        return of_one_fidelity * self.coarse + self.kernel.shape_bounds(dimension - self.coarse)
+
+    def shape_starts(self, dimension: int) -> Bounds:
+        of_one_fidelity = [(0.3, 1.2), (-3.0, 1.0), (0.0, 2.0)]
+        return of_one_fidelity * self.coarse + self.kernel.shape_starts(dimension - self.coarse)
+
+    def parameters(self, shape: Array) -> FidelityParameters:
+        """The entries of `shape`, by name."""
+        table = shape[: 3 * self.coarse].reshape(self.coarse, 3)
+        return FidelityParameters(table[:, 0], table[:, 1], table[:, 2], inner=shape[3 * self.coarse :])
+
+    def split(self, points: Array) -> tuple[Array, Array]:
+        """The points' inputs, and for each coarse fidelity a column that is one where a point is at that fidelity."""
+        inputs = points[:, : -self.coarse]
+        indicators = (points[:, -self.coarse :] > 0).astype(points.dtype)
+        return inputs, indicators
+
+    def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        return self.matrix(a[None], b[None], shape)[0, 0]
+
+    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
+        parameters = self.parameters(shape)
+        a, a_indicators = self.split(a)
+        b, b_indicators = self.split(b)
+        a_rho = 1 + a_indicators @ (parameters.rho - 1)
+        b_rho = 1 + b_indicators @ (parameters.rho - 1)
+        total = jnp.outer(a_rho, b_rho) * self.kernel.matrix(a, b, parameters.inner)
+        for fidelity in range(self.coarse):
+            lengthening = jnp.exp(parameters.log_lengthening[fidelity])
+            correlation = self.kernel.matrix(a / lengthening, b / lengthening, parameters.inner)
+            delta = jnp.exp(2 * parameters.log_size[fidelity]) * correlation
+            both_at_fidelity = jnp.outer(a_indicators[:, fidelity], b_indicators[:, fidelity])
+            total += both_at_fidelity * (delta + 1)
+        return total
+
+
+def is_stationary(kernel: Kernel) -> bool:
+    """Whether the kernel is known to depend on differences alone, and to be one where two points coincide.
+
+    That is not known of a user's kernel, even a subclass of one of these.
+    """
+    if type(kernel) is MainEffects:
+        return is_stationary(kernel.kernel)
+    return type(kernel) in (Gaussian, Matern32, Matern52, Blend, PowerExponential)

@@ -1,0 +1,105 @@
+"""Objects that hold arrays, such as a deep kernel with its weights, taken apart into a layout and those arrays.
+
+The layout is hashable, so JAX can treat it as static, and the arrays are data that JAX can trace.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """The place of one array."""
+
+
+@dataclass(frozen=True)
+class _Record:
+    """A dataclass instance that holds arrays."""
+
+    kind: type
+    attributes: tuple[tuple[str, Hashable], ...]
+
+
+@dataclass(frozen=True)
+class _Container:
+    """A pytree, such as a tuple, a dict or a neural network."""
+
+    structure: jax.tree_util.PyTreeDef
+    leaves: tuple[Hashable, ...]
+
+
+def _attributes(record: Any) -> dict[str, Any]:
+    """The fields of a dataclass instance, and whatever else its constructor has set."""
+    fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+    return fields | vars(record)
+
+
+def _layout(value: Any, arrays: list[Array | np.ndarray]) -> Hashable:
+    """The layout of `value`. Its arrays are appended to `arrays`."""
+    if isinstance(value, Array | np.ndarray):
+        arrays.append(value)
+        return _Slot()
+
+    if not jax.tree_util.all_leaves([value]):
+        leaves, structure = jax.tree.flatten(value)
+        return _Container(structure, tuple(_layout(leaf, arrays) for leaf in leaves))
+
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        arrays_before = len(arrays)
+        attributes = tuple((name, _layout(part, arrays)) for name, part in _attributes(value).items())
+        if len(arrays) > arrays_before:
+            return _Record(type(value), attributes)
+    return value
+
+
+def take_apart(value: Any) -> tuple[Hashable, list[Array | np.ndarray]]:
+    """The layout of `value`, and the arrays that it holds at any depth."""
+    arrays: list[Array | np.ndarray] = []
+    layout = _layout(value, arrays)
+    return layout, arrays
+
+
+def _filled(layout: Hashable, arrays: Iterator[Array | np.ndarray]) -> Any:
+    if isinstance(layout, _Slot):
+        return next(arrays)
+    if isinstance(layout, _Container):
+        return jax.tree.unflatten(layout.structure, [_filled(leaf, arrays) for leaf in layout.leaves])
+    if isinstance(layout, _Record):
+        record: Any = object.__new__(layout.kind)
+        for name, part in layout.attributes:
+            object.__setattr__(record, name, _filled(part, arrays))
+        return record
+    return layout
+
+
+def put_together(layout: Hashable, arrays: Sequence[Array | np.ndarray]) -> Any:
+    """The inverse of `take_apart`. No dataclass's constructor runs, so the arrays may be JAX's placeholders."""
+    return _filled(layout, iter(arrays))
+
+
+def _contents(array: Array | np.ndarray) -> Hashable:
+    if isinstance(array, jax.core.Tracer):
+        return id(array)
+    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with jax.ensure_compile_time_eval():
+            array = jax.random.key_data(array)
+    return array.shape, str(array.dtype), np.asarray(array).tobytes()
+
+
+def identity(record: Any) -> Hashable:
+    """What a dataclass instance is compared and hashed by: its class and its fields, with arrays by their contents."""
+    is_decorated = "__dataclass_fields__" in vars(type(record))
+    if is_decorated:
+        compared = [getattr(record, field.name) for field in dataclasses.fields(record) if field.compare]
+    else:
+        compared = list(_attributes(record).items())
+    layout, arrays = take_apart(compared)
+    return type(record), layout, tuple(_contents(array) for array in arrays)
