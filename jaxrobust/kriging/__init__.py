@@ -14,6 +14,7 @@ from jaxrobust.kriging._integrated import (
 )
 from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential, squared_distances
 from jaxrobust.kriging._model import Model, condition
+from jaxrobust.kriging._paths import Paths, sample_paths
 from jaxrobust.kriging._posterior import covariance, leave_one_out, log_likelihood, predict
 from jaxrobust.kriging._prior import TRENDS, Prior
 from jaxrobust.kriging._reduction import variance_after, variance_reduction
@@ -40,6 +41,7 @@ __all__ = [
     "leave_one_out",
     "log_likelihood",
     "predict",
+    "sample_paths",
     "sobol",
     "update",
     "variance_after",
