@@ -6,6 +6,8 @@ The layout is hashable, so JAX can treat it as static, and the arrays are data t
 from __future__ import annotations
 
 import dataclasses
+import functools
+import inspect
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -94,12 +96,23 @@ def _contents(array: Array | np.ndarray) -> Hashable:
     return array.shape, str(array.dtype), np.asarray(array).tobytes()
 
 
+def _key(value: Any) -> Hashable:
+    """Arrays go by their contents. What still cannot be hashed equals only itself."""
+    layout, arrays = take_apart(value)
+    try:
+        hash(layout)
+    except TypeError:
+        return id(value)
+    return layout, tuple(_contents(array) for array in arrays)
+
+
 def identity(record: Any) -> Hashable:
-    """What a dataclass instance is compared and hashed by: its class and its fields, with arrays by their contents."""
-    is_decorated = "__dataclass_fields__" in vars(type(record))
-    if is_decorated:
-        compared = [getattr(record, field.name) for field in dataclasses.fields(record) if field.compare]
-    else:
-        compared = list(_attributes(record).items())
-    layout, arrays = take_apart(compared)
-    return type(record), layout, tuple(_contents(array) for array in arrays)
+    """What a dataclass instance is compared and hashed by: its class, and all that its constructor has set."""
+    kind = type(record)
+    ignored = {field.name for field in dataclasses.fields(record) if not field.compare}
+    keys = []
+    for name, value in _attributes(record).items():
+        is_cached = isinstance(inspect.getattr_static(kind, name, None), functools.cached_property)
+        if name not in ignored and not is_cached:
+            keys.append((name, _key(value)))
+    return kind, tuple(keys)
