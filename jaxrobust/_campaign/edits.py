@@ -1,0 +1,212 @@
+"""How two statements of a problem differ, in words.
+
+Both are in the schema of `statement_to_schema`. They are compared as data, and only a difference is put into words.
+"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxrobust._statement import Json
+
+_LISTED = 12  # A longer list of values is cut short.
+
+# These keys neither change what the method does nor what a stored number means, or are compared elsewhere.
+_IMMATERIAL = ("units", "cheap_constraints")
+_WORDED_APART = ("kind", "design", "environment", "perturbation", "objectives", "limits", "outputs", "named_goals")
+_SETTINGS = {
+    "below": "the threshold below which it fails",
+    "above": "the threshold above which it fails",
+    "censored": "the censoring",
+    "fidelities": "the cost of each fidelity",
+    "failed_calls": "the meaning of a failed call",
+    "returned": "the order of the outputs",
+}
+
+
+def variable_names(statement: Json) -> list[str]:
+    """Return the names of a statement's variables, in the order of a point, without the fidelity."""
+    groups = [statement[role] for role in ("design", "environment") if statement[role] is not None]
+    return [name for group in groups for name in group["names"]]
+
+
+def statement_edits(before: Json, now: Json) -> list[str]:
+    """Return a sentence for each difference between two statements with the same variables."""
+    edits = _goal_edits("the objective", before, now, "objectives", _objective_in_words)
+    edits += _goal_edits("the limits", before, now, "limits", _limit_in_words)
+    edits += _differences(_variables(before), _variables(now), _variable_in_words)
+    edits += _differences(_settings(before), _settings(now), _in_words)
+    if not edits and _material(before) != _material(now):
+        edits.append("the problem is stated in another form")
+    return edits
+
+
+def _material(statement: Json) -> Json:
+    """Return the statement without its labels, and without the choice between dicts and arrays as arguments."""
+    material = {key: value for key, value in statement.items() if key not in _IMMATERIAL}
+    for role in ("design", "environment"):
+        if material[role] is not None:
+            material[role] = {**material[role], "keys": None}
+    return material
+
+
+def _differences(before: Mapping[str, Any], now: Mapping[str, Any], in_words: Callable[[Any], str]) -> list[str]:
+    edits = []
+    for subject in {**before, **now}:
+        if before.get(subject) == now.get(subject):
+            continue
+        old = in_words(before.get(subject))
+        new = in_words(now.get(subject))
+        edits.append(f"{subject} has changed" if old == new else f"{subject} was {old}, and is now {new}")
+    return edits
+
+
+def _settings(statement: Json) -> Json:
+    """Return every key that has no wording of its own, so that one which the schema gains is never overlooked."""
+    keys = [key for key in statement if key not in (*_IMMATERIAL, *_WORDED_APART)]
+    settings = {_SETTINGS.get(key, f"the {key.replace('_', ' ')}"): statement[key] for key in keys}
+    for role in ("environment", "perturbation"):
+        parts = statement[role]["parts"] if statement.get(role) else []
+        correlations = [part["correlation"] for part in parts if part.get("correlation") is not None]
+        settings[f"the correlation in the {role}"] = correlations or None
+    return settings
+
+
+def _in_words(data: Any) -> str:
+    """Return JSON data as a short text."""
+    if data is None:
+        return "none"
+    if isinstance(data, dict):
+        return ", ".join(f"{key} {_in_words(value)}" for key, value in data.items())
+    if isinstance(data, list):
+        return f"({_listed(data, ', ')})"
+    if isinstance(data, float):
+        return f"{data:.12g}"
+    return data if isinstance(data, str) else json.dumps(data)
+
+
+def _listed(values: list[Any], separator: str) -> str:
+    words = [_in_words(value) for value in values[:_LISTED]]
+    if len(values) > _LISTED:
+        words.append(f"and {len(values) - _LISTED} more")
+    return separator.join(words)
+
+
+def _variables(statement: Json) -> dict[str, Json]:
+    """Return each variable's range or distribution, and each perturbation, under the words that introduce it."""
+    variables = {}
+    for role in ("design", "environment"):
+        if statement[role] is not None:
+            variables |= _by_name(f"the {role}", statement[role]["names"], statement[role]["parts"])
+    perturbation = statement.get("perturbation")
+    if perturbation is not None:
+        errors = _by_name("the perturbation of", statement["design"]["names"], perturbation["parts"])
+        for (subject, error), is_relative in zip(errors.items(), perturbation["relative"], strict=False):
+            if _fixed_value(error) != 0:
+                variables[subject] = {**error, "relative": is_relative}
+    return variables
+
+
+def _by_name(role: str, names: list[str], parts: list[Json]) -> dict[str, Json]:
+    columns = [column for part in parts for column in _columns(part)]
+    if len(columns) != len(names):  # A distribution of the user's own does not say how many variables it has.
+        return {f"{role} {', '.join(names)}": {"kind": "custom", "parts": parts}}
+    return {f"{role} {name}": column for name, column in zip(names, columns, strict=True)}
+
+
+def _columns(part: Json) -> list[Json]:
+    """Return a part of one variable for each variable of a part."""
+    if part["kind"] == "joint":
+        return [column for marginal in part["parts"] for column in _columns(marginal)]
+    vectors = [key for key in ("lower", "upper", "mean", "std", "center", "radius") if isinstance(part.get(key), list)]
+    if not vectors:
+        return [part]
+    rows = zip(*(part[key] for key in vectors), strict=True)
+    return [{**part, **dict(zip(vectors, row, strict=True))} for row in rows]
+
+
+def _fixed_value(variable: Json) -> float | None:
+    if variable["kind"] == "box" and variable["lower"] == variable["upper"]:
+        return variable["lower"]
+    if variable.get("std") == 0:
+        return variable["mean"]
+    return None
+
+
+def _variable_in_words(variable: Json | None) -> str:
+    if variable is None:
+        return "none"
+    words = _range_in_words(variable)
+    return f"{words}, as a share" if variable.get("relative") else words
+
+
+def _range_in_words(variable: Json) -> str:
+    if _fixed_value(variable) is not None:
+        return f"fixed at {_in_words(_fixed_value(variable))}"
+    match variable["kind"]:
+        case "box":
+            scale = ", on a log scale" if variable["log"] else ""
+            return f"{_in_words(variable['lower'])} to {_in_words(variable['upper'])}{scale}"
+        case "ball":
+            return f"in a ball about {_in_words(variable['center'])}, of radius {_in_words(variable['radius'])}"
+        case "integer":
+            return f"a whole number from {variable['lower']} to {variable['upper']}"
+        case "levels" | "scenarios":
+            return f"one of {_listed(variable['values'], '; ')}"
+        case "choice" | "cases":
+            return f"one of {_listed(variable['labels'], '; ')}"
+        case "samples":
+            return f"as measured, with {len(variable['values'])} distinct values"
+        case "tabulated" | "custom":
+            return "a distribution of your own"
+    parameters = {key: value for key, value in variable.items() if key not in ("kind", "relative")}
+    return f"{variable['kind'].replace('_', ' ')} with {_in_words(parameters)}"
+
+
+def _goal_edits(subject: str, before: Json, now: Json, key: str, in_words: Callable[[Json, Json], str]) -> list[str]:
+    old_goals = before.get(key, [])
+    new_goals = now.get(key, [])
+    if old_goals == new_goals:
+        return []
+    removed = [in_words(goal, before["units"]) for goal in old_goals if goal not in new_goals]
+    added = [in_words(goal, now["units"]) for goal in new_goals if goal not in old_goals]
+    if not removed and not added:
+        return [f"{subject}: the order has changed"]
+    return [f"{subject}: {'; '.join(removed) or 'nothing'} became {'; '.join(added) or 'nothing'}"]
+
+
+def _measure_in_words(goal: Json) -> str:
+    measure = goal.get("measure")
+    if measure is None or measure["kind"] == "worst_case":
+        return ""
+    name = measure.get("name", measure["kind"].replace("_", " "))
+    settings = {key: value for key, value in measure.items() if key not in ("kind", "name") and value is not False}
+    return f" by {name} ({_in_words(settings)})" if settings else f" by {name}"
+
+
+def _ends_in_words(goal: Json, units: Json) -> str:
+    def with_unit(end: str) -> str:
+        return f"{_in_words(goal[end])} {units.get(goal['name'], '')}".strip()
+
+    if goal["lower"] is None:
+        words = f"at most {with_unit('upper')}"
+    elif goal["upper"] is None:
+        words = f"at least {with_unit('lower')}"
+    elif goal["lower"] == goal["upper"]:
+        words = f"equal to {with_unit('lower')}"
+    else:
+        words = f"from {with_unit('lower')} to {with_unit('upper')}"
+    return words if goal["tolerance"] is None else f"{words} within {with_unit('tolerance')}"
+
+
+def _limit_in_words(limit: Json, units: Json) -> str:
+    return f"{limit['name']} {_ends_in_words(limit, units)}{_measure_in_words(limit)}"
+
+
+def _objective_in_words(objective: Json, units: Json) -> str:
+    if objective["of"] == "probability":
+        event = f"{objective['name']} is not {_ends_in_words(objective, units)}"
+        return f"{objective['sense']} the probability that {event}"
+    return f"{objective['sense']} {objective['name']}{_measure_in_words(objective)}"
