@@ -226,14 +226,14 @@ def test_other_files_are_refused_and_left_alone(path, tmp_path):
             rb.Campaign(problem(), file, budget=15)
         assert file.read_bytes() == before
     rb.Campaign(problem(), path, budget=15).close()
-    sql(path, "PRAGMA user_version = 3")
-    with pytest.raises(ValueError, match="campaign format 3"):
+    sql(path, "PRAGMA user_version = 4")
+    with pytest.raises(ValueError, match="campaign format 4"):
         rb.Campaign(problem(), path)
 
 
 def test_a_full_disk_stops_the_run_and_it_resumes(path):
     with rb.Campaign(problem(), path, budget=150, method=Walk()) as campaign:
-        campaign._store._rows("PRAGMA max_page_count = 1")
+        campaign._store.execute("PRAGMA max_page_count = 1")
         with pytest.raises(OSError, match="disk is full"):
             campaign.run()
         assert 0 < len(campaign.evaluations.points) < 150

@@ -14,7 +14,7 @@ KILLS, BUDGET = 20, 80
 
 def finished(path):
     with contextlib.closing(Store(path)) as store:
-        return [tuple(row.point) for row in store.evaluations()]
+        return [] if store.is_blank() else [tuple(entry.point) for entry in store.entries().values()]
 
 
 @pytest.mark.default_precision

@@ -123,8 +123,8 @@ def test_a_worst_case_of_a_distribution_is_refused_in_the_files_own_words(lines,
 
 def test_a_campaign_by_hand():
     Path("earlier.csv").write_text("Flow Rate;Температура;Loss\n1,5;0;4\n2;1;7,25\n", "utf-16")
-    assert "2 are new" in command("import", FILE, "earlier.csv")
-    assert "2 were known" in command("import", FILE, "earlier.csv")
+    assert "2 new as data" in command("import", FILE, "earlier.csv")
+    assert "2 already known" in command("import", FILE, "earlier.csv")
     asked = table(command("ask", FILE, "-n", "4"))
     assert [row["call"] for row in asked] == ["1", "2", "3", "4"]
     command("tell", FILE, "--call", "3", "loss=-1,5")
@@ -133,7 +133,7 @@ def test_a_campaign_by_hand():
     waiting = command("export", FILE, "--pending")
     assert table(waiting) == [asked[1], asked[3]]
     Path("filled.csv").write_text(waiting.replace(",,\n", ",9,\n", 1), "utf-8")
-    assert "1 answered" in command("import", FILE, "filled.csv")
+    assert "1 answering" in command("import", FILE, "filled.csv")
 
     status = json.loads(command("status", FILE, "--json"))
     assert (status["calls"], status["earlier"], status["pending"]) == (3, 3, [4])
@@ -144,10 +144,10 @@ def test_a_campaign_by_hand():
     command("export", FILE, "all.csv", "--force")
     assert [row["error"] for row in table(Path("all.csv").read_text("utf-8-sig"))][3] == "'=the pump stalled"
     np.testing.assert_array_equal(rb.read_csv("all.csv", rb.load_problem(FILE))[1].T, [[4, 7.25, -1.5, np.nan, 2, 9]])
-    assert "6 were known" in command("import", FILE, "all.csv")
+    assert "6 already known" in command("import", FILE, "all.csv")
     far = -2 if float(asked[3]["температура"]) > 0 else 2
     Path("foreign.csv").write_text(f"call,температура,flow rate,loss\n4,{far},0,8\n", "utf-8")
-    assert "0 answered calls, 1 are new" in command("import", FILE, "foreign.csv")
+    assert "0 answering pending calls, 1 new" in command("import", FILE, "foreign.csv")
     answer = json.loads(command("report", FILE, "--json"))
     assert (answer["value"], answer["status"]) == (-1.5, "running")
     assert answer["x"]["flow rate"] == pytest.approx(float(asked[2]["flow rate"]))

@@ -100,7 +100,7 @@ def test_failed_calls_can_be_retried_and_outcomes_withdrawn():
         campaign.tell(mistyped := campaign.ask(), -99.0)
         assert campaign.retry() == [1]
         campaign.withdraw(2)
-        result, history = campaign.run(), campaign._store._rows("SELECT details FROM history")
+        result, history = campaign.run(), campaign._store.execute("SELECT details FROM history")
     assert (result.calls, result.errors) == (6, ()) and result.value > -1
     np.testing.assert_array_equal(result.evaluations.points[:2], [failed, mistyped])
     assert "the rig jammed" in history[0][0] and "-99.0" in history[1][0]

@@ -7,64 +7,81 @@ from __future__ import annotations
 
 import contextlib
 import json
-import math
 import os
 import threading
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
+from jaxrobust._campaign.entries import Entry
 from jaxrobust._campaign.store import Store
 from jaxrobust._disk import write_file
-from jaxrobust._files import Evaluation, evaluation
 
-ROOM = 2**18
+ROOM = 2**18  # This many bytes are taken beforehand. The file grows if an outcome needs more.
 
 
 class Journal:
-    """Beside one campaign. An outcome counts only in the epoch in which it was written."""
+    """The file beside one campaign, with a line of JSON for each outcome.
 
-    def __init__(self, path: Path, store: Store) -> None:
-        self.path, self.store = Path(f"{path}.outcomes"), store
-        self._lock, self._offset, self._unstored, self._epoch = threading.Lock(), 0, set[int](), 0
+    An outcome counts only in the epoch in which it was written, so one that was withdrawn never comes back.
+    """
+
+    def __init__(self, campaign: Path, store: Store) -> None:
+        self.path = Path(f"{campaign}.outcomes")
+        self._store = store
+        self._mutex = threading.Lock()
+        self._offset = 0
+        self._epoch = 0
+        self._unstored: set[int | None] = set()
+
+    def lines(self) -> list[Any]:
+        """Return each line that is whole, as JSON data."""
+        try:
+            content = self.path.read_bytes()
+        except FileNotFoundError:
+            return []
+        lines = []
+        for line in filter(None, content.split(b"\n")):
+            with contextlib.suppress(ValueError):  # This is the rest of a line that was overwritten.
+                lines.append(json.loads(line))
+        return lines
 
     def recover(self) -> None:
-        """Store what an earlier run could not."""
-        if not self.path.exists():
-            return
-        pending, epoch = self.store.pending(), self.store.epoch().number
-        for line in self.path.read_bytes().split(b"\n"):
-            with contextlib.suppress(ValueError, TypeError):  # the rest of a line that was overwritten
-                number, call, point, outputs, error, readings = json.loads(line)
-                if number == epoch and call in pending and len(point) == len(pending[call]):
-                    self.store.add_evaluations(
-                        [evaluation(call, np.array(point), np.array(outputs, float), error, readings)]
-                    )
-        self.path.unlink()
-        self._offset, self._unstored = 0, set()
+        """Store what an earlier run could not. The file stays, since the transaction may yet be rolled back."""
+        unanswered = self._store.unanswered()
+        epoch = self._store.epoch().number
+        for line in self.lines():
+            if isinstance(line, dict) and line.get("epoch") == epoch and line.get("call") in unanswered:
+                self._store.add_entries([Entry.from_json(line)])
+
+    def remove(self) -> None:
+        """Delete the file, once all that it holds is committed."""
+        self.path.unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
+        """Take the room for a run. The file is left behind only if it holds an outcome that the store lacks."""
         self.recover()
-        self._epoch = self.store.epoch().number
+        self._epoch = self._store.epoch().number
+        self._offset = 0
+        self._unstored = set()
         write_file(self.path, b"\n" * ROOM)
         try:
             yield
         finally:
             if not self._unstored:
-                self.path.unlink(missing_ok=True)
+                self.remove()
 
-    def keep(self, row: Evaluation) -> None:
-        """Write the outcome here, and then to the store."""
-        outputs = [math.nan] if row.outputs is None else row.outputs.tolist()
-        line = json.dumps([self._epoch, row.call, row.point.tolist(), outputs, row.error, row.readings]).encode()
-        with self._lock, contextlib.suppress(OSError), open(self.path, "r+b", buffering=0) as file:
-            self._unstored.add(row.call or 0)
+    def keep(self, entry: Entry) -> None:
+        """Write an outcome here, and then to the store."""
+        line = json.dumps({"epoch": self._epoch, **entry.as_json()}).encode()
+        with self._mutex, contextlib.suppress(OSError), open(self.path, "r+b", buffering=0) as file:
+            self._unstored.add(entry.call)
             file.seek(self._offset)
             self._offset += file.write(b"\n" + line + b"\n")
             os.fsync(file.fileno())
-        self.store.add_evaluations([row])
-        with self._lock:
-            self._unstored.discard(row.call or 0)
-            self._offset *= bool(self._unstored)
+        self._store.add_entries([entry])
+        with self._mutex:
+            self._unstored.discard(entry.call)
+            if not self._unstored:
+                self._offset = 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import io
 import time
@@ -10,16 +11,20 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Outcome
+from jaxrobust._calls import Outcome, interruptibly
+from jaxrobust._campaign.entries import Entry, Origin
 from jaxrobust._campaign.journal import Journal
-from jaxrobust._campaign.store import Ask, Store
-from jaxrobust._files import codec, evaluation
+from jaxrobust._campaign.record import Record, Row
+from jaxrobust._campaign.sources import Watch
+from jaxrobust._campaign.store import Ask, CachedState
+from jaxrobust._files import codec
 from jaxrobust._programs import code_stamp
 from jaxrobust._runners import Driver, Ledger
-from jaxrobust._statement import Method, Task, encode
+from jaxrobust._statement import Evaluations, Method, encode
 
-_CACHE_SECONDS = 2.0  # of the method's work, which a kill would make it repeat
-REPEAT = "REPEAT"  # the status of a call that the loop made by itself, to test for an outage
+REPEAT = "REPEAT"  # This is the status of a call that the loop made by itself, at a point that it had called before.
+
+_CACHE_SECONDS = 2.0  # A kill makes the method repeat at most this much of its work.
 _MAX_CACHE_BYTES = 500 * 2**20
 
 
@@ -28,117 +33,209 @@ class RecordedLedger(Ledger):
 
     Calls are numbered from one in the store and indexed from zero in the loop. The evaluations that precede an
     epoch's first ask are the method's earlier data. Until that ask, the ledger writes nothing.
+
+    Attributes:
+        epoch: the epoch in which the ledger holds.
+        watch: what notices an edit of the simulator, while a run goes on.
     """
 
-    def __init__(
-        self, store: Store, problem: Task, method: Method, budget: int, seed: int, journal: Journal | None
-    ) -> None:
-        self.store, self.journal, self.epoch, self._unsaved = store, journal, store.epoch(), 0.0
-        self.steps = self.epoch.steps
-        first = next(iter(store.asks(self.steps, limit=1)), None)
-        earlier = store.evaluations(until=first.told) if first else store.evaluations()
-        outputs = [np.full(problem.width, np.nan) if row.outputs is None else row.outputs for row in earlier]
-        data = (np.array([row.point for row in earlier]), np.array(outputs)) if earlier else None
-        if first:
-            method = codec.decode(store.settings()["prepared"], like=method)
-        paid = [i for i, row in enumerate(earlier) if row.call is not None]
-        super().__init__(Driver(problem, method, first.budget if first else budget, seed, data, paid))
-        self.driver.errors = [(i, row.error) for i, row in enumerate(earlier) if row.error]
-        self.driver.readings = {i: row.readings for i, row in enumerate(earlier) if row.readings}
-        self.pending = {call - 1: point for call, point in store.pending(*self._progress).items()}
+    def __init__(self, record: Record, method: Method, budget: int, seed: int, journal: Journal | None) -> None:
+        self.record = record
+        self.store = record.store
+        self.journal = journal
+        self.watch: Watch | None = None
+        self.epoch = self.store.epoch()
+        self._steps = self.epoch.steps
+        self._set_aside = record.set_aside()
+        self._unsaved_seconds = 0.0
+        self._last_position = 0
+        self._arrived: collections.deque[Row] = collections.deque()  # The method has not been told these yet.
+        self._read_arrivals()
+
+        asks = self.store.asks(after=self.epoch.steps)
+        if asks:
+            method = codec.decode(self.store.setting("prepared"), like=method)
+            driver = self._driver(method, asks[0].budget, seed, self._take(asks[0].told))
+        else:
+            driver = self._driver(method, budget - self._set_aside.cost, seed, self._take(len(self._arrived)))
+        super().__init__(driver)
         self._restore()
-        self._saved = self._progress
-        self._replay()
-        self.driver.set_budget(budget)
+        self.pending = self._pending_so_far()
+        self._saved_progress = self._progress
+        self._replay(asks[self._steps - self.epoch.steps :])
+        self.set_budget(budget)
+
+    def _driver(self, method: Method, budget: int, seed: int, earlier: list[Row]) -> Driver:
+        data = None
+        if earlier:
+            points = np.array([row.outcome.point for row in earlier])
+            data = Evaluations(points, np.array([row.outcome.outputs for row in earlier]))
+        paid = [place for place, row in enumerate(earlier) if row.call is not None]
+        driver = interruptibly(lambda: Driver(self.record.problem, method, budget, seed, data, paid))
+        outcomes = list(enumerate(row.outcome for row in earlier))
+        driver.errors = [(place, outcome.error) for place, outcome in outcomes if outcome.error]
+        driver.readings = {place: outcome.readings for place, outcome in outcomes if outcome.readings}
+        return driver
 
     @property
     def started(self) -> bool:
-        return self.steps > self.epoch.steps
+        """Whether the method has been asked anything in this epoch."""
+        return self._steps > self.epoch.steps
 
     @property
     def _progress(self) -> tuple[int, int]:
-        return self.steps, len(self.driver.points)
+        return self._steps, len(self.driver.points)
+
+    def set_budget(self, budget: int) -> None:
+        """Give the method the campaign's budget, less the calls that are set aside."""
+        self.driver.set_budget(budget - self._set_aside.cost)
+
+    def next_index(self) -> int:
+        return super().next_index() + len(self._set_aside.calls)
+
+    # Catching up with the record.
+
+    def _read_arrivals(self) -> None:
+        for row in self.record.rows(after=self._last_position):
+            self._last_position = row.position
+            if not row.is_set_aside:
+                self._arrived.append(row)
+
+    def _take(self, count: int) -> list[Row]:
+        if count > len(self._arrived):
+            raise self.store.damaged("evaluations that the method was told are missing")
+        return [self._arrived.popleft() for _ in range(count)]
+
+    def _pending_so_far(self) -> dict[int, np.ndarray]:
+        """Return the calls that had been issued by the present step, and that the method has not been told."""
+        untold = {row.call for row in self._arrived} | self.record.pending().keys()
+        issued = [ask for ask in self.store.asks()[: self._steps] if ask.call in untold]
+        return {
+            ask.call - 1: self.record.numbering.stated(ask.point)
+            for ask in issued
+            if ask.call and ask.point is not None
+        }
 
     def _restore(self) -> None:
-        if cached := self.store.cached(code_stamp()):
-            try:
-                with np.load(io.BytesIO(cached[1]), allow_pickle=False) as archive:
-                    arrays = dict(archive)
-                if len(arrays["points"]) > len(self.store.evaluations()):
-                    return
-                self.driver.restore(arrays)
-            except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError):
+        """Take up the cached state, unless it is missing, damaged or from other code."""
+        cached = self.store.cached(code_stamp())
+        if cached is None or cached.steps <= self.epoch.steps:
+            return
+        try:
+            with np.load(io.BytesIO(cached.archive), allow_pickle=False) as archive:
+                arrays = dict(archive)
+            told_since = len(arrays["points"]) - len(self.driver.points)
+            if not 0 <= told_since <= len(self._arrived):
                 return
-            self.steps = cached[0]
-            self.pending = {call - 1: point for call, point in self.store.pending(*self._progress).items()}
+            self.driver.restore(arrays)
+        except (zipfile.BadZipFile, ValueError, KeyError, EOFError, OSError):
+            return
+        self._take(told_since)
+        self._steps = cached.steps
 
-    def _replay(self) -> None:
+    def _replay(self, asks: Sequence[Ask]) -> None:
         """Put the recorded questions again. Should the answers differ, as after an upgrade, the record holds."""
-        for ask in self.store.asks(after=self.steps):
+        for ask in asks:
             self.driver.set_budget(ask.budget)
-            self._tell(until=ask.told)
+            for row in self._take(ask.told - len(self.driver.points)):
+                self._tell_row(row)
             self.driver.slots = ask.slots
             if ask.status != REPEAT:
-                self.driver.ask(list(self.pending.values()))
+                interruptibly(lambda: self.driver.ask(list(self.pending.values())))
             if ask.call is not None and ask.point is not None:
-                self.pending[ask.call - 1] = ask.point
-            self.steps += 1
-
-    def _tell(self, until: int = 2**62) -> None:
-        for call, point, outputs, error, readings in self.store.evaluations(len(self.driver.points), until):
-            outputs = np.full(self.driver.plan.problem.width, np.nan) if outputs is None else outputs
-            if call is None:
-                self.driver.tell(point, outputs, error, readings, asked=False)
-            else:
-                self.tell(call - 1, Outcome(point, outputs, error, readings))
-
-    def excuse(self, indices: Sequence[int]) -> None:
-        positions = {i for i, row in enumerate(self.store.evaluations(), 1) if row.call and row.call - 1 in indices}
-        self.store.withdraw(positions, f"{len(positions)} calls that failed in an outage are to be made again")
+                self.pending[ask.call - 1] = self.record.numbering.stated(ask.point)
+            self._steps += 1
 
     def settle(self) -> None:
-        self._tell()
+        self._read_arrivals()
+        while self._arrived:
+            self._tell_row(self._arrived.popleft())
 
-    def finish(self, index: int, outcome: Outcome) -> None:
-        row = evaluation(index + 1, outcome.point, outcome.outputs, outcome.error, outcome.readings)
-        try:
-            self.journal.keep(row) if self.journal else self.store.add_evaluations([row])
-        except OSError as problem:
-            raise OSError(
-                f"{problem}. Call {index + 1} returned {outcome.outputs.tolist()}, which is kept beside it"
-            ) from problem
+    def _tell_row(self, row: Row) -> None:
+        outcome = row.outcome
+
+        def tell_as_data() -> None:
+            self.driver.tell(outcome.point, outcome.outputs, outcome.error, outcome.readings, asked=False)
+
+        if row.call is None:
+            interruptibly(tell_as_data)
+        else:
+            self.tell(row.call - 1, outcome)
+
+    # Writing to the record.
 
     def issue(self, point: np.ndarray | None = None) -> int | None:
-        driver, began = self.driver, time.monotonic()
+        if self.watch is not None:
+            self.watch.check()
+        began = time.monotonic()
         index = super().issue(point)
-        self._unsaved += time.monotonic() - began
-        latest = next(reversed(driver.trace.values()), None)
-        ask = Ask(
-            len(driver.points),
-            driver.plan.budget,
-            driver.slots,
-            None if index is None else index + 1,
-            None if index is None else self.pending[index],
-            driver.status.name if point is None else REPEAT,
-            None if latest is None else np.concatenate([[latest.value], latest.interval, latest.x]),
-        )
-        last = self.store.asks(after=self.steps - 1) if index is None and self.started else []
-        if not (last and last[0][:4] == ask[:4]):
-            with self.store.transaction():
-                if not self.started:
-                    self.store.update(prepared=encode(driver.plan.method))
-                self.store.add_ask(ask)
-            self.steps += 1
-        if self._unsaved > _CACHE_SECONDS:
+        self._unsaved_seconds += time.monotonic() - began
+        self._store_ask(index, self.driver.status.name if point is None else REPEAT)
+        if self._unsaved_seconds > _CACHE_SECONDS:
             self.save()
         return index
 
+    def _store_ask(self, index: int | None, status: str) -> None:
+        driver = self.driver
+        numbering = self.record.numbering
+        latest = next(reversed(driver.trace.values()), None)
+        estimate = None
+        if latest is not None:
+            estimate = np.concatenate([[latest.value], latest.interval, numbering.stored(np.asarray(latest.x))])
+        ask = Ask(len(driver.points), driver.plan.budget, driver.slots, None, None, status, estimate)
+        if index is not None:
+            ask = ask._replace(call=index + 1, point=numbering.stored(self.pending[index]))
+        elif _is_same_empty_answer(self.store.last_ask(), ask):
+            return
+        with self.store.transaction():
+            if not self.started:
+                self.store.update(prepared=encode(driver.plan.method))
+            self.store.add_ask(ask)
+        self._steps += 1
+
+    def finish(self, index: int, outcome: Outcome) -> None:
+        entry = self.record.entry(index + 1, outcome, Origin.SIMULATOR)
+        if self.watch is not None and self.watch.edited_parts():
+            self._hold_back(entry)
+            self.watch.check()
+        try:
+            if self.journal is None:
+                self.store.add_entries([entry])
+            else:
+                self.journal.keep(entry)
+        except OSError as error:
+            returned = outcome.outputs.tolist()
+            raise OSError(f"{error}. Call {index + 1} returned {returned}, which is kept beside it") from error
+
+    def _hold_back(self, entry: Entry) -> None:
+        """Keep an outcome that either of two simulators may have given, for the next opening to use or pass over."""
+        with self.store.transaction():
+            others = [held for held in self.store.setting("overlapped") or [] if held["call"] != entry.call]
+            self.store.update(overlapped=[*others, entry.as_json()])
+
+    def excuse(self, indices: Sequence[int]) -> None:
+        self.set_aside(indices, f"{len(indices)} calls that failed in an outage are to be made again")
+
+    def set_aside(self, indices: Sequence[int], reason: str) -> None:
+        calls = {index + 1 for index in indices}
+        positions = {position for position, entry in self.store.entries().items() if entry.call in calls}
+        self.store.withdraw(positions, reason)
+
     def save(self) -> None:
-        """Cache the method's state. Failing to is no loss but of time."""
-        if self.started and self._progress != self._saved:
-            buffer = io.BytesIO()
-            np.savez(buffer, **self.driver.snapshot())  # type: ignore[arg-type]
-            if buffer.tell() < _MAX_CACHE_BYTES:
-                with contextlib.suppress(OSError):
-                    self.store.cache(code_stamp(), self.steps, buffer.getvalue())
-            self._saved, self._unsaved = self._progress, 0.0
+        """Cache the method's state. If that fails, only time is lost."""
+        if not self.started or self._progress == self._saved_progress or self.epoch != self.store.epoch():
+            return
+        archive = io.BytesIO()
+        np.savez(archive, **self.driver.snapshot())  # type: ignore[arg-type]
+        if archive.tell() < _MAX_CACHE_BYTES:
+            with contextlib.suppress(OSError):
+                self.store.cache(code_stamp(), CachedState(self._steps, archive.getvalue()))
+        self._saved_progress = self._progress
+        self._unsaved_seconds = 0.0
+
+
+def _is_same_empty_answer(last: Ask | None, ask: Ask) -> bool:
+    """Return whether the last ask gave no point either, in the same circumstances."""
+    if last is None or last.call is not None:
+        return False
+    return (last.told, last.budget, last.slots) == (ask.told, ask.budget, ask.slots)

@@ -2,53 +2,87 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from jaxrobust._analysis import Audit, Finding, audit
-from jaxrobust._calls import Call, guarded
-from jaxrobust._campaign.store import Store
-from jaxrobust._files import evaluation
+from jaxrobust._calls import Call, Outcome, guarded
+from jaxrobust._campaign.record import Record
+from jaxrobust._campaign.sources import Source, Watch
 from jaxrobust._results import Result, plain
 from jaxrobust._simulators import Command
-from jaxrobust._statement import Problem, digest
+from jaxrobust._statement import Json, Problem
 
 
-def _simulator(settings: dict[str, Any]) -> str:
-    return digest([settings.get(key) for key in ("simulator", "code", "formulas", "reading", "values")])
+class _StoredSimulator:
+    """The simulator, which is not called again at a point whose outputs the campaign has, unless it is noisy."""
+
+    def __init__(self, record: Record) -> None:
+        problem = record.problem
+        source = Source(**record.store.setting("simulator"))
+        self._record = record
+        self._revision = source.revision
+        self._watch = Watch(problem, source)
+        self._held = record.store.checks(source.revision, record.reader.number)
+        self._call: Callable[[np.ndarray, int], Outcome]
+        if isinstance(problem.simulator, Command):
+            self._call = problem.simulator.within(problem.simulator.folder / "verify").session().call
+        else:
+            # The other seed keeps the noise of these calls independent of the campaign's.
+            self._call = Call(problem, record.store.setting("seed") ^ 1).outcome
+
+    def __call__(self, points: np.ndarray, first_index: int) -> np.ndarray:
+        return np.array([self._outputs(point, index) for index, point in enumerate(points, first_index)])
+
+    def _outputs(self, point: np.ndarray, index: int) -> np.ndarray:
+        problem = self._record.problem
+        stored_point = self._record.numbering.stored(point)
+        key = stored_point.tobytes()
+        if problem.noise is not None or key not in self._held:
+            outcome, _ = guarded(self._call, point, index, problem.width)
+            self._watch.check()
+            self._held[key] = self._record.reader.readout(outcome.outputs, outcome.error, outcome.readings)
+            self._record.store.add_check(self._revision, stored_point, self._held[key])
+        if self._held[key].error is not None:
+            return np.full(problem.width, np.nan)
+        return np.array([self._held[key].outputs[name] for name in problem.value_names])
 
 
-def _subject(store: Store) -> list[int]:
-    """What a verdict is about: it lapses with an edit or with another evaluation."""
-    return [store.epoch().number, len(store.evaluations())]
+def _subject(record: Record) -> Json:
+    """Return what a verdict is about. It lapses with an edit or with another evaluation."""
+    return {"epoch": record.store.epoch().number, "evaluations": len(record.store.entries())}
 
 
-def verify_campaign(store: Store, problem: Problem, result: Result, x: np.ndarray, budget: int) -> Audit:
-    """The same budget asks for the same points, so those that are stored are not called again."""
-    settings, simulator = store.settings(), problem.simulator
-    held = store.checks(identity := _simulator(settings))
-    call: Any = Call(problem, settings["seed"] ^ 1).outcome
-    if isinstance(simulator, Command):
-        call = simulator.within(simulator.folder / "verify").session().call
+def verify_campaign(record: Record, result: Result, design: np.ndarray, budget: int) -> Audit:
+    """Check a design on the simulator. The same budget asks for the same points, so a repeated check costs no calls.
 
-    def outputs(point: np.ndarray, index: int) -> np.ndarray:
-        if problem.noise is not None or point.tobytes() not in held:
-            outcome = guarded(call, point, index, problem.width)[0]
-            row = evaluation(None, point, outcome.outputs, outcome.error)
-            store.add_check(identity, row)
-            held[point.tobytes()] = row.outputs
-        return np.full(problem.width, np.nan) if (found := held[point.tobytes()]) is None else found
+    Args:
+        record: the campaign, whose problem has a design and a simulator.
+        result: its answer so far. The verdict is stored if `design` is that answer's.
+        design: the design to check, of shape `(design_size,)`.
+        budget: the most calls, which do not count against the campaign's.
 
-    def source(points: np.ndarray, first: int) -> np.ndarray:
-        return np.array([outputs(point, first + i) for i, point in enumerate(points)])
-
-    found = audit(problem, result, x, source, budget, settings["seed"])
-    if np.array_equal(x, plain(result).x):
-        store.update(verification=[_subject(store), *found])
+    Returns:
+        What the calls show about each goal.
+    """
+    assert isinstance(record.problem, Problem)
+    subject = _subject(record)
+    found = audit(record.problem, result, design, _StoredSimulator(record), budget, record.store.setting("seed"))
+    if np.array_equal(design, plain(result).x):
+        findings = [
+            {"name": each.name, "claim": each.claim, "found": each.found, "error": each.error, "verdict": each.verdict}
+            for each in found.findings
+        ]
+        counts = {"calls": found.calls, "failed": found.failed}
+        record.store.update(verification={"subject": subject, "design": found.design, "findings": findings, **counts})
     return found
 
 
-def last_verification(store: Store) -> Audit | None:
-    subject, design, findings, *counts = store.settings().get("verification", [None, "", []])
-    return Audit(design, [Finding(*row) for row in findings], *counts) if subject == _subject(store) else None
+def last_verification(record: Record) -> Audit | None:
+    """Return the verification of the campaign's answer, unless there is none or it has lapsed."""
+    stored = record.store.setting("verification")
+    if stored is None or stored["subject"] != _subject(record):
+        return None
+    findings = [Finding(**finding) for finding in stored["findings"]]
+    return Audit(stored["design"], findings, stored["calls"], stored["failed"])

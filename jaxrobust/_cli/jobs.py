@@ -1,32 +1,36 @@
-"""From a command's arguments to its problem, settings and campaign."""
+"""From a command's arguments to its problem, its settings and its campaign."""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import click
+from typing import NamedTuple
 
 import jaxrobust
-from jaxrobust._campaign import Campaign, Observer, Store
+from jaxrobust._campaign import Contributor, Observer, Session, stored_budget
 from jaxrobust._files import ProblemFile, campaign_path, method_names, read_problem_file
-from jaxrobust._statement import Method, Task
+from jaxrobust._statement import Method, Statement
 from jaxrobust.methods import default_method
+from jaxrobust.problems import Benchmark
 
 
 class Job(NamedTuple):
-    """A problem with its settings: those on the command line, or else the file's."""
+    """A problem with its settings, which are those on the command line or else the file's.
+
+    Attributes:
+        name: the problem file without its suffix, or the benchmark's name, after which figures are named.
+        campaign: where the evaluations are kept. A benchmark has no such place unless the user gives one.
+        benchmark: the benchmark, if the problem is one.
+    """
 
     name: Path
-    problem: Task
+    problem: Statement
     method: Method | None
-    budget: int | None
+    budget: int
     seed: int | None
     workers: int
     campaign: Path | None
-    benchmark: Any
+    benchmark: Benchmark | None
 
 
 def job_of(
@@ -37,50 +41,62 @@ def job_of(
     method: str | None = None,
     settings: Sequence[str] = (),
 ) -> Job:
-    path, benchmark = Path(target), None
-    if path.is_file() or path.suffix.lower() == ".toml":
-        if not path.is_file():
-            raise FileNotFoundError(f"there is no problem file {path}; `jaxrobust init` writes one")
-        stated, campaign = read_problem_file(path), campaign or campaign_path(path)
+    """Return the job for a problem file or the name of a benchmark, with the options that override its settings."""
+    path = Path(target)
+    benchmark = None
+    if path.is_file():
+        stated = read_problem_file(path)
+        campaign = campaign or campaign_path(path)
+    elif path.suffix.lower() == ".toml":
+        raise FileNotFoundError(f"there is no problem file {path}; `jaxrobust init` writes one")
     else:
         benchmark = jaxrobust.problems.get(str(target))
-        path, stated = Path(f"{benchmark.name}.toml"), ProblemFile(benchmark.problem, None, benchmark.budget, None, 1)
+        path = Path(f"{benchmark.name}.toml")
+        stated = ProblemFile(benchmark.problem, method=None, budget=benchmark.budget, seed=None, workers=1)
+
     chosen = stated.method if method is None else method_names.named_method(method)
     if settings:
-        chosen = method_names.configured(
-            chosen or default_method(stated.problem), method_names.parse_settings(settings)
-        )
+        chosen = chosen or default_method(stated.problem)
+        chosen = method_names.configured(chosen, method_names.parse_settings(settings))
     if budget is None:
-        budget = max(filter(None, (stated.budget, _stored_budget(campaign))), default=stated.budget)
-    if budget is None:
-        raise ValueError(f"{path} has no budget; add a line such as `budget = 50` at its top")
-    seed = stated.seed if seed is None else seed
+        budgets = [each for each in (stated.budget, stored_budget(campaign)) if each is not None]
+        if not budgets:
+            raise ValueError(f"{path} has no budget; add a line such as `budget = 50` at its top")
+        budget = max(budgets)
+    if seed is None:
+        seed = stated.seed
     return Job(path.with_suffix(""), stated.problem, chosen, budget, seed, stated.workers, campaign, benchmark)
 
 
-def _stored_budget(campaign: Path | None) -> int | None:
-    if campaign is None or not campaign.exists():
-        return None
-    with contextlib.closing(Store(campaign)) as store:
-        return store.settings().get("budget")
-
-
-def driven(job: Job, keep_results: bool = False) -> Campaign:
-    return Campaign(
+def drive(job: Job, keep_results: bool) -> Session:
+    """Open the job's campaign as its driver, with the job's settings."""
+    return Session(
         job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method, keep_results=keep_results
     )
 
 
-def visited(file: Path, campaign: Path | None, create: bool = False) -> Observer:
-    """The campaign with the settings that it has, whatever options it was started with."""
-    job = job_of(file, campaign, budget=_stored_budget(campaign or campaign_path(file)))
-    assert job.campaign is not None
-    if _stored_budget(job.campaign):
-        return Observer(job.problem, job.campaign)
-    if not create:
-        raise FileNotFoundError(f"there is no campaign {job.campaign} yet; start one with solve, ask or import")
-    return Observer(job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method)
+def _existing(file: Path, campaign: Path | None) -> tuple[Statement, Path]:
+    """Return a file's problem and the path of its campaign, which keeps the settings that it was started with."""
+    problem = read_problem_file(file).problem
+    path = campaign or campaign_path(file)
+    if not path.exists():
+        raise FileNotFoundError(f"there is no campaign {path} yet; start one with solve, ask or import")
+    return problem, path
 
 
-def note(message: str) -> None:
-    click.echo(message, err=True)
+def observe(file: Path, campaign: Path | None) -> Observer:
+    """Open a campaign only to look at it."""
+    return Observer(*_existing(file, campaign))
+
+
+def take_over(file: Path, campaign: Path | None) -> Session:
+    """Open an existing campaign for a change that must not be made while a run goes on."""
+    return Session(*_existing(file, campaign))
+
+
+def contribute(file: Path, campaign: Path | None, may_start: bool = True) -> Contributor:
+    """Open a campaign to add evaluations. If there is none yet, it starts with the file's settings."""
+    if not may_start or stored_budget(campaign or campaign_path(file)) is not None:
+        return Contributor(*_existing(file, campaign))
+    job = job_of(file, campaign)
+    return Contributor(job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method)

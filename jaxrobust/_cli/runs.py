@@ -1,117 +1,126 @@
-"""The commands that list problems and methods, and run one on the other."""
+"""The commands that run methods: `solve`, `study` and `compare`."""
 
 from __future__ import annotations
 
 import contextlib
-import dataclasses
-import inspect
-import json
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import click
+import jax
 
 import jaxrobust
-from jaxrobust._cli import summaries
-from jaxrobust._cli.jobs import Job, driven, job_of, note
+from jaxrobust._calls import DaskExecutor
+from jaxrobust._cli.answers import print_comparison, print_result
+from jaxrobust._cli.jobs import Job, drive, job_of
+from jaxrobust._cli.words import counted, note
 from jaxrobust._files import method_names
-from jaxrobust._results import Result, printing
+from jaxrobust._results import Result
 from jaxrobust._simulators import NamedFunction
 
-
-def list_problems() -> None:
-    rows = [("name", "kind", "inputs", "budget", "")]
-    for benchmark in map(jaxrobust.problems.get, jaxrobust.problems.names()):
-        problem = benchmark.problem
-        size = problem.space.point_size
-        rows.append((benchmark.name, problem.kind, str(size), str(benchmark.budget), benchmark.description))
-    click.echo(printing.columns(rows))
+_FIGURE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps")
+_DOTS_PER_INCH = 130
 
 
-def list_methods(name: str | None) -> None:
-    if name is None:
-        rows = [("name", "solves", "")]
-        for known, kind in method_names.catalogue().items():
-            rows.append((known, ", ".join(kind.kinds), (inspect.getdoc(kind) or "").partition("\n")[0]))
-        click.echo(printing.columns(rows))
-        return
-    method = method_names.named_method(name)
-    click.echo(f"{inspect.getdoc(method)}\n\nSettings and their defaults (None is settled from the problem):")
-    values = ((field.name, getattr(method, field.name)) for field in dataclasses.fields(method))
-    click.echo(printing.columns([(f"  {key}", getattr(value, "__name__", repr(value))) for key, value in values]))
+def _check_folder(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 def _figure_path(figure: Path | None, no_figure: bool, default: str) -> Path | None:
-    """Checked before the run, which may be long."""
-    path = None if no_figure else figure or Path(default)
-    if path and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps"):
+    """Return where the figure goes. That is checked before the run, which may be long."""
+    if no_figure:
+        return None
+    path = figure or Path(default)
+    if path.suffix.lower() not in _FIGURE_SUFFIXES:
         raise ValueError(f"the figure's name must end with .png, .svg or .pdf, got {path}")
-    if path and not path.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {path}: there is no folder {path.parent}")
+    _check_folder(path)
     return path
 
 
-def _show(job: Job, result: Result, figure: Path | None, as_json: bool) -> None:
-    truth = summaries.truth(job.benchmark, result) if job.benchmark else {}
-    if as_json:
-        click.echo(json.dumps(summaries.as_data(result) | truth, indent=2))
-    else:
-        click.echo(
-            "\n".join([repr(result), *(f"{key:<13}{value:.6g}" for key, value in truth.items() if value is not None)])
-        )
-    if figure:
-        from jaxrobust._report import overview
+def _save_overview(job: Job, result: Result, path: Path) -> None:
+    from jaxrobust._report import overview
 
-        cheap = summaries.cheap_simulator(job.benchmark) if job.benchmark else None
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            overview(result, cheap, job.benchmark and job.benchmark.optimum).savefig(figure, dpi=130)
-        note(f"Saved {figure}")
+    simulator = None
+    optimum = None
+    if job.benchmark is not None:
+        simulator = jax.jit(job.benchmark.noiseless or job.benchmark.problem.simulator)
+        optimum = job.benchmark.optimum
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        overview(result, simulator, optimum).savefig(path, dpi=_DOTS_PER_INCH)
+    note(f"Saved {path}")
+
+
+class _Workers(NamedTuple):
+    """How many calls run at once, and the executor to which they are sent, if any."""
+
+    count: int
+    executor: Executor | None
 
 
 @contextlib.contextmanager
-def _cluster(address: str | None) -> Iterator[tuple[Any, int]]:
-    """The executor of a Dask scheduler, and how many threads its workers have."""
-    if address is None:
-        yield None, 1
+def _workers(count: int | None, dask: str | None) -> Iterator[_Workers]:
+    """Give the workers of a run. Under Dask, unless a `count` is given, each thread of the cluster is one."""
+    if dask is None:
+        yield _Workers(1 if count is None else count, None)
         return
     try:
         from distributed import Client
     except ImportError:
         raise ImportError("--dask needs Dask: install jaxrobust with its `dask` extra") from None
-    with Client(scheduler_file=address) if Path(address).is_file() else Client(address) as client:
-        yield client.get_executor(), min(sum(client.nthreads().values()), 256)
+    with Client(scheduler_file=dask) if Path(dask).is_file() else Client(dask) as client:
+        if count is not None:
+            yield _Workers(count, client.get_executor())
+            return
+        executor = DaskExecutor(client)
+        if executor.threads() == 0:
+            note("Waiting for a Dask worker.")
+            executor.wait_for_worker()
+        yield _Workers(max(executor.threads(), 1), executor)
 
 
 def solve(
     workers: int | None,
+    processes: bool | None,
     dask: str | None,
     figure: Path | None,
     no_figure: bool,
     as_json: bool,
     progress: bool | None,
     keep_results: bool,
-    **stated: Any,
+    **job_options: Any,
 ) -> None:
-    job = job_of(**stated)
+    """Run a campaign to the end of its budget, print the answer and save a figure."""
+    job = job_of(**job_options)
     figure = _figure_path(figure, no_figure, f"{job.name}.png")
-    if job.problem.simulator is None:
-        raise ValueError(
-            f"{stated['target']} names no [simulator]; add one, or run its calls by hand with ask and tell"
-        )
-    if isinstance(job.problem.simulator, NamedFunction):
-        job.problem.simulator.load()
-    with driven(job, keep_results) as campaign, _cluster(dask) as (executor, threads):
-        if kept := campaign._store.tally()[1]:
-            note(f"Resuming {job.campaign}, with {kept} successful call(s).")
-        if workers is None:
-            workers = job.workers if job.workers != 1 else max(threads, 1)
-        shown = sys.stderr.isatty() if progress is None else progress
-        result = campaign.run(workers=workers, executor=executor, progress=shown)
-    _show(job, result, figure, as_json)
+    simulator = job.problem.simulator
+    if simulator is None:
+        target = job_options["target"]
+        raise ValueError(f"{target} names no [simulator]; add one, or run its calls by hand with ask and tell")
+    if processes and dask is not None:
+        raise ValueError("give either --processes or --dask, whose workers are processes already")
+    if isinstance(simulator, NamedFunction):
+        simulator.load()
+    if workers is None and job.workers != 1:
+        workers = job.workers
+    if progress is None:
+        progress = sys.stderr.isatty()
+
+    with drive(job, keep_results) as campaign, _workers(workers, dask) as pool:
+        if processes is None:
+            # A Python solver may keep global state, which threads would share.
+            processes = isinstance(simulator, NamedFunction) and pool.count > 1 and pool.executor is None
+        succeeded = campaign.record.tally().succeeded
+        if succeeded:
+            note(f"Resuming {job.campaign}, with {counted(succeeded, 'successful call')}.")
+        result = campaign.run(workers=pool.count, executor=pool.executor, processes=processes, progress=progress)
+    print_result(result, as_json, job.benchmark)
+    if figure is not None:
+        _save_overview(job, result, figure)
 
 
 def study(
@@ -121,17 +130,18 @@ def study(
     no_figure: bool,
     as_json: bool,
     progress: bool | None,
-    **stated: Any,
+    **job_options: Any,
 ) -> None:
-    job = job_of(**stated)
+    """Repeat a run over many seeds, print the summary and save a figure."""
+    job = job_of(**job_options)
     figure = _figure_path(figure, no_figure, f"{job.name}-study.png")
-    if not (job.benchmark or isinstance(job.problem.simulator, NamedFunction)):
+    if job.benchmark is None and not isinstance(job.problem.simulator, NamedFunction):
         raise ValueError("a study compiles the simulator, so it needs a Python function written with jax.numpy")
-    assert job.budget is not None
-    result = jaxrobust.study(
-        job.problem, runs, job.budget, seed=job.seed or 0, method=job.method, progress=progress, save=save
-    )
-    _show(job, result, figure, as_json)
+    seed = job.seed or 0
+    result = jaxrobust.study(job.problem, runs, job.budget, seed=seed, method=job.method, progress=progress, save=save)
+    print_result(result, as_json, job.benchmark)
+    if figure is not None:
+        _save_overview(job, result, figure)
 
 
 def compare(
@@ -142,22 +152,24 @@ def compare(
     figure: Path | None,
     no_figure: bool,
     as_json: bool,
-    **options: Any,
+    **compare_options: Any,
 ) -> None:
+    """Run several methods on several problems, print the comparison, and save its table and figure."""
     jobs = {target: job_of(target, budget=budget) for target in targets}
+    problems = {target: job.benchmark or job.problem for target, job in jobs.items()}
+    budgets = {target: job.budget for target, job in jobs.items()}
     methods = {name: None if name == "default" else method_names.named_method(name) for name in names}
-    figure, budgets = _figure_path(figure, no_figure, "comparison.png"), {k: job.budget or 0 for k, job in jobs.items()}
-    if table and not table.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {table}: there is no folder {table.parent}")
-    found = jaxrobust.compare(
-        {k: job.benchmark or job.problem for k, job in jobs.items()}, methods, budget=budgets, **options
-    )
-    click.echo(summaries.comparison(found, as_json))
-    if table:
-        found.write(table)
-    if figure:
+    figure = _figure_path(figure, no_figure, "comparison.png")
+    if table is not None:
+        _check_folder(table)
+
+    comparison = jaxrobust.compare(problems, methods, budget=budgets, **compare_options)
+    print_comparison(comparison, as_json)
+    if table is not None:
+        comparison.write(table)
+        note(f"Saved {table}")
+    if figure is not None:
         from jaxrobust._report import panels
 
-        panels(found).savefig(figure, dpi=130)
-    for path in filter(None, (table, figure)):
-        note(f"Saved {path}")
+        panels(comparison).savefig(figure, dpi=_DOTS_PER_INCH)
+        note(f"Saved {figure}")

@@ -1,0 +1,234 @@
+"""Opening a campaign with a problem that may have been edited: what is refused, what is kept, and what is said."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+
+from jaxrobust._campaign import identity, migration, options
+from jaxrobust._campaign.database import FORMAT
+from jaxrobust._campaign.edits import statement_edits
+from jaxrobust._campaign.entries import Entry
+from jaxrobust._campaign.journal import Journal
+from jaxrobust._campaign.recipes import MissingReading, Recipe, recipe_edits
+from jaxrobust._campaign.record import Record
+from jaxrobust._campaign.sources import Source, named_file_notice
+from jaxrobust._campaign.store import Settings, Store
+from jaxrobust._files import codec, statement_to_schema
+from jaxrobust._statement import Json, Method, Statement, encode
+from jaxrobust.methods import default_method
+
+_REQUIRED_SETTINGS = ("statement", "closed_forms", "options", "units", "recipe", "method", "seed", "budget")
+_NEW_CAMPAIGN = "start a new campaign at another path (--campaign)"
+
+
+def foreign(store: Store, difference: str) -> ValueError:
+    """Return the error for a problem or a run that is not the campaign's."""
+    return ValueError(f"{store.name} belongs to another problem or run: {difference}. Undo that, or {_NEW_CAMPAIGN}")
+
+
+def prepare(store: Store, problem: Statement, journal: Journal | None) -> Settings:
+    """Bring the file to the present format, take in any outcomes from the journal, and return its settings."""
+    if store.is_blank():
+        store.create_tables()
+    elif store.format() < FORMAT:
+        try:
+            migration.migrate(store, problem, journal.lines() if journal else [])
+        except options.OptionsChanged as error:
+            raise foreign(store, str(error)) from None
+    settings = store.settings()
+    missing = [name for name in _REQUIRED_SETTINGS if name not in settings]
+    if missing and (settings or not store.is_unused()):
+        raise store.damaged(f"the setting {missing[0]!r} is missing")
+    if journal is not None:
+        journal.recover()
+    return store.settings()
+
+
+def stored_method(store: Store, stored: Settings, problem: Statement) -> Method | None:
+    """Return the method that the user chose, or else the default of that time while the problem is of its kind."""
+    if not stored:
+        return None
+    is_usual = stored["method"]["type"] == type(default_method(problem)).__name__
+    if not (stored.get("chosen") or (is_usual and store.steps() > 0)):
+        return None
+    try:
+        return codec.decode(stored["method"])
+    except codec.UnknownPart as error:
+        raise ValueError(f"pass the method with which {store.name} was started: {error}") from None
+
+
+def method_edits(stored: Settings, method: Method) -> list[str]:
+    """Return how a method differs from the campaign's, both as it was given and as it was prepared."""
+    if "prepared" in stored and not codec.difference(stored["prepared"], encode(method), "the method"):
+        return []
+    difference = codec.difference(stored["method"], encode(method), "the method")
+    return [difference] if difference else []
+
+
+@dataclass
+class Adoption:
+    """Makes a problem the campaign's own, within the transaction that opens it.
+
+    Attributes:
+        stored: the settings that the campaign had.
+        keep_results: whether the user vouches for the calls of a simulator that has changed.
+        drives: whether the campaign is being opened by its driver.
+        changes: the edits, after which the method starts afresh from the calls so far.
+        notices: what may have changed the simulator, and is only reported.
+    """
+
+    store: Store
+    stored: Settings
+    problem: Statement
+    keep_results: bool
+    drives: bool
+    changes: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+
+    def adopt(self) -> Record:
+        """Store the problem, or refuse it, and return the campaign's record in its terms."""
+        statement = statement_to_schema(self.problem)
+        if self.store.is_unused():
+            return self._adopt_afresh(statement)
+        self._adopt_statement(statement)
+        source = Source.of(self.problem)
+        changed_parts = self._changed_parts(source, statement)
+        self._adopt_recipe(statement)
+        if source is not None:
+            self._adopt_simulator(source, changed_parts)
+        if self.drives:
+            self._settle_overlapped_calls(keep=self.keep_results and bool(changed_parts))
+        record = Record(self.store, self.problem)
+        try:
+            record.restate()
+        except MissingReading as error:
+            raise foreign(self.store, f"{'; '.join(self.changes)}; but {error}") from None
+        if self.changes:
+            self._report_rows(record)
+        return record
+
+    def _adopt_afresh(self, statement: Json) -> Record:
+        recipe = Recipe.of(self.problem, None)
+        source = Source.of(self.problem)
+        self.store.update(
+            statement=statement,
+            closed_forms=identity.closed_form_values(self.problem),
+            options=options.options_of(self.problem),
+            units=identity.units_of(statement, recipe),
+            recipe=self.store.recipe_number(recipe.as_json()),
+            simulator=None if source is None else source.as_json(),
+        )
+        return Record(self.store, self.problem)
+
+    def _adopt_statement(self, statement: Json) -> None:
+        with self.store.parsing("the statement of its problem"):
+            difference = identity.other_variables(self.stored["statement"], statement)
+            edits = [] if difference else statement_edits(self.stored["statement"], statement)
+        if difference:
+            raise foreign(self.store, difference)
+        try:
+            known_options = options.merged(self.stored["options"], options.options_of(self.problem))
+        except options.OptionsChanged as error:
+            raise foreign(self.store, str(error)) from None
+
+        # The closed forms' values also move with the bounds and the limits, which then explain the difference.
+        closed_forms = identity.closed_form_values(self.problem)
+        if not identity.are_same_values(self.stored["closed_forms"], closed_forms):
+            edits = edits or ["the closed-form objective or constraints give other values"]
+            self.store.update(closed_forms=closed_forms)
+        self.changes += edits
+        if edits or self.drives:
+            self.store.update(statement=statement, options=known_options)
+
+    def _adopt_recipe(self, statement: Json) -> None:
+        recipes = self.store.recipes()
+        with self.store.parsing("its recipe"):
+            former = Recipe(**recipes[self.stored["recipe"]])
+        recipe = Recipe.of(self.problem, former)
+        edits = recipe_edits(former, recipe)
+        if former.outputs != recipe.outputs and not self.changes:
+            edits.append(f"the outputs were {', '.join(former.outputs)}, and are now {', '.join(recipe.outputs)}")
+        self.changes += edits
+
+        units = identity.units_of(statement, recipe)
+        difference = identity.other_units(self.stored["units"], units)
+        if difference:
+            raise foreign(self.store, f"{difference}, and a unit is a label that converts nothing")
+        number = self.stored["recipe"] if recipe == former else self.store.recipe_number(recipe.as_json())
+        self.store.update(recipe=number, units=units | self.stored["units"])
+
+    def _known_source(self) -> Source | None:
+        with self.store.parsing("the description of its simulator"):
+            return None if self.stored.get("simulator") is None else Source(**self.stored["simulator"])
+
+    def _changed_parts(self, source: Source | None, statement: Json) -> list[str]:
+        """Return the parts of the simulator that may make it compute something else."""
+        known = self._known_source()
+        if known is None or source is None:
+            return []
+        if known.format_1 is not None:
+            return migration.changed_since_format_1(self.store, known, source, self.problem)
+        parts = known.changed_parts(source)
+        if identity.has_reordered_outputs(self.stored["statement"], statement):
+            parts.append("the names of the entries that it returns")
+        return parts
+
+    def _adopt_simulator(self, source: Source, changed_parts: list[str]) -> None:
+        """Refuse a changed simulator unless its results are kept. Until a call has succeeded, it may change freely."""
+        known = self._known_source() or source
+        has_results = self.store.has_had_success()
+        is_rewritten = known.is_rewritten(source)
+        if is_rewritten and self.changes:
+            changed_parts = [*changed_parts, "the function's code"]
+
+        if changed_parts and has_results:
+            if not self.keep_results:
+                raise ValueError(
+                    f"the simulator has changed since the calls in {self.store.name} were made: "
+                    f"{', '.join(changed_parts)}. If their results still hold, give --keep-results "
+                    f"(keep_results=True); if not, {_NEW_CAMPAIGN}"
+                )
+            self.changes += [f"{part}, with the earlier results kept" for part in changed_parts]
+        elif changed_parts or (is_rewritten and not has_results):
+            self.store.blame_former_simulator()
+        elif has_results and self.drives:
+            if is_rewritten:
+                self.notices.append(
+                    "the text of the simulator's function has changed, and the earlier results are kept"
+                )
+            if known.changed_named_files(source):
+                self.notices.append(named_file_notice(known.changed_named_files(source)))
+
+        if changed_parts or self.drives or self._known_source() is None or known.format_1 is not None:
+            revision = known.revision + bool(changed_parts or is_rewritten)
+            self.store.update(simulator=dataclasses.replace(source, revision=revision).as_json())
+
+    def _settle_overlapped_calls(self, keep: bool) -> None:
+        """Use the calls that ran while the simulator was edited if the user vouches for them, or else repeat them."""
+        overlapped = self.stored.get("overlapped")
+        if not overlapped:
+            return
+        unanswered = self.store.unanswered()
+        with self.store.parsing("a call that overlapped an edit"):
+            entries = [Entry.from_json(data) for data in overlapped if data["call"] in unanswered]
+        if keep:
+            self.store.add_entries(entries)
+        calls = ", ".join(str(data["call"]) for data in overlapped)
+        fate = "kept" if keep else "not used"
+        self.store.add_history(f"the outcomes that overlapped an edit of the simulator are {fate}: {calls}", overlapped)
+        self.store.update(overlapped=None)
+
+    def _report_rows(self, record: Record) -> None:
+        """Say what an edit has done to the calls, where that is more than a user would expect."""
+        rows = record.rows()
+        outside = sum(row.is_set_aside for row in rows) + len(self.store.unanswered()) - len(record.pending())
+        if outside:
+            self.changes.append(
+                f"{outside} call(s) or row(s) of data are at values that the variables can no longer take, "
+                "and are set aside until they can"
+            )
+        entries = self.store.entries()
+        newly_failed = sum(row.has_failed and entries[row.position].readout.error is None for row in rows)
+        if newly_failed:
+            self.changes.append(f"{newly_failed} call(s) that had succeeded count as failed until that is undone")
