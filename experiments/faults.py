@@ -122,7 +122,9 @@ def endure(folder: Path, faults: list[str], rng: np.random.Generator) -> collect
         # A call makes room for the next only once it is kept, so all but the last two were finished.
         counts["lost"] += max(len(set(started(folder)) - now.keys()) - 2, 0)
         held = now
-    counts["blamed"] = sum(error is not None or json.loads(point) != [json.loads(outputs)["y"]] for point, outputs, error in held.values())
+    counts["blamed"] = sum(
+        error is not None or json.loads(point) != [json.loads(outputs)["y"]] for point, outputs, error in held.values()
+    )
     return counts + collections.Counter(calls=len(held))
 
 
