@@ -8,7 +8,7 @@ import pytest
 
 import jaxrobust as rb
 from jaxrobust._calls import checked_data, earlier
-from jaxrobust._statement import Evaluations, forms
+from jaxrobust._statement import Evaluations, NamedEvaluations, forms
 
 PLATE = rb.Problem(None, {"w": rb.Box(1, 50), "t": rb.Box(1, 50)}, objective=rb.Minimize("mass"), units={"w": "mm"})
 UNNAMED = rb.Problem(None, rb.Box([1, 1], [50, 50]))
@@ -104,3 +104,11 @@ def test_a_finite_variable_has_up_to_ten_thousand_members(kind):
     assert kind(range(10_000)).count == 10_000
     with pytest.raises(ValueError, match="the limit is 10000"):
         kind(range(10_001))
+
+
+def test_evaluations_of_another_problem_go_by_name_and_lose_their_padding():
+    other = rb.Problem(None, {"gap": rb.Box(0, 1), "nozzle": rb.Choice([3, 1, 2])}, objective=rb.Minimize("loss"))
+    points = np.array([[0.5, 0], [0.25, 1], [np.nan, np.nan]])
+    outputs = np.array([[7], [np.nan], [np.nan]])
+    data = NamedEvaluations.of(Evaluations(points, outputs), other)
+    np.testing.assert_array_equal(np.hstack(checked_data(NOZZLE, data)), [[2, 0.5, 7], [0, 0.25, np.nan]])

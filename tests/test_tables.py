@@ -144,6 +144,7 @@ def test_a_frame_is_read_as_its_file_is():
         ("w,mass\n10,1\n20,5\n60,3\n30,3", [[10, 1], [20, 5], [60, 3], [30, 3]], "equals the average"),
         ("# mass, w\nw,mass\n30,21", [[30, 21]], "row 1 (above the headings)"),
         ("30,21\n31,22\nw,mass\n32,23", [[32, 23]], "rows 1 to 2 (above the headings)"),
+        ("w,mass,time\nmm,kg,s\n30.5,21,7,", [[30.5, 21]], "row 2 (units)"),
         ("call,w,mass\n1,30,21\n2,31,", [[30, 21]], "row 3 (still to be run)"),
         ("w,mass,error\n30,21,none\n31,22,0.002\n32,0,3", [[30, 21], [31, 22], [32, 0]], "Check row 4"),
     ],
@@ -161,6 +162,7 @@ def test_doubtful_rows_are_named(tmp_path, caplog, content, expected, account):
         ('w,mass\n30,21\n# see,"the log\n31,22', "row 3 has a quotation mark"),
         ("w,mass,error\n31,0,solver diverged", "also the error 'solver diverged'"),
         ("run,w,mass\na,30,21\nb,70,95\nAverage,40,33", "row 4 is labelled 'average', but does not summarize"),
+        ("w,mass,note\n30,21,\n30,5,21,", "row 3 has 4 cells under 3 headings"),
         ("w,mass,fidelity\n30,21,0\n30,22,1", "levels of fidelity"),
     ],
 )
@@ -206,3 +208,15 @@ def test_text_in_a_sheet_is_no_more_guessed_than_in_a_csv_file(tmp_path):
     with pytest.raises(ValueError, match="state the decimal mark"):
         read(tmp_path / "t.xlsx", PLATE)
     np.testing.assert_array_equal(read(tmp_path / "t.xlsx", PLATE, decimal=","), [[2, 1.234], [3, 6.125]])
+
+
+def test_a_sheet_with_a_misspelt_heading_is_named(tmp_path, caplog):
+    book = openpyxl.Workbook()
+    for title, rows in {"May": [["w", "mass"], [2, 6]], "June": [["w", "mas"], [3, 9]], "Notes": [["dry"]]}.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+    book.save(tmp_path / "t.xlsx")
+    np.testing.assert_array_equal(read(tmp_path / "t.xlsx", PLATE), [[2, 6]])
+    assert "Passed over sheet 'June': row 1 has no column 'mass'" in caplog.text
+    assert "Notes" not in caplog.text

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import math
 import re
 from collections.abc import Sequence
@@ -127,11 +128,14 @@ def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[
     """Return the words that name the one sheet with the wanted headings, and its table."""
     found = {}
     lacks = []
+    near_misses = []
     for sheet in workbooks.read_sheets(data, most + tables.TITLE_ROWS):
         try:
             table = tables.table_in(sheet.rows, layout.wanted, layout.optional, layout.options)
         except NoTable as error:
             lacks.append(f"sheet {sheet.title!r}: {error}")
+            if tables.has_any_heading(sheet.rows, layout.wanted):
+                near_misses.append(lacks[-1])
             continue
         except ValueError as error:
             raise ValueError(f"sheet {sheet.title!r}: {error}") from None
@@ -142,6 +146,8 @@ def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[
         raise ValueError("; ".join(lacks))
     if len(found) > 1:
         raise ValueError(f"the sheets {', '.join(found)} all hold such a table; keep one")
+    for lack in near_misses:
+        logging.getLogger("jaxrobust").warning("Passed over %s.", lack)
     title, table = found.popitem()
     return f"sheet {title!r}", table
 

@@ -15,8 +15,10 @@ from jaxrobust._text.cells import Row, number_in
 from jaxrobust._text.tables import Table, heading_key
 
 # The first kind of word hardly names a run. The second kind may, as in the load cases min, mean and max.
-_ONLY_SUMMARIES = r"averages?|avg|totals?|sub-?totals?|sums?|summe|somme|gesamt|mittelwert|moyenne|promedio|media"
-_ALSO_RUNS = r"means?|median|min(imum)?|max(imum)?|count|st(d|d?\.? ?dev|andard deviation)|sd|variance|range|[257][05]%"
+_ONLY_SUMMARIES = r"averages?|avg|totals?|sub-?totals?|sums?|summe|somme|gesamt|mittelwert|moyenne|promedio"
+_ALSO_RUNS = (
+    r"means?|median?|min(imum)?|max(imum)?|count|st(d|d?\.? ?dev|andard deviation)|sd|variance|range|[257][05]%"
+)
 _LABEL = re.compile(
     rf"((grand|overall|column) )?((?P<certain>{_ONLY_SUMMARIES})|{_ALSO_RUNS})( (of .*|values?|\(.*\)))?[.:]?"
 )

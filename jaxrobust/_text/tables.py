@@ -124,6 +124,11 @@ def table_in(
     return _table(rows, headings, _columns(headings, wanted, optional), "", options)
 
 
+def has_any_heading(rows: Sequence[Row], wanted: Sequence[str]) -> bool:
+    """Whether some row near the top holds at least one of the wanted headings."""
+    return bool(_heading_row(rows[:TITLE_ROWS], wanted).cells)
+
+
 def table_of(headings: list[str], rows: list[Row], wanted: Sequence[str], optional: Sequence[str] = ()) -> Table:
     """Make a table of rows that are all data, as a data frame's are. The other arguments are `find_table`'s."""
     places = labels.places_of([*wanted, *optional], headings, heading_key)
@@ -186,14 +191,28 @@ def _table(
 def fitted(table: Table, row: Row) -> Row:
     """Return the row with a cell for each heading, and refuse it if its cells may have slipped to other columns."""
     width = len(table.headings)
-    if not table.delimiter:  # In a sheet, a note beside the table moves no cell.
-        return Row(row.number, (row.cells + [""] * width)[:width])
-    if any(row.cells[width:]) or (table.delimiter == " " and len(row.cells) != width):
+    if table.delimiter and _may_have_slipped(table, row):  # In a sheet, a note beside the table moves no cell.
         raise ValueError(
             f"row {row.number} has {len(row.cells)} cells under {width} headings; "
             "with decimal commas, separate the cells by semicolons"
         )
     return Row(row.number, row.cells + [""] * (width - len(row.cells)))
+
+
+def _may_have_slipped(table: Table, row: Row) -> bool:
+    width = len(table.headings)
+    if table.delimiter == " ":
+        return len(row.cells) != width
+    if any(row.cells[width:]):
+        return True
+    # Empty cells past the last heading are usually harmless. But decimal commas also give them, by pushing the
+    # numbers into a last column of notes that was empty.
+    if table.delimiter != "," or len(row.cells) <= width:
+        return False
+    last_is_unread = width - 1 not in table.columns.values()
+    shows_a_point = any("." in cell for cell in row.cells)
+    could_be_split = any(cell.isdigit() for cell in row.cells[1:])
+    return last_is_unread and bool(row.cells[width - 1]) and could_be_split and not shows_a_point
 
 
 def _holds_units(table: Table, row: Row, options: Collection[str]) -> bool:
