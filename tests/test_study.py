@@ -16,6 +16,7 @@ from jaxrobust._programs import xla
 from jaxrobust._programs.programs import Programs
 from jaxrobust._runners import engines
 from jaxrobust._runners.plan import make_plan
+from jaxrobust._statement import digest
 
 TRACES = []
 
@@ -62,11 +63,18 @@ def assorted(x):
 
 
 BOX = rb.Box([-1, -1], 1)
-PROBLEM = rb.Problem(bowl, BOX, noise="estimate", names={"design": ["=1+1", "a;@b"]})
+SETTINGS = {"noise": "estimate", "names": {"design": ["=1+1", "a;@b"]}}
+PROBLEM = rb.Problem(bowl, BOX, **SETTINGS)
 
 
 def study(runs=7, problem=PROBLEM, budget=20, **options):
     return rb.study(problem, runs, budget, **{"method": RandomSearch(), "seed": 5, **options})
+
+
+def sweep(**options):
+    """Two cases that differ in a number, and in which some calls fail."""
+    cases = [rb.Problem(lambda x, shift: jnp.sqrt(x[0] + shift), BOX, parameters=shift) for shift in (0.3, 0.6)]
+    return study(11, cases, method=rb.methods.OnePlusOne(), **options)
 
 
 def assert_same(first, second):
@@ -209,7 +217,7 @@ def test_an_interrupted_study_resumes_and_can_grow_or_shrink(tmp_path, made):
         ({"dtype": "float32"}, "dtype"),
         ({"method": RandomSearch(3)}, "method.tag is 0, not 3"),
         ({"data": ([[0, 0]], [1])}, "earlier data"),
-        ({"problem": rb.Problem(bowl, rb.Box([-2, -1], 1))}, "problem.design.lower"),
+        ({"problem": rb.Problem(bowl, rb.Box([-2, -1], 1), **SETTINGS)}, r"problem.design.parts\[0\].lower"),
         ({"problem": PROBLEM.replace(simulator=lambda x, key: bowl(x, key) + 1e-9)}, "simulator is a different"),
     ],
 )
@@ -234,6 +242,41 @@ def test_a_damaged_folder_is_refused(tmp_path, name, damage, words):
         study(2, save=tmp_path)
 
 
+def test_a_changed_table_cannot_resume_a_study(tmp_path):
+    table = np.ones(400)
+
+    @dataclass(frozen=True)
+    class Scaled(RandomSearch):
+        def result(self, problem, state):
+            return rb.methods.Answer(state[1], jnp.mean(state[2] * table))
+
+    cases = {
+        "simulator is a different program": {"problem": rb.Problem(lambda x: jnp.mean(x[0] * table), BOX)},
+        "method of your own is a different program": {"method": Scaled()},
+    }
+    for reason, options in cases.items():
+        study(1, save=tmp_path / reason, **options)
+        table[200] = 2
+        with pytest.raises(ValueError, match=reason):
+            study(2, save=tmp_path / reason, **options)
+        table[200] = 1
+        assert len(study(2, save=tmp_path / reason, **options).x) == 2
+
+
+def test_a_released_study_that_knew_the_users_code_by_name_is_read_but_not_continued(tmp_path, caplog):
+    saved = study(2, save=tmp_path)
+    header = json.loads((tmp_path / "study.json").read_text())
+    header["study"]["problem"] = header["study"].pop("programs")
+    (tmp_path / "study.json").write_text(json.dumps(header))
+    for file in tmp_path.glob("runs-*.npz"):
+        np.savez(file, **dict(np.load(file)) | {"study": digest(header["study"])})
+
+    assert_same(study(2, save=tmp_path), saved)
+    assert "a change in its code cannot be seen" in caplog.text
+    with pytest.raises(ValueError, match="no runs can be added"):
+        study(3, save=tmp_path)
+
+
 def test_a_folder_of_other_files_is_left_alone(tmp_path):
     (tmp_path / "summary.csv").write_text("mine")
     with pytest.raises(ValueError, match="holds other files"):
@@ -247,6 +290,7 @@ def test_a_folder_of_other_files_is_left_alone(tmp_path):
         ({"runs": 0}, "runs"),
         ({"mode": "gpu"}, "mode"),
         ({"chunk": 0}, "chunk"),
+        ({"save": __file__}, "is a file"),
         ({"dtype": "float16"}, "dtype"),
         ({"runs": 100_000, "budget": 1_000_000}, "the limit is 8 GiB"),
     ],

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from test_study import BOX, factored, study
+from test_study import BOX, factored, study, sweep
 
 import jaxrobust as rb
 
@@ -45,10 +45,19 @@ def succeed(*processes):
 
 DEVICES = """
 import jax, numpy as np, jaxrobust as rb
-from test_study import BOX, factored, study
+from jaxrobust._runners import engines
+from test_study import BOX, factored, study, sweep
 assert jax.device_count() == 3
 problem = rb.Problem(factored, BOX)
 np.save("outputs.npy", study(7, problem, mode="vmap", chunk=6).evaluations.outputs)
+
+# Accelerators map each device's share with vmap, which CPU devices can do where no LAPACK is called.
+engines._takes_turns = lambda devices: False
+engines.CPU_WORKING_BYTES = 2**13
+widths, run = [], engines._Batches.run
+engines._Batches.run = lambda self, keys, members, width: widths.append(width) or run(self, keys, members, width)
+np.save("sweep.npy", [case.evaluations.outputs for case in sweep(mode="vmap")])
+assert len(widths) > 2 and all(width % 3 == 0 for width in widths), widths
 """
 
 
@@ -57,6 +66,9 @@ def test_several_devices_make_the_same_runs(launch, tmp_path):
     expected = study(7, rb.Problem(factored, BOX))
     succeed(process)
     np.testing.assert_allclose(np.load(tmp_path / "outputs.npy"), expected.evaluations.outputs, atol=1e-10)
+    expected = np.array([case.evaluations.outputs for case in sweep()])
+    assert np.isnan(expected).any()
+    np.testing.assert_allclose(np.load(tmp_path / "sweep.npy"), expected, rtol=1e-9)
 
 
 HOSTS = """

@@ -3,27 +3,93 @@
 from __future__ import annotations
 
 import functools
+import json
 import re
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrobust._calls import evaluate
-from jaxrobust._programs import stored_digest
-from jaxrobust._runners.engines import as_key
+from jaxrobust._files import statement_to_schema, stored_statement
+from jaxrobust._programs import Frozen, stored_digest
+from jaxrobust._runners.engines import as_key, whole_run
 from jaxrobust._runners.repeats import Study
-from jaxrobust._statement import digest, encode
+from jaxrobust._statement import Json, Problem, digest, encode
 
-# Settings that format 1 lacked, with the values that they had then.
-_ADDED = {
-    **dict.fromkeys(("log", "plain", "rough", "crude"), False),
-    **dict.fromkeys(("refined", "revisit", "skip", "slopes", "shortlist", "adapt"), True),
-    **{"failed_calls": "unknown", "history": "recent", "margin": 1e-5, "incumbent": "anywhere"},
-    **{"variances": "common", "local": "bounds", "start": "hypercube"},
+_LONGEST_LIST = 1000  # A header holds only the digest of a longer one.
+_FUNCTIONS = ("simulator", "cheap_objective", "cheap_constraints")
+_SETTINGS = ("budget", "seed", "dtype")
+
+# Settings of methods that an earlier release lacked, with the values that they had in effect then.
+_LATER_SETTINGS = {
+    "log": False,
+    "plain": False,
+    "rough": False,
+    "crude": False,
+    "refined": True,
+    "revisit": True,
+    "skip": True,
+    "slopes": True,
+    "shortlist": True,
+    "adapt": True,
+    "failed_calls": "unknown",
+    "history": "recent",
+    "margin": 1e-5,
+    "incumbent": "anywhere",
+    "variances": "common",
+    "local": "bounds",
+    "start": "hypercube",
 }
 
 
-def _name(part: Any) -> Any:
+def identity(study: Study) -> Json:
+    """Everything that decides the result of a run. How many runs there are, and how they are split, does not."""
+    with study.precision():
+        programs = _function_digests(study)
+        programs["whole_run"] = _whole_run_digest(study)
+    return {
+        "budget": study.plan.budget,
+        "seed": study.seed,
+        "dtype": study.dtype,
+        "data": None if study.data is None else digest(_described(tuple(study.data))),
+        "statement": digest(_without_function_names(statement_to_schema(study.plan.problem))),
+        "method": _described(study.plan.method),
+        "programs": programs,
+    }
+
+
+def _function_digests(study: Study) -> dict[str, str | None]:
+    """What the simulator and the closed forms compute. Saved studies hold these, so the traces must stay the same."""
+    problem = study.plan.problem
+
+    def simulator(point: jax.Array, key_data: jax.Array) -> jax.Array:
+        return evaluate(problem, point, as_key(key_data))
+
+    digests: dict[str, str | None] = dict.fromkeys(_FUNCTIONS)
+    digests["simulator"] = stored_digest(simulator, np.zeros(problem.space.point_size), np.zeros(2, np.uint32))
+    design = np.zeros(problem.space.design_size)
+    if isinstance(problem, Problem) and problem.cheap_objective:
+        digests["cheap_objective"] = stored_digest(problem.cost, design)
+    if isinstance(problem, Problem) and problem.cheap_constraints:
+        digests["cheap_constraints"] = stored_digest(problem.rules, design)
+    return digests
+
+
+def _whole_run_digest(study: Study) -> str | None:
+    """What a run computes, if a kernel, measure, criterion or method of the user's takes part in it."""
+    shape = study.programs.shape
+    if not shape.parts and all(isinstance(part, Frozen) for part in shape.opaque):
+        return None
+    return study.programs.stored_digest(whole_run, np.zeros(2, np.uint32), study.data)
+
+
+def _without_function_names(statement: Json) -> Json:
+    """The cheap constraints are known by what they compute."""
+    return {key: value for key, value in statement.items() if key != "cheap_constraints"}
+
+
+def _name(part: object) -> object:
     if isinstance(part, functools.partial):
         return encode([part.func, part.args, sorted(part.keywords.items())], name=_name)
     return getattr(part, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(part))
@@ -33,49 +99,94 @@ def _brief(data: Any) -> Any:
     """A description as a study's header has it: without wrappers, and with long lists as digests."""
     if isinstance(data, list):
         items = [_brief(item) for item in data]
-        return items if len(items) <= 1000 else digest(items)
-    if isinstance(data, dict) and "type" in data:
+        return items if len(items) <= _LONGEST_LIST else digest(items)
+    if not isinstance(data, dict):
+        return data
+    if "type" in data:
         return {"type": data["type"], **{name: _brief(part) for name, part in data["fields"].items()}}
-    return _brief(*data.values()) if isinstance(data, dict) else data
+    (wrapped,) = data.values()
+    return _brief(wrapped)
 
 
-def _described(value: Any) -> Any:
+def _described(value: object) -> Any:
     return _brief(encode(value, name=_name))
 
 
-def identity(job: Study) -> dict[str, Any]:
-    """Everything that decides the result of a run. How many runs there are, and how they are split, does not."""
-    problem = job.plan.problem
-    statement, space = _described(problem), problem.space
-    with job.precision():
-        point, x = np.zeros(space.point_size), np.zeros(space.design_size)
-        statement["simulator"] = stored_digest(
-            lambda point, key_data: evaluate(problem, point, as_key(key_data)), point, np.zeros(2, np.uint32)
-        )
-        for name, attribute in (("cheap_objective", "cost"), ("cheap_constraints", "rules")):
-            if getattr(problem, name, None):
-                statement[name] = stored_digest(getattr(problem, attribute), x)
-    return {
-        "budget": job.plan.budget,
-        "seed": job.seed,
-        "dtype": job.dtype,
-        "data": None if job.data is None else digest(_described(tuple(job.data))),
-        "problem": statement,
-        "method": _described(job.plan.method),
-    }
+def lacks_users_code(header: Json, given: Json) -> bool:
+    """Whether the study has parts of the user's own, of which a header of an early format kept only the names."""
+    return "programs" not in header["study"] and given["programs"]["whole_run"] is not None
 
 
-def difference(saved: Any, given: Any, where: str = "") -> str | None:
-    """The first way in which two identities differ, in words."""
-    if isinstance(saved, dict) and isinstance(given, dict):
-        found = (difference(saved.get(key), given.get(key), f"{where}.{key}".lstrip(".")) for key in given | saved)
-        return next(filter(None, found), None)
-    if isinstance(saved, list) and isinstance(given, dict):  # a named tuple, which format 1 kept as a list
-        given = list(given.values())[1:]
-    if saved == given or (saved is None and given == _ADDED.get(where.rpartition(".")[2])):
-        return None
-    if where == "data":
+def difference(header: Json, study: Study, given: Json) -> str | None:
+    """The first way in which a saved study differs from this one.
+
+    Args:
+        header: that of the saved study, in any format.
+        study: the study that is to go on in its folder.
+        given: the identity of that study.
+
+    Returns:
+        The difference in words, or None if none can be seen.
+    """
+    saved = header["study"]
+    for setting in _SETTINGS:
+        if saved[setting] != given[setting]:
+            return f"its {setting} is {saved[setting]!r}, not {given[setting]!r}"
+    if saved["data"] != given["data"]:
         return "its earlier data are different"
-    if where.startswith(("problem.simulator", "problem.cheap_")):
-        return f"its {where.removeprefix('problem.')} is a different program, or was traced by another version of JAX"
-    return f"its {where} is {saved!r:.200}, not {given!r:.200}"
+
+    saved_statement = _without_function_names(stored_statement(header))
+    given_statement = _without_function_names(statement_to_schema(study.plan.problem))
+    return (
+        _first_difference(saved_statement, _as_far_as_saved(given_statement, header), "problem")
+        or _first_difference(saved["method"], given["method"], "method")
+        or _changed_program(saved, given)
+    )
+
+
+def _as_far_as_saved(statement: Json, header: Json) -> Json:
+    """The statement as JSON gives it back. Of a SciPy distribution's quantiles, format 1 kept only the digest."""
+
+    def shortened(part: Json) -> Json:
+        is_table = header["version"] == 1 and part.get("kind") == "tabulated"
+        if is_table and digest(part["quantiles"]) in json.dumps(header["study"]["problem"]):
+            return {**part, "quantiles": None}
+        return part
+
+    return json.loads(json.dumps(statement), object_hook=shortened)
+
+
+def _changed_program(saved: Json, given: Json) -> str | None:
+    """Formats 1 and 2 kept the digests of the functions among the fields of the problem."""
+    saved_programs = saved["programs"] if "programs" in saved else saved["problem"]
+    for name in _FUNCTIONS:
+        if (saved_programs.get(name) or None) != given["programs"][name]:
+            return f"its {name} is a different program, or has other parameters, or was traced by another JAX"
+    if "programs" in saved and saved_programs["whole_run"] != given["programs"]["whole_run"]:
+        return (
+            "a kernel, measure, criterion or method of your own is a different program, "
+            "or was traced by another version of JAX or jaxrobust"
+        )
+    return None
+
+
+def _first_difference(saved: Any, given: Any, where: str) -> str | None:
+    if isinstance(saved, list) and isinstance(given, dict):  # Format 1 kept a named tuple as a list.
+        given = [value for key, value in given.items() if key != "type"]
+
+    if isinstance(saved, dict) and isinstance(given, dict):
+        parts = [(saved.get(key, _LATER_SETTINGS.get(key)), given.get(key), f"{where}.{key}") for key in given | saved]
+    elif _are_records_in_step(saved, given):
+        parts = [(old, new, f"{where}[{index}]") for index, (old, new) in enumerate(zip(saved, given, strict=True))]
+    elif saved == given:
+        return None
+    else:
+        return f"its {where} is {saved!r:.200}, not {given!r:.200}"
+    return next(filter(None, (_first_difference(*part) for part in parts)), None)
+
+
+def _are_records_in_step(saved: object, given: object) -> bool:
+    """Whether both are lists of one length that hold JSON objects."""
+    if not (isinstance(saved, list) and isinstance(given, list)):
+        return False
+    return len(saved) == len(given) and all(isinstance(item, dict) for item in given)
