@@ -58,6 +58,11 @@ CLEAR_LINES = [
     "*** stress = {v} ***",
     "| stress = {v} | mass = {w} |",
     "stress = {v} OK",
+    "stress = {v} MPa node 12",
+    "stress = {v} | mesh 3",
+    "stress: {v} - mass: {w}",
+    "{{'stress': {v}, 'mode 2 frequency': {w}}}",
+    "stress (initial) = {w}\nstress = {v}",
     '{{"step": 2, "stress": "{v} MPa"}}',
 ]
 TREACHEROUS_LINES = [
@@ -95,6 +100,8 @@ TREACHEROUS_LINES = [
     "stress = 2 * half = {v}",
     "stress = 2 x half = {v}",
     "stress = {h} + {h}",
+    "stress = {w}, or {v}",
+    "stress = {v}\nstress (allowable) = {w}",
     "stress = {w}\nstep 2 stress = {v}",
     "stress = {w}\nt = 0.5 s stress = {v}",
     "stress = {w}\n#2 stress = {v}",
@@ -134,6 +141,8 @@ def test_a_treacherous_line_never_gives_another_number(form):
         ("step stress[GPa]\n1 1.187", "given in 'GPa'"),
         ("step,stress\n-,GPa\n1,1.187", "given in 'GPa'"),
         ("stress = 1.0 2.0", "followed by '2.0'"),
+        ("step,stress\n", "no row of numbers is under the headings on line 1"),
+        ("step,stress\n1,5\n2,", "it is empty"),
         ("# stress = 0", "only in a comment, on line 1"),
         ("stress = 5\nstep 2 stress = 7", "a later value may be on line 2"),
     ],
@@ -217,6 +226,24 @@ def test_what_follows_a_table_is_never_taken_for_its_last_row(seed):
         lines, delimiter, value = random_table(rng)
         content = "\n".join([*lines, *ending.replace("|", "\n").replace("~", delimiter).split("\n")])
         assert read_or_none(content) in (value if answer == "own" else answer, None), content
+
+
+def test_only_the_last_row_of_a_table_needs_all_its_numbers():
+    assert read("step,mass,stress\n0,20,\n1,21,about 1100\n2,22,1187\n") == 1187
+
+
+def test_a_polar_is_read_as_xfoil_lays_it_out():
+    polar = (
+        " Calculated polar for: NACA 2412\n\n xtrf =   1.000 (top)        1.000 (bottom)\n"
+        " Mach =   0.000     Re =     0.300 e 6     Ncrit =   9.000\n\n"
+        "   alpha    CL        CD       CDp       CM     Top_Xtr  Bot_Xtr\n"
+        "  ------ -------- --------- --------- -------- -------- --------\n"
+        "   2.000   0.4912   0.00861   0.00321  -0.0581   0.6912   1.0000\n"
+    )
+    assert [each.value for each in read_values(polar.encode(), [Wanted("CL"), Wanted("CD")])] == [0.4912, 0.00861]
+    assert read(polar, Wanted("Mach")) == 0
+    with pytest.raises(ValueError, match=r"exponent|followed by"):
+        read(polar, Wanted("Re"))
 
 
 TITLES = [

@@ -8,7 +8,7 @@ import unicodedata
 from typing import NamedTuple
 
 from jaxrobust._simulators import line_ends, units
-from jaxrobust._simulators.readings import Line, Reading, Wanted, line_at
+from jaxrobust._simulators.readings import Reading, Wanted, line_at
 
 _LONGEST_PREFIX = 200
 _LONGEST_REST = 400
@@ -72,7 +72,7 @@ def why_not_assigned(content: str, wanted: Wanted) -> str:
     occurrences = _occurrences(content, wanted)
     if not occurrences:
         return f"it has no line '{wanted.name} = <number>'"
-    line: Line = line_at(content, occurrences[-1].position)
+    line = line_at(content, occurrences[-1].position)
     if occurrences[-1].standing is _Standing.COMMENT:
         return f"{wanted.name} is only in a comment, on {line}; to read it there, give a pattern under [simulator.read]"
     return f"{wanted.name} is ambiguous: it is only the end of a longer name, on {line}; give the whole name"
@@ -129,6 +129,10 @@ def _check_one_quantity(results: list[_Occurrence], wanted: Wanted) -> None:
     kinds = sorted({each.brackets for each in results if re.fullmatch(r"\D*[^\W\d]\D*", each.brackets)})
     if len(kinds) > 1:
         raise ValueError(f"it is ambiguous, since it comes as {kinds[0]:.60} and as {kinds[1]:.60}")
+    last = results[-1].brackets
+    is_qualified = last in kinds and not units.is_unit(last[1:-1]) and last[1:-1] != wanted.unit
+    if is_qualified and any(not each.brackets for each in results):
+        raise ValueError(f"it is ambiguous, since it comes alone and as {last:.60}; {line_ends.USE_A_PATTERN}")
     if wanted.unit is not None:
         return
     last_unit = line_ends.unit_after_number(results[-1].rest)

@@ -56,9 +56,12 @@ class _Heading(NamedTuple):
         return next((cell for cell in self.cells(line) if cell), "")
 
     def fits(self, line: Line) -> bool:
-        """Whether a line has the table's width, and a number under each wanted heading."""
+        """Whether a line is a row: a numbered one of the table's width, or one with all the wanted numbers."""
         cells = self.cells(line)
-        if self.delimiter == " " and len(cells) != len(self.titles):
+        is_as_wide = len(cells) == len(self.titles)
+        if is_as_wide and is_number(self.label(line)):
+            return True
+        if self.delimiter == " " and not is_as_wide:
             return False
         return all(column < len(cells) and is_number(cells[column].lstrip("'")) for column in self.columns.values())
 
@@ -124,7 +127,8 @@ def _last_heading(lines: list[Line], wanted: Sequence[Wanted]) -> _Heading | Non
     candidates = list(_lines_with_the_names(lines, wanted))
     with_rows = [heading for heading in candidates if _top(heading, lines).first_row is not None]
     if not with_rows:
-        return None
+        delimited = [heading for heading in candidates if heading.delimiter != " " and len(heading.titles) > 1]
+        return delimited[-1] if delimited else None
     titles = with_rows[-1].titles
     for heading in with_rows:
         if heading.titles != titles:

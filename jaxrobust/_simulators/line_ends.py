@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from jaxrobust._simulators import units
-from jaxrobust._simulators.readings import parse_number
+from jaxrobust._simulators.readings import is_number, parse_number
 
 USE_A_PATTERN = "say which number is meant, with a pattern under [simulator.read]"
 
@@ -19,7 +19,8 @@ _BRACKETS = re.compile(r"\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\]")
 _NEXT_NAME = re.compile(r"""(?<![^\s,;|{"'])["']?(?P<name>[^\W\d][^\s,;|=:]*)\s*(\([^()]*\)|\[[^\[\]]*\])?\s*[=:]""")
 _SEPARATOR = re.compile(r"[,;|}]|=>")
 _CIRCUMSTANCE = re.compile(
-    r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|in\s+(?:element|node|cell|step|\d+\s+[a-z]{4,})).*", re.IGNORECASE
+    r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|(?:in\s+)?(?:element|node|cell|step|iter\w*)\b|in\s+\d+\s+[a-z]{4,}).*",
+    re.IGNORECASE,
 )
 _REMARK = re.compile(r"ok|pass(ed)?|converged|done|final|max(imum)?|min(imum)?|peak|mean|rms|total", re.IGNORECASE)
 _ANOTHER_NUMBER = re.compile(r"(?<!\S)(?!1\s?/\s?[^\W\d])([-+]?\.?\d|[-+]?(nan|inf|infinity)\b)", re.IGNORECASE)
@@ -113,7 +114,17 @@ def _check_tail(tail: str, unit: str | None) -> None:
     own, *later = _SEPARATOR.split(_without_brackets(tail, unit))
     _check_words(own, unit, may_be_words=runs_into_a_name and not later)
     for words in later:
-        _check_words(words, unit, may_be_words=True)
+        if not _is_a_new_clause(words):
+            _check_words(words, unit, may_be_words=True)
+
+
+def _is_a_new_clause(words: str) -> bool:
+    """Whether the words after a separator are about something else, as `mesh 12` is, and `GPa` or `or 7` is not."""
+    words = words.strip(" \t\"'{")
+    first = re.match(r"[^\W\d]+", words)
+    if first is None or units.is_unit(first[0]):
+        return False
+    return not (_SCALE.fullmatch(words) or _ARITHMETIC.fullmatch(words) or is_number(first[0]))
 
 
 def _before_next_assignment(tail: str, unit: str | None) -> tuple[str, bool]:
@@ -126,7 +137,7 @@ def _before_next_assignment(tail: str, unit: str | None) -> tuple[str, bool]:
         if unit and before == " " and units.differ_in_size(match["name"], unit):
             # This is no name but a conversion, as in "1.187 GPa = 1187 MPa".
             check_label(match["name"], unit, may_be_words=False)
-        if before.strip() in ("*", "**", "-"):
+        if before.strip() in ("*", "**", "-") and match[0].endswith("="):
             raise ValueError(f"the number is followed by {tail.strip()!r:.60}; {USE_A_PATTERN}")
         return before, True
     return tail, False

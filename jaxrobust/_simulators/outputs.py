@@ -183,7 +183,7 @@ class Outputs:
     def _places_by_reading(self) -> dict[str, Place]:
         """Each place under the spelling that the outputs use for it."""
         names = self.names
-        places = {}
+        places: dict[str, Place] = {}
         for key, place in self.places.items():
             spellings = [name for name in names if text.fold(name) == text.fold(key) and name not in self.places]
             if key in names or not spellings:
