@@ -15,7 +15,7 @@ import numpy as np
 import jaxrobust as rb
 
 HERE = Path(__file__).resolve().parent
-TEXTBOOK = [12508.0, 10e3, 20.251e-9, 10e-9]  # the Butterworth values for ideal parts
+TEXTBOOK = [12508.0, 10e3, 20.251e-9, 10e-9]  # The Butterworth values for ideal parts.
 
 
 def swept_worst_case(problem, x, levels):
@@ -40,7 +40,8 @@ def main():
     levels = parser.parse_args().levels
     with tempfile.TemporaryDirectory() as folder:
         problem, result = solve(folder)
-        swept, textbook = (swept_worst_case(problem, x, levels) for x in (result.x, TEXTBOOK))
+        swept = swept_worst_case(problem, result.x, levels)
+        textbook = swept_worst_case(problem, TEXTBOOK, levels)
     error = abs(result.value / swept - 1)
     print(result, end="\n\n")
     print("| worst deviation | dB |\n|---|---|")
