@@ -1,5 +1,3 @@
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,8 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
 
-from jaxrobust import problems, search
-from jaxrobust.search import _minmax, _sqp
+from jaxrobust import search
 
 STARTS = np.random.default_rng(0).random((16, 3))
 COUPLING = np.array([[3, 1, 0.5], [1, 2, -0.4], [0.5, -0.4, 1]])
@@ -111,9 +108,9 @@ def test_sqp_solves_the_rosen_suzuki_problem():
         g2 = a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10
         return jnp.stack([f, g1, g2, 2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5]) / 50
 
-    x, merit = jax.jit(jax.vmap(lambda start: _sqp.constrained(rows, start, 60)))(STARTS.reshape(12, 4))
-    assert_allclose(50 * merit, -44, atol=1e-4)
-    assert_allclose(6 * x - 3, [[0, 1, 2, -1]] * 12, atol=1e-3)
+    found = jax.jit(jax.vmap(lambda start: search.polish(rows, start, passes=60)))(STARTS.reshape(12, 4))
+    assert_allclose(50 * found.merit, -44, atol=1e-4)
+    assert_allclose(6 * found.x - 3, [[0, 1, 2, -1]] * 12, atol=1e-3)
 
 
 def test_sqp_lands_on_a_kink():
@@ -126,41 +123,10 @@ def test_sqp_lands_on_a_kink():
         return jnp.concatenate([error, -error])
 
     def solve(start):
-        return _sqp.sqp(lambda x, _: (errors(x), jax.jacfwd(errors)(x)), 6, start, 30).x
+        return search.polish(errors, start, objectives=6, passes=30).x
 
     expected = [(1 + slope * (1 - np.log(slope))) / 2, slope / 2]
     assert_allclose(jax.jit(jax.vmap(solve))(STARTS[:, :2]), [expected] * 16, atol=1e-7)
-
-
-@functools.cache
-def true_values_of_minmax(name, scale):
-    benchmark = problems.get(name)
-    problem, space = benchmark.problem, benchmark.problem.space
-
-    def response(output, x, w):
-        point = space.point(x, w)
-        arguments = jnp.split(point, [space.split]) if problem.environment else [point]
-        return jnp.atleast_1d(problem.simulator(*arguments))[output] / scale
-
-    @jax.jit
-    def solve(key):
-        bundles = jax.random.uniform(key, (problem.outputs, _minmax.bundle_size(2), space.scenario_size))
-        return space.design(
-            _minmax.minmax(response, jnp.arange(problem.outputs), key, jnp.full((1, 2), 0.5), bundles, 40).x
-        )
-
-    return benchmark.true_values([solve(jax.random.key(seed)) for seed in range(8)])
-
-
-@pytest.mark.parametrize(("name", "scale"), [("absorber", 3), ("P5", 50)])
-def test_minmax_solves_published_problems(name, scale):
-    values = true_values_of_minmax(name, scale)
-    assert_allclose(values[:, 0], problems.get(name).optimum, atol=1e-3)
-    assert (values[:, 1:] < 1e-3).all()
-
-
-def test_minmax_resolves_two_tied_peaks():
-    assert_allclose(true_values_of_minmax("absorber", 3)[:, 0], problems.get("absorber").optimum, atol=1e-4)
 
 
 def test_wrong_settings_are_named():

@@ -35,7 +35,7 @@ from jaxrobust.search import (
     bundle_size,
     constrained,
     corners,
-    minmax,
+    nested_minimum,
     peak,
 )
 
@@ -131,18 +131,23 @@ class _Rows:
 def _search_worst(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
     problem, size = rows.problem, rows.problem.space.scenario_size
     bundle = corners(jnp.zeros(size), bundle_size(len(start)))
-    solution = minmax(
-        functools.partial(rows.response, inputs, units),
-        jnp.arange(problem.outputs),
+    closed_forms = int(problem.cheap_objective)
+
+    def response(designs: Array, scenarios: Array) -> Array:
+        own = jnp.arange(problem.outputs), designs[closed_forms:], scenarios[closed_forms:]
+        costly = jax.vmap(functools.partial(rows.response, inputs, units))(*own)
+        return jnp.append(problem.cost(designs[0]) / units[0], costly) if closed_forms else costly
+
+    solution = nested_minimum(
+        response,
         jax.random.key(0),
         start[None],
-        jnp.tile(bundle[None], (problem.outputs, 1, 1)),
+        jnp.tile(bundle[None], (closed_forms + problem.outputs, 1, 1)),
         _PASSES,
-        cost=(lambda x: problem.cost(x) / units[0]) if problem.cheap_objective else None,
-        rules=lambda x: problem.rules(x) / units[1 + len(problem.constraints) :],
+        constraints=lambda x: problem.rules(x) / units[1 + len(problem.constraints) :],
         starts=1 if local else 6,
     )
-    w = solution.scenarios
+    w = solution.scenarios[closed_forms:]
     return solution.x, Context(units, Peak(w, 0 * w, 0 * w, jnp.zeros((*w.shape, size))))
 
 

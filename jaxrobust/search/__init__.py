@@ -1,16 +1,44 @@
-"""Bounded solvers on the unit cube. This layer knows nothing of Kriging."""
+"""Searches on the unit cube, for any function that JAX can trace. This layer knows nothing of Kriging.
+
+| to find | use |
+|---|---|
+| the best design in its worst scenario | `minmax` |
+| the worst scenario of each output | `worst_scenarios` |
+| a minimum on a kink or under constraints | `constrained_minimum`, or `polish` from one start |
+| the best value of a method's criterion | a `Search`: `Multistart` with a local solver, or `DIRECT` |
+"""
 
 from jaxrobust.search import _cma, _sqp
-from jaxrobust.search._branches import if_needed, select, typed_like
+from jaxrobust.search._bfgs import Objective, descend
+from jaxrobust.search._branches import if_needed, over_outputs, select, take, typed_like
+from jaxrobust.search._candidates import best_apart, corners, merit, nan_to_worst, spread
 from jaxrobust.search._cma import CMA, WIDEST, fold, unfold
 from jaxrobust.search._direct import DIRECT
-from jaxrobust.search._lattice import best_of
-from jaxrobust.search._minmax import Solution, bundle_size, corners, maxima, minmax, with_shared
-from jaxrobust.search._multistart import Multistart, best_apart, spread
-from jaxrobust.search._solvers import BFGS, LBFGSB, Objective, Optax, descend, nan_to_worst
+from jaxrobust.search._minmax import MinMax, minmax
+from jaxrobust.search._multistart import Minimum, Multistart, Search, constrained_minimum, polish
+from jaxrobust.search._nested import Solution, bundle_size, nested_minimum
+from jaxrobust.search._scenarios import WorstScenarios, worst_scenarios
+from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
 from jaxrobust.search._sqp import constrained
+from jaxrobust.search._starts import best_of
 from jaxrobust.search._stationary import Balls, Conditions, Peak, accuracy, peak
 
-Search = Multistart | DIRECT
-
-__all__ = ["BFGS", "CMA", "DIRECT", "LBFGSB", "Multistart", "Optax"]
+__all__ = [
+    "BFGS",
+    "CMA",
+    "DIRECT",
+    "LBFGSB",
+    "MinMax",
+    "Minimum",
+    "Multistart",
+    "Optax",
+    "Search",
+    "WorstScenarios",
+    "constrained_minimum",
+    "if_needed",
+    "merit",
+    "minmax",
+    "polish",
+    "select",
+    "worst_scenarios",
+]

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks, traced
+from jaxrobust.search._bfgs import Objective
 from jaxrobust.search._branches import select
-from jaxrobust.search._solvers import Objective, nan_to_worst
+from jaxrobust.search._candidates import nan_to_worst
 
 _SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
 _BEND = 0.05  # how far from a bound `fold` starts to curve

@@ -13,8 +13,9 @@ from jax import Array
 
 from jaxrobust._statement import checks, unrounded
 from jaxrobust.search import _sqp
+from jaxrobust.search._bfgs import Objective
+from jaxrobust.search._candidates import nan_to_worst
 from jaxrobust.search._cma import ranks
-from jaxrobust.search._solvers import Objective, nan_to_worst
 
 EPSILON = 1e-4  # the gain, as a share of the least value, that a rectangle must be able to bring
 DEPTH = 12  # trisections of each side, down to 2e-6 of the cube

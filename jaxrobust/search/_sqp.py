@@ -1,11 +1,16 @@
-"""Sequential quadratic programming for `min max_i f_i(x)` subject to `g_j(x) <= 0` in the unit cube.
+"""Sequential quadratic programming (SQP) for `min max_i f_i(x)` subject to `g_j(x) <= 0` in the unit cube.
 
-Robust optima sit on kinks, where several f_i tie or a constraint is active. Smooth solvers stall there.
-Functions should be scaled to vary by about one over the cube.
+Robust optima sit on kinks, where several f_i tie or a constraint is active, and smooth solvers stall there. The f_i and
+the g_j are called *rows*. Each should be scaled to vary by about one over the cube.
+
+The method has a trust region, a damped BFGS Hessian and an exact penalty, and tries one point in each pass. Several
+starts advance together. The first passes solve their quadratic programs roughly, which is enough to steer a method's
+next call. A search that is given more passes is after an answer, and solves the later ones to rounding.
 """
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,174 +18,204 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrobust.search._branches import select
+from jaxrobust.search._branches import advance_together, select, take
+from jaxrobust.search._candidates import merit
+from jaxrobust.search._quadratic import PENALTY, quadratic_step
 
-PENALTY = 1e3  # the price of violation, which bounds the multipliers
-
-Rows = Callable[[Array, Any], tuple[Array, Array]]
-
-
-def margin(x: Array) -> float:
-    """Constraints are solved to `g <= -margin`, so that the last, tiny step does not end outside."""
-    return 1e-8 if x.dtype == jnp.float64 else 1e-4
-
-
-def merit(value: Array, violation: Array) -> Array:
-    """One number that ranks feasible points by value, ahead of the others by violation."""
-    score = jnp.where(violation > 0, 1e12 * (1 + jnp.log1p(1e6 * violation)), jnp.minimum(value, 1e11))
-    return jnp.where(jnp.isnan(value + violation), jnp.inf, score)
+ROUGH_PASSES = 8
+ROUGH_ITERATIONS = 5  # A quadratic program gets these, and one more for each doubling of the number of variables.
+EXACT_ITERATIONS = 10  # It gets these as well after the rough passes.
+FIRST_RADIUS = 0.15
+LARGEST_RADIUS = 0.5
+FIRST_CURVATURE = 0.1
+NEARLY_FEASIBLE = 1e-4  # An unfinished search may be this far outside and still count as feasible.
+NEAR_MISS_PRICE = 30  # Its objective is then raised by this multiple of the violation.
 
 
-def _quadratic_step(
-    hessian: Array, values: Array, jacobian: Array, objectives: int, lower: Array, upper: Array
-) -> tuple[Array, Array]:
-    """Step `d` and multipliers of `min t + PENALTY s + d'Hd/2`, `f + Jd <= t`, `g + Jd <= s`, `s >= 0`, in a box.
+class Linearization(NamedTuple):
+    """The values of the rows at a point, `(rows,)`, and their Jacobian, `(rows, size)`."""
 
-    A primal-dual interior-point iteration. The elastic variable `s` keeps it solvable when `g` cannot be met.
-    """
-    rows, size = jacobian.shape
-    is_objective = np.arange(rows) < objectives
-    radius = jnp.maximum(upper - lower, 1e-12).max()
-    values = values - jnp.where(is_objective, values[:objectives].max(), 0)
-    # In units of the trust region, so that short steps are solved as accurately as long ones.
-    values, lower, upper, hessian = values / radius, lower / radius, upper / radius, hessian * radius
-    values = jnp.maximum(values, -2 * jnp.abs(jacobian).sum(1).max() - 1)
-    limits = np.eye(size, size + 2)
-    a = jnp.concatenate(
-        [
-            jnp.concatenate([jacobian, -np.stack([is_objective, ~is_objective], 1).astype(float)], 1),
-            np.concatenate([limits, -limits, -np.eye(size + 2)[-1:]]),
-        ]
-    )
-    b = jnp.concatenate([-values, upper, -lower, jnp.zeros(1)])
-    q = jnp.pad(hessian, (0, 2))
-    c = jnp.zeros(size + 2).at[-2:].set(jnp.array([1.0, PENALTY]))
-    floor = jnp.finfo(b.dtype).eps ** 0.75
-
-    def iterate(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, slack, dual, length, i = state
-        target = (slack * dual).mean() * jnp.clip((1 - length) ** 2, 0.02, 0.5)
-        residual, weight = a @ v + slack - b, dual / slack
-        matrix = q + (a.T * weight[None]) @ a
-        right = -(q @ v + c + (target / slack + weight * residual) @ a)
-        dv = _solve(matrix * (1 + 1e-3 * floor * np.eye(size + 2)), right)
-        ds = -residual - a @ dv
-        dd = target / slack - dual - weight * ds
-        length = 1 / jnp.maximum(1, jnp.maximum((-ds / slack).max(), (-dd / dual).max()) / 0.99)
-        new = (v + length * dv, slack + length * ds, dual + length * dd, length, i + 1)
-        return select(jnp.isfinite(length + dv.sum()), new, (*state[:4], i + 100))
-
-    violation = jnp.maximum(jnp.where(is_objective, 0, values).max(), 0)
-    v = jnp.zeros(size + 2).at[-2:].set(jnp.stack([jnp.ones(()), violation + 1e-2]))
-    slack = jnp.maximum(b - a @ v, 1e-2)
-    state: tuple[Array, ...] = (v, slack, (1 / slack).at[-1].set(PENALTY), jnp.array(0.5, b.dtype), jnp.int32(0))
-    v, _, dual, _, _ = jax.lax.while_loop(lambda s: (s[4] < 30) & ((s[1] * s[2]).mean() > 100 * floor), iterate, state)
-    return jnp.clip(v[:size], lower, upper) * radius, dual[:rows]
+    values: Array
+    jacobian: Array
 
 
-def _solve(matrix: Array, right: Array) -> Array:
-    """Gauss-Jordan elimination for a tiny positive definite system; a LAPACK call costs more than the arithmetic."""
-    index = jnp.arange(len(right))
-
-    def eliminate(k: Array, table: Array) -> Array:
-        row = table[k] / table[k, k]
-        return jnp.where((index == k)[:, None], row[None], table - table[:, k, None] * row[None])
-
-    return jax.lax.fori_loop(0, len(right), eliminate, jnp.concatenate([matrix, right[:, None]], 1))[:, -1]
+Rows = Callable[[Array, Any], Linearization]  # It takes a point and the context.
+Exchange = Callable[[Array, Any, Array, Array], Any]  # It takes a point, the context, the multipliers and the pass.
 
 
 class Iterate(NamedTuple):
+    """The state of one search.
+
+    Attributes:
+        x, rows: the best point so far, and the rows there.
+        multipliers: those of the last quadratic program, one for each row.
+        context: any pytree on which the rows depend, such as scenarios.
+        hessian, radius: the estimate of the Lagrangian's curvature, and the half-width of the trust region.
+        trial: the point to evaluate next.
+        rise: by how much the last exchange of rows made `x` worse.
+    """
+
     x: Array
-    values: Array
-    jacobian: Array
+    rows: Linearization
     multipliers: Array
     context: Any
     hessian: Array
     radius: Array
     trial: Array
-    passes: Array
+    rise: Array
+
+
+def linearized(function: Callable[[Array], Array]) -> Rows:
+    """The rows of a vector function that needs no context."""
+
+    def twice(x: Array) -> tuple[Array, Array]:
+        values = function(x)
+        return values, values
+
+    def rows(x: Array, _: None) -> Linearization:
+        jacobian, values = jax.jacfwd(twice, has_aux=True)(x)
+        return Linearization(values, jacobian)
+
+    return rows
+
+
+def objective_and_violation(values: Array, objectives: int) -> tuple[Array, Array]:
+    """The highest objective, and the highest constraint or zero, of rows along the last axis."""
+    return values[..., :objectives].max(-1), values[..., objectives:].max(-1, initial=0)
+
+
+def lenient_merit(values: Array, objectives: int, allowance: ArrayLike = NEARLY_FEASIBLE) -> Array:
+    """The merit of rows, by which an unfinished iterate just outside does not lose to a far worse one inside."""
+    objective, violation = objective_and_violation(values, objectives)
+    return merit(objective + NEAR_MISS_PRICE * violation, violation - allowance)
 
 
 def sqp(
     rows: Rows,
     objectives: int,
-    start: Array,
-    passes: int | Array,
+    starts: Array,
+    held: Array,
+    passes: ArrayLike,
+    *,
     context: Any = None,
-    refresh: Callable[[Array, Any, Array, Array], Any] | None = None,
+    exchange: Exchange | None = None,
     tolerance: float = 1e-8,
 ) -> Iterate:
-    """Trust-region SQP with a damped BFGS Hessian and an exact penalty, one trial point per pass.
+    """Run SQP from several starts together.
 
-    `rows(x, context)` gives the values and Jacobian of all rows, the first `objectives` being the f_i.
-    `refresh(trial, context, multipliers, pass)` may exchange rows before each trial is judged; both the trial and
-    the present point are then evaluated on the new rows.
+    Args:
+        rows: gives the values and the Jacobian of all rows, at a point and for a context.
+        objectives: how many of the first rows are objectives.
+        starts: the first points, of shape `(searches, size)`.
+        held: which of their coordinates stay as they are, of the same shape.
+        passes: the most points that each search tries.
+        context: the context with which every search begins.
+        exchange: gives a new context before each trial point is judged. The present point is then evaluated again.
+        tolerance: a search stops when its step is shorter than this.
+
+    Returns:
+        The last states, stacked along a first axis.
     """
-    shapes = jax.eval_shape(rows, start, context)
-    is_objective = np.arange(shapes[0].shape[0]) < objectives
+    shapes = jax.eval_shape(rows, starts[0], context)
+    unknown = jax.tree.map(lambda shape: jnp.zeros(shape.shape, starts.dtype), shapes)
 
-    def penalized(values: Array, price: Array) -> Array:
-        return values[:objectives].max() + price * jnp.where(is_objective, 0, values).max()
+    def at_rest(start: Array) -> Iterate:
+        hessian = FIRST_CURVATURE * jnp.eye(len(start), dtype=start.dtype)
+        radius = jnp.array(FIRST_RADIUS, start.dtype)
+        return Iterate(start, unknown, unknown.values, context, hessian, radius, start, jnp.zeros_like(radius))
 
-    def step(state: Iterate) -> Iterate:
+    def step(count: Array, states: Iterate) -> Iterate:
+        return jax.vmap(functools.partial(_pass, rows, objectives, exchange, count))(states, held)
+
+    def is_running(count: Array, states: Iterate) -> Array:
+        _, violation = objective_and_violation(states.rows.values, objectives)
+        shortest_step = jnp.where(violation > 0, 1e-3 * tolerance, tolerance)
+        is_moving = jnp.abs(states.trial - states.x).max(1) > shortest_step
+        is_unsettled = is_moving | (states.rise > 1e-2 * tolerance)
+        return (count < passes) & (is_unsettled | (count == 0))
+
+    return advance_together(step, is_running, jax.vmap(at_rest)(starts))
+
+
+def _pass(rows: Rows, objectives: int, exchange: Exchange | None, count: Array, state: Iterate, held: Array) -> Iterate:
+    """Judge the trial point of one search, and choose its next."""
+    is_first = count == 0
+    is_constraint = np.arange(len(state.multipliers)) >= objectives
+    price = jnp.minimum(1.5 * state.multipliers[objectives:].sum() + 1e-2, PENALTY)
+
+    def penalized(at: Linearization) -> Array:
+        objective, violation = objective_and_violation(at.values, objectives)
+        return objective + price * violation
+
+    def free_rows(x: Array, context: Any) -> Linearization:
+        values, jacobian = rows(x, context)
+        return Linearization(values, jnp.where(held[None], 0, jacobian))
+
+    # 1. Evaluate the trial point and, if the rows are exchanged, the present point again.
+    if exchange is None:
         context = state.context
-        if refresh is None:
-            old, (values, jacobian) = (state.values, state.jacobian), rows(state.trial, context)
-        else:
-            context = refresh(state.trial, context, state.multipliers, state.passes)
-            both = jax.vmap(rows, (0, None))(jnp.stack([state.x, state.trial]), context)
-            old, (values, jacobian) = (both[0][0], both[1][0]), (both[0][1], both[1][1])
-        first = state.passes == 0
-        price = jnp.minimum(1.5 * jnp.where(is_objective, 0, state.multipliers).sum() + 1e-2, PENALTY)
-        accept = first | (penalized(values, price) < penalized(old[0], price))
-        s, y = state.trial - state.x, state.multipliers @ (jacobian - old[1])
-        hessian = _damped_update(state.hessian, s, y)
-        x, values, jacobian = select(accept, (state.trial, values, jacobian), (state.x, *old))
-        length = jnp.abs(s).max()
-        radius = jnp.where(accept, jnp.maximum(2 * length, 0.5 * state.radius), 0.4 * length)
-        radius = jnp.where(first, state.radius, jnp.minimum(radius, 0.5))
-        tightened = values + margin(x) * ~is_objective
-        bounds = jnp.maximum(-x, -radius), jnp.minimum(1 - x, radius)
-        move, multipliers = _quadratic_step(hessian, tightened, jacobian, objectives, *bounds)
-        trial = jnp.clip(x + jnp.nan_to_num(move), 0, 1)
-        return Iterate(x, values, jacobian, multipliers, context, hessian, radius, trial, state.passes + 1)
+        at_x = state.rows
+        at_trial = free_rows(state.trial, context)
+        rise = state.rise
+    else:
+        context = exchange(state.trial, state.context, state.multipliers, count)
+        at_both = jax.vmap(free_rows, (0, None))(jnp.stack([state.x, state.trial]), context)
+        at_x = take(at_both, 0)
+        at_trial = take(at_both, 1)
+        rise = jnp.where(is_first, jnp.inf, penalized(at_x) - penalized(state.rows))
 
-    def going(state: Iterate) -> Array:
-        outside = jnp.where(is_objective, 0, state.values).max() > 0
-        moving = jnp.abs(state.trial - state.x).max() > jnp.where(outside, 1e-3 * tolerance, tolerance)
-        return (state.passes < passes) & (moving | (state.passes == 0))
+    # 2. Keep the better point, learn the curvature between the two, and adapt the trust region.
+    accepted = is_first | (penalized(at_trial) < penalized(at_x))
+    x, kept = select(accepted, (state.trial, at_trial), (state.x, at_x))
+    step = state.trial - state.x
+    gradient_change = (state.multipliers[:, None] * (at_trial.jacobian - at_x.jacobian)).sum(0)
+    hessian = _damped_update(state.hessian, step, gradient_change)
+    length = jnp.abs(step).max()
+    radius = jnp.where(accepted, jnp.maximum(2 * length, 0.5 * state.radius), 0.4 * length)
+    radius = jnp.where(is_first, state.radius, jnp.minimum(radius, LARGEST_RADIUS))
 
-    values, jacobian = (jnp.zeros(shape.shape, start.dtype) for shape in shapes)
-    radius = jnp.array(0.15, start.dtype)
-    initial = Iterate(start, values, jacobian, values, context, 0.1 * jnp.eye(len(start)), radius, start, jnp.int32(0))
-    return jax.lax.while_loop(going, step, initial)
+    # 3. Solve the quadratic program for the next step.
+    tightened = kept.values + _margin(x) * is_constraint.astype(x.dtype)
+    lower = jnp.maximum(-x, -radius)
+    upper = jnp.minimum(1 - x, radius)
+    iterations = ROUGH_ITERATIONS + len(x).bit_length() + jnp.where(count < ROUGH_PASSES, 0, EXACT_ITERATIONS)
+    move, multipliers = quadratic_step(hessian, tightened, kept.jacobian, objectives, lower, upper, iterations)
+    trial = jnp.where(held, x, jnp.clip(x + jnp.nan_to_num(move), 0, 1))
+    return Iterate(x, kept, multipliers, context, hessian, radius, trial, rise)
 
 
-def _damped_update(hessian: Array, s: Array, y: Array) -> Array:
+def _margin(x: Array) -> float:
+    """Constraints are solved to `g <= -margin`, so that the last, tiny step does not end outside."""
+    return 1e-8 if x.dtype == jnp.float64 else 1e-4
+
+
+def _damped_update(hessian: Array, step: Array, gradient_change: Array) -> Array:
     """Powell's damped BFGS update, which stays positive definite."""
-    hs = hessian @ s
-    shs, sy = s @ hs, s @ y
-    blend = jnp.where(sy < 0.2 * shs, 0.8 * shs / (shs - sy), 1)
-    y = blend * y + (1 - blend) * hs
-    updated = hessian - jnp.outer(hs, hs) / shs + jnp.outer(y, y) / (s @ y)
-    return jnp.where(jnp.isfinite(updated.sum()) & (jnp.abs(s).max() > 1e-7), updated, hessian)
+    expected_change = (hessian * step[None]).sum(1)
+    expected_curvature = (step * expected_change).sum()
+    curvature = (step * gradient_change).sum()
+    is_too_flat = curvature < 0.2 * expected_curvature
+    share = jnp.where(is_too_flat, 0.8 * expected_curvature / (expected_curvature - curvature), 1)
+    change = share * gradient_change + (1 - share) * expected_change
+    removed = jnp.outer(expected_change, expected_change) / expected_curvature
+    added = jnp.outer(change, change) / (step * change).sum()
+    updated = hessian - removed + added
+    is_reliable = jnp.isfinite(updated.sum()) & (jnp.abs(step).max() > 1e-7)
+    return jnp.where(is_reliable, updated, hessian)
 
 
 def constrained_values(
-    function: Callable[[Array], Array], start: Array, passes: int | Array, tolerance: float = 1e-8, objectives: int = 1
+    function: Callable[[Array], Array], start: Array, passes: ArrayLike, tolerance: float = 1e-8, objectives: int = 1
 ) -> tuple[Array, Array]:
-    """Minimize the highest of the first `objectives` values, with the others at most zero. Returns `(x, values)`."""
-
-    def rows(x: Array, _: None) -> tuple[Array, Array]:
-        jacobian, values = jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)
-        return values, jacobian
-
-    state = sqp(rows, objectives, start, passes, tolerance=tolerance)
-    return state.x, state.values
+    """The point and the rows of `rb.search.polish`."""
+    held = jnp.zeros((1, len(start)), bool)
+    end = sqp(linearized(function), objectives, start[None], held, passes, tolerance=tolerance)
+    return end.x[0], end.rows.values[0]
 
 
-def constrained(function: Callable[[Array], Array], start: Array, passes: int | Array) -> tuple[Array, Array]:
-    """The same with the iterate's `merit`."""
+def constrained(function: Callable[[Array], Array], start: Array, passes: ArrayLike) -> tuple[Array, Array]:
+    """The point and the merit of `rb.search.polish`."""
     x, values = constrained_values(function, start, passes)
-    return x, merit(values[0], values[1:].max(initial=0))
+    return x, merit(*objective_and_violation(values, 1))

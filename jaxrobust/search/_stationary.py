@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import unrounded
+from jaxrobust.search._bfgs import descend
 from jaxrobust.search._branches import select
-from jaxrobust.search._solvers import descend, nan_to_worst
+from jaxrobust.search._candidates import nan_to_worst
 
 Rows = Callable[[Array, Any, Any], Array]  # (x, parameters, context) -> the value of each row
 Balls = tuple[tuple[int, int], ...]  # the ranges of scenario coordinates that lie in a ball

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task
-from jaxrobust.search import Solution, bundle_size, corners, maxima, minmax, with_shared
+from jaxrobust.search import Solution, bundle_size, corners, nested_minimum, over_outputs, worst_scenarios
 from jaxrobust.surrogate._posterior import Output, Posterior
 from jaxrobust.surrogate._rule import Estimate
 
 # By effort (follow the last optimum, look around, converge): the passes of each search, and how many searches.
-PASSES, STARTS = (4, 8, 40), (1, 2, 5)
+PASSES, STARTS = (4, 8, 40), (1, 2, 6)
 MARGIN = 1e-5  # of a constraint's range, which absorbs the search's own last digits
 CANDIDATES = 64  # scenarios screened for each uncertain variable, up to two
 
@@ -67,29 +67,37 @@ class WorstCases:
 
         margins = posterior.per_output(0, margin * (1 if former.x.dtype == "float64" else 100))
         effort = jnp.where(posterior.last | final, 2, thorough | jnp.isnan(posterior.answer.values[0]))
-        return minmax(
-            bound,
-            (posterior.planned, posterior.per_output(betas, betas), margins),
+        parameters = posterior.planned, posterior.per_output(betas, betas), margins
+        first = int(bool(posterior.cost))
+
+        def response(xs: Array, ws: Array) -> Array:
+            bounds = over_outputs(bound, parameters, xs[first:], ws[first:])
+            return jnp.append(posterior.cost(xs[0]), bounds) if posterior.cost else bounds
+
+        found = nested_minimum(
+            response,
             key,
             former.x[None] if seeds is None else jnp.concatenate([former.x[None], seeds]),
-            former.scenarios,
+            jnp.concatenate([former.scenarios[:first], former.scenarios]),
             jnp.array(PASSES)[effort],
-            cost=posterior.cost,
-            rules=posterior.rules,
+            constraints=posterior.rules,
             starts=jnp.array(STARTS)[effort],
             cover=posterior.space.cover,
             lattice=posterior.space.lattice,
         )
+        return found._replace(scenarios=found.scenarios[first:])
 
     def highest(
         self, score: Callable[[Any, Array], Array], parameters: Any, at: Solution, key: Array
     ) -> tuple[Array, Array]:
         """For each i, the scenario at the design `at.x` where `score(parameters[i], z)` is highest, and that score."""
-        size, embed = self.posterior.space.scenario_size, self.posterior.embed
-        fresh = corners(jax.random.uniform(key, (size,)), CANDIDATES * min(size, 2))
-        candidates = with_shared(at.scenarios, self.posterior.space.cover(fresh))
-        found, scores = maxima(lambda own, w: score(own, embed(at.x, w)), parameters, candidates, 4, 12)
-        return found[jnp.arange(len(found)), scores.argmax(1)], scores.max(1)
+        space = self.posterior.space
+
+        def scores(scenarios: Array) -> Array:
+            return over_outputs(lambda own, w: score(own, space.embed(at.x, w)), parameters, scenarios)
+
+        candidates = CANDIDATES * min(space.scenario_size, 2)
+        return worst_scenarios(scores, key, at.scenarios, candidates=candidates, cover=space.cover)
 
     def worst(self, betas: Any, at: Solution, key: Array) -> tuple[Array, Array]:
         """For each output, the scenario at the design `at.x` where its bound is highest, and that bound's level."""
@@ -99,7 +107,7 @@ class WorstCases:
         """The estimate for the design `at.x`, with an interval of `spread` standard deviations."""
         posterior = self.posterior
         betas = jnp.outer(jnp.arange(-1, 2), posterior.per_output(spread, spread))
-        scenarios, levels = jax.lax.map(lambda row: self.highest(_bound, (posterior.known, row), at, key), betas)
+        scenarios, levels = jax.vmap(lambda row: self.highest(_bound, (posterior.known, row), at, key))(betas)
         levels = jax.lax.cummax(levels)
         low, values, high = jax.vmap(lambda level: posterior.with_cost(at.x, posterior.values(level)))(levels)
         limits = jnp.concatenate([levels[1, posterior.problem.first_constraint :], posterior.cheap(at.x)])

@@ -13,7 +13,7 @@ from jaxrobust import criteria
 from jaxrobust._statement import Z95, Problem, checks
 from jaxrobust.kriging import Gaussian, Kernel
 from jaxrobust.methods._composed import Composed
-from jaxrobust.search import BFGS, Multistart, Search, _sqp, best_apart, corners, maxima, with_shared
+from jaxrobust.search import BFGS, Multistart, Search, _sqp, best_apart, over_outputs, worst_scenarios
 from jaxrobust.surrogate import Loop, Output, Posterior, Proposal, WorstCases
 
 SEEDS = 8  # of the history set, around which the robust optimum is searched again
@@ -84,12 +84,16 @@ class EGRO(Composed[Problem]):
         best = posterior.cost(optimum.x) if posterior.cost else posterior.known[0].level(estimate.values[0])
 
         # Step 5b. The design of highest EI_c times PF_c (Eqs. 10 to 14).
-        candidates = with_shared(optimum.scenarios, corners(jax.random.uniform(keys[2], (space.scenario_size,)), 16))
-
         def log_criterion(x: Array) -> Array:
             fixed = jax.lax.stop_gradient(x)  # the maximizer's own motion does not change the maximum
-            worst, _ = maxima(lambda own, w: own.moments(space.embed(fixed, w))[0], posterior.planned, candidates, 1, 6)
-            means, stds = jax.vmap(lambda own, w: own.moments(space.embed(x, w[0])))(posterior.planned, worst)
+
+            def moments(x: Array, ws: Array) -> tuple[Array, Array]:
+                return over_outputs(lambda own, w: own.moments(space.embed(x, w)), posterior.planned, ws)
+
+            worst = worst_scenarios(
+                lambda ws: moments(fixed, ws)[0], keys[2], optimum.scenarios, candidates=16, starts=1, steps=6
+            )
+            means, stds = moments(x, worst.scenarios)
             objective = (posterior.cost(x), 1e-4) if posterior.cost else (means[0], stds[0])
             gain = jnp.where(estimate.feasible, criteria.log_expected_improvement(objective[0], objective[1], best), 0)
             return gain + criteria.log_probability_of_feasibility(means[first:], stds[first:]).sum()

@@ -91,13 +91,11 @@ def _cautious_and_bold(posterior: Posterior[Problem], memory: Memory, phase: Pha
     boldness = jnp.where(phase.testing, 0, jnp.where(posterior.consolidating, 1, memory.optimism))
     bold = posterior.per_output(-boldness, -boldness * jnp.where(posterior.answer.feasible, FEASIBLE_HOPE, 1))
     betas, others = jnp.stack([posterior.per_output(*CAUTION), bold]), memory.optima.x[::-1, None]
-    # Feasible regions come and go as the models change.
-    thorough = jnp.stack([phase.testing | phase.closing | bool(posterior.problem.constraints), True])
 
-    def search(job: Any) -> Any:
-        return WorstCases(posterior).optimum(job[0], job[1], key, job[2], job[3], final=memory.tight > 0)
+    def search(betas: Array, former: Any, seeds: Array) -> Any:
+        return WorstCases(posterior).optimum(betas, former, key, seeds, final=memory.tight > 0)
 
-    return jax.lax.map(search, (betas, memory.optima, others, thorough))
+    return jax.vmap(search)(betas, memory.optima, others)
 
 
 def _after(memory: Memory, posterior: Posterior[Problem], phase: Phase, optima: Any, answer: Estimate) -> Memory:

@@ -1,0 +1,81 @@
+"""Candidate points in the unit cube, and how they are ranked."""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrobust._statement import sobol_table
+
+INFEASIBLE = 1e12  # Every infeasible point has at least this merit.
+HIGHEST_FEASIBLE = 1e11  # No feasible point has more.
+
+
+def nan_to_worst(value: Array) -> Array:
+    """The value with infinity in place of NaN, so that a minimum never picks it."""
+    return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+
+def merit(value: ArrayLike, violation: ArrayLike) -> Array:
+    """One number that ranks feasible points by their value, ahead of the others by their violation.
+
+    It is `min(value, 1e11)` where `violation <= 0`, and `1e12 (1 + log(1 + 1e6 violation))` elsewhere.
+
+    Args:
+        value: the objective, of any shape.
+        violation: the highest of the constraints `g <= 0`, of the same shape.
+
+    Returns:
+        The merit, of which less is better. It is infinite where either argument is NaN.
+
+    Example:
+        >>> bool(rb.search.merit(5.0, 0.0) < rb.search.merit(1.0, 0.1))
+        True
+    """
+    violation = jnp.asarray(violation)
+    if_infeasible = INFEASIBLE * (1 + jnp.log1p(1e6 * violation))
+    if_feasible = jnp.minimum(value, HIGHEST_FEASIBLE)
+    score = jnp.where(violation > 0, if_infeasible, if_feasible)
+    return jnp.where(jnp.isnan(value + violation), jnp.inf, score)
+
+
+def spread(shift: Array, n: int, seeds: Array | None = None) -> Array:
+    """`n` candidates: a Sobol set rotated by `shift` and pressed onto the faces, where optima often lie.
+
+    Given `seeds`, the first half are instead the seeds themselves and clouds around them at many scales.
+    """
+    points = (sobol_table(n, len(shift)) + shift[None]) % 1
+    candidates = 1.1 * points - 0.05
+    if seeds is not None:
+        index = np.arange(n)
+        half = n // 2
+        scales = np.geomspace(1e-3, 1, half)[index % half]
+        scales[: len(seeds)] = 0
+        centres = jnp.tile(seeds, (n // len(seeds) + 1, 1))[:n]
+        clouds = centres + scales[:, None] * (points - 0.5)
+        candidates = jnp.where((index < half)[:, None], clouds, candidates)
+    return jnp.clip(candidates, 0, 1)
+
+
+def corners(shift: Array, n: int) -> Array:
+    """`n` scenarios, a third of which are corners of the cube."""
+    points = spread(shift, n)
+    is_corner = np.arange(n) % 3 == 0
+    return jnp.where(is_corner[:, None], jnp.round(points), points)
+
+
+def best_apart(points: Array, scores: Array, k: int, radius: float = 0.1) -> Array:
+    """The indices of `k` points of low score, no two within `radius` of each other while others remain."""
+    if k == 1:
+        return scores.argmin(keepdims=True)
+
+    def pick(remaining: Array, _: None) -> tuple[Array, Array]:
+        best = remaining.argmin()
+        is_near = ((points - points[best][None]) ** 2).sum(1) < radius**2
+        return jnp.where(is_near, jnp.inf, remaining), best
+
+    _, indices = jax.lax.scan(pick, scores, length=k)
+    return indices
