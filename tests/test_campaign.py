@@ -2,6 +2,7 @@ import contextlib
 import json
 import re
 import sqlite3
+from unittest import mock
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxrobust as rb
+from jaxrobust._campaign import replay
 from jaxrobust._files import codec
 from jaxrobust._files.problem_file.method_names import catalogue
 from jaxrobust._runners.driver import Driver
@@ -59,27 +61,29 @@ def test_run_ask_and_tell_and_minimize_agree(path):
     ],
 )
 def test_the_saved_state_is_only_a_cache(path, damage):
-    with rb.Campaign(problem(), path, budget=15, seed=2, method=Walk()) as campaign:
-        answer(campaign, 6)
-        campaign.ask()
+    method = rb.methods.OnePlusOne()
+    with rb.Campaign(problem(), path, budget=15, seed=2, method=method) as campaign:
+        answer(campaign, 7)
     assert sql(path, "SELECT step FROM cache") == [(7,)]
     sql(path, damage)
     with rb.Campaign(problem(), path) as campaign:
-        assert_same_run(campaign.run(), rb.minimize(problem(), 15, seed=2, method=Walk()))
+        assert_same_run(campaign.run(), rb.minimize(problem(), 15, seed=2, method=method))
 
 
-def test_a_good_cache_saves_the_replay(path, monkeypatch):
-    with rb.Campaign(problem(), path, budget=15, method=Walk()) as campaign:
+@pytest.mark.parametrize(("method", "steps"), [(rb.methods.OnePlusOne(), 1), (Walk(), 7)], ids=["ours", "a user's"])
+def test_a_cache_saves_the_replay_unless_the_method_may_have_been_edited(path, monkeypatch, method, steps):
+    with rb.Campaign(problem(), path, budget=15, method=method) as campaign:
         answer(campaign, 6)
     asks, ask = [], Driver.ask
     monkeypatch.setattr(Driver, "ask", lambda *arguments: asks.append(1) or ask(*arguments))
     with rb.Campaign(problem(), path) as campaign:
         campaign.ask()
-    assert len(asks) == 1
+    assert len(asks) == steps
 
 
 @given(st.lists(st.sampled_from(["ask", "ask", "oldest", "newest", "fail", "extra", "raise", "reopen"]), max_size=14))
 def test_any_history_replays_to_the_same_next_point(tmp_path_factory, actions):
+    @mock.patch.object(replay, "_stamp", lambda driver: "Walk is not edited, so its state may be cached")
     def next_point(path):
         campaign = rb.Campaign(problem(None), path, budget=15, method=Walk())
         for i, action in enumerate(actions):

@@ -18,9 +18,9 @@ from jaxrobust._campaign.record import Record, Row
 from jaxrobust._campaign.sources import Watch
 from jaxrobust._campaign.store import Ask, CachedState
 from jaxrobust._files import codec
-from jaxrobust._programs import code_stamp
+from jaxrobust._programs import Programs, code_stamp
 from jaxrobust._runners import Driver, Ledger
-from jaxrobust._statement import Evaluations, Method, encode
+from jaxrobust._statement import Evaluations, Method, digest, encode, in_float64
 
 REPEAT = "REPEAT"  # This is the status of a call that the loop made by itself, at a point that it had called before.
 
@@ -59,6 +59,7 @@ class RecordedLedger(Ledger):
         else:
             driver = self._driver(method, budget - self._set_aside.cost, seed, self._take(len(self._arrived)))
         super().__init__(driver)
+        self._stamp = _stamp(driver)
         self._restore()
         self.pending = self._pending_so_far()
         self._saved_progress = self._progress
@@ -118,7 +119,7 @@ class RecordedLedger(Ledger):
 
     def _restore(self) -> None:
         """Take up the cached state, unless it is missing, damaged or from other code."""
-        cached = self.store.cached(code_stamp())
+        cached = None if self._stamp is None else self.store.cached(self._stamp)
         if cached is None or cached.steps <= self.epoch.steps:
             return
         try:
@@ -223,15 +224,26 @@ class RecordedLedger(Ledger):
 
     def save(self) -> None:
         """Cache the method's state. If that fails, only time is lost."""
-        if not self.started or self._progress == self._saved_progress or self.epoch != self.store.epoch():
+        is_news = self.started and self._progress != self._saved_progress
+        if self._stamp is None or not is_news or self.epoch != self.store.epoch():
             return
         archive = io.BytesIO()
         np.savez(archive, **self.driver.snapshot())  # type: ignore[arg-type]
         if archive.tell() < _MAX_CACHE_BYTES:
             with contextlib.suppress(OSError):
-                self.store.cache(code_stamp(), CachedState(self._steps, archive.getvalue()))
+                self.store.cache(self._stamp, CachedState(self._steps, archive.getvalue()))
         self._saved_progress = self._progress
         self._unsaved_seconds = 0.0
+
+
+def _stamp(driver: Driver) -> str | None:
+    """Return what a cached state must have been computed by: our code, and the closed forms as they trace now.
+
+    A method, kernel or measure of the user's own may have been edited unseen. There is then no stamp, and no cache.
+    """
+    with in_float64():
+        plan_stamp = Programs(driver.plan).stamp
+    return None if plan_stamp is None else digest([code_stamp(), plan_stamp])
 
 
 def _is_same_empty_answer(last: Ask | None, ask: Ask) -> bool:
