@@ -183,10 +183,17 @@ def test_a_unit_may_change_with_the_formula_that_converts_it():
     np.testing.assert_allclose(y, 1000 * x, rtol=1e-11)
 
 
+@needs_shell
+def test_a_unit_that_no_stored_number_has_may_be_corrected():
+    text = HEAD.replace('name = "y"', 'name = "y"\nunit = "MPa"') + 'command = ["sh", "-c", "echo y = 1.2 GPa"]'
+    command(text, "solve", code=1)
+    assert json.loads(command(text.replace("MPa", "GPa"), "solve", "--json"))["value"] == 1.2
+
+
 def test_another_number_of_fidelities_is_refused():
     with rb.Campaign(rb.Problem(None, rb.Box(0, 1), fidelities=[1, 10]), "c", budget=30) as campaign:
         campaign.tell([0.5, 1], 2.0)
-    with pytest.raises(ValueError, match=r"2 level\(s\) of fidelity, not 3"):
+    with pytest.raises(ValueError, match="fidelities is 2, not 3"):
         rb.Campaign(rb.Problem(None, rb.Box(0, 1), fidelities=[1, 3, 10]), "c")
 
 

@@ -197,7 +197,7 @@ class Campaign:
 
     def _check_size(self, budget: int) -> None:
         """Refuse a budget that the method cannot work with, or whose records would not fit in memory."""
-        unasked = self._record.tally().unasked
+        unasked = self._store.unasked()
         check_memory(self._problem, budget + unasked)
         if not self._drives and not unasked:
             return  # Data that are still to be imported may make up for a budget below the initial design.

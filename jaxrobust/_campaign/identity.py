@@ -28,7 +28,7 @@ def other_variables(before: Json, now: Json) -> str | None:
     old_levels = len(before["fidelities"] or [1])
     new_levels = len(now["fidelities"] or [1])
     if old_levels != new_levels:
-        return f"it has {old_levels} level(s) of fidelity, not {new_levels}"
+        return f"its number of fidelities is {old_levels}, not {new_levels}"
     return None
 
 

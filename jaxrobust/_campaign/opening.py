@@ -7,15 +7,15 @@ from dataclasses import dataclass, field
 
 from jaxrobust._campaign import identity, migration, options
 from jaxrobust._campaign.database import FORMAT
-from jaxrobust._campaign.edits import statement_edits
+from jaxrobust._campaign.edits import statement_edits, variable_names
 from jaxrobust._campaign.entries import Entry
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.recipes import MissingReading, Recipe, recipe_edits
-from jaxrobust._campaign.record import Record
+from jaxrobust._campaign.record import Record, Row
 from jaxrobust._campaign.sources import Source, named_file_notice
 from jaxrobust._campaign.store import Settings, Store
 from jaxrobust._files import codec, statement_to_schema
-from jaxrobust._statement import Json, Method, Statement, encode
+from jaxrobust._statement import Json, Method, Statement, checks, encode
 from jaxrobust.methods import default_method
 
 _REQUIRED_SETTINGS = ("statement", "closed_forms", "options", "units", "recipe", "method", "seed", "budget")
@@ -104,8 +104,9 @@ class Adoption:
             record.restate()
         except MissingReading as error:
             raise foreign(self.store, f"{'; '.join(self.changes)}; but {error}") from None
+        rows = record.rows()  # Reading them all now also finds any damage before the campaign is used.
         if self.changes:
-            self._report_rows(record)
+            self._report_rows(record, rows)
         return record
 
     def _adopt_afresh(self, statement: Json) -> Record:
@@ -152,11 +153,26 @@ class Adoption:
         self.changes += edits
 
         units = identity.units_of(statement, recipe)
-        difference = identity.other_units(self.stored["units"], units)
+        known_units = self.stored["units"]
+        if identity.other_units(known_units, units):
+            known_units = self._units_in_use(statement)
+        difference = identity.other_units(known_units, units)
         if difference:
             raise foreign(self.store, f"{difference}, and a unit is a label that converts nothing")
         number = self.stored["recipe"] if recipe == former else self.store.recipe_number(recipe.as_json())
-        self.store.update(recipe=number, units=units | self.stored["units"])
+        self.store.update(recipe=number, units=units | known_units)
+
+    def _units_in_use(self, statement: Json) -> dict[str, str]:
+        """Return the known units, without those of outputs for which no call has given a number."""
+        readouts = [entry.readout for entry in self.store.entries().values()]
+        readouts += [readout for later in self.store.restatements().values() for readout in later]
+        names = {name for readout in readouts for name in (*readout.outputs, *readout.readings)}
+        in_use = {checks.fold(name) for name in (*names, *variable_names(statement))}
+        return {
+            quantity: unit
+            for quantity, unit in self.stored["units"].items()
+            if checks.fold(quantity) in in_use or checks.fold(quantity.partition(" = ")[0]) in in_use
+        }
 
     def _known_source(self) -> Source | None:
         with self.store.parsing("the description of its simulator"):
@@ -219,16 +235,17 @@ class Adoption:
         self.store.add_history(f"the outcomes that overlapped an edit of the simulator are {fate}: {calls}", overlapped)
         self.store.update(overlapped=None)
 
-    def _report_rows(self, record: Record) -> None:
+    def _report_rows(self, record: Record, rows: list[Row]) -> None:
         """Say what an edit has done to the calls, where that is more than a user would expect."""
-        rows = record.rows()
         outside = sum(row.is_set_aside for row in rows) + len(self.store.unanswered()) - len(record.pending())
         if outside:
             self.changes.append(
-                f"{outside} call(s) or row(s) of data are at values that the variables can no longer take, "
-                "and are set aside until they can"
+                f"the calls and data at values that the variables can no longer take, {outside} in all, "
+                "are set aside until they can"
             )
         entries = self.store.entries()
         newly_failed = sum(row.has_failed and entries[row.position].readout.error is None for row in rows)
         if newly_failed:
-            self.changes.append(f"{newly_failed} call(s) that had succeeded count as failed until that is undone")
+            self.changes.append(
+                f"of the calls that had succeeded, {newly_failed} now count as failed until that is undone"
+            )

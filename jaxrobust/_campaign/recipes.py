@@ -208,6 +208,7 @@ class Reader:
     def _from_folder(self, folder: Path, entry: Entry, first: Readout, command: Command) -> Readout:
         try:
             found = command.outputs.read(folder)
+            command.outputs.check_not_shadowed(folder, entry.point)
         except CallFailed as error:
             if first.error is None and not str(error).startswith(_REJECTED_BY_PATTERN):
                 raise MissingReading(f"cannot be read again from {folder}: {error}") from None

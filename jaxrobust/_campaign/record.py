@@ -169,6 +169,8 @@ class Record:
 
     def set_aside(self) -> SetAside:
         """Return the calls that the method is not told of. They were issued, so they count against the budget."""
+        if self.store.epoch().number == 0:  # The problem has never been edited.
+            return SetAside([], 0)
         pending = self.pending()
         points = {call: point for call, point in self.store.unanswered().items() if call not in pending}
         points |= {row.call: row.outcome.point for row in self.rows() if row.call and row.is_set_aside}

@@ -178,6 +178,10 @@ class Store(Database):
         """Return whether nothing has been asked and nothing told."""
         return self.steps() == 0 and not self.execute("SELECT 1 FROM evaluations LIMIT 1")
 
+    def unasked(self) -> int:
+        """Return how many evaluations are of points that were never asked."""
+        return self.value("SELECT count() - count(call) FROM evaluations")
+
     def add_entries(self, entries: Iterable[Entry], arrival: float | None = None) -> None:
         """Append evaluations, which arrived now unless a time is given. A call keeps its first outcome."""
         with self.transaction():
