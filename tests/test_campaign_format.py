@@ -10,20 +10,23 @@ from pathlib import Path
 import numpy as np
 import pytest
 from campaign_toys import problem
+from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
 import jaxrobust as rb
-from jaxrobust._campaign import Observer
+from jaxrobust._campaign import Observer, last_verification
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._campaign.store import Store
+from jaxrobust._cli import main
 
 pytestmark = pytest.mark.default_precision
 
 DATA = Path(__file__).parent / "data"
 FIRST = runpy.run_path(DATA / "release-1" / "stored.py")
 SECOND = runpy.run_path(DATA / "release-2" / "stored.py")
+MORE = runpy.run_path(DATA / "campaigns-2" / "stored.py")
 RELEASED = [("release-1/worst.campaign", FIRST["WORST"]), ("release-2/plate.campaign", SECOND["EDITED_PLATE"])]
 
 
@@ -88,6 +91,36 @@ def test_an_outcome_that_format_2_left_in_its_journal_is_taken_in(tmp_path):
     with rb.Campaign(SECOND["EDITED_PLATE"], path) as campaign:
         assert not campaign.pending
         assert campaign.evaluations.outputs[-1].tolist() == [4.5, 160.0]
+
+
+def test_load_cases_of_format_2_are_checked_and_may_be_added_to(tmp_path):
+    cases = MORE["CASES"]
+    path = shutil.copy(DATA / "campaigns-2" / "wing.campaign", tmp_path)
+    for other in (cases | {"gust": [3, 2]}, {"cruise": cases["cruise"], "landing": [2, 4]}):
+        with pytest.raises(ValueError, match="one of those is missing or has other contents"):
+            rb.Campaign(MORE["wing"](other), path)
+    with rb.Campaign(MORE["wing"]({"landing": [2, 4]} | cases, ["brass", "steel"]), path) as campaign:
+        points, outputs = campaign.evaluations
+        assert [campaign.variables(point) for point in points] == MORE["POINTS"]
+    assert outputs.tolist() == [[80], [95]]
+
+
+@pytest.mark.skipif(shutil.which("awk") is None, reason="needs awk")
+def test_a_program_of_format_2_keeps_its_readings_and_its_verification(tmp_path, monkeypatch):
+    def command(*words):
+        result = CliRunner().invoke(main, [words[0], "tie.toml", *words[1:]], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    monkeypatch.chdir(shutil.copytree(DATA / "campaigns-2", tmp_path / "copy"))
+    with Observer(rb.load_problem("tie.toml"), "tie.campaign") as observer:
+        assert observer.changes == ()
+        assert last_verification(observer.record).verdict == "borne out"
+    assert "borne out" in command("verify", "--budget", "4")
+    assert not Path("tie.campaign.calls").exists(), "the verifying calls were made again"
+    Path("tie.toml").write_text(Path("tie.toml").read_text().replace("- 150", "- 140"))
+    table = np.genfromtxt(command("export").splitlines(), delimiter=",", names=True)
+    np.testing.assert_allclose(table["excess"], 1500 / table["area"] - 140, atol=1e-3)
 
 
 @pytest.fixture

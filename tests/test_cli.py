@@ -75,15 +75,38 @@ def test_the_starter_runs_as_it_is_and_is_never_overwritten():
 
 
 def test_solve_resumes_and_takes_a_higher_budget():
-    Path(FILE).with_name("model.py").write_text("def f(x):\n    open('calls', 'a').write('.')\n    return x @ x\n")
+    mark = f"'.' if os.getpid() == {os.getpid()} else 'w'"
+    model = f"import os\ndef f(x):\n    open('calls', 'a').write({mark})\n    return x @ x\n"
+    Path(FILE).with_name("model.py").write_text(model)
     Path(FILE).write_text(BY_HAND + "[simulator]\npython = 'model.py:f'", "utf-8")
     first = command("solve", FILE, "--no-figure", "--progress")
     again = CliRunner().invoke(main, ["solve", FILE, "--no-figure"])
     assert again.stdout == first
     assert "Resuming" in again.stderr and "15 successful" in again.stderr
     command("solve", FILE, "--no-figure", "--budget", "18", "--workers", "2")
-    assert json.loads(command("solve", FILE, "--no-figure", "--json"))["calls"] == len(Path("calls").read_text()) == 18
+    assert json.loads(command("solve", FILE, "--no-figure", "--json"))["calls"] == 18
+    assert Path("calls").read_text() == "." * 15 + "www", "the last three calls are made in worker processes"
     assert "the seed is 0 there and 1 here" in command("solve", FILE, "--seed", "1", code=1)
+
+
+@pytest.mark.parametrize(
+    ("line", "options", "processes"),
+    [
+        ("", [], False),
+        ("", ["--processes"], True),
+        ("", ["--workers", "2"], True),
+        ("workers = 2\n", [], True),
+        ("", ["--workers", "2", "--no-processes"], False),
+    ],
+)
+def test_several_workers_run_a_python_simulator_in_processes(monkeypatch, line, options, processes):
+    def run(campaign, **given):
+        raise RuntimeError(f"processes is {given['processes']}")
+
+    monkeypatch.setattr(rb.Campaign, "run", run)
+    Path(FILE).with_name("model.py").write_text("def f(x): return x @ x")
+    Path(FILE).write_text(line + BY_HAND + "[simulator]\npython = 'model.py:f'", "utf-8")
+    assert f"processes is {processes}" in command("solve", FILE, *options, code=1)
 
 
 def solved(statement, function):
