@@ -45,10 +45,12 @@ COMMAND = [sys.executable, "-m", "jaxrobust"]
 
 
 def environment(folder, sleep=0.0):
+    """Return the variables that give a command its own cache, and the simulator its duration."""
     return os.environ | {"JAXROBUST_CACHE": str(folder / "compiled"), "SLEEP": str(sleep)}
 
 
 def timed(folder, *arguments):
+    """Run the command once, and return its seconds and what it printed."""
     began = time.perf_counter()
     run = subprocess.run([*COMMAND, *arguments], cwd=folder, env=environment(folder), capture_output=True, text=True)
     if run.returncode:
@@ -57,8 +59,9 @@ def timed(folder, *arguments):
 
 
 def time_to_gap(folder, workers, seed, sleep, budget, target):
-    """The seconds from launch, and the calls, until a call is at or below `target`; infinite if none is."""
-    (log := folder / "finished.log").write_text("")
+    """Return the seconds and the calls until a call is at or below `target`. Both are infinite if none is."""
+    log = folder / "finished.log"
+    log.write_text("")
     options = ["--workers", workers, "--seed", seed, "--budget", budget, "--campaign", f"{time.time_ns()}.campaign"]
     command = [*COMMAND, "solve", "branin.toml", "--no-figure", "--no-progress", *map(str, options)]
     began = time.time()
@@ -78,10 +81,11 @@ def time_to_gap(folder, workers, seed, sleep, budget, target):
 
 
 def repeated_ask(folder, file, simulator, repeats):
-    """Seconds for each `ask` after the first, once the initial design is known and each ask has to fit a model."""
+    """Return the seconds of the first `ask` and of the later ones, each of which has to fit a model."""
     problem = rb.load_problem(folder / file)
     boxes = [box for box in (problem.design, problem.environment) if box]
-    lower, upper = (np.concatenate([getattr(box, end) for box in boxes]) for end in ("lower", "upper"))
+    lower = np.concatenate([box.lower for box in boxes])
+    upper = np.concatenate([box.upper for box in boxes])
     points = np.random.default_rng(0).uniform(lower, upper, (20, len(lower)))
     names = ",".join([*problem.variable_names, *problem.output_names])
     rows = [[*point, *simulator(point)] for point in points]

@@ -47,7 +47,7 @@ METHOD = rb.methods.CMAES(population=8, restarts=1000)
 
 
 def drive(folder: Path, pooled: bool) -> None:
-    """A job: it runs until something ends it."""
+    """Run the campaign, as a job of its own, until something ends it."""
     os.setsid()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     pool = ProcessPoolExecutor(2, multiprocessing.get_context("fork")) if pooled else None
@@ -62,13 +62,20 @@ def drive(folder: Path, pooled: bool) -> None:
 
 
 def record(folder: Path) -> dict[int, tuple[Any, ...]]:
+    """Return the stored point, outputs and error of each finished call, read without the package."""
     with contextlib.closing(sqlite3.connect(folder / "p.campaign", timeout=60)) as database:
         return {
             call: tuple(rest) for call, *rest in database.execute("SELECT call, point, outputs, error FROM evaluations")
         }
 
 
+def is_right(point: str, outputs: str | None, error: str | None) -> bool:
+    """Return whether a stored call succeeded, and has the value that the program prints for its point."""
+    return error is None and outputs is not None and json.loads(point) == [json.loads(outputs)["y"]]
+
+
 def started(folder: Path) -> list[int]:
+    """Return the number of each call that the program has begun, in order."""
     return list(map(int, (folder / "started").read_text().split()))
 
 
@@ -79,6 +86,7 @@ def send(processes: Any, number: int) -> None:
 
 
 def strike(fault: str, driver: psutil.Process, folder: Path, rng: np.random.Generator) -> None:
+    """Inflict one fault on a running job."""
     family = driver.children(recursive=True)
     if fault == "signal the whole job":
         for process in rng.permutation(np.array([driver, *family], object)):
@@ -97,14 +105,16 @@ def strike(fault: str, driver: psutil.Process, folder: Path, rng: np.random.Gene
 
 
 def endure(folder: Path, faults: list[str], rng: np.random.Generator) -> collections.Counter[str]:
-    """Counts the finished calls, and what went wrong."""
+    """Resume a campaign after each fault, and count its finished calls and those lost, repeated or blamed."""
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["jaxrobust._campaign", "scipy.linalg"])
     (folder / "p.toml").write_text(PROBLEM)
     (folder / "started").write_text("")
-    counts, held = collections.Counter(lost=0, repeated=0, blamed=0), dict[int, Any]()
+    counts = collections.Counter(lost=0, repeated=0, blamed=0)
+    held: dict[int, tuple[Any, ...]] = {}
     for fault in faults:
-        before, job = len(started(folder)), context.Process(target=drive, args=(folder, fault == "kill a worker"))
+        before = len(started(folder))
+        job = context.Process(target=drive, args=(folder, fault == "kill a worker"))
         job.start()
         while len(started(folder)) < before + 3:
             if not job.is_alive():
@@ -112,7 +122,7 @@ def endure(folder: Path, faults: list[str], rng: np.random.Generator) -> collect
             time.sleep(0.005)
         time.sleep(rng.uniform(0, 0.1))
         strike(fault, psutil.Process(job.pid), folder, rng)
-        job.join(0.15 if fault == "kill a program" else 20)  # a run goes on after that one
+        job.join(0.15 if fault == "kill a program" else 20)  # A run goes on after it has lost a program.
         job.terminate()
         job.join()
         rb.Campaign(rb.load_problem(folder / "p.toml"), folder / "p.campaign").close()
@@ -122,9 +132,7 @@ def endure(folder: Path, faults: list[str], rng: np.random.Generator) -> collect
         # A call makes room for the next only once it is kept, so all but the last two were finished.
         counts["lost"] += max(len(set(started(folder)) - now.keys()) - 2, 0)
         held = now
-    counts["blamed"] = sum(
-        error is not None or json.loads(point) != [json.loads(outputs)["y"]] for point, outputs, error in held.values()
-    )
+    counts["blamed"] = sum(not is_right(*cells) for cells in held.values())
     return counts + collections.Counter(calls=len(held))
 
 
@@ -132,16 +140,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--faults", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
-    options, total = parser.parse_args(), collections.Counter[str]()
+    options = parser.parse_args()
+    total = collections.Counter[str]()
     rng = np.random.default_rng(options.seed)
     for first in range(0, options.faults, PER_CAMPAIGN):
+        count = min(PER_CAMPAIGN, options.faults - first)
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as name:
-            total += endure(
-                Path(name), list(rng.choice(FAULTS, count := min(PER_CAMPAIGN, options.faults - first))), rng
-            )
-        print(
-            f"{first + count} faults:",
-            ", ".join(f"{total[k]} {k}" for k in ("calls", "lost", "repeated", "blamed")),
-            flush=True,
-        )
+            total += endure(Path(name), list(rng.choice(FAULTS, count)), rng)
+        figures = ", ".join(f"{total[kind]} {kind}" for kind in ("calls", "lost", "repeated", "blamed"))
+        print(f"{first + count} faults: {figures}", flush=True)
     sys.exit(set(total) != {"calls"})
