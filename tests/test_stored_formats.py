@@ -199,6 +199,15 @@ def test_a_front_readings_and_a_model_of_the_users_own_are_read_back(tmp_path):
     assert_same_leaves(read, runs)
 
 
+def test_an_edited_header_is_named_and_no_finished_run_is_said_to_be_damaged(tmp_path):
+    folder = shutil.copytree(SECOND / "plate", tmp_path / "study")
+    header = read_header(folder)
+    header["study"]["seed"] = 1
+    (folder / "study.json").write_text(json.dumps(header))
+    with pytest.raises(ValueError, match=r"has been edited\. Move the file"):
+        rb.load_study(folder)
+
+
 def test_a_study_whose_kernel_is_not_defined_is_read_without_its_models(tmp_path):
     folder = shutil.copytree(SECOND / "plate", tmp_path / "study")
     header = read_header(folder)

@@ -70,7 +70,9 @@ def read_header(folder: Path) -> Json:
     if not isinstance(header, dict) or header.get("format") != FORMAT:
         raise ValueError(f"{path} is not the header of a jaxrobust study; save to another folder")
     if header.get("version") not in (1, 2, VERSION):
-        raise ValueError(f"{path} has format version {header.get('version')}; this jaxrobust reads {VERSION}")
+        raise ValueError(f"{path} has format version {header.get('version')!r}; this jaxrobust reads {VERSION}")
+    if not isinstance(header.get("study"), dict):
+        raise ValueError(f"{path} is damaged: it does not say which study the folder holds")
     return header
 
 
@@ -139,8 +141,15 @@ def _read_archive(path: Path, header: Json) -> _Archive:
                 arrays = dict(contents)
         except OSError as error:  # A damaged index sends the reader to a place outside the file.
             raise ValueError(error) from error
-        if str(arrays.pop("study")) != digest(header["study"]):
-            raise ValueError("it belongs to a different study")
+        study = str(arrays.pop("study"))
+    if study != digest(header["study"]):
+        # The file itself is sound, so the remedy must not be to delete it.
+        raise ValueError(
+            f"cannot use {path}: it belongs to a different study, or {HEADER} has been edited. "
+            "Move the file to its own folder, or restore the header"
+        )
+
+    with _remedy_if_damaged(path):
         run_numbers = arrays.pop("run")
         if run_numbers.ndim != 1 or run_numbers.dtype.kind not in "iu" or (run_numbers < 0).any():
             raise ValueError("its run numbers are not valid")
