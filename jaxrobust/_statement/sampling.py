@@ -75,3 +75,28 @@ def systematic(key: Array, log_weights: Array, n: int) -> Array:
     cumulative = jnp.cumsum(jax.nn.softmax(log_weights))
     marks = (jnp.arange(n) + jax.random.uniform(key)) / n * cumulative[-1]
     return jnp.minimum(jnp.searchsorted(cumulative, marks), len(cumulative) - 1)
+
+
+def spread(shift: Array, n: int, seeds: Array | None = None) -> Array:
+    """`n` candidates: a Sobol set rotated by `shift` and pressed onto the faces, where optima often lie.
+
+    Given `seeds`, the first half are instead the seeds themselves and clouds around them at many scales.
+    """
+    points = (sobol_table(n, len(shift)) + shift[None]) % 1
+    candidates = 1.1 * points - 0.05
+    if seeds is not None:
+        index = np.arange(n)
+        half = n // 2
+        scales = np.geomspace(1e-3, 1, half)[index % half]
+        scales[: len(seeds)] = 0
+        centres = jnp.tile(seeds, (n // len(seeds) + 1, 1))[:n]
+        clouds = centres + scales[:, None] * (points - 0.5)
+        candidates = jnp.where((index < half)[:, None], clouds, candidates)
+    return jnp.clip(candidates, 0, 1)
+
+
+def corners(shift: Array, n: int) -> Array:
+    """`n` scenarios, a third of which are corners of the cube."""
+    points = spread(shift, n)
+    is_corner = np.arange(n) % 3 == 0
+    return jnp.where(is_corner[:, None], jnp.round(points), points)

@@ -14,14 +14,16 @@ import functools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxrobust._statement import checks
-from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward
+from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward, to_score
 from jaxrobust._statement.distributions import Distribution
+from jaxrobust._statement.sampling import corners, normal_samples, spread
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library
 from jaxrobust._statement.variables import Finite, Mixed, Samples, Scenarios, parts_of
@@ -192,6 +194,50 @@ class Space:
         return (
             w if case is None else jnp.where(jnp.broadcast_to(self.sets, w.shape), jnp.broadcast_to(case, w.shape), w)
         )
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which coordinates of a unit design belong to discrete variables."""
+        return np.zeros(self.design_size, bool) if self.lattice is None else self.lattice.discrete
+
+    def snap(self, x: Array) -> Array:
+        """The valid unit designs that are nearest to `x`. Only discrete variables move."""
+        return x if self.lattice is None else self.lattice.snap(x)
+
+    def designs(self, key: Array, n: int, near: Array | None = None) -> Array:
+        """`n` valid unit designs, spread over the cube. Half of them lie around the rows of `near`, if it is given."""
+        return self.snap(spread(jax.random.uniform(key, (self.design_size,)), n, near))
+
+    def cases(self, key: Array, n: int) -> Array:
+        """About `n` members of the sets, as unit scenarios: corners, inner points, and every listed scenario."""
+        return self.cover(corners(jax.random.uniform(key, (self.scenario_size,)), n))
+
+    def draw(self, key: Array, n: int, tail: float | Array = 0.5) -> tuple[Array, Array]:
+        """A weighted sample of the distributions, as normal scores for `sample` to turn into scenarios.
+
+        It is every outcome, if there are no more than `n`, and otherwise a quasi-Monte Carlo sample. Without any
+        distribution it is a single row.
+
+        Args:
+            key: a JAX random key.
+            n: the most rows.
+            tail: the probability of the rarest event that the sample must resolve.
+
+        Returns:
+            The scores, of shape `(rows, scenario_size)` and zero for the sets, and weights that sum to one.
+        """
+        if not self.random:
+            return jnp.zeros((1, self.scenario_size)), jnp.ones(1)
+        every_outcome = self.outcomes(n)
+        if every_outcome is not None:
+            return every_outcome
+        random = np.flatnonzero(~self.sets)
+        scores, weights = normal_samples(key, n, len(random), tail)
+        return jnp.zeros((n, self.scenario_size)).at[:, random].set(scores), weights
+
+    def scores(self, w: Array) -> Array:
+        """The normal scores of the unit coordinates of random variables. It is the inverse of `sample` for those."""
+        return to_score(w)
 
     def outcomes(self, most: int) -> tuple[Array, Array] | None:
         """If all that is random is `Samples`, in at most so many combinations: their normal scores and weights."""

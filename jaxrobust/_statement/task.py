@@ -1,15 +1,13 @@
-"""What methods and runners need from either kind of problem."""
+"""The task: a problem as methods and runners see it, without names, units or a simulator."""
 
 from __future__ import annotations
 
 import copy
 import dataclasses
 import functools
-import inspect
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -19,139 +17,215 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Uncertainty
 from jaxrobust._statement.checks import Vector
-from jaxrobust._statement.forms import Form, by_index
-from jaxrobust._statement.goals import Goals
-from jaxrobust._statement.measures import Measure
-from jaxrobust._statement.parameters import Parameters
+from jaxrobust._statement.measures import Mean, WorstCase
+from jaxrobust._statement.released import ReleasedMembers
 from jaxrobust._statement.sets import Box
-from jaxrobust._statement.skeleton import array, join, known, library, split
+from jaxrobust._statement.skeleton import array, join, library, split
 from jaxrobust._statement.space import Space
-from jaxrobust._statement.variables import Finite, Integer, Mixed, Samples, Scenarios, columns_of, parts_of, unlabelled
+from jaxrobust._statement.term_measures import Exact, crude, reduce_outputs
+from jaxrobust._statement.terms import ClosedForm, DesignFunction, SimulatorOutput, Term, function_identity
+from jaxrobust._statement.variables import Finite, Mixed, Samples, Scenarios, parts_of
 
 Function = Callable[..., Any]
 
-MAX_FIDELITIES = 5
-CALLS_PER_UNIT = 4  # the most calls, on all levels of fidelity, for each unit of the budget
+CALLS_PER_UNIT = 4  # the most calls, on all fidelities together, for each unit of the budget
 
 
-def _identity(value: Any) -> Any:
-    """Functions are compared by identity, since a user's callable need not be hashable."""
-    if isinstance(value, tuple):
-        return tuple(map(_identity, value))
-    if inspect.ismethod(value):
-        return id(value.__self__), id(value.__func__)
-    return id(value) if callable(value) else value
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Task(ReleasedMembers):
+    """What a method is asked to solve: a space, the noise, and a table of terms.
 
+    A task is a pytree. Its shape (how many variables and terms, and of which kinds) is static, and its numbers
+    (bounds, offsets, levels) may be traced. `rb.Problem` and `rb.Reliability` are tasks that also carry a simulator
+    and names, so a method can be handed either.
 
-def _flatten(task: Task) -> tuple[list[Any], Any]:
-    """As a pytree, a problem's leaves are the numbers that were traced when it was built."""
-    skeleton, leaves = vars(task).get("_flat") or split(task, lift=False)
-    return leaves, skeleton if leaves else task
+    Attributes:
+        design, perturbation, environment: the variables, each None if there are none. Use them through `space`.
+        terms: the objectives, and then each side of each limit on the simulator's outputs. In a question of
+            reliability they are the limit states, and the system fails where any of them is positive.
+        objectives: how many of the first terms are objectives.
+        cheap_limits: the limits that are closed forms of the design. Use them through `cheap_excess`.
+        outputs: how many numbers the simulator returns.
+        noise: None, "estimate", "returned", or the known variance of each output.
+        gradient: None, or how the simulator's Jacobian is obtained: "autodiff" or "returned".
+        censored: the declared floor and ceiling of each output, or None.
+        fidelities: the cost of each fidelity over that of the last, or None.
+        failed_calls: "failures" if a call without outputs counts as failing the limit states, else "unknown".
+        may_fail: cleared by a runner that has seen no failed or censored call, so that methods can leave out
+            the code for them.
+    """
 
-
-def _unflatten(skeleton: Any, leaves: Any) -> Task:
-    task = join(skeleton, leaves)
-    if leaves:
-        checks.assign(task, _flat=(skeleton, list(leaves)))
-    return task
-
-
-@dataclass(frozen=True, init=False, eq=False)
-class Task:
-    """What methods and runners need from either kind of problem. It is hashable unless it holds traced numbers."""
-
-    simulator: Function | None
     design: Box | Mixed | None
-    environment: Uncertainty | None
-    perturbation: Uncertainty | None
-    noise: str | tuple[float, ...] | None
-    gradient: str | None
-    output_names: tuple[str, ...]
-    variable_names: tuple[str, ...]
-    may_fail: bool
-    censored: tuple[tuple[float, float], ...] | None = None  # each output's floor and ceiling
-    fidelities: Vector | None = None  # the cost of each level, over that of the last
-    forms: tuple[Form | None, Form | None] | None = None  # of the design and the environment, if either is a dict
-    units: tuple[tuple[str, str], ...] | None = None
-    parameters: Parameters | None = None
-
-    # What only an optimization problem has is empty here, so that one loop serves both kinds.
-    constraints = cast("tuple[Measure, ...]", ())
-    cheap_objective = cast("Function | None", None)
-    cheap_constraints = cast("tuple[Function, ...]", ())
-    goals = cast("Goals | None", None)
-    returned = cast("tuple[str, ...] | None", None)
+    perturbation: Uncertainty | None = None
+    environment: Uncertainty | None = None
+    terms: tuple[Term, ...]
+    objectives: int = 1
+    cheap_limits: tuple[Term, ...] = ()
+    outputs: int
+    noise: str | tuple[float, ...] | None = None
+    gradient: str | None = None
+    censored: tuple[tuple[float, float], ...] | None = None
+    fidelities: Vector | None = None
+    failed_calls: str = "unknown"
+    may_fail: bool = True
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
     @functools.cached_property
     def space(self) -> Space:
-        return Space(
-            self.design,
-            self.perturbation,
-            self.environment,
-            len(self.fidelities[1:]) if self.fidelities is not None else 0,
-        )
+        """The unit cubes in which methods search, and the maps between them and the user's units."""
+        coarse = 0 if self.fidelities is None else len(self.fidelities) - 1
+        return Space(self.design, self.perturbation, self.environment, coarse)
 
     @property
-    def outputs(self) -> int:
-        """How many numbers the simulator returns."""
-        return len(self.output_names)
+    def kind(self) -> str:
+        """One of "deterministic", "worst-case", "random" and "reliability"."""
+        if self.design is None:
+            return "reliability"
+        if self.environment is None and self.perturbation is None:
+            return "deterministic"
+        return "random" if self.space.random else "worst-case"
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        """What a method must list in its `handles` to take this task, beyond its kind."""
+        uncertain = [*parts_of(self.perturbation), *parts_of(self.environment)]
+        present = {
+            "discrete variables": any(isinstance(part, Finite) for part in parts_of(self.design)),
+            "scenarios": any(isinstance(part, Scenarios) for part in uncertain),
+            "samples": any(isinstance(part, Samples) for part in uncertain),
+            "sets with distributions": self.space.random and self.space.sets.any(),
+            "trade-offs": self.objectives > 1,
+            "fidelities": self.fidelities is not None,
+        }
+        return tuple(name for name, found in present.items() if found)
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether any limit reads the simulator."""
+        return len(self.terms) > self.objectives
+
+    @property
+    def value_count(self) -> int:
+        """How many values an answer holds: one for each term, or a single probability of failure."""
+        return 1 if self.kind == "reliability" else len(self.terms)
+
+    @property
+    def returns_noise(self) -> bool:
+        """Whether the simulator returns a variance with each output."""
+        return isinstance(self.noise, str) and self.noise == "returned"
 
     @property
     def width(self) -> int:
         """The length of what `tell` takes: the outputs, then any Jacobian row by row, or their variances."""
-        return self.outputs * (1 + self.space.point_size if self.gradient else 1 + self._returns_noise)
+        if self.gradient:
+            return self.outputs * (1 + self.space.point_size)
+        return 2 * self.outputs if self.returns_noise else self.outputs
 
-    @property
-    def value_names(self) -> list[str]:
-        """The name of each output, then of each entry of any Jacobian, or of each returned variance."""
-        slopes = [f"d({out})/d({var})" for out in self.output_names for var in self.variable_names]
-        variances = [f"var({out})" for out in self.output_names if self._returns_noise]
-        return [*self.output_names, *(slopes if self.gradient else variances)]
+    def values(self, design: Array, outputs: Array) -> Array:
+        """The value of every term at one call.
 
-    @property
-    def _returns_noise(self) -> bool:
-        return isinstance(self.noise, str) and self.noise == "returned"
+        Args:
+            design: the design in the user's units, before any perturbation. Shape `(space.split,)`.
+            outputs: what the call returned. Shape `(width,)`.
 
-    @property
-    def named_goals(self) -> bool:
-        """Whether the goals were stated by `Minimize` and `Limit`, rather than by the order of the outputs."""
-        return self.goals is not None
+        Returns:
+            Shape `(len(terms),)`.
+        """
+        return jnp.stack([term.at_call(design, outputs) for term in self.terms])
 
-    @property
-    def _by_name(self) -> bool:
-        """Whether names, rather than places, say which variable or output is which."""
-        return bool(self.forms or self.goals)
+    def excess(self, outputs: Array) -> Array:
+        """How far each limit state is past its threshold, along the last axis of `outputs`. Positive is failure."""
+        return jnp.stack([term.of_source(outputs[..., term.output]) for term in self.terms[self.objectives :]], -1)
 
-    @property
-    def kind(self) -> str:
-        raise NotImplementedError
-
-    @property
-    def limits(self) -> tuple[float, ...]:
-        """Where each output passes from safe to unsafe; NaN for an objective."""
-        raise NotImplementedError
-
-    @property
-    def first_constraint(self) -> int:
-        """The index of `g1` among the simulator's outputs."""
-        return int(self.kind != "reliability" and not self.cheap_objective)
-
-    def cost(self, x: Array) -> Array:
-        """The cheap objective at a unit design; a vector if a trade-off has several."""
-        assert self.cheap_objective is not None
-        shape = (self.goals.closed,) if self.goals and self.goals.closed > 1 else ()
-        return jnp.asarray(self.cheap_objective(self.space.design(x, clip=False)), x.dtype).reshape(shape)
-
-    def rules(self, x: Array) -> Array:
-        """The cheap constraints at a unit design, as one vector."""
+    def cheap_excess(self, x: Array) -> Array:
+        """The closed-form limits at a unit design, as one vector that may be empty. They hold where it is `<= 0`."""
         design = self.space.design(x, clip=False)
-        return jnp.concatenate([x[:0], *(jnp.asarray(f(design), x.dtype).ravel() for f in self.cheap_constraints)])
+        return jnp.concatenate([x[:0], *(term.of_design(design) for term in self.cheap_limits)])
+
+    def measure(
+        self,
+        values: Array,
+        weights: Array,
+        errors: Array | None = None,
+        *,
+        which: Sequence[int] | None = None,
+        smooth: bool = True,
+    ) -> Array:
+        """Each term's risk measure, from a weighted sample of its values.
+
+        Args:
+            values: shape `(terms, n)`.
+            weights: they sum to one. Shape `(n,)`.
+            errors: how far each value may be off. With them the result is a bound: the highest measure for
+                positive errors, and the lowest for negative ones.
+            which: the terms that the rows of `values` stand for, in order; by default all.
+            smooth: if false, a quantile is a plain order statistic, as in crude Monte Carlo.
+
+        Returns:
+            Shape `(terms,)`. Without any uncertainty, the sample is of noisy repeats, and each measure is the mean.
+        """
+        which = range(len(self.terms)) if which is None else which
+        measures = tuple(self.terms[i].measure for i in which)
+        if self.kind == "deterministic":
+            measures = tuple(measure if isinstance(measure, Exact) else Mean() for measure in measures)
+        if not smooth:
+            measures = crude(measures)
+        objectives = sum(int(i < self.objectives) for i in which)
+        return reduce_outputs(measures, values, weights, errors, objective=objectives, gaps="samples" in self.features)
+
+    def subtask(
+        self,
+        design: Box | Mixed | int,
+        *,
+        limits: int = 0,
+        cheap_excess: DesignFunction | None = None,
+        noise: str | None = None,
+    ) -> Task:
+        """A deterministic task for a method that runs inside another, which tells it `[objective, g1, ...]`.
+
+        Args:
+            design: its variables, or a number of them, each between 0 and 1.
+            limits: how many constraints `g <= 0` follow the objective.
+            cheap_excess: a closed form of its design that must stay `<= 0`.
+            noise: None, or "estimate".
+        """
+        if isinstance(design, int):
+            design = Box([0] * design, [1] * design)
+        cheap_limits = () if cheap_excess is None else (Term(ClosedForm(cheap_excess), 1, 0.0, Exact()),)
+        return Task(
+            design=design,
+            terms=tuple(Term(SimulatorOutput(j), 1, 0.0, WorstCase()) for j in range(1 + limits)),
+            cheap_limits=cheap_limits,
+            outputs=1 + limits,
+            noise=noise,
+            may_fail=self.may_fail,
+        )
+
+    def most_calls(self, budget: int) -> int:
+        """How many calls a budget can pay for, since those on a coarse fidelity cost less than one."""
+        return budget if self.fidelities is None else CALLS_PER_UNIT * budget
+
+    def price(self, points: np.ndarray | Array) -> np.ndarray | Array:
+        """What the call at each row of `points` costs, in calls of the true fidelity. Padding costs nothing."""
+        xp = library(points, self.fidelities)
+        is_padding = xp.isnan(points[:, 0])
+        if self.fidelities is None:
+            return xp.where(is_padding, 0, 1.0)
+        fidelity = xp.nan_to_num(points[:, -1]).astype(int)
+        return xp.where(is_padding, 0, xp.asarray(array(self.fidelities))[fidelity])
+
+    def calls_left(self, budget: int, calls: int | Array, points: np.ndarray | Array) -> int | Array:
+        """How many more calls of the true fidelity the budget pays for, after `calls` at these `points`."""
+        if self.fidelities is None:
+            return budget - calls
+        xp = library(calls, points, self.fidelities)
+        affordable = xp.floor(budget - self.price(points).sum() + 1e-4).astype(int)
+        return xp.minimum(affordable, self.most_calls(budget) - calls)
 
     def replace(self, **fields: Any) -> Self:
-        """A copy with some fields changed, unchecked."""
+        """A copy with some fields changed. The new values are not checked."""
         other = copy.copy(self)
         vars(other).pop("_flat", None)
         if fields.keys() & {"design", "perturbation", "environment", "fidelities"}:
@@ -159,122 +233,9 @@ class Task:
         checks.assign(other, **fields)
         return other
 
-    def statement(self, may_fail: bool = True) -> Self:
-        """The problem without its simulator: all that a method sees, so that compiled steps are shared.
-
-        A runner that has seen no failed or censored call clears `may_fail`, and methods leave out the code for them.
-        """
-        return self.replace(simulator=None, parameters=None, may_fail=may_fail)
-
-    def posed(self, may_fail: bool = True) -> Self:
-        """The statement with a row `g <= 0` for each side of each limit in place of the raw outputs."""
-        goals, statement = self.goals, self.statement(may_fail)
-        if goals is None or goals.posed:
-            return statement
-        sources, signs = np.array(goals.sources), np.array(goals.row_signs)[:, None]
-        if not isinstance(self.noise, str | None):
-            statement = statement.replace(noise=tuple(self.noise[j] for j in goals.sources))
-        if self.censored is not None:
-            ends = signs * (array(self.censored)[sources] - array(goals.row_offsets)[:, None])
-            statement = statement.replace(censored=tuple(map(tuple, library(ends).sort(ends, axis=1))))
-        names = tuple(self.output_names[j] for j in goals.sources)
-        return statement.replace(output_names=names, goals=dataclasses.replace(goals, posed=True))
-
-    def rows(self, outputs: Any) -> Any:
-        """What the posed problem is told of the simulator's `outputs`."""
-        if self.goals is None:
-            return outputs
-        sources, signs = np.array(self.goals.sources), np.array(self.goals.row_signs)
-        extras = outputs[self.outputs :].reshape(self.outputs, -1)[sources] * (signs[:, None] if self.gradient else 1)
-        return jnp.concatenate([signs * (outputs[sources] - array(self.goals.row_offsets)), extras.ravel()])
-
-    @property
-    def leaders(self) -> np.ndarray:
-        """The outputs of a posed problem that have a model of their own."""
-        return np.arange(self.outputs) if self.goals is None else self.goals.leaders
-
-    @property
-    def measured(self) -> int:
-        """How many values a method estimates: the objectives, then the costly constraints."""
-        return 1 + len(self.constraints) + (max(self.goals.closed - 1, 0) if self.goals else 0)
-
-    @property
-    def aims(self) -> int:
-        """How many objectives there are."""
-        return len(self.goals.objectives) if self.goals else 1
-
-    @property
-    def features(self) -> tuple[str, ...]:
-        """What a method must handle, beyond the problem's kind."""
-        uncertain = [part for source in (self.perturbation, self.environment) for part in parts_of(source)]
-        present = {
-            "discrete variables": any(isinstance(part, Finite) for part in parts_of(self.design)),
-            "scenarios": any(isinstance(part, Scenarios) for part in uncertain),
-            "samples": any(isinstance(part, Samples) for part in uncertain),
-            "sets with distributions": self.space.random and self.space.sets.any(),
-            "trade-offs": self.aims > 1,
-            "fidelities": self.fidelities is not None,
-        }
-        return tuple(name for name, found in present.items() if found)
-
-    def most_calls(self, budget: int) -> int:
-        return budget if self.fidelities is None else CALLS_PER_UNIT * budget
-
-    def price(self, points: Any) -> Any:
-        """What each call costs, in calls of the true level; nothing for a row of padding."""
-        xp = library(points, self.fidelities)
-        prices = (
-            1.0
-            if self.fidelities is None
-            else xp.asarray(array(self.fidelities))[xp.nan_to_num(points[:, -1]).astype(int)]
-        )
-        return xp.where(xp.isnan(points[:, 0]), 0, prices)
-
-    def calls_left(self, budget: int, calls: Any, points: Any) -> Any:
-        """How many more calls of the true level the budget pays for, after `calls` at these `points`."""
-        if self.fidelities is None:
-            return budget - calls
-        xp = library(calls, points, self.fidelities)
-        return xp.minimum(
-            xp.floor(budget - self.price(points).sum() + 1e-4).astype(int), self.most_calls(budget) - calls
-        )
-
-    def groups(self, point: Any) -> list[tuple[Any, Form | None, Any, Any]]:
-        """The simulator's arguments at a point, as `forms.call` takes them."""
-        design, environment = self.forms or (None, None)
-        shaken = False if self.perturbation is None else self.perturbation.varies
-        x, u = point[..., : self.space.split], point[..., self.space.split : self.space.stop]
-        both = (self.design, design, x, shaken), (self.environment, environment, u, False)
-        return [group for group in both if group[0] is not None]
-
-    @property
-    def columns(self) -> list[Any]:
-        """The variable that each entry of a point is a value of; None for one that the perturbation frees."""
-        shaken = np.zeros(self.space.split, bool) if self.perturbation is None else self.perturbation.varies
-        design = [None if free else part for part, free in zip(columns_of(self.design), shaken, strict=True)]
-        return [*design, *columns_of(self.environment), *[Integer(0, self.space.coarse)][: self.space.coarse]]
-
-    def label(self, name: str) -> str:
-        """A name with its unit."""
-        unit = dict(self.units or ()).get(name)
-        return f"{name} [{unit}]" if unit else name
-
-    def shown(self, column: int, value: float) -> Any:
-        """An entry of a point as people and programs read it: the option's text, a whole number, or a float."""
-        part = self.columns[column]
-        if not (isinstance(part, Finite) and math.isfinite(value)):
-            return float(value)
-        if part.labels:
-            return part.labels[round(value)]
-        return round(value) if by_index(part) or getattr(part, "whole", isinstance(part, Integer)) else float(value)
-
-    def _unnamed(self) -> Self:
-        blank = {"output_names": ("",) * self.outputs, "variable_names": ("",) * len(self.variable_names)}
-        sources = {name: unlabelled(getattr(self, name)) for name in ("design", "environment")}
-        return self.replace(**blank, **sources, **dict.fromkeys(("forms", "units", "stated", "returned")))
-
-    def _key(self) -> tuple[Any, ...]:
-        return tuple(_identity(getattr(self, field.name)) for field in dataclasses.fields(self))
+    def _key(self) -> tuple[Hashable, ...]:
+        values = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return tuple(function_identity(value) if callable(value) else value for value in values)
 
     def __hash__(self) -> int:
         return hash(self._key())
@@ -282,69 +243,20 @@ class Task:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Task) and type(other) is type(self) and self._key() == other._key()
 
-    def _set_simulator(self, simulator: Function | None, gradient: str | None, parameters: Any) -> None:
-        if simulator is not None and not callable(simulator):
-            raise TypeError(f"the simulator must be callable (or None, for ask and tell), got {simulator!r}")
-        if gradient is not None:
-            checks.choice("gradient", gradient, ("autodiff", "returned"))
-        checks.assign(self, simulator=simulator, gradient=gradient, may_fail=True)
-        checks.assign(self, parameters=None if parameters is None else Parameters.of(parameters))
 
-    def _set_names(self, names: Mapping[str, Sequence[str]] | None, **defaults: list[str]) -> None:
-        if not isinstance(names, Mapping | None):
-            raise TypeError(f"names must be a dict with keys among {', '.join(defaults)}, got {names!r}")
-        for group, given in (names or {}).items():
-            checks.choice("a key of names", group, tuple(defaults))
-            given = [given] if isinstance(given, str) else list(given)
-            if len(given) != len(defaults[group]) or not all(isinstance(name, str) and name.strip() for name in given):
-                raise ValueError(f"names[{group!r}] must hold {len(defaults[group])} non-empty strings, got {given}")
-            defaults[group] = given
-        outputs = defaults.pop("outputs")
-        every = [*(name for group in defaults.values() for name in group), *["fidelity"][: self.space.coarse], *outputs]
-        folded = [name.strip().casefold() for name in every]
-        for name, plain in zip(every, folded, strict=True):
-            if folded.count(plain) > 1:
-                raise ValueError(f"the name {name!r} is used twice (letter case aside)")
-        cut = len(every) - len(outputs)
-        checks.assign(self, variable_names=tuple(every[:cut]), output_names=tuple(every[cut:]))
-
-    def _set_units(self, units: Mapping[str, str] | None, *others: str) -> None:
-        if not isinstance(units, Mapping | None) or not all(isinstance(unit, str) for unit in (units or {}).values()):
-            raise TypeError(f"units must be a dict such as {{'width': 'mm'}}, got {units!r}")
-        for name in units or ():
-            checks.among(name, [*self.variable_names, *self.output_names, *others], "a variable or an output, in units")
-        checks.assign(self, units=tuple(units.items()) if units else None)
-
-    def _set_fidelities(self, costs: Any) -> None:
-        if costs is not None:
-            costs = checks.vector("fidelities", costs)
-            checks.count("the number of fidelities", len(costs), 2, MAX_FIDELITIES)
-            if (known(costs) <= 0).any() or (known(costs[:-1]) >= known(costs[-1])).any():
-                raise ValueError(f"fidelities are positive costs, with the true and costliest level last; got {costs}")
-            costs = tuple(cost / costs[-1] for cost in costs)
-        checks.assign(self, fidelities=costs)
-
-    def _check_gradient(self) -> None:
-        if self.gradient and (found := set(self.features) - {"sets with distributions", "trade-offs"}):
-            raise ValueError(f"gradient= cannot be combined with {' and '.join(sorted(found))}")
-
-    def _set_censored(self, censored: Mapping[str, Any] | None) -> None:
-        if not isinstance(censored, Mapping | None):
-            raise TypeError(f"censored must be a dict such as {{'objective': (None, 1e10)}}, got {censored!r}")
-        ranges = dict.fromkeys(self.output_names, (-math.inf, math.inf))
-        for name, ends in (censored or {}).items():
-            checks.choice("an output in censored", name, self.output_names)
-            if not (isinstance(ends, tuple | list) and len(ends) == 2):
-                raise TypeError(f"censored[{name!r}] must be a pair (floor, ceiling), either may be None; got {ends!r}")
-            given = [default if end is None else end for end, default in zip(ends, ranges[name], strict=True)]
-            floor, ceiling = ranges[name] = checks.vector(f"censored[{name!r}]", given, finite=False)  # type: ignore[assignment]
-            if floor >= ceiling:
-                raise ValueError(f"censored[{name!r}] needs a floor below its ceiling, got {floor} and {ceiling}")
-        checks.assign(self, censored=tuple(ranges.values()) if censored else None)
+def _flatten(task: Task) -> tuple[list[Array], Hashable]:
+    """As a pytree, a task's leaves are the numbers that were traced when it was built."""
+    skeleton, leaves = vars(task).get("_flat") or split(task, lift=False)
+    if not leaves:
+        return [], task
+    return leaves, skeleton
 
 
-Statement = Task
+def _unflatten(skeleton: Hashable, leaves: Sequence[Array]) -> Task:
+    task = join(skeleton, leaves)
+    if leaves:
+        checks.assign(task, _flat=(skeleton, list(leaves)))
+    return task
 
 
-def numbered(prefix: str, n: int) -> list[str]:
-    return [f"{prefix}{i + 1}" for i in range(n)]
+jax.tree_util.register_pytree_node(Task, _flatten, _unflatten)

@@ -1,0 +1,154 @@
+"""How a task looks to methods and rules that were written before it had a table of terms.
+
+Those expect the simulator to return `[objective, g1, ...]`, with any closed-form objective kept apart. Nothing in
+the package reads a task this way.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import TYPE_CHECKING, Self, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrobust._statement.measures import Mean, Measure, WorstCase
+from jaxrobust._statement.skeleton import array, known, library
+from jaxrobust._statement.term_measures import in_output_units
+from jaxrobust._statement.terms import ClosedForm, DesignFunction, SimulatorOutput, Term
+
+if TYPE_CHECKING:
+    from jaxrobust._statement.task import Task
+
+
+def _stacked(terms: tuple[Term, ...], design: Array) -> Array:
+    return jnp.concatenate([term.of_design(jnp.asarray(design, float)) for term in terms])
+
+
+def _as_function(terms: tuple[Term, ...]) -> DesignFunction:
+    """The closed forms as one function of the design's vector, which is the user's own if nothing was done to it."""
+    term = terms[0]
+    is_untouched = len(terms) == 1 and term.sign > 0 and known(term.offset) == 0
+    if is_untouched and isinstance(term.source, ClosedForm):
+        return term.source.function
+    return functools.partial(_stacked, terms)
+
+
+class ReleasedMembers:
+    """The members by which a task is read as rows: one for each term that reads the simulator."""
+
+    @property
+    def _task(self) -> Task:
+        return cast("Task", self)
+
+    @property
+    def _rows(self) -> tuple[Term, ...]:
+        return tuple(term for term in self._task.terms if not term.is_closed_form)
+
+    @property
+    def _closed_objectives(self) -> tuple[Term, ...]:
+        return tuple(term for term in self._task.terms if term.is_closed_form)
+
+    @property
+    def aims(self) -> int:
+        """How many objectives there are."""
+        return max(self._task.objectives, 1)
+
+    @property
+    def measured(self) -> int:
+        """How many values a method estimates."""
+        return self._task.value_count
+
+    @property
+    def measures(self) -> tuple[Measure, ...]:
+        """The measure of each row."""
+        return tuple(term.measure for term in self._rows)
+
+    @property
+    def first_constraint(self) -> int:
+        """The index of `g1` among the rows."""
+        return int(self._task.kind != "reliability" and not self._closed_objectives)
+
+    @property
+    def objective(self) -> Measure:
+        """The measure of the objective."""
+        if self.first_constraint:
+            return self.measures[0]
+        return Mean() if self._task.kind == "random" else WorstCase()
+
+    @property
+    def constraints(self) -> tuple[Measure, ...]:
+        """The measure of each row after the objective."""
+        return () if self._task.kind == "reliability" else self.measures[self.first_constraint :]
+
+    @property
+    def limits(self) -> tuple[float, ...]:
+        """Where each row passes from safe to unsafe; NaN for an objective."""
+        if self._task.kind == "reliability":
+            return self.thresholds
+        objectives = self._task.objectives - len(self._closed_objectives)
+        has_limit = [j >= objectives and in_output_units(measure) for j, measure in enumerate(self.measures)]
+        return tuple(0.0 if limited else math.nan for limited in has_limit)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The threshold of each limit state."""
+        return tuple(term.offset for term in self._rows)
+
+    @property
+    def sign(self) -> float:
+        """1 if the limit states fail above their thresholds, and -1 if they fail below."""
+        return float(self._rows[0].sign) if self._task.kind == "reliability" else 1.0
+
+    @property
+    def leaders(self) -> np.ndarray:
+        """The rows that have a model of their own."""
+        return np.arange(self._task.outputs)
+
+    @property
+    def cheap_objective(self) -> DesignFunction | None:
+        """The closed-form objectives as one function of the design's vector, or None."""
+        return _as_function(self._closed_objectives) if self._closed_objectives else None
+
+    @property
+    def cheap_constraints(self) -> tuple[DesignFunction, ...]:
+        """The closed-form limits as functions of the design's vector, which hold where they are `<= 0`."""
+        return tuple(_as_function((term,)) for term in self._task.cheap_limits)
+
+    def cost(self, x: Array) -> Array:
+        """The closed-form objective at a unit design; a vector if a trade-off has several."""
+        values = _stacked(self._closed_objectives, self._task.space.design(x, clip=False)).astype(x.dtype)
+        return values[0] if len(values) == 1 else values
+
+    def rules(self, x: Array) -> Array:
+        """The closed-form limits at a unit design, as one vector."""
+        return self._task.cheap_excess(x)
+
+    def rows(self, outputs: Array) -> Array:
+        """What the `posed` task is told of the simulator's `outputs`."""
+        task = self._task
+        if task.kind == "reliability":
+            return outputs
+        sources = np.array([term.output for term in self._rows])
+        companions = outputs[task.outputs :].reshape(task.outputs, -1)[sources]
+        if task.gradient:
+            companions = companions * np.array([[term.sign] for term in self._rows])
+        values = jnp.stack([term.of_source(outputs[term.output]) for term in self._rows])
+        return jnp.concatenate([values, companions.ravel()])
+
+    def posed(self, may_fail: bool = True) -> Self:
+        """The task whose simulator returns the rows themselves, so that no term has a sign or an offset."""
+        task = self._task.replace(may_fail=may_fail)
+        if task.kind == "reliability":
+            return cast(Self, task)
+        rows = self._rows
+        plain_rows = [Term(SimulatorOutput(j), 1, 0.0, term.measure) for j, term in enumerate(rows)]
+        task = task.replace(terms=(*self._closed_objectives, *plain_rows), outputs=len(rows))
+        if not isinstance(task.noise, str | None):
+            task = task.replace(noise=tuple(task.noise[term.output] for term in rows))
+        if task.censored is not None:
+            ends = array([term.of_source(array(task.censored[term.output])) for term in rows])
+            task = task.replace(censored=tuple(map(tuple, library(ends).sort(ends, axis=1))))
+        return cast(Self, task)
