@@ -1,6 +1,7 @@
 """The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""
 
 from jaxrobust._statement import checks, distributions, forms, labels, measures, options
+from jaxrobust._statement.answer import Answer, Front
 from jaxrobust._statement.blocks import REACH, from_score, to_score
 from jaxrobust._statement.description import Json, digest, encode, name_of
 from jaxrobust._statement.distributions import (
@@ -13,8 +14,10 @@ from jaxrobust._statement.distributions import (
     Uniform,
     Weibull,
 )
+from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
 from jaxrobust._statement.forms import Form
-from jaxrobust._statement.goals import Goals, Limit, Maximize, Minimize
+from jaxrobust._statement.goals import Limit, Maximize, Minimize
+from jaxrobust._statement.lowering import lower
 from jaxrobust._statement.measures import (
     Chance,
     CVaR,
@@ -22,38 +25,25 @@ from jaxrobust._statement.measures import (
     MeanPlusStd,
     Measure,
     Quantile,
-    Shifted,
     Variance,
     WorstCase,
-    crude,
-    is_joint,
-    rarest,
-    reduce_outputs,
     upper_quantile,
 )
 from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.precision import default_device, has_float64, in_float64, unrounded
-from jaxrobust._statement.problem import Problem, Reliability
+from jaxrobust._statement.problem import Problem
 from jaxrobust._statement.proportion import Z95, wilson
-from jaxrobust._statement.protocol import (
-    WARNINGS,
-    Answer,
-    Doubt,
-    Evaluations,
-    Front,
-    Method,
-    NamedEvaluations,
-    P,
-    Status,
-    check_kind,
-)
+from jaxrobust._statement.protocol import Method, P, check_kind
+from jaxrobust._statement.reliability import Reliability
 from jaxrobust._statement.sampling import (
+    corners,
     independent_samples,
     latin_hypercube,
     normal_samples,
     padded_hypercube,
     sobol,
     sobol_table,
+    spread,
     systematic,
 )
 from jaxrobust._statement.sets import Ball, Box
@@ -70,7 +60,12 @@ from jaxrobust._statement.skeleton import (
     traced,
 )
 from jaxrobust._statement.space import Space
-from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Statement, Task
+from jaxrobust._statement.statement import Statement
+from jaxrobust._statement.status import WARNINGS, Doubt, Status
+from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Task
+from jaxrobust._statement.term_measures import Side, crude, in_output_units, is_joint, rarest, reduce_outputs
+from jaxrobust._statement.terms import ClosedForm, SimulatorOutput, Term
+from jaxrobust._statement.translator import Translator
 from jaxrobust._statement.variables import (
     Choice,
     Finite,

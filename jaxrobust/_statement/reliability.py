@@ -1,0 +1,115 @@
+"""A question of reliability, as the user states it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from jaxrobust._statement import checks, forms
+from jaxrobust._statement.distributions import Distribution, Joint
+from jaxrobust._statement.statement import Names, Statement, numbered
+from jaxrobust._statement.task import Function
+from jaxrobust._statement.term_measures import Exceedance
+from jaxrobust._statement.terms import SimulatorOutput, Term
+from jaxrobust._statement.translator import Translator
+from jaxrobust._statement.variables import Mixed, Samples, parts_of
+
+Thresholds = float | Sequence[float] | Mapping[str, float]
+
+
+@dataclass(frozen=True, init=False, eq=False, kw_only=True)
+class Reliability(Statement):
+    """The probability that a simulator's output passes a threshold.
+
+    Args:
+        g: the simulator, `u -> output`, or several outputs. The system fails if any of them does.
+        inputs: the distribution of `u`, a list of distributions, or a dict of them. With sets among them, the
+            probability is taken at its worst over the sets.
+        below, above: the threshold, on the side that fails; give exactly one of the two. With several outputs it
+            is one number, or one for each. If `g` returns a dict, it is a dict too.
+        outputs: how many outputs `g` returns, if one threshold serves them all.
+        names: lists of names under the keys "environment" and "outputs".
+        failed_calls: with "failures", a call that gives no output counts as failing. By default, "unknown", the
+            interval allows for either.
+        gradient, censored, units, fidelities, parameters: as for `rb.Problem`.
+
+    >>> question = rb.Reliability(lambda u: 3 - u[0], rb.Normal(0, 1), below=0)
+    >>> question.kind
+    'reliability'
+    """
+
+    environment: Distribution | Mixed
+
+    def __init__(
+        self,
+        g: Function | None,
+        inputs: Any,
+        *,
+        below: Thresholds | None = None,
+        above: Thresholds | None = None,
+        outputs: int = 1,
+        gradient: str | None = None,
+        names: Names | None = None,
+        censored: Mapping[str, Sequence[float | None]] | None = None,
+        failed_calls: str = "unknown",
+        units: Mapping[str, str] | None = None,
+        fidelities: Sequence[float] | None = None,
+        parameters: Any = None,
+    ) -> None:
+        checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
+        if below is not None and above is None:
+            sign, given = -1, below
+        elif above is not None and below is None:
+            sign, given = 1, above
+        else:
+            raise ValueError("give exactly one of below= and above=, to say which side of the threshold fails")
+        thresholds = _thresholds_by_name(given, outputs, names)
+        terms = tuple(Term(SimulatorOutput(j), sign, end, Exceedance()) for j, end in enumerate(thresholds.values()))
+        checks.assign(self, design=None, terms=terms, objectives=0, translator=Translator(), failed_calls=failed_calls)
+
+        self._set_simulator(g, gradient, parameters)
+        self._set_fidelities(fidelities)
+        input_names = self._set_inputs(inputs)
+        self._set_names(names, environment=input_names, outputs=list(thresholds))
+        self._set_units(units)
+        self._set_censored(censored)
+        self._check_gradient()
+
+    @property
+    def goals(self) -> None:
+        """A question of reliability has no objectives or limits."""
+        return None
+
+    def _set_inputs(self, inputs: Any) -> list[str]:
+        """Returns the inputs' default names."""
+        if isinstance(inputs, list | tuple):
+            inputs = Joint(inputs)
+        inputs, form = forms.variables(inputs, "inputs", forms.UNCERTAIN)
+        if not any(isinstance(part, Distribution | Samples) for part in parts_of(inputs)):
+            raise TypeError(f"inputs must hold an rb distribution or a frozen scipy.stats one, got {inputs!r}")
+        checks.assign(self, environment=inputs)
+        if form is None:
+            return numbered("u", inputs.size)
+        checks.assign(self, forms=(None, form))
+        return form.names
+
+
+def _thresholds_by_name(given: Thresholds, outputs: int, names: Names | None) -> dict[str, float]:
+    """The threshold of each output, in the outputs' order, under its default name."""
+    checks.count("outputs", outputs, 1, checks.MAX_OUTPUTS)
+    if not isinstance(given, Mapping):
+        thresholds = checks.vector("the threshold", given)
+        if len(thresholds) == 1:
+            thresholds *= outputs
+        order = numbered("g", len(thresholds))
+    else:
+        order = list(given)
+        if isinstance(names, Mapping) and "outputs" in names:
+            order = [names["outputs"]] if isinstance(names["outputs"], str) else list(names["outputs"])
+            if set(order) != set(given):
+                raise ValueError(f"the thresholds are for {list(given)}, but names['outputs'] are {order}")
+        thresholds = checks.vector("the threshold", [given[name] for name in order])
+    if len(thresholds) < outputs:
+        raise ValueError(f"there are {len(thresholds)} thresholds for {outputs} outputs")
+    return dict(zip(order, thresholds, strict=True))
