@@ -1,24 +1,40 @@
-"""The loop of every Kriging method: a model, a refit schedule, and a rule that proposes and recommends."""
+"""What methods are built from: the task, the loop of every Kriging method, and the posterior that a rule gets."""
 
+from jaxrobust._statement import Z95, Doubt, Evaluations, Front, Space, Task, Term
+from jaxrobust.surrogate import checks
 from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._loop import Loop
 from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._modes import failure_modes
-from jaxrobust.surrogate._posterior import Output, Posterior
-from jaxrobust.surrogate._rule import Estimate, Proposal, Rule
-from jaxrobust.surrogate._specification import Schedule, Specification
+from jaxrobust.surrogate._output import Output
+from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._released_methods import OnRows
+from jaxrobust.surrogate._roles import role_of
+from jaxrobust.surrogate._rule import Proposal, Rule
+from jaxrobust.surrogate._specification import Schedule, Specification, family_of
+from jaxrobust.surrogate._term_models import TermModels
 from jaxrobust.surrogate._worst_cases import WorstCases
 
 __all__ = [
+    "Z95",
     "Data",
+    "Doubt",
     "Estimate",
+    "Evaluations",
+    "Front",
     "Loop",
     "Output",
     "Posterior",
     "Proposal",
     "Rule",
     "Schedule",
+    "Space",
     "Specification",
     "Surrogate",
+    "Task",
+    "Term",
+    "TermModels",
     "WorstCases",
+    "checks",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,24 @@ from jax import Array
 
 from jaxrobust._statement import Evaluations, Task
 from jaxrobust.kriging import Sample
+from jaxrobust.surrogate._roles import roles_of
 
-CLIPPED, STAND_IN, OUTLIER = 1, 2, 3
+CLIPPED, SENTINEL, OUTLIER = 1, 2, 3
 
 
 class Data(NamedTuple):
-    """The calls so far, in padded buffers. Rows up to `count` are evaluations.
+    """The calls so far, in padded buffers. The rows before `count` are evaluations.
 
     Attributes:
-        z: the model's inputs.
+        z: the model's inputs. Shape `(rows, model_size)`.
         y: for each row and output, the value and then any slopes with respect to `z`.
-        repeats: how many calls a row stands for. Without noise, a repeated point is averaged into its first row.
+        repeats: how many successful calls a row stands for. Without noise, a repeated point is averaged into its
+            first row.
         failed: which rows are failed calls.
-        noise: the variance that came with each value, if the simulator returns one.
-        marks: once the data are screened, 0 for a plain value, else 1 if it is clipped, 2 for a stand-in and 3 for an
-            outlier; negative at the low end.
+        count: how many rows are in use.
+        noise: the variance that came with each value, if the simulator returns one. Shape `(rows, outputs)`.
+        marks: None until the data are screened. Then, for each row and output, 0 for an ordinary value, 1 if it is
+            clipped, 2 for a sentinel value and 3 for an outlier; negative at the low end.
     """
 
     z: Array
@@ -32,24 +35,34 @@ class Data(NamedTuple):
     repeats: Array
     failed: Array
     count: Array  # type: ignore[assignment]
-    noise: Any = None
-    marks: Any = None
+    noise: Array | None = None
+    marks: Array | None = None
 
     @classmethod
     def start(cls, problem: Task, budget: int, earlier: Evaluations | None = None) -> Data:
         """Room for `budget` calls after the `earlier` ones, which are sorted so that their order has no effect."""
-        rows, size = budget + (0 if earlier is None else len(earlier.points)), problem.space.model_size
-        y = jnp.zeros((rows, problem.outputs, 1 + size if problem.gradient else 1))
-        empty = cls(jnp.zeros((rows, size)), y, jnp.zeros(rows, jnp.int32), jnp.zeros(rows, bool), jnp.int32(0))
-        empty = empty._replace(noise=y[:, :, 0] if problem._returns_noise else None)
+        rows = budget if earlier is None else budget + len(earlier.points)
+        size = problem.space.model_size
+        columns = 1 + size if problem.gradient else 1
+        empty = cls(
+            z=jnp.zeros((rows, size)),
+            y=jnp.zeros((rows, problem.outputs, columns)),
+            repeats=jnp.zeros(rows, jnp.int32),
+            failed=jnp.zeros(rows, bool),
+            count=jnp.int32(0),
+            noise=jnp.zeros((rows, problem.outputs)) if problem.returns_noise else None,
+        )
         if earlier is None:
             return empty
-        points, outputs = jnp.asarray(earlier.points), jnp.asarray(earlier.outputs)
-        padding = jnp.isnan(points).all(1)
-        order = jnp.lexsort(jnp.concatenate([outputs, points, padding[:, None]], 1).T)
-        return jax.lax.fori_loop(
-            0, (~padding).sum(), lambda i, held: held.add(problem, points[order[i]], outputs[order[i]]), empty
-        )
+        points = jnp.asarray(earlier.points)
+        outputs = jnp.asarray(earlier.outputs)
+        is_padding = jnp.isnan(points).all(1)
+        order = jnp.lexsort(jnp.concatenate([outputs, points, is_padding[:, None]], 1).T)
+
+        def add_row(i: Array, data: Data) -> Data:
+            return data.add(problem, points[order[i]], outputs[order[i]])
+
+        return jax.lax.fori_loop(0, (~is_padding).sum(), add_row, empty)
 
     @property
     def resolution(self) -> float:
@@ -58,55 +71,83 @@ class Data(NamedTuple):
 
     @property
     def ok(self) -> Array:
+        """Which rows hold a successful call."""
         return self.repeats > 0
 
+    @property
+    def outputs(self) -> Array:
+        """The values without their slopes. Shape `(rows, outputs)`."""
+        return self.y[:, :, 0]
+
     def distances(self, z: Array) -> Array:
-        """From `z` to each evaluation, in the maximum norm; infinite for padding."""
+        """The distance from `z` to each evaluation, in the maximum norm. It is infinite for padding."""
         return jnp.where(self.ok | self.failed, jnp.abs(self.z - z[None]).max(1), jnp.inf)
 
     def add(self, problem: Task, point: Array, outputs: Array) -> Data:
-        z, y = problem.space.unit(point), outputs[: problem.outputs, None]
+        """The data with one more call, given as `Method.tell` takes it."""
+        z = problem.space.unit(point)
+        y = outputs[: problem.outputs, None]
+        companions = outputs[problem.outputs :]
         if problem.gradient:
-            jacobian = outputs[problem.outputs :].reshape(problem.outputs, -1)
+            jacobian = companions.reshape(problem.outputs, -1)
             y = jnp.concatenate([y, jacobian @ jax.jacfwd(problem.space.from_unit)(z)], 1)
-        good = jnp.isfinite(outputs).all()
-        twins = self.ok & (self.distances(z) < self.resolution) & (problem.noise is None)
-        row = jnp.where(twins.any(), twins.argmax(), self.count)
-        mean = self.y[row] + jnp.where(good, y - self.y[row], 0) / (self.repeats[row] + 1)
+        succeeded = jnp.isfinite(outputs).all()
+        is_twin = self.ok & (self.distances(z) < self.resolution) & (problem.noise is None)
+        row = jnp.where(is_twin.any(), is_twin.argmax(), self.count)
+        mean = self.y[row] + jnp.where(succeeded, y - self.y[row], 0) / (self.repeats[row] + 1)
         return Data(
-            self.z.at[self.count].set(z),
-            self.y.at[row].set(mean),
-            self.repeats.at[row].add(good.astype(jnp.int32)),
-            self.failed.at[self.count].set(~good),
-            self.count + 1,
-            None if self.noise is None else self.noise.at[row].set(jnp.where(good, outputs[problem.outputs :], 0)),
+            z=self.z.at[self.count].set(z),
+            y=self.y.at[row].set(mean),
+            repeats=self.repeats.at[row].add(succeeded.astype(jnp.int32)),
+            failed=self.failed.at[self.count].set(~succeeded),
+            count=self.count + 1,
+            noise=None if self.noise is None else self.noise.at[row].set(jnp.where(succeeded, companions, 0)),
         )
 
     def resized(self, capacity: int) -> Data:
-        def resize(rows: Array) -> Array:
-            return jnp.concatenate([rows[:capacity], jnp.zeros_like(rows, shape=(spare, *rows.shape[1:]))])
-
+        """The data in buffers of `capacity` rows."""
         spare = max(capacity - len(self.z), 0)
-        return jax.tree.map(resize, self._replace(count=None))._replace(count=self.count)  # type: ignore[arg-type]
+
+        def resize(buffer: Array) -> Array:
+            if buffer.ndim == 0:
+                return buffer
+            return jnp.concatenate([buffer[:capacity], jnp.zeros_like(buffer, shape=(spare, *buffer.shape[1:]))])
+
+        return jax.tree.map(resize, self)
+
+    def marked(self) -> Data:
+        """The data with `marks`, which are all zero if they have not been screened."""
+        if self.marks is not None:
+            return self
+        return self._replace(marks=jnp.zeros(self.outputs.shape, jnp.int8))
 
     def samples(self, problem: Task) -> Sample:
-        """One `Sample` for each output that has a model of its own, stacked."""
+        """What the model of each output is fitted to, stacked along a first axis. The values are as they came."""
         noise = self.noise
         if noise is None:
             stated = (0.0,) * problem.outputs if isinstance(problem.noise, str | None) else problem.noise
-            noise = jnp.broadcast_to(jnp.asarray(stated), self.y.shape[:2])
-        bounded = self.marks is not None and not problem.gradient
-        sides = jnp.where(self.ok[:, None], jnp.sign(self.marks), 0).astype(self.y.dtype) if bounded else None
+            noise = jnp.broadcast_to(jnp.asarray(stated), self.outputs.shape)
+        sides = None
+        if self.marks is not None and not problem.gradient:
+            sides = jnp.where(self.ok[:, None], jnp.sign(self.marks), 0).astype(self.y.dtype)
 
-        def sample(y: Array, noise: Array, limit: Array, sides: Any) -> Sample:
+        def sample(y: Array, noise: Array, limit: Array, sides: Array | None) -> Sample:
             return Sample(self.z, y, self.ok, noise, limit, sides)
 
-        samples = jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, jnp.asarray(problem.limits), sides)
-        return samples if problem.goals is None else jax.tree.map(lambda leaf: leaf[problem.leaders], samples)
+        return jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, roles_of(problem).limit, sides)
 
     def clipping(self) -> Array:
-        """The floor and the ceiling of each output, shape `(outputs, 2)`; infinite where none has shown."""
-        y, marks = self.y[:, :, 0], jnp.zeros(self.y.shape[:2]) if self.marks is None else self.marks
-        return jnp.stack(
-            [jnp.where(marks == -CLIPPED, y, -jnp.inf).max(0), jnp.where(marks == CLIPPED, y, jnp.inf).min(0)], 1
-        )
+        """The floor and the ceiling of each output, shape `(outputs, 2)`. They are infinite where none has shown."""
+        marks = self.marked().marks
+        floors = jnp.where(marks == -CLIPPED, self.outputs, -jnp.inf).max(0)
+        ceilings = jnp.where(marks == CLIPPED, self.outputs, jnp.inf).min(0)
+        return jnp.stack([floors, ceilings], 1)
+
+
+def fitted_samples(task: Task, data: Data) -> Sample:
+    """The samples as the models are fitted to them, which is under the sign and offset of each output's `Role`."""
+    samples = data.samples(task)
+    roles = roles_of(task)
+    values = samples.values.at[:, :, 0].add(-roles.offset[:, None]) * roles.sign[:, None, None]
+    sides = None if samples.sides is None else samples.sides * roles.sign[:, None]
+    return samples._replace(values=values, limit=roles.sign * (samples.limit - roles.offset), sides=sides)

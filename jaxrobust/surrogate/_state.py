@@ -1,0 +1,39 @@
+"""What the loop carries from one step to the next."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._estimate import Estimate
+from jaxrobust.surrogate._specification import Fit
+
+
+class State(NamedTuple):
+    """The state of a `Loop`.
+
+    Attributes:
+        key: the random key of the steps to come.
+        rows: how many evaluations there will be when the budget is spent.
+        start: the points of the initial design, padded.
+        issued: how many points have been asked for.
+        data: the calls as they came, before any screening.
+        fit: the hyperparameters of each output.
+        estimate: the answer of the last step.
+        memory: the rule's own pytree.
+        history: the answer's value at the latest steps.
+        rounding: the step to which the objective's values are rounded, or zero.
+    """
+
+    key: Array
+    rows: Array
+    start: Array
+    issued: Array
+    data: Data
+    fit: Fit
+    estimate: Estimate
+    memory: Any
+    history: Array
+    rounding: Array

@@ -1,0 +1,314 @@
+"""The posterior of a task's terms, whatever their sources."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Protocol, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrobust import kriging
+from jaxrobust._statement import Space, Task, Term, in_output_units, sobol_table
+from jaxrobust.surrogate._output import Output, moved
+
+RANGE_POINTS = 32  # the designs over which a closed form's range is taken
+CLOSED_FORM_RESOLUTION = 1e-4
+NUGGETS_OF_A_CALL = 10  # a call is taken to be this noisy, so that rounding does not pass for information
+
+Moments = tuple[Array, Array]
+Part = TypeVar("Part")
+
+
+class _Source(Protocol):
+    """The posterior of the terms that have one kind of source. Its methods are described at `TermModels`."""
+
+    span: Array
+    noise: Array
+    resolution: Array
+
+    def moments(self, x: Array, w: Array) -> Moments: ...
+    def own_moments(self, x: Array, w: Array) -> Moments: ...
+    def values(self, latent: Array, clip: Array) -> Array: ...
+    def latent(self, values: Array) -> Array: ...
+    def slope(self, values: Array) -> Array: ...
+    def covariance(self, x: Array, w: Array) -> Array: ...
+    def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array: ...
+
+
+class TermModels:
+    """The posterior of some of a task's terms. A rule gets it as `posterior.terms` or `posterior.fantasized`.
+
+    Every array that it takes or returns has the terms along its first axis. Means, deviations and bounds are *latent
+    values*: the data span about one, high is bad, and a limit is at zero. `values` turns them into the user's units.
+    A closed form is a term like any other, with a deviation of zero.
+
+    Attributes:
+        which: the indices of these terms in `task.terms`.
+        span: the range of each term over the calls, or over the designs, in the user's units.
+        noise: the variance of a new call, on the latent scale.
+        resolution: a deviation to add where a criterion needs one to have a slope. It is zero for a modelled term.
+    """
+
+    def __init__(self, task: Task, outputs: Output, which: Sequence[int] | None = None) -> None:
+        """`outputs` holds the model of each of the simulator's outputs. `which` must not descend."""
+        self._task = task
+        self._outputs = outputs
+        self.which = np.array(range(len(task.terms)) if which is None else which, int)
+        if (np.diff(self.which) < 0).any():
+            raise ValueError(f"the terms must be taken in their order, got {self.which.tolist()}")
+
+        closed = [task.terms[i] for i in self.which if task.terms[i].is_closed_form]
+        simulated = [i for i in self.which if not task.terms[i].is_closed_form]
+        self._sources: list[tuple[_Source, slice]] = []
+        if closed:
+            self._sources.append((_ClosedForms(task.space, closed), slice(len(closed))))
+        if simulated:
+            self._sources.append((_ScalarOutputs(task, outputs, simulated), slice(len(closed), None)))
+
+        self.span = self._joined(lambda source, _: source.span)
+        self.noise = self._joined(lambda source, _: source.noise)
+        self.resolution = self._joined(lambda source, _: source.resolution)
+
+    def __len__(self) -> int:
+        return len(self.which)
+
+    def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> TermModels:
+        """Some of these terms, at least one, in their order. A term may be taken more than once."""
+        return TermModels(self._task, self._outputs, self.which[index].tolist())
+
+    def _joined(self, compute: Callable[[_Source, slice], Part]) -> Part:
+        parts = [compute(source, rows) for source, rows in self._sources]
+        return jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+
+    def moments(self, x: Array, w: Array) -> Moments:
+        """The mean and the standard deviation of every term, in the same scenarios.
+
+        Args:
+            x: unit designs, shape `(..., design_size)`.
+            w: unit scenarios, shape `(..., scenario_size)`. The leading axes of the two are broadcast together.
+
+        Returns:
+            Two arrays of shape `(terms, ...)`.
+        """
+        x, w = _broadcast(x, w)
+        return self._joined(lambda source, _: source.moments(x, w))
+
+    def own_moments(self, x: Array, w: Array) -> Moments:
+        """As `moments`, but each term has scenarios of its own: `w` has shape `(terms, ..., scenario_size)`.
+
+        `x` is one design, or is broadcast against `w`, so that each term may have designs of its own too.
+        """
+        x, w = _broadcast(x, w)
+        return self._joined(lambda source, rows: source.own_moments(x[rows], w[rows]))
+
+    def bounds(self, x: Array, w: Array, betas: ArrayLike) -> Array:
+        """The confidence bounds `mean + beta * std` of `moments`, with one beta, or one for each term."""
+        return _bound(self.moments(x, w), betas)
+
+    def own_bounds(self, x: Array, w: Array, betas: ArrayLike) -> Array:
+        """The same of `own_moments`."""
+        return _bound(self.own_moments(x, w), betas)
+
+    def values(self, latent: Array, clip: ArrayLike = True) -> Array:
+        """Latent values of shape `(terms, ...)` in the user's units.
+
+        Where `clip` is false, for all terms or for some, they go on beyond any floor or ceiling of the output.
+        """
+        clips = jnp.broadcast_to(clip, (len(self),))
+        return self._joined(lambda source, rows: source.values(latent[rows], clips[rows]))
+
+    def latent(self, values: Array) -> Array:
+        """The inverse of `values`."""
+        return self._joined(lambda source, rows: source.latent(values[rows]))
+
+    def slope(self, values: Array) -> Array:
+        """The derivative of each term's latent value with respect to its value, at `values` of shape `(terms,)`."""
+        return self._joined(lambda source, rows: source.slope(values[rows]))
+
+    def covariance(self, x: Array, w: Array) -> Array:
+        """The covariance of each term between the rows of `w`, at design `x`. Shape `(terms, len(w), len(w))`.
+
+        Its diagonal includes the model's nugget.
+        """
+        return self._joined(lambda source, _: source.covariance(x, w))
+
+    def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
+        """By how much one call would lower the variance of a weighted sum of each term's latent values.
+
+        With `c` the posterior covariance, that is `(sum_i weights_i c(candidate, target_i))^2`, divided by the
+        variance of the call.
+
+        Args:
+            x: the unit design.
+            candidates: the scenarios that might be called, shape `(c, scenario_size)`.
+            targets: the scenarios of the sum, shape `(n, scenario_size)`.
+            weights: shape `(terms, n)`.
+
+        Returns:
+            Shape `(terms, c)`.
+        """
+        return self._joined(lambda source, rows: source.variance_reduction(x, candidates, targets, weights[rows]))
+
+    @functools.cached_property
+    def outputs(self) -> Output:
+        """The Kriging models of those terms that read the simulator, stacked, for a rule that needs their algebra."""
+        simulated = [i for i in self.which if not self._task.terms[i].is_closed_form]
+        return _models_of_terms(self._task, self._outputs, simulated)
+
+
+def _broadcast(x: Array, w: Array) -> tuple[Array, Array]:
+    shape = jnp.broadcast_shapes(x.shape[:-1], w.shape[:-1])
+    return jnp.broadcast_to(x, (*shape, x.shape[-1])), jnp.broadcast_to(w, (*shape, w.shape[-1]))
+
+
+def _per_term(numbers: ArrayLike, like: Array) -> Array:
+    """One number, or one for each term, shaped to broadcast against an array that has the terms first."""
+    return jnp.reshape(numbers, (-1, *[1] * (like.ndim - 1)))
+
+
+def _bound(moments: Moments, betas: ArrayLike) -> Array:
+    means, stds = moments
+    return means + _per_term(betas, stds) * stds
+
+
+def _flat(points: Array) -> Array:
+    """One point stays as it is, and any other array of points becomes a matrix."""
+    return points if points.ndim == 1 else points.reshape(-1, points.shape[-1])
+
+
+def unit_range(function: Callable[[Array], Array], size: int) -> tuple[Array, Array]:
+    """The least value of each entry of a function over the unit cube, and its range. Solvers expect that to be one."""
+    values = jax.vmap(function)(jnp.asarray(sobol_table(RANGE_POINTS, size)))
+    low = jnp.nanmin(values, 0)
+    span = jnp.nanmax(values, 0) - low
+    return low, jnp.where(jnp.isfinite(span) & (span > 0), span, 1)
+
+
+class _ClosedForms:
+    """Terms that are known exactly. Their latent value is their value, scaled to a range of one."""
+
+    def __init__(self, space: Space, terms: Sequence[Term]) -> None:
+        self._space = space
+        self._terms = terms
+        self._low, self.span = unit_range(self._at, space.design_size)
+        self.noise = jnp.zeros(len(terms))
+        self.resolution = jnp.full(len(terms), CLOSED_FORM_RESOLUTION, float)
+
+    def _at(self, x: Array) -> Array:
+        design = self._space.design(x, clip=False)
+        return jnp.concatenate([term.of_design(design) for term in self._terms])
+
+    def moments(self, x: Array, w: Array) -> Moments:
+        values = jax.vmap(self._at, out_axes=1)(x.reshape(-1, x.shape[-1]))
+        means = self.latent(values).reshape(len(self._terms), *x.shape[:-1])
+        return means, jnp.zeros_like(means)
+
+    def own_moments(self, x: Array, w: Array) -> Moments:
+        means = jnp.stack([self.moments(x[i], w[i])[0][i] for i in range(len(self._terms))])
+        return means, jnp.zeros_like(means)
+
+    def values(self, latent: Array, clip: Array) -> Array:
+        return _per_term(self._low, latent) + _per_term(self.span, latent) * latent
+
+    def latent(self, values: Array) -> Array:
+        return (values - _per_term(self._low, values)) / _per_term(self.span, values)
+
+    def slope(self, values: Array) -> Array:
+        return 1 / self.span
+
+    def covariance(self, x: Array, w: Array) -> Array:
+        return jnp.zeros((len(self._terms), len(w), len(w)))
+
+    def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
+        return jnp.zeros((len(self._terms), len(candidates)))
+
+
+def _models_of_terms(task: Task, outputs: Output, which: Sequence[int]) -> Output:
+    """Terms that read one output share its model, each with its own sign and with its own limit at zero."""
+    terms = [task.terms[i] for i in which]
+    sources = np.array([term.output for term in terms])
+    if sources.tolist() != list(range(task.outputs)):
+        outputs = outputs[sources]
+    signs = jnp.array([term.sign for term in terms], float)
+    offsets = jnp.array([term.offset for term in terms], float)
+    models = jax.vmap(moved)(outputs, signs, -signs * offsets)
+    is_limit = np.array(which) >= task.objectives
+    has_zero = is_limit & np.array([term.is_probability or in_output_units(term.measure) for term in terms])
+    zeros = jax.vmap(kriging.Warp.forward)(models.warp, jnp.zeros(len(terms)))
+    return dataclasses.replace(models, zero=jnp.where(has_zero, zeros, 0))
+
+
+def _for_each(function: Callable[..., Part], models: Output, *arrays: Array) -> Part:
+    """`jax.vmap`, except for a single model, whose matrices XLA would copy for each product of a batch of one."""
+    if len(models.zero) > 1:  # type: ignore[arg-type]
+        return jax.vmap(function)(models, *arrays)
+    single = function(models[0], *(array[0] for array in arrays))
+    return jax.tree.map(lambda leaf: leaf[None], single)
+
+
+class _ScalarOutputs:
+    """Terms that read one number of the simulator each."""
+
+    def __init__(self, task: Task, outputs: Output, which: Sequence[int]) -> None:
+        self._space = task.space
+        self._models = _models_of_terms(task, outputs, which)
+        self.span = self._models.warp.span
+        self.noise = jnp.asarray(self._models.noise)
+        self.resolution = jnp.zeros(len(which))
+
+    def _moments_of(self, model: Output, z: Array) -> Moments:
+        mean, std = model.moments(_flat(z))
+        return mean.reshape(z.shape[:-1]), std.reshape(z.shape[:-1])
+
+    def _inputs(self, x: Array, w: Array) -> Array:
+        x, w = _broadcast(x, w)
+        if x.ndim == 1:
+            return self._space.embed(x, w)
+        return jax.vmap(self._space.embed)(_flat(x), _flat(w)).reshape(*x.shape[:-1], -1)
+
+    def moments(self, x: Array, w: Array) -> Moments:
+        z = self._inputs(x, w)
+        return _for_each(lambda model: self._moments_of(model, z), self._models)
+
+    def own_moments(self, x: Array, w: Array) -> Moments:
+        return _for_each(self._moments_of, self._models, self._inputs(x, w))
+
+    def values(self, latent: Array, clip: Array) -> Array:
+        models = self._models
+        if models.clipping is not None:
+            open_ends = jnp.array([[-jnp.inf, jnp.inf]])
+            models = dataclasses.replace(models, clipping=jnp.where(clip[:, None], models.clipping, open_ends))
+        return jax.vmap(Output.value)(models, latent)
+
+    def latent(self, values: Array) -> Array:
+        return jax.vmap(Output.level)(self._models, values)
+
+    def slope(self, values: Array) -> Array:
+        return jax.vmap(kriging.Warp.slope)(self._models.warp, values) / self.span
+
+    def covariance(self, x: Array, w: Array) -> Array:
+        z = self._inputs(x, w)
+
+        def of_one(output: Output) -> Array:
+            nugget = output.model.nugget * output.model.variance
+            return kriging.covariance(output.model, z) + nugget * jnp.eye(len(z))
+
+        return _for_each(of_one, self._models)
+
+    def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
+        called = self._inputs(x, candidates)
+        summed = self._inputs(x, targets)
+        return _for_each(lambda output, own: reduction_by_a_call(output, called, summed, own), self._models, weights)
+
+
+def reduction_by_a_call(output: Output, candidates: Array, targets: Array, weights: Array) -> Array:
+    """`TermModels.variance_reduction` for one model, with candidates and targets given as model inputs."""
+    model = output.model
+    noise = output.noise + (NUGGETS_OF_A_CALL - 1) * model.nugget * model.variance
+    return kriging.variance_reduction(model, targets, noise, weights=weights)(candidates)
