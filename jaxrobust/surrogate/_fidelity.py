@@ -1,4 +1,4 @@
-"""On which level of fidelity to make a call."""
+"""On which fidelity to make a call."""
 
 from __future__ import annotations
 
@@ -7,44 +7,63 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust import kriging
-from jaxrobust._statement import CALLS_PER_UNIT, Space
+from jaxrobust._statement import CALLS_PER_UNIT, Space, Task, checks, known
+from jaxrobust.surrogate._output import Output
 from jaxrobust.surrogate._placement import is_new
-from jaxrobust.surrogate._posterior import Output, Posterior
+from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._term_models import reduction_by_a_call
 
-CLOSING_CALLS = 3  # go to the true level, since what a coarse one teaches could no longer be checked
-CHECKS = 6  # every sixth call does too, so that the model cannot come to trust a coarse level unseen
+CLOSING_CALLS = 3  # go to the true fidelity, since what a coarse one teaches could no longer be checked
+CHECK_EVERY = 6  # so does every sixth call, so that the model cannot come to trust a coarse fidelity unseen
+COARSE_DESIGN = 2  # times the usual initial design, which covers a line but may miss a basin in more dimensions
 
 
-def true_initial(space: Space) -> int:
-    """How many calls of the initial design are on the true level."""
+def _true_initial(space: Space) -> int:
+    """How many calls of the initial design are on the true fidelity."""
     return min(space.dimension + 2, 8)
 
 
-def on_levels(space: Space, points: Array) -> Array:
-    """An initial design whose first calls are on the true level, at points that coarse calls then repeat."""
-    index, first = np.arange(len(points)), true_initial(space)
-    levels = np.where(index < first, space.coarse, index % space.coarse)
-    return points[np.where(index < first, index, index - first)].at[:, -1].set(levels)
+def initial_with_fidelities(task: Task, usual: int, budget: int, earlier: int) -> int:
+    """The size of the initial design: a few true calls, and the coarse ones that half of the budget pays for."""
+    true_calls = _true_initial(task.space)
+    checks.count("with fidelities, the budget", budget + earlier, true_calls + 4)
+    coarse_price = np.nan_to_num(known(task.fidelities)[:-1].mean(), nan=0.5)
+    affordable = (budget / 2 - true_calls) / coarse_price
+    wanted = min(task.space.dimension, COARSE_DESIGN) * usual
+    return true_calls + int(np.clip(affordable, 3, wanted))
 
 
-def at_best_level(posterior: Posterior, point: Array) -> Array:
-    """The point on the level that removes most of the true level's variance there, for its cost."""
-    problem, space, data = posterior.problem, posterior.space, posterior.data
+def on_fidelities(space: Space, points: Array) -> Array:
+    """An initial design whose first calls are on the true fidelity, at points that coarse calls then repeat."""
+    index = np.arange(len(points))
+    true_calls = _true_initial(space)
+    is_true = index < true_calls
+    fidelities = np.where(is_true, space.coarse, index % space.coarse)
+    return points[np.where(is_true, index, index - true_calls)].at[:, -1].set(fidelities)
+
+
+def at_best_fidelity(posterior: Posterior, point: Array) -> Array:
+    """The point on the fidelity that removes most of the true one's variance there, for its cost."""
+    task, space = posterior.problem, posterior.space
     points = jnp.tile(point, (space.coarse + 1, 1)).at[:, -1].set(np.arange(space.coarse + 1))
     z = space.unit(points)
 
     def removed(output: Output) -> Array:
-        matrix, floor = kriging.covariance(output.model, z), 100 * output.model.nugget * output.model.variance
-        return matrix[-1] ** 2 / (jnp.maximum(jnp.diag(matrix), 0) + output.noise + floor)
+        return reduction_by_a_call(output, z, z[-1:], jnp.ones(1))
 
-    worth = jax.lax.map(removed, posterior.planned[problem.leaders]).sum(0) / problem.price(points)
+    worth = jnp.nan_to_num(jax.lax.map(removed, posterior.planned).sum(0) / task.price(points))
+    is_allowed = _coarse_is_allowed(posterior, points).at[-1].set(True)
+    return points[jnp.where(is_allowed, worth, -1).argmax()]
+
+
+def _coarse_is_allowed(posterior: Posterior, points: Array) -> Array:
+    task, data = posterior.problem, posterior.data
     made = data.ok | data.failed
-    coarse = (made & ~space.is_true(data.z)).sum()
-    true = made.sum() - coarse + posterior.calls_left
-    allowed = (posterior.calls_left > CLOSING_CALLS) & (posterior.step % CHECKS != 0)
-    allowed &= (coarse + 1 < (CALLS_PER_UNIT - 1) * true) & (problem.price(points) * coarse < true)
-    allowed &= jax.vmap(lambda point: is_new(problem, data, posterior.pending, point))(points) | (
-        problem.noise is not None
-    )
-    return points[jnp.where(allowed, jnp.nan_to_num(worth), -1).at[-1].set(jnp.nan_to_num(worth[-1])).argmax()]
+    coarse_calls = (made & ~task.space.is_true(data.z)).sum()
+    true_calls = made.sum() - coarse_calls + posterior.calls_left
+
+    is_free_step = (posterior.calls_left > CLOSING_CALLS) & (posterior.step % CHECK_EVERY != 0)
+    fits_the_buffer = coarse_calls + 1 < (CALLS_PER_UNIT - 1) * true_calls
+    costs_under_half = task.price(points) * coarse_calls < true_calls
+    is_unknown = jax.vmap(lambda point: is_new(task, data, posterior.pending, point))(points)
+    return is_free_step & fits_the_buffer & costs_under_half & (is_unknown | (task.noise is not None))

@@ -1,66 +1,48 @@
-"""The loop of every Kriging method: an initial design, then fit, condition, propose and place."""
+"""The loop of every Kriging method: an initial design, and then at each step fit, propose and review."""
 
 from __future__ import annotations
 
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import (
-    Answer,
-    Evaluations,
-    Method,
-    P,
-    Status,
-    Task,
-    check_kind,
-    checks,
-    known,
-    traced,
-    unrounded,
-)
+from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, traced, unrounded
 from jaxrobust.search import if_needed
-from jaxrobust.surrogate._data import Data
-from jaxrobust.surrogate._fidelity import at_best_level, on_levels, true_initial
+from jaxrobust.surrogate._data import Data, fitted_samples
+from jaxrobust.surrogate._estimate import Estimate
+from jaxrobust.surrogate._fidelity import at_best_fidelity, initial_with_fidelities, on_fidelities
 from jaxrobust.surrogate._model import Surrogate
-from jaxrobust.surrogate._placement import initial_design, is_new, untried, useful_call
+from jaxrobust.surrogate._placement import Untried, initial_design, is_new, untried, useful_call
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._review import HISTORY, reviewed, suspect_call
-from jaxrobust.surrogate._rule import Estimate, Rule
-from jaxrobust.surrogate._screening import irregular, rounding, screened
-from jaxrobust.surrogate._specification import Fit, Schedule, Specification, refit, unfitted
+from jaxrobust.surrogate._rule import Proposal, Rule
+from jaxrobust.surrogate._screening import is_irregular, objective_rounding, screened
+from jaxrobust.surrogate._specification import Schedule, Specification, family_of, refit, unfitted
+from jaxrobust.surrogate._state import State
 
-SMALLEST_STAGE = 56  # rows of a buffer, below which padding costs less than one more compilation
-COARSE_DESIGN = 2  # times the usual initial design, which covers a line but may miss a basin in more dimensions
-
-
-class State(NamedTuple):
-    key: Array
-    rows: Array  # how many evaluations there will be when the budget is spent
-    start: Array  # the initial design, padded
-    issued: Array
-    data: Data
-    fit: Fit
-    estimate: Estimate
-    memory: Any  # the rule's own
-    history: Array  # the latest values of the answer
-    rounding: Array  # the step to which the objective's values are rounded
+SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
 
 
 @dataclass(frozen=True)
 class Loop(Method[P]):
-    """A method composed of a `rule`, a `model` and a refit `schedule`.
+    """A Kriging method, composed of a rule, a model and a schedule.
 
-    It keeps the data, and handles pending and failed calls, cheap constraints, gradients and noise.
+    The loop keeps the data and fits the models. It deals with pending and failed calls, closed-form limits,
+    gradients, noise and fidelities, and it checks every answer, so that a rule need do none of that.
 
     Args:
-        initial: the size of the initial Latin hypercube, towards which earlier data count. By default
-            `per_variable` points for each variable and no fewer than `least`, or what the budget allows.
+        rule: what to call next, and what to recommend.
+        model: the Kriging model of each output.
+        schedule: when the model's hyperparameters are fitted again.
+        initial: the size of the initial Latin hypercube, towards which earlier data count. By default it follows
+            from the next two, as far as the budget allows.
+        per_variable: the initial points for each variable.
+        least: the fewest initial points.
         reach: the central share of each random variable's range that the initial design covers.
     """
 
@@ -73,43 +55,32 @@ class Loop(Method[P]):
     least: int = 5
     reach: float = 0.6
 
+    takes_any_point: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
-        for name, kind in (("rule", Rule), ("model", Specification), ("schedule", Schedule)):
-            if not isinstance(getattr(self, name), kind):
-                raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {getattr(self, name)!r}")
-        if not (self.initial is None or traced(self.initial)):
+        parts = {"rule": (self.rule, Rule), "model": (self.model, Specification), "schedule": (self.schedule, Schedule)}
+        for name, (part, kind) in parts.items():
+            if not isinstance(part, kind):
+                raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {part!r}")
+        if self.initial is not None and not traced(self.initial):
             checks.count("initial", self.initial, 2, checks.MAX_KRIGING_ROWS)
 
     @property
     def kinds(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Those of the rule."""
         return self.rule.kinds
 
     @property
     def handles(self) -> tuple[str, ...]:  # type: ignore[override]
+        """Those of the rule."""
         return self.rule.handles
 
     def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
         check_kind(self.rule, problem)
         self.rule.check(problem)
-        space, size, rows = problem.space, problem.space.dimension, problem.most_calls(budget) + earlier
-        checks.count("the number of free variables for Kriging", size, 1, checks.MAX_KRIGING_VARIABLES)
-        observations = rows * (1 + size if problem.gradient else 1)
-        if observations > checks.MAX_KRIGING_ROWS or observations**2 * problem.outputs > 4 * checks.MAX_KRIGING_ROWS**2:
-            raise ValueError(
-                f"the budget, earlier data and gradients make {observations} observations of {problem.outputs} "
-                f"output(s); Kriging's limit is {checks.MAX_KRIGING_ROWS} (fewer with more than 4 outputs). "
-                "For cheap functions use rb.methods.CMAES or a sampling method"
-            )
-        usual = max(self.per_variable * size, self.least) // (2 if problem.gradient else 1)
-        initial = self.initial or max(min(usual, rows * 2 // 3), 2 if problem.gradient else size + 2)
-        if space.combinations and problem.noise is None:
-            initial = max(min(initial, space.combinations), 2)
-        if space.coarse and not self.initial:
-            affordable = (budget / 2 - true_initial(space)) / np.nan_to_num(
-                known(problem.fidelities)[:-1].mean(), nan=0.5
-            )
-            initial = true_initial(space) + int(np.clip(affordable, 3, min(size, COARSE_DESIGN) * usual))
-            checks.count("with fidelities, the budget", budget + earlier, true_initial(space) + 4)
+        rows = problem.most_calls(budget) + earlier
+        _check_size(problem, rows)
+        initial = self._choose_initial(problem, budget, earlier)
         if initial > rows:
             raise ValueError(
                 f"the budget of {budget} calls is below the initial design of {initial} points; "
@@ -117,89 +88,139 @@ class Loop(Method[P]):
             )
         return dataclasses.replace(self, initial=initial)
 
+    def _choose_initial(self, task: P, budget: int, earlier: int) -> int:
+        size = task.space.dimension
+        usual = max(self.per_variable * size, self.least)
+        fewest = size + 2
+        if task.gradient:
+            usual, fewest = usual // 2, 2
+        if task.fidelities is not None and self.initial is None:
+            return initial_with_fidelities(task, usual, budget, earlier)
+        affordable = (task.most_calls(budget) + earlier) * 2 // 3
+        initial = self.initial or max(min(usual, affordable), fewest)
+        if _can_run_out(task):
+            initial = max(min(initial, task.space.combinations or initial), 2)
+        return initial
+
+    def _initial_size(self, task: P) -> int:
+        """The size of the initial design, even if `prepare` has not run."""
+        if self.initial is None:
+            return max(self.per_variable * task.space.dimension, self.least)
+        return self.initial
+
     def capacities(self, rows: int) -> tuple[int, ...]:
         """Each size is a compilation, so they lie closer together only where padding costs more than that."""
-        smaller = -(-rows * 5 // 7 if rows > 256 else -rows // 2)
-        worth_it = smaller >= max(SMALLEST_STAGE, 1.5 * (self.initial or 0))
-        return (*self.capacities(smaller), rows) if worth_it else (rows,)
+        smaller = -(-rows * 5 // 7) if rows > 256 else -(-rows // 2)
+        if smaller < max(SMALLEST_BUFFER, 1.5 * (self.initial or 0)):
+            return (rows,)
+        return (*self.capacities(smaller), rows)
 
-    def reserve(self, state: State, capacity: int, rows: Any) -> State:
+    def reserve(self, state: State, capacity: int, rows: int | Array) -> State:
         return state._replace(data=state.data.resized(capacity), rows=jnp.asarray(rows, jnp.int32))
-
-    def _initial(self, problem: P) -> Any:
-        return max(self.per_variable * problem.space.dimension, self.least) if self.initial is None else self.initial
 
     @unrounded
     def init(self, problem: P, key: Array, budget: int, data: Evaluations | None = None) -> State:
         key, design_key, memory_key = jax.random.split(key, 3)
-        held, size = Data.start(problem, budget, data), self._initial(problem)
-        memory, room = self.rule.remember(problem, memory_key), budget if traced(size) else size
+        held = Data.start(problem, budget, data)
+        memory = self.rule.remember(problem, memory_key)
+
+        size = self._initial_size(problem)
+        room = budget if traced(size) else size
         start = self.rule.first_points(problem, memory, room)
-        start = initial_design(problem, design_key, size, room, self.reach) if start is None else start
-        start = on_levels(problem.space, start) if problem.space.coarse else start
+        if start is None:
+            start = initial_design(problem, design_key, size, room, self.reach)
+        if problem.fidelities is not None:
+            start = on_fidelities(problem.space, start)
         if data is not None:  # data from a run with the same seed hold some of these points already
-            seen = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
-            start = start[jnp.argsort(seen | (jnp.arange(len(start)) >= size), stable=True)]
-        fit = unfitted(self.model._family(problem), len(problem.leaders))
-        rows, estimate, history = jnp.int32(len(held.z)), Estimate.none(problem), jnp.full(HISTORY, jnp.nan)
-        return State(key, rows, start, jnp.int32(0), held, fit, estimate, memory, history, jnp.zeros(()))
+            is_known = jax.vmap(held.distances)(problem.space.unit(start)).min(1) < held.resolution
+            is_padding = jnp.arange(len(start)) >= size
+            start = start[jnp.argsort(is_known | is_padding, stable=True)]
+
+        return State(
+            key=key,
+            rows=jnp.int32(len(held.z)),
+            start=start,
+            issued=jnp.int32(0),
+            data=held,
+            fit=unfitted(family_of(self.model, problem), problem.outputs),
+            estimate=Estimate.none(problem),
+            memory=memory,
+            history=jnp.full(HISTORY, jnp.nan),
+            rounding=jnp.zeros(()),
+        )
 
     @unrounded
     def ask(self, problem: P, state: State, pending: Array | None = None) -> tuple[State, Array]:
         key, step_key = jax.random.split(state.key)
-        calls, size = state.data, self._initial(problem)
-        state = state._replace(key=key, data=self._screened(problem, calls))
-        finite, rows, used_up = problem.space.combinations and problem.noise is None, state.rows, jnp.array(False)
-        if finite:
-            points, free = untried(problem, step_key, calls, pending)
-            used_up = ~free.any()
-            state = state._replace(rows=jnp.where(used_up, calls.count, rows))
-
-        point = state.start[state.issued % size]
-        if problem.may_fail or pending is not None:  # the design may run out before there is anything to fit
-            point = jnp.where(state.issued < size, point, initial_design(problem, step_key, 1, 1, self.reach)[0])
+        size = self._initial_size(problem)
         running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
-        started = (state.data.count + running >= size) | (state.data.count >= state.rows)
-        enough = (state.data.ok.sum() >= 2) | (state.data.repeats.sum() >= size) | (used_up & state.data.ok.any())
-        state, point = if_needed(
-            started & enough, lambda: self._step(problem, state, step_key, pending), (state, point)
-        )
-        if finite:  # a known point gives way to the nearest that is not
-            distances = ((problem.space.unit(points) - problem.space.unit(point)[None]) ** 2).sum(1)
-            nearest = points[jnp.where(free, distances, jnp.inf).argmin()]
-            point = jnp.where(is_new(problem, calls, pending, point), point, nearest)
-            status = jnp.where(used_up, jnp.where(running, Status.WAITING, Status.EXHAUSTED), state.estimate.status)
-            state = state._replace(estimate=state.estimate._replace(status=status.astype(jnp.int32)))
-        return state._replace(issued=state.issued + 1, data=calls, rows=rows), point
+        data = self._screened(problem, state.data)
+        working = state._replace(key=key, data=data)
 
-    def _step(self, problem: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
-        fit_key, rule_key, spare_key = jax.random.split(key, 3)
-        fit = refit(self.schedule, self.model._family(problem), state.fit, state.data.samples(problem), fit_key)
-        state = state._replace(fit=fit)
-        posterior = Posterior(problem, self.model, state, self._initial(problem), pending)
-        x, w, answer, memory, point = self.rule.propose(posterior, state.memory, rule_key)
-        _check_shapes(problem, x, w, answer)
+        # A finite space may have no point left to call, which makes this step the last.
+        remaining = untried(problem, step_key, state.data, pending) if _can_run_out(problem) else None
+        is_used_up = jnp.array(False) if remaining is None else remaining.is_used_up
+        working = working._replace(rows=jnp.where(is_used_up, data.count, state.rows))
+
+        # The next point of the initial design, which may run out before there is anything to fit.
+        point = state.start[state.issued % size]
+        if problem.may_fail or pending is not None:
+            spare = initial_design(problem, step_key, 1, 1, self.reach)[0]
+            point = jnp.where(state.issued < size, point, spare)
+
+        # After the initial design, the rule chooses.
+        design_is_out = (data.count + running >= size) | (data.count >= working.rows)
+        can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= size) | (is_used_up & data.ok.any())
+        working, point = if_needed(
+            design_is_out & can_fit, lambda: self._step(problem, working, step_key, pending), (working, point)
+        )
+
+        if remaining is not None:
+            point = jnp.where(is_new(problem, state.data, pending, point), point, remaining.nearest(problem, point))
+            working = working._replace(estimate=_ended_if_used_up(working.estimate, remaining, running))
+        return working._replace(issued=state.issued + 1, data=state.data, rows=state.rows), point
+
+    def _step(self, task: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
+        fit_key, rule_key, place_key = jax.random.split(key, 3)
+
+        # 1. Fit the models.
+        samples = fitted_samples(task, state.data)
+        state = state._replace(fit=refit(self.schedule, family_of(self.model, task), state.fit, samples, fit_key))
+        posterior = Posterior(task, self.model, state, self._initial_size(task), pending)
+
+        # 2. Ask the rule for a call and an answer.
+        proposal = Proposal(*self.rule.propose(posterior, state.memory, rule_key))
+        _check_shapes(task, proposal)
+        point = proposal.point
         if point is None:
-            point = problem.space.point(*useful_call(posterior, spare_key, x, w))
-            point = at_best_level(posterior, point) if problem.space.coarse else point
-            if self.model.screen and problem.noise is None:
-                due, test = suspect_call(posterior)
-                point = jnp.where(due & is_new(problem, state.data, pending, test), test, point)
+            point = self._placed(posterior, proposal, place_key)
+
+        # 3. Review the answer.
+        answer = proposal.answer
         history = jnp.append(state.history[1:], jnp.where(answer.feasible, answer.values[0], jnp.nan))
-        answer = jax.tree.map(
-            lambda new, old: jnp.broadcast_to(new, old.shape), reviewed(posterior, answer, history), state.estimate
-        )
-        if self.model.screen and problem.first_constraint:
-            values = state.data.y[:, 0, 0], state.data.ok, answer.values[0]
-            ending = posterior.last | (answer.status != Status.RUNNING)
-            state = state._replace(rounding=if_needed(ending, lambda: rounding(*values), 0 * state.rounding))
-        return state._replace(estimate=answer, memory=memory, history=history), point
+        answer = reviewed(posterior, answer, history).shaped_like(state.estimate)
+        if self.model.screen:
+            is_ending = posterior.last | (answer.status != Status.RUNNING)
+            step = if_needed(is_ending, lambda: objective_rounding(task, state.data, answer), 0 * state.rounding)
+            state = state._replace(rounding=step)
+        return state._replace(estimate=answer, memory=proposal.memory, history=history), point
 
-    def _screened(self, problem: P, data: Data) -> Data:
-        return screened(problem, data) if self.model.screen and problem.may_fail else data
+    def _placed(self, posterior: Posterior[P], proposal: Proposal, key: Array) -> Array:
+        """The point that is really called for a proposal."""
+        task = posterior.problem
+        point = task.space.point(*useful_call(posterior, key, proposal.design, proposal.scenario))
+        if task.fidelities is not None:
+            point = at_best_fidelity(posterior, point)
+        if self.model.screen and task.noise is None:
+            is_due, test = suspect_call(posterior)
+            point = jnp.where(is_due & is_new(task, posterior.data, posterior.pending, test), test, point)
+        return point
 
-    def _irregular(self, problem: P, state: State) -> Any:
-        return self.model.screen and irregular(problem, state.data)
+    def _screened(self, task: P, data: Data) -> Data:
+        return screened(task, data) if self.model.screen and task.may_fail else data
+
+    def is_irregular(self, problem: P, state: State) -> Array | bool:
+        return self.model.screen and is_irregular(problem, state.data)
 
     @unrounded
     def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
@@ -210,14 +231,37 @@ class Loop(Method[P]):
         data = self._screened(problem, state.data)
         estimate = self.rule.recommend(problem, data, state.estimate)
         estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
-        kept = data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8)) if data.marks is None else data
-        model = Surrogate(problem.statement(), self.model._family(problem), kept, state.fit.hyper.position)
+        model = Surrogate(problem, family_of(self.model, problem), data.marked(), state.fit.hyper.position)
         return estimate.answer(problem, data, model)
 
 
-def _check_shapes(problem: Task, design: Array, scenario: Array, answer: Estimate) -> None:
+def _can_run_out(task: Task) -> bool:
+    """Whether there are finitely many points, none of which is worth calling twice."""
+    return task.space.combinations is not None and task.noise is None
+
+
+def _ended_if_used_up(estimate: Estimate, remaining: Untried, running: Array | int) -> Estimate:
+    ending = jnp.where(running > 0, Status.WAITING, Status.EXHAUSTED)
+    return estimate._replace(status=jnp.where(remaining.is_used_up, ending, estimate.status).astype(np.int32))
+
+
+def _check_size(task: Task, rows: int) -> None:
+    size = task.space.dimension
+    checks.count("the number of free variables for Kriging", size, 1, checks.MAX_KRIGING_VARIABLES)
+    observations = rows * (1 + size) if task.gradient else rows
+    most = checks.MAX_KRIGING_ROWS
+    if observations > most or observations**2 * task.outputs > 4 * most**2:
+        raise ValueError(
+            f"the budget, earlier data and gradients make {observations} observations of {task.outputs} "
+            f"output(s); Kriging's limit is {most} (fewer with more than 4 outputs). "
+            "For cheap functions use rb.methods.CMAES or a sampling method"
+        )
+
+
+def _check_shapes(task: Task, proposal: Proposal) -> None:
     import chex  # only tracing needs it, and a program from disk is not traced
 
-    chex.assert_shape([design, answer.x], (problem.space.design_size,), custom_message="A rule's designs")
-    chex.assert_shape([scenario, answer.w], (problem.space.scenario_size,), custom_message="A rule's scenarios")
-    chex.assert_shape(answer.values, (problem.measured,), custom_message="An estimate's values")
+    space, answer = task.space, proposal.answer
+    chex.assert_shape([proposal.design, answer.x], (space.design_size,), custom_message="A rule's designs")
+    chex.assert_shape([proposal.scenario, answer.w], (space.scenario_size,), custom_message="A rule's scenarios")
+    chex.assert_shape(answer.values, (task.value_count,), custom_message="An estimate's values")

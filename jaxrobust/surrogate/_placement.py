@@ -1,103 +1,148 @@
-"""Points that no criterion chooses: the initial design, and stand-ins for proposals that would waste a call."""
+"""Points that no criterion chooses: the initial design, and substitutes for proposals that would waste a call."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Task, padded_hypercube
-from jaxrobust.search import constrained, if_needed, spread
+from jaxrobust._statement import Task, padded_hypercube, spread
+from jaxrobust.search import constrained, if_needed
 from jaxrobust.surrogate._data import Data
-from jaxrobust.surrogate._posterior import Posterior, cheap_rules
+from jaxrobust.surrogate._failures import FailureClassifier
+from jaxrobust.surrogate._posterior import Posterior, scaled_cheap_excess
 
 MAX_ENUMERATED = 20_000
+INVALID = 10  # added to the excess of a closed-form limit, so that any valid design has more room than any other
 
 
-def admissible(problem: Task, key: Array, designs: Array) -> Array:
-    """The designs, with each that breaks a cheap constraint replaced by a random one that does not."""
-    if not problem.cheap_constraints:
-        return designs
-    rules, lattice = cheap_rules(problem), problem.space.lattice
-
-    def replace(x: Array, key: Array) -> Array:
-        pool = jnp.concatenate([x[None], jax.random.uniform(key, (64, len(x)))])
-        pool = lattice.snap(pool) if lattice else pool
-        start = pool[jnp.nan_to_num(jax.vmap(rules)(pool).max(1, initial=0), nan=jnp.inf).argmin()]
-        # A thin region may hold none of the pool, so the least bad is projected onto it.
-        held = lattice.discrete if lattice else False
-        nearest, _ = constrained(
-            lambda x: jnp.append(((x - start) ** 2).sum(), rules(jnp.where(held, start, x)) + 1e-6), start, 30
-        )
-        return jnp.where(held | (rules(start).max() <= 0), start, nearest)
-
-    return jax.vmap(replace)(designs, jax.random.split(key, len(designs)))
-
-
-def initial_design(problem: Task, key: Array, n: Array | int, rows: int, reach: float) -> Array:
+def initial_design(task: Task, key: Array, n: Array | int, rows: int, reach: float) -> Array:
     """`rows` points, of which the first `n` make a Latin hypercube of the model's inputs."""
-    space = problem.space
+    space = task.space
     z = padded_hypercube(key, n, rows, space.model_size)
     if space.random:
         z = jnp.where(space.scored[None], 0.5 + reach * (z - 0.5), z)
     x, w = space.decompose(z)
-    return space.point(admissible(problem, jax.random.fold_in(key, 1), x), w)
+    return space.point(_admissible(task, jax.random.fold_in(key, 1), x), w)
+
+
+def _admissible(task: Task, key: Array, designs: Array) -> Array:
+    """The designs, with each that breaks a closed-form limit replaced by a random one that does not."""
+    if not task.cheap_limits:
+        return designs
+    space = task.space
+    excess = scaled_cheap_excess(task)
+
+    def replace(x: Array, key: Array) -> Array:
+        pool = space.snap(jnp.concatenate([x[None], jax.random.uniform(key, (64, len(x)))]))
+        violations = jnp.nan_to_num(jax.vmap(excess)(pool).max(1, initial=0), nan=jnp.inf)
+        start = pool[violations.argmin()]
+
+        # A thin region may hold none of the pool, so the least bad is projected onto it.
+        def distance_and_excess(x: Array) -> Array:
+            return jnp.append(((x - start) ** 2).sum(), excess(jnp.where(space.discrete, start, x)) + 1e-6)
+
+        projected, _ = constrained(distance_and_excess, start, 30)
+        return jnp.where(space.discrete | (violations.min() <= 0), start, projected)
+
+    return jax.vmap(replace)(designs, jax.random.split(key, len(designs)))
 
 
 def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[Array, Array]:
-    """The proposal, unless it is known already, not finite or likely to fail.
+    """The proposed design and scenario, unless their call is known already, is not finite or is likely to fail.
 
     One that may fail retreats towards the nearest success. Otherwise the call goes to the emptiest place.
     """
-    space, data, hazard = posterior.space, posterior.data, posterior.hazard
-    running = None if posterior.pending is None else space.unit(posterior.pending)
-
-    def room(x: Array, w: Array) -> Array:
-        """The distance to the nearest call, or a negative number if the point may not be called."""
-        z = space.embed(x, w)
-        distance = data.distances(z).min()
-        if running is not None:
-            distance = jnp.minimum(distance, jnp.nan_to_num(jnp.abs(running - z[None]).max(1), nan=jnp.inf).min())
-        distance = distance - 10 * data.resolution if posterior.problem.noise is None else distance + 1e-3
-        excess = posterior.cheap(x).max(initial=0)
-        excess = jnp.where(excess > 0, 10 + excess, 0 if hazard is None else hazard.excess(z))
-        return jnp.nan_to_num(jnp.where(excess > 0, -excess, distance), nan=-1e6)
+    space = posterior.space
+    own_room = _room(posterior, x, w)
 
     def substitute() -> tuple[Array, Array]:
-        xs, ws = jnp.split(spread(jax.random.uniform(key, (len(x) + len(w),)), 128), [len(x)], axis=1)
-        xs, bonus = space.lattice.snap(xs) if space.lattice else xs, jnp.zeros(len(xs))
-        if hazard is not None:
-            z = space.embed(x, w)
-            nearest = jnp.where(data.ok, (((data.z - z[None]) @ hazard.metric) ** 2).sum(1), jnp.inf).argmin()
-            shares = jnp.linspace(0.05, 0.99, 24)
-            back = space.decompose(z[None] + shares[:, None] * ((data.z[nearest] - z) @ hazard.metric)[None])
-            xs, ws = jnp.concatenate([xs, back[0]]), jnp.concatenate([ws, back[1]])
-            bonus = jnp.concatenate([bonus, jnp.where(hazard.excess(z) > 0, 100 - 10 * shares, 0)])
-        rooms = jax.vmap(room)(xs, ws)
-        best = jnp.where(rooms > 0, rooms + bonus, rooms).argmax()
-        stay = (rooms[best] < -10) & (room(x, w) > rooms[best])
-        return jnp.where(stay, x, xs[best]), jnp.where(stay, w, ws[best])
+        candidates = spread(jax.random.uniform(key, (len(x) + len(w),)), 128)
+        designs = space.snap(candidates[:, : len(x)])
+        scenarios = candidates[:, len(x) :]
+        preference = jnp.zeros(len(designs))
+        if posterior.hazard is not None:
+            retreats, retreat_preference = _retreats(posterior.hazard, space.embed(x, w))
+            retreat_designs, retreat_scenarios = space.decompose(retreats)
+            designs = jnp.concatenate([designs, retreat_designs])
+            scenarios = jnp.concatenate([scenarios, retreat_scenarios])
+            preference = jnp.concatenate([preference, retreat_preference])
+        rooms = jax.vmap(lambda x, w: _room(posterior, x, w))(designs, scenarios)
+        best = jnp.where(rooms > 0, rooms + preference, rooms).argmax()
+        none_is_better = (rooms[best] < -INVALID) & (own_room > rooms[best])
+        return jnp.where(none_is_better, x, designs[best]), jnp.where(none_is_better, w, scenarios[best])
 
-    return if_needed(room(x, w) <= 0, substitute, (x, w))
+    return if_needed(own_room <= 0, substitute, (x, w))
 
 
-def untried(problem: Task, key: Array, data: Data, pending: Array | None) -> tuple[Array, Array]:
-    """In a finite space: its points, or a sample if they are too many, and which of them may still be called."""
-    space = problem.space
+def _room(posterior: Posterior, x: Array, w: Array) -> Array:
+    """The distance to the nearest call, or a negative number if the point may not be called."""
+    data = posterior.data
+    z = posterior.space.embed(x, w)
+    distance = data.distances(z).min()
+    if posterior.pending is not None:
+        to_pending = jnp.abs(posterior.space.unit(posterior.pending) - z[None]).max(1)
+        distance = jnp.minimum(distance, jnp.nan_to_num(to_pending, nan=jnp.inf).min())
+    if posterior.problem.noise is None:
+        distance -= 10 * data.resolution
+    else:  # a noisy call is worth repeating
+        distance += 1e-3
+    invalid = posterior.cheap(x).max(initial=0)
+    failing = 0 if posterior.hazard is None else posterior.hazard.excess(z)
+    excess = jnp.where(invalid > 0, INVALID + invalid, failing)
+    return jnp.nan_to_num(jnp.where(excess > 0, -excess, distance), nan=-1e6)
+
+
+def _retreats(classifier: FailureClassifier, z: Array) -> tuple[Array, Array]:
+    """Model inputs on the way from `z` to the nearest success, and a preference for the shortest if `z` may fail."""
+    data = classifier.data
+    offsets = (data.z - z[None]) @ classifier.metric
+    nearest = jnp.where(data.ok, (offsets**2).sum(1), jnp.inf).argmin()
+    shares = jnp.linspace(0.05, 0.99, 24)
+    preference = jnp.where(classifier.excess(z) > 0, 100 - 10 * shares, 0)
+    return z[None] + shares[:, None] * offsets[nearest][None], preference
+
+
+class Untried(NamedTuple):
+    """The points of a finite space, or a sample if they are too many, and which of them may still be called."""
+
+    points: Array
+    is_free: Array
+
+    @property
+    def is_used_up(self) -> Array:
+        """Whether no point is left."""
+        return ~self.is_free.any()
+
+    def nearest(self, task: Task, point: Array) -> Array:
+        """The free point that is nearest to another."""
+        squares = ((task.space.unit(self.points) - task.space.unit(point)[None]) ** 2).sum(1)
+        return self.points[jnp.where(self.is_free, squares, jnp.inf).argmin()]
+
+
+def untried(task: Task, key: Array, data: Data, pending: Array | None) -> Untried:
+    """What is left to call in a finite space."""
+    space = task.space
     if (space.combinations or 0) <= MAX_ENUMERATED:
         x, w = space.every_point()
     else:
         x, w = space.decompose(jax.random.uniform(key, (MAX_ENUMERATED // 10, space.model_size)))
     points = space.point(x, w)
-    allowed = jax.vmap(problem.rules)(x).max(1, initial=0) <= 0
-    return points, allowed & jax.lax.map(lambda point: is_new(problem, data, pending, point), points, batch_size=256)
+    is_valid = jax.vmap(task.cheap_excess)(x).max(1, initial=0) <= 0
+    is_unknown = jax.lax.map(lambda point: is_new(task, data, pending, point), points, batch_size=256)
+    return Untried(points, is_valid & is_unknown)
 
 
-def is_new(problem: Task, data: Data, pending: Array | None, point: Array) -> Array:
-    z = problem.space.unit(point)
-    new = ~((jnp.abs(data.z - z[None]).max(1) < data.resolution) & (jnp.arange(len(data.z)) < data.count)).any()
-    return (
-        new
-        if pending is None
-        else new & ~(jnp.abs(problem.space.unit(pending) - z[None]).max(1) < data.resolution).any()
-    )
+def is_new(task: Task, data: Data, pending: Array | None, point: Array) -> Array:
+    """Whether a point has neither been called nor is being called."""
+    z = task.space.unit(point)
+
+    def coincides(others: Array) -> Array:
+        return jnp.abs(others - z[None]).max(1) < data.resolution
+
+    was_called = (coincides(data.z) & (jnp.arange(len(data.z)) < data.count)).any()
+    if pending is None:
+        return ~was_called
+    return ~was_called & ~coincides(task.space.unit(pending)).any()

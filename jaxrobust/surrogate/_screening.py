@@ -1,4 +1,4 @@
-"""Values that are not what they seem: clipped, stand-ins for a run that diverged, outliers, and rounded."""
+"""Values that are not what they seem: clipped, sentinels for a run that diverged, outliers, and rounded."""
 
 from __future__ import annotations
 
@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Task, array
-from jaxrobust.surrogate._data import CLIPPED, OUTLIER, STAND_IN, Data
+from jaxrobust._statement import Task, array, in_output_units
+from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL, Data
+from jaxrobust.surrogate._estimate import Estimate
+from jaxrobust.surrogate._roles import roles_of
 
 APART = 0.02  # of the cube: two calls that far apart do not tie exactly by chance
 NEIGHBOUR = 1e-3  # within which a smooth output hardly changes
 JUMP = 0.25  # of the outputs' range, between neighbours, one of which must then be wrong
-# The gap that sets a stand-in apart, over the range of the other values, if it is repeated, round, or neither.
+# The gap that sets a sentinel apart, over the range of the other values, if it is repeated, round, or neither.
 GAPS = 2.0, 5.0, 1e6
 MOST_DIGITS = 7
 
@@ -41,12 +43,20 @@ def rounding(y: Array, ok: Array, at: Array) -> Array:
     return jnp.where(step < 0.1 * (_highest(y, ok) + _highest(-y, ok)), step, 0)
 
 
+def objective_rounding(task: Task, data: Data, answer: Estimate) -> Array:
+    """The step to which the answer's value is rounded, if it is in the units of an output that is."""
+    term = task.terms[0]
+    if task.objectives == 0 or term.is_closed_form or not in_output_units(term.measure):
+        return jnp.zeros(())
+    return rounding(data.outputs[:, term.output], data.ok, answer.values[0])
+
+
 def _highest(y: Array, rows: Array) -> Array:
     return jnp.where(rows, y, -jnp.inf).max()
 
 
 def _top_marks(z: Array, y: Array, ok: Array, ceiling: Array, limit: Array, thorough: bool) -> Array:
-    """CLIPPED or STAND_IN for the rows that hold the highest value, if that is no ordinary one."""
+    """CLIPPED or SENTINEL for the rows that hold the highest value, if that is no ordinary one."""
     top, bottom, ordinary = _highest(y, ok), -_highest(-y, ok), -_highest(-jnp.abs(y), ok)
     group = ok & (y >= top - 1e-3 * jnp.abs(jnp.abs(top) - ordinary))
     rest, tied = ok & ~group, ok & (y == top)
@@ -60,12 +70,12 @@ def _top_marks(z: Array, y: Array, ok: Array, ceiling: Array, limit: Array, thor
     nines = jnp.abs(top) > 9.989 * _decade(top)
     neat = (_on_grid(top, _decade(top) / 100) | nines) & (((tied & inner).any() & (step == 0)) | (gap > 1e3 * spread))
     needed = jnp.where(repeated | (top >= ceiling), GAPS[0], jnp.where(neat, GAPS[1], GAPS[2]))
-    stand_in = (spread > 0) & (gap > jnp.where(rest.sum() > 4, needed, GAPS[2]) * spread)
+    sentinel = (spread > 0) & (gap > jnp.where(rest.sum() > 4, needed, GAPS[2]) * spread)
     plateau = repeated & ((top - _highest(y, ok & ~tied) > 1.5 * step) | (4 * tied.sum() > ok.sum()))
     # Short of its limit, an output that is clipped never gets there, though the hidden one would.
     clipped = (plateau | (top == ceiling)) & (ok & ~tied).any() & ~(limit > top)
-    marks = jnp.where(stand_in, STAND_IN * group, CLIPPED * (clipped & tied))
-    return jnp.where(ok & (y > ceiling), STAND_IN, marks).astype(jnp.int8)
+    marks = jnp.where(sentinel, SENTINEL * group, CLIPPED * (clipped & tied))
+    return jnp.where(ok & (y > ceiling), SENTINEL, marks).astype(jnp.int8)
 
 
 def _end_marks(problem: Task, data: Data, thorough: bool) -> Array:
@@ -78,7 +88,7 @@ def _end_marks(problem: Task, data: Data, thorough: bool) -> Array:
         )
         return jnp.where(high > 0, high, -low)
 
-    return jax.vmap(one, (1, 0, 0), 1)(data.y[:, :, 0], declared, jnp.asarray(problem.limits))
+    return jax.vmap(one, (1, 0, 0), 1)(data.y[:, :, 0], declared, roles_of(problem).limit)
 
 
 def _jumps(data: Data, row: Array) -> tuple[Array, Array]:
@@ -100,7 +110,7 @@ def _outliers(data: Data) -> Array:
     return jax.lax.map(contradicted, jnp.arange(len(y)), batch_size=64)
 
 
-def irregular(problem: Task, data: Data) -> Array:
+def is_irregular(problem: Task, data: Data) -> Array:
     """A quick test of whether `screened` may find anything, given that it did not before the last call."""
     jump = problem.noise is None and _jumps(data, data.count - 1)[1].any()
     return _end_marks(problem, data, thorough=False).any() | jump
@@ -109,25 +119,25 @@ def irregular(problem: Task, data: Data) -> Array:
 def screened(problem: Task, data: Data) -> Data:
     """The data with their `marks`.
 
-    A stand-in makes a failed call, unless it lies on the safe side of a limit: then it says that the limit is met.
+    A sentinel makes a failed call, unless it lies on the safe side of a limit: then it says that the limit is met.
     Outliers are left out.
     """
-    limits = jnp.asarray(problem.limits)[None]
-    unsafe = getattr(problem, "sign", 1)
+    roles = roles_of(problem)
+    limits, unsafe = roles.limit[None], roles.bad_side[None] * ~roles.is_two_sided[None]
 
     def peel(_: Any, data: Data) -> Data:
         found = _end_marks(problem, data, thorough=True)
-        stand_in = jnp.abs(found) == STAND_IN
-        safe = stand_in & (found * unsafe < 0) & ~jnp.isnan(limits) & (problem.gradient is None)
-        failed = (stand_in & ~safe).any(1)
+        sentinel = jnp.abs(found) == SENTINEL
+        safe = sentinel & (found * unsafe < 0) & ~jnp.isnan(limits) & (problem.gradient is None)
+        failed = (sentinel & ~safe).any(1)
         return data._replace(
             y=data.y.at[:, :, 0].set(jnp.where(safe, limits, data.y[:, :, 0])),
             repeats=data.repeats * ~failed,
             failed=data.failed | failed,
-            marks=jnp.where(jnp.abs(data.marks) == STAND_IN, data.marks, found),
+            marks=jnp.where(jnp.abs(data.marks) == SENTINEL, data.marks, found),
         )
 
-    # The second pass finds what lay hidden behind a stand-in.
+    # The second pass finds what lay hidden behind a sentinel.
     data = jax.lax.fori_loop(0, 2, peel, data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8)))
     if problem.noise is not None:
         return data

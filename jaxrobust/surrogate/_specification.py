@@ -12,7 +12,8 @@ from jax import Array
 from jaxrobust._statement import Task, checks
 from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Levelled, Sample, linear_warp
 
-FIRST_FIT = 2, 20  # fresh starts, and passes from the usual guess, while there is no earlier fit to follow
+FIRST_RESTARTS = 2  # fresh starts, while there is no earlier fit to follow
+FIRST_PASSES = 20  # from the usual guess, at that time
 NEW_RANGE = 0.2  # a change in an output's range by this share calls for another look at its warp
 FRESH_PASSES = 15  # of a fresh start, with two more for each variable
 
@@ -26,11 +27,11 @@ class Specification:
         warp: fit a monotone transform of the output, from linear to logarithmic. With "high", that of an
             objective tames only its high values, which leaves a minimum as distinct as it is.
         evidence: the gain in log likelihood that the transform must bring.
-        screen: look for clipped values, stand-ins and outliers, and model them as such.
+        screen: look for clipped values, sentinel values and outliers, and model them as such.
         nugget: for a simulator without noise. "guard" is fitted, and stays tiny unless the data insist. "sharp" is
             that without the margin for rounding, for answers that do not rest on the model. "none" interpolates.
-        plain: fit by plain maximum likelihood, and take the Kriging variance as it comes. Otherwise the likelihood
-            is the restricted one, with weak priors, and the variance is raised to match the recent errors.
+        plain: textbook Kriging, which is fitted by maximum likelihood and takes its variance as it comes. Otherwise
+            the likelihood is the restricted one, with weak priors, and the variance is raised to match recent errors.
     """
 
     kernel: Kernel = Blend()  # noqa: RUF009
@@ -49,16 +50,26 @@ class Specification:
             raise ValueError(f'warp must be True, False or "high", got {self.warp!r}')
         checks.choice("nugget", self.nugget, ("guard", "sharp", "none"))
 
-    def _family(self, problem: Task) -> Family:
-        exact = problem.noise is None
-        noise = self.nugget.replace("sharp", "guard") if exact else "known"
-        if isinstance(problem.noise, str) and not problem._returns_noise:
-            noise = "estimate"
-        kernel = Levelled(self.kernel, problem.space.coarse) if problem.space.coarse else self.kernel
-        size, warp = problem.space.model_size, bool(self.warp) and exact
-        return Family(
-            kernel, self.trend, size, noise, not self.plain, warp, self.evidence, low_tails=self.warp != "high"
-        )
+
+def family_of(model: Specification, task: Task) -> Family:
+    """The family of Kriging models that a specification stands for on a task."""
+    if task.noise is None:
+        noise = "none" if model.nugget == "none" else "guard"
+    elif isinstance(task.noise, str) and not task.returns_noise:
+        noise = "estimate"
+    else:
+        noise = "known"
+    kernel = model.kernel if task.fidelities is None else Levelled(model.kernel, task.space.coarse)
+    return Family(
+        kernel,
+        model.trend,
+        task.space.model_size,
+        noise,
+        regularized=not model.plain,
+        warp=bool(model.warp) and task.noise is None,
+        evidence=model.evidence,
+        low_tails=model.warp != "high",
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,31 +92,49 @@ class Schedule:
 
 
 class Fit(NamedTuple):
-    hyper: Hyper  # of each output
-    sizes: Array  # how many points there were at the last fit, and at the last with a fresh start
-    spans: Array  # the range of each output when its warp was last chosen
+    """The hyperparameters of each output, and what decides when they are fitted again.
+
+    Attributes:
+        size_at_fit, size_at_fresh_start: how many points there were at the last fit, and at the last that also tried
+            a fresh start.
+        spans: the range of each output when its warp was last chosen.
+    """
+
+    hyper: Hyper
+    size_at_fit: Array
+    size_at_fresh_start: Array
+    spans: Array
 
 
 def unfitted(family: Family, outputs: int) -> Fit:
-    return Fit(
-        jax.tree.map(lambda leaf: jnp.stack([leaf] * outputs), family.initial()),
-        jnp.zeros(2, jnp.int32),
-        jnp.zeros(outputs),
-    )
+    """The state before the first fit."""
+    hyper = jax.tree.map(lambda leaf: jnp.stack([leaf] * outputs), family.initial())
+    return Fit(hyper, jnp.int32(0), jnp.int32(0), jnp.zeros(outputs))
 
 
 def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
+    """The hyperparameters for these samples, with as much work as the schedule calls for; often none."""
     size = samples.mask[0].sum(dtype=jnp.int32)
-    due, first = size >= jnp.array([schedule.growth, schedule.fresh_growth]) * fit.sizes, fit.sizes[0] == 0
-    restarts = jnp.where(first, FIRST_FIT[0], due[1].astype(int))
-    passes = jnp.where(first, FIRST_FIT[1], jnp.where(due.any(), schedule.passes, 0))
-    shift, fresh = jax.random.uniform(key, (fit.hyper.position.shape[1] + 1,)), FRESH_PASSES + 2 * family.dimension
+    is_first = fit.size_at_fit == 0
+    fit_is_due = size >= schedule.growth * fit.size_at_fit
+    fresh_start_is_due = size >= schedule.fresh_growth * fit.size_at_fresh_start
+
+    restarts = jnp.where(is_first, FIRST_RESTARTS, fresh_start_is_due.astype(int))
+    passes = jnp.where(is_first, FIRST_PASSES, jnp.where(fit_is_due | fresh_start_is_due, schedule.passes, 0))
+    fresh_passes = FRESH_PASSES + 2 * family.dimension
+    shift = jax.random.uniform(key, (fit.hyper.position.shape[1] + 1,))
+
     spans = jax.vmap(linear_warp)(samples.values[:, :, 0], samples.mask).span
-    rewarp = due[1] | (jnp.abs(spans - fit.spans) > NEW_RANGE * fit.spans)
+    warp_is_due = fresh_start_is_due | (jnp.abs(spans - fit.spans) > NEW_RANGE * fit.spans)
 
-    def tune(sample: Sample, hyper: Hyper, rewarp: Array) -> Hyper:
-        steps = jnp.maximum(passes, rewarp * schedule.passes) if family.warp else passes
-        return family.tune(sample, hyper, shift, restarts, steps, fresh, rewarp)
+    def tune(job: tuple[Sample, Hyper, Array]) -> Hyper:
+        sample, hyper, rewarp = job
+        warm_passes = jnp.maximum(passes, rewarp * schedule.passes) if family.warp else passes
+        return family.tune(sample, hyper, shift, restarts, warm_passes, fresh_passes, rewarp)
 
-    hyper = jax.lax.map(lambda job: tune(*job), (samples, fit.hyper, rewarp))
-    return Fit(hyper, jnp.where(due, size, fit.sizes), jnp.where(rewarp, spans, fit.spans))
+    return Fit(
+        hyper=jax.lax.map(tune, (samples, fit.hyper, warp_is_due)),
+        size_at_fit=jnp.where(fit_is_due, size, fit.size_at_fit),
+        size_at_fresh_start=jnp.where(fresh_start_is_due, size, fit.size_at_fresh_start),
+        spans=jnp.where(warp_is_due, spans, fit.spans),
+    )
