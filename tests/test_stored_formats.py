@@ -84,7 +84,7 @@ def test_hyperparameters_keep_their_values_under_other_ranges(saved_plate, tmp_p
 def test_a_ceiling_is_stored_as_a_ceiling_though_the_output_was_modelled_reversed(saved_plate, tmp_path):
     model = rb.load_model(saved_plate)
     marks = np.zeros_like(model.data.marks)
-    marks[:3, 1] = [-1, 2, 3]
+    marks[:3, 1] = [1, -2, 3]
     marked = dataclasses.replace(model, data=model.data._replace(marks=marks))
     rb.save_model(tmp_path / "model", marked)
     assert contents(tmp_path / "model")[1]["outputs.1.marks"][:4].tolist() == [1, -2, 3, 0]
@@ -105,11 +105,11 @@ def test_slopes_and_returned_variances_are_kept(extra, dtype, tmp_path):
         noise=None if problem.gradient else rng.random((4, 1), dtype),
     )
     with jax.enable_x64(dtype is np.float64):
-        model = rb.surrogate.Surrogate.unfitted(problem.posed(), data)
+        model = rb.surrogate.Surrogate.unfitted(problem.statement(), data)
     rb.save_model(tmp_path / "model", model)
     assert_same_leaves(rb.load_model(tmp_path / "model"), model)
     if problem.gradient:
-        np.testing.assert_array_equal(contents(tmp_path / "model")[1]["outputs.0.slopes"], -data.y[:, 0, 1:])
+        np.testing.assert_array_equal(contents(tmp_path / "model")[1]["outputs.0.slopes"], data.y[:, 0, 1:])
 
 
 @pytest.mark.parametrize(
@@ -120,12 +120,12 @@ def test_a_model_of_any_variables_holds_its_statement_and_its_points(name, point
     problem = PROBLEMS[name]
     data = rb.surrogate.Data(
         z=np.asarray(jax.jit(problem.space.unit)(np.array([point], float))),
-        y=np.zeros((1, problem.posed().outputs, 1)),
+        y=np.zeros((1, problem.outputs, 1)),
         repeats=np.zeros(1, np.int32),
         failed=np.ones(1, bool),
         count=np.array(1, np.int32),
     )
-    model = rb.surrogate.Surrogate.unfitted(problem.posed(), data)
+    model = rb.surrogate.Surrogate.unfitted(problem.statement(), data)
     rb.save_model(tmp_path / "model", model)
     description, arrays = contents(tmp_path / "model")
     assert description["statement"] == statement_to_schema(problem)

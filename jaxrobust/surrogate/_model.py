@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,142 +13,230 @@ import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import Task, checks, forms, in_float64, join, library, split, traced, unrounded
+from jaxrobust._statement import (
+    Statement,
+    Task,
+    checks,
+    forms,
+    in_float64,
+    join,
+    library,
+    lower,
+    split,
+    traced,
+    unrounded,
+)
 from jaxrobust.kriging import Family, Sample
-from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._data import Data, fitted_samples
 from jaxrobust.surrogate._precision import in_double
-from jaxrobust.surrogate._specification import Specification
+from jaxrobust.surrogate._roles import roles_of
+from jaxrobust.surrogate._specification import Specification, family_of
+
+Moments = tuple[Array, Array]
+
+
+class Static(NamedTuple):
+    """What a program of a model is compiled for."""
+
+    task: Hashable  # its skeleton
+    family: Family
+
+
+class Numbers(NamedTuple):
+    """What that program is given."""
+
+    task: list[Array]
+    data: Data
+    positions: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Surrogate:
-    """The Kriging models of a run, one for each output, in the user's units; a pytree.
+    """The Kriging models of a run, one for each output, in the user's units. It is a pytree.
 
-    It holds only data and hyperparameters and factorizes on use, so that large studies stay small.
+    It holds only data and hyperparameters, and factorizes on use, so that large studies stay small.
+
+    Attributes:
+        problem: the problem that was modelled, without its simulator.
+        family: which kind of Kriging it is.
+        data: the calls.
+        positions: the hyperparameters of each output, as `family` lays them out; NaN if they are fitted on first use.
     """
 
     problem: Task
     family: Family = field(metadata={"static": True})
     data: Data
-    positions: Array  # the hyperparameters of each output, as `Family` lays them out; NaN until first use
+    positions: Array
 
     def __repr__(self) -> str:
-        return f"Surrogate({self.family.kernel}, outputs={list(dict.fromkeys(self.problem.output_names))})"
+        outputs = list(self.problem.output_names) if isinstance(self.problem, Statement) else self.problem.outputs
+        return f"Surrogate({self.family.kernel}, outputs={outputs})"
 
     @classmethod
     def unfitted(cls, problem: Task, data: Data) -> Surrogate:
-        """For a method that keeps data but no such model. It is fitted when it is first used."""
-        family = Specification(warp=False)._family(problem)
-        data = data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8))
-        return cls(
-            problem.statement(), family, data, jnp.full((len(problem.leaders), len(family.bounds()[0])), jnp.nan)
-        )
+        """The model for a method that keeps `data` but no such model. It is fitted when it is first used."""
+        family = family_of(Specification(warp=False), problem)
+        lowest, _ = family.bounds()
+        positions = jnp.full((problem.outputs, len(lowest)), jnp.nan)
+        return cls(problem, family, data._replace(marks=None).marked(), positions)
+
+    def is_of(self, task: Task) -> bool:
+        """Whether this is a model of that task, rather than of one that a method solves inside it."""
+        return self.problem.design is task.design and self.problem.environment is task.environment
 
     def predict(self, points: Any) -> tuple[Any, Any]:
-        """The predicted outputs and their standard deviations at `points`, whose rows are `[x, u]`.
+        """The predicted outputs and their standard deviations.
 
-        `points` may also be a dict with a value, or an array of numbers, for each variable.
-        Both have a last axis of outputs. Where the output is warped they are the median and half the central 68%.
         It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
-        """
-        points = self._in_order(points) if isinstance(points, Mapping) else points
-        points, space = library(points).asarray(points, dtype=float), self.problem.space
-        if space.coarse and points.shape[-1:] == (space.stop,):  # the true level is meant
-            points = library(points).insert(points, space.stop, space.coarse, axis=-1)
-        if points.ndim not in (1, 2) or points.shape[-1] != self.problem.space.point_size:
-            raise ValueError(f"expected rows of {', '.join(self.problem.variable_names)}, got shape {points.shape}")
-        skeleton, arrays = self._parts()
-        if traced((points, arrays)):
-            return in_double(functools.partial(_predict, skeleton), arrays, jnp.asarray(points))
-        with in_float64():
-            return jax.device_get(_predict(skeleton, arrays, points))
 
-    def _in_order(self, values: Mapping[str, Any]) -> Any:
-        names = self.problem.variable_names[: self.problem.space.stop]
-        if set(values) != set(names):
-            raise ValueError(f"expected a value for each of {', '.join(names)}, got {', '.join(map(str, values))}")
-        columns = [forms.number_of(p, values[name], name) for name, p in zip(names, self.problem.columns, strict=False)]
-        xp = library(columns)
-        return xp.stack(xp.broadcast_arrays(*map(xp.asarray, columns)), -1)
+        Args:
+            points: one point `[x, u]`, or a row for each. It may also be a dict with a value, or an array of values,
+                for each variable, or a pandas frame with a column for each.
+
+        Returns:
+            Two arrays with a last axis of outputs. Where an output is warped, they are its median and half of its
+            central 68%.
+        """
+        points = self._as_rows(points)
+        static, numbers = self._parts()
+        if traced((points, numbers)):
+            return in_double(functools.partial(_predict, static), numbers, jnp.asarray(points))
+        with in_float64():
+            return jax.device_get(_predict(static, numbers, points))
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each distinct successful call: its outputs, and their prediction and deviation from the other calls."""
+        """How well each distinct successful call is predicted from the others.
+
+        Returns:
+            The calls' outputs, their predictions and the standard deviations, each of shape `(calls, outputs)`.
+        """
         with in_float64():
             mean, std = _leave_one_out(*self._parts())
         rows = np.asarray(self.data.repeats) > 0
-        seen = np.asarray(self.data.y)[rows][:, self.problem.leaders, 0]
-        return _raw(self.problem, seen), np.asarray(mean)[rows], np.asarray(std)[rows]
+        return np.asarray(self.data.y)[rows, :, 0], np.asarray(mean)[rows], np.asarray(std)[rows]
 
-    def _without_code(self) -> Surrogate:
-        """Predictions do not need the cheap functions."""
-        if not (self.problem.cheap_objective or self.problem.cheap_constraints):
-            return self
-        return dataclasses.replace(self, problem=self.problem.replace(cheap_objective=None, cheap_constraints=()))
+    def _as_rows(self, points: Any) -> Any:
+        problem, space = self.problem, self.problem.space
+        wanted = f"{space.point_size} numbers"
+        if isinstance(problem, Statement):
+            wanted = ", ".join(problem.variable_names)
+            points = _by_position(problem, points)
+        xp = library(points)
+        points = xp.asarray(points, dtype=float)
+        if space.coarse and points.shape[-1:] == (space.stop,):  # the true fidelity is meant
+            points = xp.insert(points, space.stop, space.coarse, axis=-1)
+        if points.ndim not in (1, 2) or points.shape[-1] != space.point_size:
+            raise ValueError(f"expected rows of {wanted}, got shape {points.shape}")
+        return points
 
-    def _parts(self) -> tuple[Any, Any]:
-        """What a program is compiled for, and what it is given."""
+    def _parts(self) -> tuple[Static, Numbers]:
         if self.positions.ndim != 2:
             raise ValueError("this holds the models of several runs; take one, as in runs[0].model, or use jax.vmap")
-        problem, numbers = split(self._without_code().problem._unnamed(), lift=True)
-        plain = self.data.marks is None or not (traced(self.data.marks) or np.asarray(self.data.marks).any())
-        skeleton, arrays = (
-            (problem, self.family),
-            (numbers, self.data._replace(marks=None) if plain else self.data, self.positions),
-        )
-        if traced(arrays):
+        skeleton, task_numbers = split(_without_code(self.problem), lift=True)
+        data = self.data
+        if data.marks is not None and not traced(data.marks) and not np.asarray(data.marks).any():
+            data = data._replace(marks=None)  # which leaves out the code for censored values
+        static = Static(skeleton, self.family)
+        numbers = Numbers(task_numbers, data, self.positions)
+        return static, numbers._replace(positions=self._fitted_positions(static, numbers))
+
+    def _fitted_positions(self, static: Static, numbers: Numbers) -> Array:
+        if traced(numbers):
             with jax.enable_x64(True):
-                return skeleton, (*arrays[:2], _fitted(skeleton, arrays))
+                return _fitted(static, numbers)
         if np.isnan(self.positions).any() and "_positions" not in vars(self):
             with in_float64(), jax.ensure_compile_time_eval():
-                checks.assign(self, _positions=np.asarray(_fitted(skeleton, arrays)))
-        return skeleton, (*arrays[:2], vars(self).get("_positions", self.positions))
+                checks.assign(self, _positions=np.asarray(_fitted(static, numbers)))
+        return vars(self).get("_positions", self.positions)
 
 
-def joined(skeleton: Any, arrays: Any) -> tuple[Task, Family, Sample, Array, Array]:
-    numbers, data, positions = jax.tree.map(lambda a: a.astype(float) if a.dtype.kind == "f" else a, arrays)
-    problem = join(skeleton[0], numbers)
-    return problem, skeleton[1], data.samples(problem), positions, data.clipping()[problem.leaders]
+def _by_position(problem: Statement, points: Any) -> Any:
+    """Points that carry names, or hold options, as numbers in the order of the problem's variables."""
+    names = problem.variable_names
+    labels = getattr(points, "columns", points if isinstance(points, Mapping) else ())
+    if problem.fidelities is not None and names[-1] not in labels:
+        names = names[:-1]
+    points = forms.by_label(points, names, "the points", units=dict(problem.units or ()))
+    if isinstance(points, list | tuple) and not traced(points):
+        return forms.with_positions(problem.columns, problem.variable_names, points)
+    if not isinstance(points, Mapping):
+        return points
+    if set(points) != set(names):
+        raise ValueError(f"expected a value for each of {', '.join(names)}, got {', '.join(map(str, points))}")
+    pairs = zip(names, problem.columns, strict=False)
+    columns = [forms.number_of(variable, points[name], name) for name, variable in pairs]
+    xp = library(columns)
+    return xp.stack(xp.broadcast_arrays(*map(xp.asarray, columns)), -1)
+
+
+def _without_code(problem: Task) -> Task:
+    """The task without its names and closed forms, which predictions do not need."""
+    task = lower(problem)[0] if isinstance(problem, Statement) else problem
+    terms = tuple(term for term in task.terms if not term.is_closed_form)
+    closed = len(task.terms) - len(terms)
+    return task.replace(terms=terms, objectives=task.objectives - closed, cheap_limits=(), may_fail=True)
+
+
+class Restored(NamedTuple):
+    """A model inside a program, in float64."""
+
+    task: Task
+    data: Data
+    samples: Sample
+    positions: Array
+
+
+def restored(static: Static, numbers: Numbers) -> Restored:
+    """The inverse of `Surrogate._parts`."""
+    numbers = jax.tree.map(lambda array: array.astype(float) if array.dtype.kind == "f" else array, numbers)
+    task = join(static.task, numbers.task)
+    return Restored(task, numbers.data, fitted_samples(task, numbers.data), numbers.positions)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
-def _fitted(skeleton: Any, arrays: Any) -> Array:
-    _, family, samples, positions, _ = joined(skeleton, jax.lax.stop_gradient(arrays))
-    start, shift = family.initial(), jnp.full(positions.shape[1] + 1, 0.5)
+def _fitted(static: Static, numbers: Numbers) -> Array:
+    """The hyperparameters, fitted now if they are NaN."""
+    model = restored(static, jax.lax.stop_gradient(numbers))
+    start = static.family.initial()
+    shift = jnp.full(model.positions.shape[1] + 1, 0.5)
 
-    def fit() -> Array:
-        return jax.lax.map(lambda sample: family.tune(sample, start, shift, 3, 30, 30).position, samples)
+    def fit(sample: Sample) -> Array:
+        return static.family.tune(sample, start, shift, restarts=3, warm_passes=30, passes=30).position
 
-    return jax.lax.cond(jnp.isnan(positions).any(), fit, lambda: positions)
-
-
-def _raw(problem: Task, leading: Any) -> Any:
-    return leading if problem.goals is None else problem.goals.raw(leading)
-
-
-def _in_user_units(
-    problem: Task, family: Family, samples: Sample, positions: Array, clipping: Array, moments: Any
-) -> tuple[Array, Array]:
-    def one(pair: Any) -> tuple[Array, Array]:
-        model, warp = family.model(*pair[:2])
-        mean, variance = moments(model)
-        low, middle, high = (jnp.clip(warp.backward(mean + k * jnp.sqrt(variance)), *pair[2]) for k in (-1, 0, 1))
-        return middle, (high - low) / 2
-
-    mean, std = jax.lax.map(one, (positions, samples, clipping))
-    return _raw(problem, mean.T), std.T
+    is_unfitted = jnp.isnan(model.positions).any()
+    return jax.lax.cond(is_unfitted, lambda: jax.lax.map(fit, model.samples), lambda: model.positions)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-@unrounded
-def _predict(skeleton: Any, arrays: Any, points: Array) -> tuple[Array, Array]:
-    problem, family, samples, positions, clipping = joined(skeleton, arrays)
-    z = problem.space.unit(points.astype(float))
-    return _in_user_units(problem, family, samples, positions, clipping, lambda model: kriging.predict(model, z))
+def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.Model], Moments]) -> Moments:
+    """The median and the deviation of each output (last axis), from the mean and variance of its latent value."""
+    roles = roles_of(model.task)
+
+    def of_output(job: tuple[Array, ...]) -> Moments:
+        position, sample, sign, offset, clipping = job
+        process, warp = family.model(position, sample)
+        mean, variance = moments(process)
+
+        def value(deviations: int) -> Array:
+            return jnp.clip(sign * warp.backward(mean + deviations * jnp.sqrt(variance)) + offset, *clipping)
+
+        return value(0), jnp.abs(value(1) - value(-1)) / 2
+
+    jobs = model.positions, model.samples, roles.sign, roles.offset, model.data.clipping()
+    medians, stds = jax.lax.map(of_output, jobs)
+    return medians.T, stds.T
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
-def _leave_one_out(skeleton: Any, arrays: Any) -> tuple[Array, Array]:
-    return _in_user_units(*joined(skeleton, arrays), kriging.leave_one_out)
+def _predict(static: Static, numbers: Numbers, points: Array) -> Moments:
+    model = restored(static, numbers)
+    z = model.task.space.unit(points.astype(float))
+    return _in_user_units(static.family, model, lambda process: kriging.predict(process, z))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@unrounded
+def _leave_one_out(static: Static, numbers: Numbers) -> Moments:
+    return _in_user_units(static.family, restored(static, numbers), kriging.leave_one_out)

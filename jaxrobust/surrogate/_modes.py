@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrobust import kriging
 from jaxrobust._statement import from_score, in_float64, to_score, unrounded
-from jaxrobust.surrogate._model import Surrogate, joined
+from jaxrobust.surrogate._model import Numbers, Static, Surrogate, restored
 
 STARTS, STEPS = 64, 60
 DISTINCT = 0.95  # the cosine between two design points above which they are one mode
@@ -22,9 +22,10 @@ NEGLIGIBLE = 0.01  # of the likeliest mode's probability
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
-def _nearest_points(skeleton: Any, arrays: Any) -> tuple[Array, Array, Array, Array]:
+def _nearest_points(static: Static, numbers: Numbers) -> tuple[Array, Array, Array, Array]:
     """From the calls that are nearest the limit state, a damped Hasofer-Lind iteration on each output's mean."""
-    problem, family, samples, positions, _ = joined(skeleton, arrays)
+    problem, _, samples, positions = restored(static, numbers)
+    family = static.family
 
     def one(job: Any) -> tuple[Array, Array, Array]:
         (model, warp), sample = family.model(*job), job[1]

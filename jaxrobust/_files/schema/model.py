@@ -18,7 +18,7 @@ from jaxrobust._files import codec
 from jaxrobust._files.schema.parts import numbers
 from jaxrobust._statement import Json, Statement, encode
 from jaxrobust.kriging import Family, Prior
-from jaxrobust.surrogate import Data, Surrogate
+from jaxrobust.surrogate import Data, Surrogate, role_of
 
 Arrays = dict[str, np.ndarray]
 Ranges = dict[str, list[list[float]]]
@@ -136,43 +136,37 @@ def _family_from_schema(description: Json) -> Family:
     )
 
 
-def _rows_of(posed: Statement) -> list[Modelled]:
-    """A `Surrogate` holds a row for each side of each goal, and fits the first row of each output."""
-    signs = posed.goals.row_signs if posed.goals else [1] * posed.outputs
-    offsets = posed.goals.row_offsets if posed.goals else [0.0] * posed.outputs
-    return [
-        Modelled(name, sign, float(offset), None if math.isnan(limit) else float(limit))
-        for name, sign, offset, limit in zip(posed.output_names, signs, offsets, posed.limits, strict=True)
-    ]
+def _modelled(problem: Statement) -> list[Modelled]:
+    """How each of the problem's outputs is modelled."""
+    outputs = []
+    for output, name in enumerate(problem.output_names):
+        role = role_of(problem, output)
+        limit = None if math.isnan(role.limit) else float(role.sign * (role.limit - role.offset)) + 0.0
+        outputs.append(Modelled(name, role.sign, float(role.offset), limit))
+    return outputs
 
 
 def statement_of(model: Surrogate) -> Statement:
-    """The problem of a model as the user stated it, with outputs in place of rows."""
-    posed = model.problem
-    rows = _rows_of(posed)
-    raw: Json = {"output_names": tuple(rows[row].name for row in posed.leaders)}
-    if not isinstance(posed.noise, str | None):
-        raw["noise"] = tuple(posed.noise[row] for row in posed.leaders)
-    if posed.censored is not None:
-        raw["censored"] = tuple(
-            sorted(rows[row].sign * end + rows[row].offset for end in posed.censored[row]) for row in posed.leaders
-        )
-    return posed.replace(**raw)
+    """The problem of a model as the user stated it."""
+    if not isinstance(model.problem, Statement):
+        raise ValueError("this model is of a task without names; save the model of a result")
+    return model.problem
 
 
 def surrogate_to_schema(model: Surrogate) -> Stored:
     """A result's model, apart from its problem."""
     data = model.data
-    rows = _rows_of(model.problem)
+    outputs = _modelled(statement_of(model))
     description = _family_to_schema(model.family)
-    description["outputs"] = [rows[row]._asdict() for row in model.problem.leaders]
+    description["outputs"] = [modelled._asdict() for modelled in outputs]
 
     shared = {"inputs": data.z, "repeats": data.repeats, "failed": data.failed, "count": data.count}
     arrays = {name: np.asarray(array) for name, array in shared.items()}
-    for output, row in enumerate(model.problem.leaders):
-        marks = None if data.marks is None else np.asarray(data.marks)[..., row]
-        noise = None if data.noise is None else np.asarray(data.noise)[..., row]
-        own = output_arrays(rows[row], np.asarray(data.y)[..., row, :], arrays["repeats"], marks, noise)
+    for output, modelled in enumerate(outputs):
+        as_it_came = modelled._replace(sign=1, offset=0.0)
+        marks = None if data.marks is None else np.asarray(data.marks)[..., output]
+        noise = None if data.noise is None else np.asarray(data.noise)[..., output]
+        own = output_arrays(as_it_came, np.asarray(data.y)[..., output, :], arrays["repeats"], marks, noise)
         own |= named_hyperparameters(np.asarray(model.positions)[..., output, :], description["ranges"])
         arrays |= with_prefix(f"outputs.{output}.", own)
     return Stored(description, arrays)
@@ -187,30 +181,28 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
         like: a model whose kind of Kriging the result must have, as the runs of one study must.
     """
     description, arrays = stored
-    posed = problem.posed()
-    rows = _rows_of(posed)
-    if [rows[row]._asdict() for row in posed.leaders] != description["outputs"]:
+    if [modelled._asdict() for modelled in _modelled(problem)] != description["outputs"]:
         raise ValueError("the model was fitted to other outputs, or under other signs, than its problem has")
     family = _family_from_schema(description) if like is None else like.family
     outputs = {name: under_prefix(f"outputs.{index}.", arrays) for index, name in enumerate(problem.output_names)}
     dtype = arrays["inputs"].dtype
 
-    y = np.stack([_observed(row, outputs[row.name]) for row in rows], axis=-2).astype(dtype)
+    y = np.stack([_observed(own) for own in outputs.values()], axis=-2).astype(dtype)
     data = Data(z=cast(Array, arrays["inputs"]), y=cast(Array, y), **_as_fields(arrays, ("repeats", "failed", "count")))
     if "outputs.0.marks" in arrays:
-        data = data._replace(marks=np.stack([_marks_times(row.sign, outputs[row.name]["marks"]) for row in rows], -1))
+        data = data._replace(marks=np.stack([own["marks"] for own in outputs.values()], -1))
     if "outputs.0.noise" in arrays:
-        data = data._replace(noise=np.stack([outputs[row.name]["noise"] for row in rows], -1))
+        data = data._replace(noise=np.stack([own["noise"] for own in outputs.values()], -1))
     positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
-    return Surrogate(posed, family, data, cast(Array, positions))
+    return Surrogate(problem.statement(), family, data, cast(Array, positions))
 
 
-def _observed(modelled: Modelled, own: Arrays) -> np.ndarray:
-    """The inverse of `output_arrays`, for the values and the slopes."""
-    values = np.where(np.isnan(own["values"]), 0, modelled.sign * (own["values"] - modelled.offset))[..., None]
+def _observed(own: Arrays) -> np.ndarray:
+    """The values and any slopes of one output, side by side."""
+    values = np.where(np.isnan(own["values"]), 0, own["values"])[..., None]
     if "slopes" not in own:
         return values
-    return np.concatenate([values, modelled.sign * own["slopes"]], axis=-1)
+    return np.concatenate([values, own["slopes"]], axis=-1)
 
 
 def _can_take_hyperparameters(wanted: Json, stored: Json) -> bool:

@@ -103,10 +103,6 @@ def _optimization_to_schema(problem: Problem) -> Json:
         noise = problem.noise
     else:
         noise = dict(zip(problem.output_names, numbers(problem.noise), strict=True))
-    # The closed-form limits together make the first of the problem's cheap constraints.
-    cheap_constraints = problem.cheap_constraints
-    if any(_is_closed_form(limit) for limit in limits):
-        cheap_constraints = cheap_constraints[1:]
     return {
         "perturbation": _perturbation_to_schema(problem.perturbation),
         "noise": noise,
@@ -114,13 +110,8 @@ def _optimization_to_schema(problem: Problem) -> Json:
         "returned": None if problem.returned is None else list(problem.returned),
         "objectives": [_objective_to_schema(objective) for objective in objectives],
         "limits": [_limit_to_schema(limit) for limit in limits],
-        "cheap_constraints": [name_of(function) for function in cheap_constraints],
+        "cheap_constraints": [name_of(source.function) for source in problem.unreported_limits],
     }
-
-
-def _is_closed_form(goal: Minimize | Limit) -> bool:
-    """Among a problem's stated goals, each one that reads an output has its measure filled in."""
-    return goal.measure is None and not isinstance(goal.output, Limit)
 
 
 def _subject_to_schema(goal: Minimize | Limit) -> Json:
