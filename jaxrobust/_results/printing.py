@@ -168,7 +168,7 @@ def _constraint_rows(result: Result) -> list[tuple[str, str]]:
     problem, pairs = result.problem, list(zip(limits_of(result.problem), np.asarray(result.constraints), strict=True))
     if not np.isfinite(result.constraints).any():
         return []
-    if problem.goals is None:
+    if not problem.named_goals:
         return [("constraints", ", ".join(f"{limit.name} = {with_unit(problem, limit.name, v)}" for limit, v in pairs))]
     return [
         ("limit", f"{goal.name} = {with_unit(problem, goal.name, v)}, {allowed(problem, goal)}") for goal, v in pairs
@@ -179,7 +179,7 @@ def _governing_rows(result: Result) -> list[tuple[str, str]]:
     problem, places = result.problem, result.governing
     columns = list(enumerate(problem.columns))[problem.space.split : problem.space.stop]
     sets = [problem.variable_names[i] for i, part in columns if not isinstance(part, Distribution | Samples)]
-    if not (sets and (problem.goals or problem.features)):
+    if not (sets and (problem.named_goals or problem.features)):
         return []
     return [
         ("worst at", f"{name}: " + ", ".join(f"{key} = {with_unit(problem, key, place[key])}" for key in sets))
@@ -192,12 +192,12 @@ def run(result: Result) -> str:
     low, high = np.asarray(result.interval)
     rows = [("design", variables(problem, result.x))] if split else []
     interval = f"  (95% interval {low:.6g} to {high:.6g})" if low < high else ""
-    meaning = f"  {objective_labels(problem)[0]}" if problem.goals or problem.units else ""
+    meaning = f"  {objective_labels(problem)[0]}" if problem.named_goals or problem.units else ""
     rows.append((_label(problem), f"{float(result.value):.6g}{interval}{meaning}"))
     governing = _governing_rows(result)
     if np.isfinite(result.u).any() and not governing:
         rows.append(("at", variables(problem, result.u, split)))
-    if np.isfinite(result.perturbation).any() and not (problem.goals and problem.cheap_objective):
+    if np.isfinite(result.perturbation).any() and not (problem.named_goals and problem.cheap_objective):
         shifts = zip(problem.variable_names, np.asarray(result.perturbation), strict=False)
         rows.append(("perturbed by", ", ".join(f"{name} = {shift:.6g}" for name, shift in shifts)))
     rows += _constraint_rows(result) + governing

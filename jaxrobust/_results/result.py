@@ -4,18 +4,15 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import re
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 
 from jaxrobust._statement import (
     WARNINGS,
-    Answer,
     Box,
     Doubt,
     Evaluations,
@@ -23,15 +20,12 @@ from jaxrobust._statement import (
     Mixed,
     NamedEvaluations,
     Reliability,
+    Statement,
     Status,
-    Task,
     forms,
     traced,
 )
-from jaxrobust.surrogate import Surrogate, failure_modes
-
-RAISED = re.compile(r"\w+: ")  # how the cause of a call that raised begins
-PRECISE = 0.15  # of a probability: an interval that reaches further leaves an error of 10% plausible
+from jaxrobust.surrogate import failure_modes
 
 
 class Trace(NamedTuple):
@@ -42,17 +36,20 @@ class Trace(NamedTuple):
     interval: Any
 
 
+@jax.tree_util.register_pytree_node_class
 class Origin(tuple[tuple[str, str], ...]):
-    """What a report says of how a run was made. All compare equal, so that results of several seeds can be stacked."""
+    """What a report says of how a run was made, as pairs of a heading and a text.
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Origin)
+    It does not survive a pass through JAX. If it were static, results of several seeds could not be stacked, or
+    else a cached program could hand one run's origin to another.
+    """
 
-    def __ne__(self, other: object) -> bool:
-        return not self == other
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
 
-    def __hash__(self) -> int:
-        return 0
+    @classmethod
+    def tree_unflatten(cls, static: None, leaves: tuple[()]) -> Origin:
+        return cls()
 
 
 @jax.tree_util.register_dataclass
@@ -96,7 +93,7 @@ class Result:
     evaluations: Evaluations
     trace: Trace
     model: Any
-    problem: Task
+    problem: Statement
     errors: tuple[tuple[int, str], ...] = field(default=(), metadata={"static": True})
     constraint_intervals: Any = None
     constraint_probabilities: Any = None
@@ -105,8 +102,9 @@ class Result:
     worst_points: Any = None
     front: Any = None
     cost: Any = None
-    _origin: Origin = field(default=Origin(), metadata={"static": True})
+    _origin: Origin = Origin()  # noqa: RUF009
     _vectors: Any = None  # what is given in the user's forms, as arrays
+    _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # the rows of calls that raised
 
     @property
     def governing(self) -> dict[str, dict[str, Any]]:
@@ -144,7 +142,7 @@ class Result:
             for doubt, text in WARNINGS.items()
             if (int(self.doubts) | Doubt.FAILED_CALLS * bool(self.near_failures)) & doubt
         ]
-        if raised := [text for _, text in self.errors if RAISED.match(text)]:
+        if raised := [text for row, text in self.errors if row in self._raised]:
             kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in raised))
             first = "".join(character if character.isprintable() else " " for character in raised[0][:200])
             found.append(
@@ -198,49 +196,9 @@ class ReliabilityResult(Result):
         return self._modes[1]
 
 
-def assemble(problem: Task, answer: Answer, calls: Any, spent: Any, evaluations: Any, trace: Any) -> Result:
-    """The result, to be `attached` to its problem. `spent` says whether the budget is used up."""
-    running = (answer.status == Status.RUNNING) | (answer.status == Status.WAITING)
-    found = ~jnp.isnan(answer.value)
-    status = jnp.where(running & spent, Status.BUDGET, answer.status)
-    if isinstance(problem, Reliability):
-        status = jnp.where(answer.value == 0, Status.NO_FAILURE_FOUND, status)
-    else:
-        status = jnp.where(answer.feasible, status, Status.INFEASIBLE)
-    status = jnp.where(running & ~spent, Status.RUNNING, jnp.where(found, status, Status.FAILED))
-    doubts = answer.doubts | Doubt.FAILED_CALLS.when(answer.near_failures)
-    if isinstance(problem, Reliability):
-        ends = jnp.abs(answer.interval - answer.value) > PRECISE * answer.value
-        doubts |= Doubt.IMPRECISE.when(ends.any() & (answer.model is not None))
-    status = jnp.where((status == Status.CONVERGED) & (doubts != 0), Status.LIMIT, status)
-    answer = answer._replace(doubts=doubts, near_failures=doubts & Doubt.FAILED_CALLS != 0)
-    fields = answer._replace(status=status.astype(jnp.int32), feasible=answer.feasible & found)._asdict()
-    kind = ReliabilityResult if isinstance(problem, Reliability) else Result
-    return _detached(kind(**fields, calls=calls, evaluations=evaluations, trace=trace, problem=problem), problem)
-
-
-def _detached(result: Any, problem: Task) -> Any:
-    """A result without its problem, of which a program knows only the shape."""
-    model = result.model
-    if (
-        isinstance(model, Surrogate)
-        and model.problem.design is problem.design
-        and model.problem.environment is problem.environment
-    ):
-        model = dataclasses.replace(model, problem=None)  # type: ignore[arg-type]
-    return dataclasses.replace(result, problem=None, model=model)
-
-
-def attached(result: Any, problem: Task) -> Any:
-    model = result.model
-    if isinstance(model, Surrogate) and model.problem is None:
-        model = dataclasses.replace(model, problem=problem.posed())
-    return dataclasses.replace(result, problem=problem.statement(), model=model)
-
-
 def on_host(result: Any) -> Any:
     """One run with NumPy arrays and Python scalars, and without padding."""
-    result = jax.device_get(plain(result))
+    result = dataclasses.replace(jax.device_get(plain(result)), _origin=result._origin)
     if result.front:
         kept = ~np.isnan(result.front.values[:, 0])
         result = dataclasses.replace(

@@ -3,119 +3,150 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._calls import call_key, evaluated, frozen_simulator, method_key
-from jaxrobust._programs import Plan, Programs
+from jaxrobust._calls import call_key, frozen_simulator
+from jaxrobust._programs import LoweredPlan, Programs
 from jaxrobust._results import Result, Trace, assemble, attached, presented
-from jaxrobust._runners.answers import answer_of
+from jaxrobust._runners import stepping
 from jaxrobust._runners.derivatives import without_derivatives
-from jaxrobust._runners.plan import EARLY_CALLS, make_plan, posed_data
-from jaxrobust._statement import Evaluations, Method, Status, Task
+from jaxrobust._runners.plan import make_plan
+from jaxrobust._statement import Evaluations, Method, Statement, Status
+
+Buffers = TypeVar("Buffers")
 
 
 class Progress(NamedTuple):
+    """A run between two steps. The last three fields have a row for each call that the budget allows.
+
+    Attributes:
+        irregular: whether a call has failed, or the method has met a value that needs the same care.
+    """
+
     key: Array
-    state: Any
+    state: stepping.State
     calls: Array
     failures: Array
-    irregular: Array  # whether a call has failed, or the method has met a value that needs the same care
+    irregular: Array
     done: Array
     evaluations: Evaluations
     trace: Trace
     readings: dict[str, Array]
 
 
-def begin(plan: Plan, key: Array, data: Evaluations | None) -> Progress:
-    problem, method, budget, earlier = plan
-    data, room = data and posed_data(problem, data), problem.most_calls(budget)
-    state = method.init(problem.posed(), method_key(key), room, data)
-    state = method.reserve(state, plan.capacity(earlier + 1), earlier + budget)
+def begin(plan: LoweredPlan, key: Array, data: Evaluations | None) -> Progress:
+    """The run before its first step."""
+    space = plan.task.space
+    room = plan.task.most_calls(plan.budget)
+    state, is_irregular = stepping.start(plan, key, room, data)
 
     def blank(*shape: int) -> Array:
         return jnp.full((room, *shape), jnp.nan, float)
 
-    evaluations = Evaluations(blank(problem.space.point_size), blank(problem.width))
-    trace = Trace(blank(problem.space.split), blank(), blank(2))
-    irregular = jnp.array(
-        data is not None and method._irregular(problem.posed(), state) | jnp.isnan(data.outputs).any()
+    _, readings = jax.eval_shape(plan.simulate, jnp.zeros(space.point_size), key)
+    return Progress(
+        key=key,
+        state=plan.method.reserve(state, plan.capacity(plan.earlier + 1), plan.earlier + plan.budget),
+        calls=jnp.int32(0),
+        failures=jnp.int32(0),
+        irregular=is_irregular,
+        done=jnp.array(False),
+        evaluations=Evaluations(blank(space.point_size), blank(plan.task.width)),
+        trace=Trace(blank(space.split), blank(), blank(2)),
+        readings={name: blank() for name in readings},
     )
-    readings = {name: blank() for name in jax.eval_shape(lambda: evaluated(problem, evaluations.points[0], key))[1]}
-    return Progress(key, state, jnp.int32(0), jnp.int32(0), irregular, jnp.array(False), evaluations, trace, readings)
 
 
-def advance(plan: Plan, progress: Progress, capacity: int, may_fail: bool = True) -> Progress:
-    """Ask, evaluate and tell until the run ends or its buffers hold `capacity` evaluations.
+def _step(plan: LoweredPlan, progress: Progress, capacity: int, may_fail: bool) -> Progress:
+    """Ask and, unless the run is over, call the simulator and tell."""
+    task, calls = plan.task, progress.calls
+    calls_left = task.calls_left(plan.budget, calls, progress.evaluations.points)
+    state = progress.state
+    if task.fidelities is not None:  # how many calls the rest of the budget pays for depends on those made
+        state = plan.method.reserve(state, capacity, plan.earlier + calls + calls_left)
+    state, point, answer = stepping.ask(plan, state, None, may_fail)
+    is_hopeless = stepping.hopeless(calls, progress.failures, plan.budget, plan.earlier)
+    goes_on = (answer.status == Status.RUNNING) & (calls_left > 0) & ~is_hopeless
 
-    Without `may_fail`, the program has no code for failed or censored calls, and returns after the first one.
-    """
-    problem, method, budget, earlier = plan
-    statement, room = problem.posed(may_fail), problem.most_calls(budget)
+    # The answer after a call goes into that call's row. Before the first call it is written nowhere.
+    row = jnp.where(calls > 0, calls - 1, task.most_calls(plan.budget))
+    trace = _written(progress.trace, row, Trace(answer.x, answer.value, answer.interval))
 
-    def step(progress: Progress) -> Progress:
-        calls, state = progress.calls, progress.state
-        left = problem.calls_left(budget, calls, progress.evaluations.points)
-        state = state if problem.fidelities is None else method.reserve(state, capacity, earlier + calls + left)
-        state, point = method.ask(statement, state)
-        answer = answer_of(problem, method, state, may_fail)
-        hopeless = (progress.failures >= jnp.maximum(calls, EARLY_CALLS)) & (earlier == 0)
-        go = (answer.status == Status.RUNNING) & (left > 0) & ~hopeless
+    def call() -> tuple[stepping.Told, Array, dict[str, Array]]:
+        outputs, readings = plan.simulate(point, call_key(progress.key, calls))
+        return stepping.tell(plan, state, point, outputs, may_fail), outputs, readings
 
-        def call() -> tuple[Any, Any]:
-            outputs, readings = evaluated(problem, point, call_key(progress.key, calls))
-            return method.tell(statement, state, point, problem.rows(outputs)), (outputs, readings)
+    def no_call() -> tuple[stepping.Told, Array, dict[str, Array]]:
+        readings = {name: jnp.zeros(()) for name in progress.readings}
+        return stepping.Told(state, progress.irregular), jnp.full(task.width, jnp.nan, float), readings
 
-        blank = jnp.full(problem.width, jnp.nan, float), dict.fromkeys(progress.readings, jnp.zeros(()))
-        state, (outputs, readings) = jax.lax.cond(go, call, lambda: (state, blank))
-        return Progress(
-            progress.key,
-            state,
-            calls + go,
-            progress.failures + (go & jnp.isnan(outputs[0])),
-            progress.irregular if may_fail else go & (jnp.isnan(outputs[0]) | method._irregular(statement, state)),
-            ~go,
-            _write(progress.evaluations, jnp.where(go, calls, room), Evaluations(point, outputs)),
-            _write(
-                progress.trace, jnp.where(calls > 0, calls - 1, room), Trace(answer.x, answer.value, answer.interval)
-            ),
-            _write(progress.readings, jnp.where(go, calls, room), readings),
-        )
-
-    def going(progress: Progress) -> Array:
-        fits = (progress.calls + earlier < capacity) | (capacity >= room + earlier)
-        return ~progress.done & fits & (may_fail | ~progress.irregular)
-
-    state = method.reserve(progress.state, capacity, earlier + budget)
-    return jax.lax.while_loop(going, step, progress._replace(state=state))
+    told, outputs, readings = jax.lax.cond(goes_on, call, no_call)
+    row = jnp.where(goes_on, calls, task.most_calls(plan.budget))
+    return Progress(
+        key=progress.key,
+        state=told.state,
+        calls=calls + goes_on,
+        failures=progress.failures + (goes_on & jnp.isnan(outputs[0])),
+        irregular=told.is_irregular,
+        done=~goes_on,
+        evaluations=_written(progress.evaluations, row, Evaluations(point, outputs)),
+        trace=trace,
+        readings=_written(progress.readings, row, readings),
+    )
 
 
-def _write(buffers: Any, row: Array, values: Any) -> Any:
+def _written(buffers: Buffers, row: Array, values: Buffers) -> Buffers:
+    """The buffers with the values in one row. A row beyond their end leaves them as they are."""
     return jax.tree.map(lambda buffer, value: buffer.at[row].set(value, mode="drop"), buffers, values)
 
 
-def finish(plan: Plan, progress: Progress, data: Evaluations | None, may_fail: bool = True) -> Result:
-    problem, method, budget, earlier = plan
-    state = method.reserve(progress.state, plan.capacities[-1], earlier + budget)
-    answer = answer_of(problem, method, state, may_fail)
-    rows = jnp.minimum(jnp.arange(problem.most_calls(budget)), jnp.maximum(progress.calls - 1, 0))
-    trace = jax.tree.map(lambda column: column[rows], progress.trace)
+def advance(plan: LoweredPlan, progress: Progress, capacity: int, may_fail: bool = True) -> Progress:
+    """Step until the run ends, or its buffers hold `capacity` evaluations.
+
+    Without `may_fail`, the program has no code for failed or censored calls, and returns after the first one.
+    """
+    holds_the_whole_run = capacity >= plan.task.most_calls(plan.budget) + plan.earlier
+
+    def can_step(progress: Progress) -> Array:
+        has_room = (progress.calls + plan.earlier < capacity) | holds_the_whole_run
+        return ~progress.done & has_room & (may_fail | ~progress.irregular)
+
+    state = plan.method.reserve(progress.state, capacity, plan.earlier + plan.budget)
+    return jax.lax.while_loop(
+        can_step, lambda progress: _step(plan, progress, capacity, may_fail), progress._replace(state=state)
+    )
+
+
+def finish(plan: LoweredPlan, progress: Progress, data: Evaluations | None, may_fail: bool = True) -> Result:
+    """The result of a run that has ended, with the earlier data before its own calls."""
+    task = plan.task
+    state = plan.method.reserve(progress.state, plan.capacities[-1], plan.earlier + plan.budget)
+    result = assemble(task, stepping.answer(plan, state, may_fail), is_spent=jnp.array(True))
+
+    last_row = jnp.maximum(progress.calls - 1, 0)
+    rows = jnp.minimum(jnp.arange(task.most_calls(plan.budget)), last_row)
     evaluations = progress.evaluations
     if data is not None:
-        evaluations = Evaluations(*(jnp.concatenate(pair) for pair in zip(data, evaluations, strict=True)))
-    readings = {
-        name: jnp.pad(column, (earlier, 0), constant_values=jnp.nan) for name, column in progress.readings.items()
-    }
-    result = assemble(problem, answer, progress.calls, jnp.array(True), evaluations, trace)
-    cost = None if problem.fidelities is None else problem.price(progress.evaluations.points).sum()
-    return dataclasses.replace(result, readings=readings, cost=cost)
+        evaluations = jax.tree.map(lambda earlier, own: jnp.concatenate([earlier, own]), data, evaluations)
+    readings = jax.tree.map(
+        lambda column: jnp.pad(column, (plan.earlier, 0), constant_values=jnp.nan), progress.readings
+    )
+    return dataclasses.replace(
+        result,
+        calls=progress.calls,
+        evaluations=evaluations,
+        trace=jax.tree.map(lambda column: column[rows], progress.trace),
+        readings=readings,
+        cost=None if task.fidelities is None else task.price(progress.evaluations.points).sum(),
+    )
 
 
-def whole_run(plan: Plan, key: Array, data: Evaluations | None, may_fail: bool = True) -> tuple[Result, Array]:
-    """The result, and whether the run is complete. Without `may_fail` it is not if it met a call that needs that."""
+def whole_run(plan: LoweredPlan, key: Array, data: Evaluations | None, may_fail: bool = True) -> tuple[Result, Array]:
+    """The result, and whether the run is complete. Without `may_fail` it is not, if it met a call that needs that."""
     progress = begin(plan, key, data)
     for capacity in plan.capacities:
         if capacity > plan.earlier:
@@ -123,13 +154,22 @@ def whole_run(plan: Plan, key: Array, data: Evaluations | None, may_fail: bool =
     return finish(plan, progress, data, may_fail), progress.done
 
 
-def run(problem: Task, *, key: Array, budget: int, method: Method | None = None, data: Any = None) -> Result:
+def run(problem: Statement, *, key: Array, budget: int, method: Method | None = None, data: Any = None) -> Result:
     """One run of a JAX simulator as a pure function of `key`, for `jax.jit` and `jax.vmap`.
 
-    It computes in JAX's current default precision: enable `jax_enable_x64` for float64. Failures come back as
-    status codes. `data` is a pair `(points, outputs)` of earlier evaluations, which cost no calls. The numbers in
-    `problem` and `method` may be traced, and are then not checked.
+    It computes in JAX's current default precision, so enable `jax_enable_x64` for float64.
+
+    Args:
+        problem: an `rb.Problem` or an `rb.Reliability`. Its numbers may be traced, and are then not checked.
+        key: a JAX random key.
+        budget: the most simulator calls.
+        method: by default it is chosen from the problem. Its numbers may be traced too.
+        data: earlier evaluations, `(points, outputs)`, which cost no calls.
+
+    Returns:
+        An `rb.Result` of JAX arrays. A failure comes back as its `status`, not as an exception.
     """
     plan, data = make_plan(problem, method, budget, data)
     programs = Programs(plan, frozen_simulator(plan.problem, key))
-    return presented(attached(without_derivatives(programs.jit(whole_run, key, data)[0]), plan.problem))
+    result, _ = programs.jit(whole_run, key, data)
+    return presented(attached(without_derivatives(result), plan.problem))

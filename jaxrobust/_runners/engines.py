@@ -15,7 +15,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 from jax.typing import ArrayLike
 
-from jaxrobust._programs import Plan, Programs, Shape, restored, xla
+from jaxrobust._programs import LoweredPlan, Plan, Programs, Shape, restored, xla
 from jaxrobust._results import Result
 from jaxrobust._runners import compiled
 from jaxrobust._statement import Evaluations
@@ -51,11 +51,13 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def _begun(plan: Plan, key_data: ArrayLike, data: Evaluations | None) -> compiled.Progress:
+def _begun(plan: LoweredPlan, key_data: ArrayLike, data: Evaluations | None) -> compiled.Progress:
     return compiled.begin(plan, as_key(key_data), data)
 
 
-def _advanced(plan: Plan, progress: compiled.Progress, capacity: int, may_fail: bool, fuse: bool) -> compiled.Progress:
+def _advanced(
+    plan: LoweredPlan, progress: compiled.Progress, capacity: int, may_fail: bool, fuse: bool
+) -> compiled.Progress:
     loop = functools.partial(compiled.advance, plan, capacity=capacity, may_fail=may_fail)
     return xla.fused(loop, progress) if fuse else loop(progress)
 
@@ -87,7 +89,9 @@ def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Eng
     return Engine(execute, width=1, threads=usable_cores())
 
 
-def whole_run(plan: Plan, key_data: ArrayLike, data: Evaluations | None, may_fail: bool = True) -> tuple[Result, Array]:
+def whole_run(
+    plan: LoweredPlan, key_data: ArrayLike, data: Evaluations | None, may_fail: bool = True
+) -> tuple[Result, Array]:
     """`compiled.whole_run` for the data of a key."""
     return compiled.whole_run(plan, as_key(key_data), data, may_fail)
 
@@ -98,7 +102,7 @@ def _takes_turns(devices: Sequence[jax.Device]) -> bool:
 
 
 def _batch(
-    plan: Plan,
+    plan: LoweredPlan,
     keys: Array,
     numbers: list[Array] | None,
     data: Evaluations | None,

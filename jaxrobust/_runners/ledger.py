@@ -68,7 +68,14 @@ class Ledger:
         asked_at = self.pending.pop(index, None)
 
         def step() -> None:
-            self.driver.tell(outcome.point, outcome.outputs, outcome.error, outcome.readings, asked_at=asked_at)
+            self.driver.tell(
+                outcome.point,
+                outcome.outputs,
+                outcome.error,
+                outcome.readings,
+                asked_at=asked_at,
+                raised=outcome.raised,
+            )
 
         interruptibly(step)
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrobust._calls import frozen_simulator
-from jaxrobust._programs import Plan, Programs
+from jaxrobust._programs import LoweredPlan, Programs
 from jaxrobust._results import Result, attached
 from jaxrobust._runners import compiled, engines
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
@@ -22,7 +22,7 @@ _MESSAGE_BYTES = 2**26  # This is the most that the hosts exchange at once.
 _FULL_SIZE_FACTOR = 16  # A run's whole result is taken to be at most this many times its evaluations and trace.
 
 
-def _without_steps(plan: Plan, key_data: ArrayLike, data: Evaluations | None) -> Result:
+def _without_steps(plan: LoweredPlan, key_data: ArrayLike, data: Evaluations | None) -> Result:
     """A result with the shapes of a real one, which is quick to trace."""
     return compiled.finish(plan, compiled.begin(plan, engines.as_key(key_data), data), data)
 
