@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
-from jaxrobust._statement.measures import Chance, CVaR, Mean, MeanPlusStd, Quantile, Variance, WorstCase, reduce_outputs
+from jaxrobust._statement import Chance, CVaR, Mean, MeanPlusStd, Quantile, Variance, WorstCase, reduce_outputs
 from jaxrobust._statement.sampling import normal_samples
 
 N = 4096

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 
 from jaxrobust import problems
-from jaxrobust._statement.problem import Problem
+from jaxrobust._statement import Problem
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust.problems import _ring_filter
 from jaxrobust.problems._best_design import best_design

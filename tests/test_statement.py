@@ -9,9 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
+from jaxrobust._statement import Chance, Mean, Problem, Quantile, Reliability, WorstCase
 from jaxrobust._statement.distributions import Joint, LogNormal, Normal
-from jaxrobust._statement.measures import Chance, Mean, Quantile, WorstCase
-from jaxrobust._statement.problem import Problem, Reliability
 from jaxrobust._statement.sets import Ball, Box
 
 LINE, SQUARE, NORMAL = Box(0, 1), Box([0, 0], [1, 1]), Normal(0, 1)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxrobust._analysis import probing
 from jaxrobust._analysis.exploring import measured, sample
 from jaxrobust._analysis.verification import examined, sample_size
-from jaxrobust._programs import Plan
+from jaxrobust._programs import LoweredPlan
 from jaxrobust._results import Result, plain, printing
 from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
 
@@ -65,9 +65,10 @@ def audit(problem: Problem, result: Result, x: np.ndarray, source: probing.Sourc
         else:
             seen = examined(problem, x, source, budget, samples, seed, cases)
             probe.calls, probe.failed, values, errors = seen.calls, seen.failed, seen.robust, 0 * seen.robust
-            if goals := problem.goals:
-                rows = goals.closed + np.arange(len(values))
-                values = np.array(goals.signs)[rows] * (values - np.array(goals.shifts)[rows])
+            scales = problem.translator.scales[len(problem.terms) - len(values) :]
+            values = np.array(
+                [scale.sign * (value - scale.shift) for scale, value in zip(scales, values, strict=False)]
+            )
         findings = _findings(problem, result, np.array_equal(x, result.x), values, errors)
         findings += [
             Finding(name_of(rule), "a closed form, at most 0", float(value), 0.0, "holds" if value <= 1e-9 else "fails")
@@ -90,9 +91,9 @@ def _cases(problem: Problem, result: Result) -> np.ndarray:
     )
 
 
-def _influences(plan: Plan, outputs: Array, weights: Array) -> tuple[Array, Array]:
+def _influences(plan: LoweredPlan, outputs: Array, weights: Array) -> tuple[Array, Array]:
     """Each measure, and its derivative in each of its own samples."""
-    problem = cast(Problem, plan.problem)
+    problem = cast(Problem, plan.task)
 
     def measures(outputs: Array) -> Array:
         gaps = "samples" in problem.features
@@ -144,18 +145,18 @@ def _sampled(probe: probing.Probe, budget: int, seed: int) -> tuple[np.ndarray, 
 
 def _findings(problem: Problem, result: Result, own: bool, values: np.ndarray, errors: np.ndarray) -> list[Finding]:
     """From the values of the posed problem's rows."""
-    goals, (objectives, limits) = problem.goals, problem.stated_goals
-    closed = problem._closed
+    goals, (objectives, limits) = problem.translator, problem.stated_goals
+    closed = sum(term.is_closed_form for term in problem.terms)
     ranges = np.array([np.ptp(column[np.isfinite(column)]) for column in result.evaluations.outputs.T])
-    slacks = SLACK * ranges[list(goals.sources) if goals else slice(problem.outputs)]
-    places = [[i] for i in goals.objectives] + list(goals.limits) if goals else [[i] for i in range(problem.measured)]
+    slacks = SLACK * ranges[[term.output for term in problem.terms[closed:]]]
+    places = [[i] for i in goals.objectives] + list(goals.limits)
     findings = []
     stated: list[Any] = [*objectives, *limits]
     for k, (goal, sides) in enumerate(zip(stated, places, strict=True)):
         if rows := [i - closed for i in sides if 0 <= i - closed < len(values)]:
             j = rows[np.argmax(values[rows])]
             ends = values[j] + errors[j] * np.array([-1, 0, 1]) if np.isfinite(errors[j]) else np.full(3, values[j])
-            low, found, high = np.sort(goals.stated(jnp.asarray(ends), [j + closed] * 3)) if goals else ends
+            low, found, high = np.sort(goals.scales[j + closed].stated(ends))
             error = (high - low) / 2 if np.isfinite(errors[j]) else np.inf
             if isinstance(goal, Limit):
                 claim, excess = printing.allowed(problem, goal), values[j]

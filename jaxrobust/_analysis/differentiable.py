@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxrobust._analysis.probing import programs_of
 from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters
-from jaxrobust._programs import Frozen, Plan
+from jaxrobust._programs import Frozen, LoweredPlan
 from jaxrobust._statement import (
     Parameters,
     Problem,
@@ -70,6 +70,7 @@ class _Rows:
     """A problem as rows for `Conditions`: the objective's, the costly constraints', then the cheap constraints'."""
 
     problem: Problem
+    simulator: Any
 
     @property
     def worst(self) -> bool:
@@ -85,8 +86,7 @@ class _Rows:
         return Conditions(self, size, bundle_size(size) if self.worst and self.problem.first_constraint else 1)
 
     def outputs(self, x: Array, w: Array, inputs: Inputs) -> Array:
-        assert self.problem.simulator is not None
-        return self.problem.simulator(self.problem.space.point(x, w, inputs.scale), inputs.parameters)
+        return self.simulator(self.problem.space.point(x, w, inputs.scale), inputs.parameters)
 
     def with_cheap(self, x: Array, costly: Array, units: Array) -> Array:
         """From `costly`, which has a row of values for each output."""
@@ -166,9 +166,9 @@ def _search_sampled(rows: _Rows, inputs: Inputs, units: Array, start: Array, loc
     return constrained(lambda x: rows(x, inputs, context), start, _PASSES)[0], context
 
 
-def _solved(plan: Plan, inputs: Inputs, start: Array | None) -> tuple[Array, Context, Array, Array]:
+def _solved(plan: LoweredPlan, inputs: Inputs, start: Array | None) -> tuple[Array, Context, Array, Array]:
     """The solution of the optimality conditions, its context, the rows that count, and the status."""
-    rows = _Rows(cast(Problem, plan.problem))
+    rows = _Rows(cast(Problem, plan.task), plan.simulator)
     space, units, conditions = rows.problem.space, rows.units(inputs), rows.conditions
     first = jnp.full(space.design_size, 0.5, float) if start is None else space.unit_design(start)
     x, context = (_search_worst if rows.worst else _search_sampled)(rows, inputs, units, first, start is not None)
@@ -186,8 +186,8 @@ def _solved(plan: Plan, inputs: Inputs, start: Array | None) -> tuple[Array, Con
     return z, context, counted, jnp.where(jnp.isnan(values).any(), Status.FAILED, status).astype(jnp.int32)
 
 
-def _attached(plan: Plan, inputs: Inputs, z: Array, context: Context, counted: Array, status: Array) -> Optimum:
-    rows = _Rows(cast(Problem, plan.problem))
+def _attached(plan: LoweredPlan, inputs: Inputs, z: Array, context: Context, counted: Array, status: Array) -> Optimum:
+    rows = _Rows(cast(Problem, plan.task), plan.simulator)
     conditions = rows.conditions
     z = conditions.differentiable(z, inputs, context, counted)
     x = conditions.split(z)[0]
@@ -230,7 +230,7 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start
     x, value, status = run(
         _attached, inputs, *jax.lax.stop_gradient(run(_solved, *jax.lax.stop_gradient((inputs, start))))
     )
-    value = value if problem.goals is None else problem.goals.stated(value[None], [0])[0]
+    value = problem.translator.scales[0].stated(value)
     return Optimum(forms.present(problem.design, (problem.forms or (None,))[0], x), value, status)
 
 

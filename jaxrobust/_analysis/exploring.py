@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._programs import Plan
+from jaxrobust._programs import LoweredPlan
 from jaxrobust._statement import (
     Mean,
     Problem,
@@ -134,17 +134,17 @@ def outcomes(problem: Task, most: int) -> tuple[Array, Array] | None:
     return problem.space.outcomes(most) if problem.noise is None else None
 
 
-def drawn(plan: Plan, seed: Array, n: int) -> tuple[Array, Array]:
+def drawn(plan: LoweredPlan, seed: Array, n: int) -> tuple[Array, Array]:
     """At most `n` unit scenarios, and their weights."""
-    problem, space = cast(Problem, plan.problem), plan.problem.space
+    problem, space = cast(Problem, plan.task), plan.task.space
     axes = np.flatnonzero(~space.sets) if space.random and not space.sets.all() else np.arange(space.scenario_size)
     scores, weights = normal_samples(jax.random.key(seed), n, len(axes), rarest(problem.measures))
     scores, weights = outcomes(problem, n) or (jnp.zeros((n, space.scenario_size)).at[:, axes].set(scores), weights)
     return space.sample(scores), weights
 
 
-def _risks(plan: Plan, outputs: Array, weights: Array) -> Array:
-    problem = cast(Problem, plan.problem)
+def _risks(plan: LoweredPlan, outputs: Array, weights: Array) -> Array:
+    problem = cast(Problem, plan.task)
     if len(weights) == 1:
         return outputs[:, 0]
     objective, gaps = not problem.cheap_objective, "samples" in problem.features

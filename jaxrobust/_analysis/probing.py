@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._calls import Call, OutputError, call_key, evaluate, frozen_simulator
-from jaxrobust._programs import Frozen, Plan, Programs
+from jaxrobust._calls import Call, OutputError, call_key, frozen_simulator
+from jaxrobust._programs import Frozen, LoweredPlan, Plan, Programs
 from jaxrobust._statement import Method, Problem, Task
 
 Source = Callable[[np.ndarray, int], np.ndarray]  # (points, calls made before them) -> outputs
@@ -35,9 +35,9 @@ def programs_of(problem: Task, simulator: Frozen | None = None) -> Programs:
     return Programs(Plan(problem, Method(), 0, 0), simulator)
 
 
-def _evaluated(plan: Plan, seed: Array, points: Array, first: Array) -> Array:
+def _evaluated(plan: LoweredPlan, seed: Array, points: Array, first: Array) -> Array:
     def one(point: Array, index: Array) -> Array:
-        return evaluate(plan.problem, point, call_key(jax.random.key(seed), index))
+        return plan.simulate(point, call_key(jax.random.key(seed), index))[0]
 
     return jax.vmap(one)(points, first + jnp.arange(len(points)))
 
@@ -67,10 +67,10 @@ def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Sourc
     return lambda points, first: np.array([one(point, first + i) for i, point in enumerate(points)])
 
 
-def _scenarios(plan: Plan, x: Array, w: Array) -> tuple[Array, Array]:
+def _scenarios(plan: LoweredPlan, x: Array, w: Array) -> tuple[Array, Array]:
     """The perturbations and environments, and the points."""
-    delta, u = plan.problem.space.scenario(w)
-    return jnp.concatenate([delta, u], 1), plan.problem.space.joined(jnp.tile(x, (len(w), 1)), delta, u)
+    delta, u = plan.task.space.scenario(w)
+    return jnp.concatenate([delta, u], 1), plan.task.space.joined(jnp.tile(x, (len(w), 1)), delta, u)
 
 
 class _Spent(Exception):
@@ -86,7 +86,8 @@ class Probe:
     """
 
     def __init__(self, problem: Problem, x: np.ndarray, source: Source) -> None:
-        self.goals, self.raw, problem = problem.goals, problem.outputs, problem.posed()
+        self.rows = [term for term in problem.terms if not term.is_closed_form]
+        self.raw, problem = problem.outputs, problem.posed()
         self.problem, self.x, self.source, self.run = problem, x, source, programs_of(problem)
         self.calls, self.failed, self.limit = 0, 0, np.inf
         self.shifts = len(x) if problem.perturbation else 0
@@ -101,8 +102,7 @@ class Probe:
         outputs = self.source(points, self.calls)
         good = np.asarray(np.isfinite(outputs).all(1))
         outputs = np.where(good[:, None], outputs[:, : self.raw], np.nan)
-        if goals := self.goals:
-            outputs = (outputs[:, goals.sources] - np.array(goals.row_offsets)) * np.array(goals.row_signs)
+        outputs = np.stack([term.of_source(outputs[:, term.output]) for term in self.rows], 1)
         self.calls, self.failed = self.calls + len(w), self.failed + int((~good).sum())
         if good.any():
             rows, peaks = np.nanargmax(outputs, 0), np.nanmax(outputs, 0)

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._analysis import exploring, probing
@@ -85,7 +84,7 @@ class Verification:
 
 
 def _rows(problem: Problem) -> list[tuple[str, Any]]:
-    if problem.stated is None:
+    if not problem.named_goals:
         return list(zip(problem.output_names, exploring.measures_of(problem), strict=True))
     read = [goal for goal in problem.stated if goal.name in problem.output_names]
     return [(goal.name, goal.measure or goal.output) for goal in read for _ in getattr(goal, "sides", [0])]
@@ -147,7 +146,8 @@ def examined(
     if probe.failed == probe.calls:
         raise ValueError(f"all {probe.calls} simulator calls at this design failed")
     cheap = all(np.all(np.asarray(rule(jax.numpy.asarray(x))) <= 0) for rule in problem.cheap_constraints)
-    first = problem.aims - problem._closed
+    closed = sum(term.is_closed_form for term in problem.terms)
+    first = problem.objectives - closed
     lost, weights = np.isnan(outputs[:, 0]), weights / weights.sum()
     total = min(float(weights @ (~lost & (outputs[:, exploring.limited(probe)] <= 0).all(1))), 1.0)
     allowed = min(
@@ -156,9 +156,9 @@ def examined(
     )
     feasible = bool(cheap and (robust[first:] <= 0).all() and weights @ lost <= allowed)
     exact = not samples or exploring.enumerated(problem) or exploring.outcomes(problem, len(weights)) is not None
-    if goals := problem.goals:
-        nominal = nominal * np.array(goals.row_signs) + np.array(goals.row_offsets)
-        robust = np.asarray(goals.stated(jnp.asarray(robust), goals.closed + np.arange(len(robust))))
+    nominal = np.array([term.sign * value + term.offset for term, value in zip(probe.rows, nominal, strict=True)])
+    scales = problem.translator.scales[closed:]
+    robust = np.array([scale.stated(value) for scale, value in zip(scales, robust, strict=False)])
     return Verification(
         x=forms.present(problem.design, (problem.forms or (None,))[0], x),
         nominal=nominal,
@@ -214,7 +214,7 @@ def _predicted_columns(problem: Problem, modelled: Task) -> Any:
         )
         if wanted != given:
             raise ValueError(f"the model's variables and options are {given}, but the problem's are {wanted}")
-    by_name = problem.goals and modelled.goals
+    by_name = problem.named_goals and modelled.named_goals
     sizes = [(task.space.point_size, len(set(task.output_names))) for task in (problem, modelled)]
     if sizes[0][0] != sizes[1][0] or (sizes[0] != sizes[1] and not by_name):
         raise ValueError(f"the model has {sizes[1]} variables and outputs, but the problem has {sizes[0]}")

@@ -36,7 +36,7 @@ class Judge:
             raise ValueError("rb.compare takes neither trade-offs nor fidelities; use rb.study")
         if self.benchmark is None and (isinstance(self.problem, Reliability) or self.problem.noise is not None):
             raise ValueError("a noisy problem or a probability needs its truth; give it as an rb.problems.Benchmark")
-        self.named = bool(self.problem.goals or self.problem.forms or self.problem.features)
+        self.named = bool(self.problem.named_goals or self.problem.forms or self.problem.features)
         self.sign = 1 if isinstance(self.problem, Reliability) else self.problem.stated_goals[0][0].sign
         if self.benchmark is None and not self.named:
             self.benchmark = Benchmark("", "", self.problem, math.nan, None, 0)

@@ -85,7 +85,7 @@ def _measure(problem: Task, limit: Limit) -> str:
 
 def _rules(problem: Any) -> list[tuple[str, Any]]:
     """The cheap constraints that are not stated as limits."""
-    rules = problem.cheap_constraints[bool(problem.goals and len(problem.goals.signs) > problem.measured) :]
+    rules = [source.function for source in problem.unreported_limits]
     return [(name_of(rule).replace("<lambda>", f"cheap constraint {i + 1}"), rule) for i, rule in enumerate(rules)]
 
 

@@ -31,7 +31,7 @@ class Composed(Method[P], Rule[P]):
     trend: str = "constant"
     plain: bool = False
 
-    _takes_any_point: ClassVar[bool] = True  # rather than only those that it asked for
+    takes_any_point: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         self._compose()
@@ -71,5 +71,5 @@ class Composed(Method[P], Rule[P]):
     def result(self, problem: P, state: Any) -> Answer:
         return self.loop(problem).result(problem, state)
 
-    def _irregular(self, problem: P, state: Any) -> Any:
-        return self.loop(problem)._irregular(problem, state)
+    def is_irregular(self, problem: P, state: Any) -> Any:
+        return self.loop(problem).is_irregular(problem, state)

@@ -36,7 +36,7 @@ def _allowed(posterior: Posterior[Problem]) -> Array:
     """Each row's probability. The two sides of a limit share one, and a side that hardly needs its half gives it up."""
     problem = posterior.problem
     allowed = jnp.array([getattr(measure, "probability", 0.5) for measure in problem.measures])
-    for sides in problem.goals.limits if problem.goals else ():
+    for sides in [(i, i + 1) for i, t in enumerate(problem.terms) if getattr(t.measure, "other", 0) > 0]:
         rows = np.array(sides) - bool(posterior.cost)
         if len(rows) == 2 and rows[0] < problem.outputs and isinstance(problem.measures[rows[0]], Chance):
             reached, half = posterior.answer.constraint_probabilities[np.array(sides) - 1], allowed[rows[0]]

@@ -60,7 +60,7 @@ class Risks:
         self.fine = self.coarse = self.final = jnp.zeros((1, space.scenario_size)), jnp.ones(1)
         if space.random:
             drawn = np.flatnonzero(~space.sets)
-            rare = problem.goals and problem.goals.probabilities and samples > COARSE
+            rare = any(term.is_probability for term in problem.terms) and samples > COARSE
             self.fine, self.coarse, self.final = (
                 space.outcomes(n) or (jnp.zeros((n, space.scenario_size)).at[:, drawn].set(scores), weights)
                 for n in ((2 * samples, COARSE, FOR_A_PROBABILITY * samples) if rare else (samples, COARSE, samples))

@@ -52,13 +52,15 @@ class _View:
     """Splits the measures (last axis) into objectives and constraints."""
 
     def __init__(self, risks: Risks) -> None:
-        self.risks, self.posterior, goals = risks, risks.posterior, risks.posterior.problem.goals
-        assert goals is not None
-        self.count = len(goals.objectives)
-        self.floors = np.array([RAREST if i in goals.probabilities else -np.inf for i in range(self.count)])
+        self.risks, self.posterior, terms = risks, risks.posterior, risks.posterior.problem.terms
+        probabilities = [i for i, term in enumerate(terms) if term.is_probability]
+        self.count = risks.posterior.problem.objectives
+        self.floors = np.array([RAREST if i in probabilities else -np.inf for i in range(self.count)])
         # A probability above one half is of no interest.
-        self.limited = np.array([*goals.probabilities, *range(self.count, risks.posterior.problem.measured)], int)
-        self.caution = jnp.where(np.arange(len(risks.measures)) < self.count - goals.closed, 0, SPREAD)
+        self.limited = np.array([*probabilities, *range(self.count, risks.posterior.problem.measured)], int)
+        self.caution = jnp.where(
+            np.arange(len(risks.measures)) < self.count - sum(term.is_closed_form for term in terms), 0, SPREAD
+        )
 
     def objectives(self, values: Array) -> Array:
         return jnp.maximum(values[..., : self.count], jnp.broadcast_to(self.floors, values[..., : self.count].shape))

@@ -43,7 +43,7 @@ class MiMaReK2(Composed[Problem]):
     skip: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
-    _takes_any_point: ClassVar[bool] = False
+    takes_any_point: ClassVar[bool] = False
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
