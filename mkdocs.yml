@@ -33,8 +33,10 @@ nav:
       - how-to/programs.md
       - how-to/other-models.md
       - how-to/campaigns.md
+      - how-to/workers.md
       - how-to/verify.md
       - how-to/differentiate.md
+      - how-to/pure-functions.md
       - how-to/studies.md
       - how-to/extend.md
   - Methods:
@@ -51,6 +53,9 @@ nav:
       - reference/api.md
       - reference/command.md
       - reference/problem-file.md
+      - reference/solver-files.md
+      - reference/tables.md
       - reference/formats.md
       - reference/limits.md
+      - reference/compiling.md
       - reference/architecture.md
