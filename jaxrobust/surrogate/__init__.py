@@ -1,6 +1,6 @@
 """What methods are built from: the task, the loop of every Kriging method, and the posterior that a rule gets."""
 
-from jaxrobust._statement import Z95, Doubt, Evaluations, Front, Space, Task, Term
+from jaxrobust._statement import Z95, Answer, Doubt, Evaluations, Front, Method, Space, Task, Term
 from jaxrobust.surrogate import checks
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._estimate import Estimate
@@ -18,12 +18,14 @@ from jaxrobust.surrogate._worst_cases import WorstCases
 
 __all__ = [
     "Z95",
+    "Answer",
     "Data",
     "Doubt",
     "Estimate",
     "Evaluations",
     "Front",
     "Loop",
+    "Method",
     "Output",
     "Posterior",
     "Proposal",
