@@ -27,7 +27,8 @@ def pytest_configure(config):
     # Most of the time goes to compiling, so keep programs between runs. `--cache-clear` discards them.
     os.environ["JAXROBUST_CACHE"] = "off"
     if hasattr(config, "cache"):
-        (programs := config.cache.mkdir("programs")).chmod(0o700)
+        programs = config.cache.mkdir("programs")
+        programs.chmod(0o700)
         os.environ["JAXROBUST_CACHE"] = str(programs)
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
