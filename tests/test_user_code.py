@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 from test_programs import compilations, needs_shortcuts
 
 import jaxrobust as rb
-from jaxrobust._programs import Frozen, Programs, stored_digest
+from jaxrobust._programs import Frozen, Programs, shape, stored_digest
 from jaxrobust._statement import is_own, join, split
 from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.skeleton import _is_real
@@ -45,10 +45,8 @@ def applied(plan, x):
 @pytest.fixture(autouse=True)
 def these_functions_are_the_packages(monkeypatch):
     """The shortcuts are only for the package's own programs, which take far longer to compile than these."""
-    from jaxrobust._programs import shape
-
     monkeypatch.setattr(shape, "is_own", lambda part: part in (reduced, correlated, applied) or is_own(part))
-    monkeypatch.setenv("JAXROBUST_CACHE", "off")
+    monkeypatch.setenv("JAXROBUST_CACHE", "off")  # The disk's shortcut would not see an edit of this file.
 
 
 def run(function, part, argument=VALUES):
@@ -144,6 +142,43 @@ def test_an_unchanged_part_spares_the_whole_trace():
             assert run(function, make()) == first
         assert ("jaxpr_trace_duration", "flat_step") not in events
         assert "backend_compile_duration" not in dict(events)
+
+
+@pytest.mark.slow
+@needs_shortcuts
+def test_a_repeated_run_with_the_users_kernel_and_criterion_traces_no_step_and_compiles_nothing():
+    settings = types.SimpleNamespace(sign=1.0)
+
+    def lower_confidence_bound(mean, std, best):
+        return settings.sign * (best - mean) + 2 * std
+
+    def later_calls():
+        method = rb.methods.EGO(kernel=Scaled(0.5), criterion=lower_confidence_bound)
+        problem = rb.Problem(lambda x: (x[0] - 1) ** 2, rb.Box(0, 5))
+        return rb.minimize(problem, 9, method=method).evaluations.points[6:, 0]
+
+    first = later_calls()
+    with compilations() as events:
+        np.testing.assert_array_equal(later_calls(), first)
+    assert ("jaxpr_trace_duration", "flat_step") not in events
+    assert "backend_compile_duration" not in dict(events)
+    settings.sign = -1.0
+    assert np.median(first) < 2 < np.median(later_calls())
+
+
+@pytest.mark.slow
+def test_the_derivative_of_an_optimum_follows_a_changed_measure():
+    settings = types.SimpleNamespace(aversion=2.0)
+
+    class Entropic(rb.Measure):
+        def reduce(self, values, weights):
+            return weights @ values + settings.aversion / 2 * (weights @ (values - weights @ values) ** 2)
+
+    problem = rb.Problem(lambda x, u, p: -x[0] * (p + u[0]), rb.Box(0, 2), rb.Normal(0, 1), objective=Entropic())
+    for aversion in (2.0, 4.0):
+        settings.aversion = aversion
+        slope = jax.grad(lambda mean: rb.optimum(problem, mean, start=[0.3]).x[0])(1.0)
+        assert slope == pytest.approx(1 / aversion, rel=0.03)
 
 
 def test_a_program_keeps_its_own_copy_of_a_large_table():

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.stages import Lowered
+from jax.tree_util import PyTreeDef
 
 from jaxrobust._programs import xla
 from jaxrobust._statement import digest, traced
@@ -88,6 +89,13 @@ def is_real(value: Any) -> bool:
     return jax.dtypes.issubdtype(value.dtype, np.inexact)
 
 
+def _are_equal(first: PyTreeDef, second: PyTreeDef) -> bool:
+    try:
+        return first == second
+    except ValueError:  # A user's static part holds arrays, so its `==` has no single answer.
+        return False
+
+
 class Frozen:
     """A JAX function as it traced at one moment. `Frozen.of` gives one object for all that trace alike.
 
@@ -118,7 +126,7 @@ class Frozen:
         if frozen.digest is None:
             return frozen
         earlier = cls._known.get(frozen.digest)
-        if earlier is not None and earlier.tree == frozen.tree and earlier._is_intact():
+        if earlier is not None and _are_equal(earlier.tree, frozen.tree) and earlier._is_intact():
             return earlier
         cls._known[frozen.digest] = frozen
         return frozen
