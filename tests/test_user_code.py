@@ -45,7 +45,8 @@ def applied(plan, x):
 @pytest.fixture(autouse=True)
 def these_functions_are_the_packages(monkeypatch):
     """The shortcuts are only for the package's own programs, which take far longer to compile than these."""
-    monkeypatch.setattr(shape, "is_own", lambda part: part in (reduced, correlated, applied) or is_own(part))
+    programs = reduced, correlated, applied, weights_read
+    monkeypatch.setattr(shape, "is_own", lambda part: any(part is program for program in programs) or is_own(part))
     monkeypatch.setenv("JAXROBUST_CACHE", "off")  # The disk's shortcut would not see an edit of this file.
 
 
@@ -111,10 +112,16 @@ def test_a_change_that_shows_only_at_the_programs_own_size_is_seen():
 
 
 class Scaled(rb.kriging.Kernel):
-    """All its instances are equal, by the `==` that it inherits."""
+    """All its instances are equal."""
 
     def __init__(self, rate):
         self.rate = rate
+
+    def __eq__(self, other):
+        return isinstance(other, Scaled)
+
+    def __hash__(self):
+        return 0
 
     def pair(self, a, b, shape):
         return jnp.exp(-self.rate * ((a - b) ** 2).sum())
@@ -129,6 +136,19 @@ def test_parts_that_compare_equal_are_told_apart_even_inside_a_jitted_function()
     assert run(correlated, first) == pytest.approx(np.exp(-3))
     assert run(correlated, Scaled(1.0)) == pytest.approx(np.exp(-1))
     assert set(vars(Scaled)) >= {"pair"} and "matrix" not in vars(Scaled)
+
+
+def weights_read(plan, x):
+    return x.sum() * plan[0].rate["weights"].sum()
+
+
+def test_a_kernels_arrays_are_followed_where_a_program_reads_them_without_a_call():
+    kernel = Scaled({"weights": np.ones(3)})
+    assert run(weights_read, kernel, np.ones(1)) == 3
+    kernel.rate["weights"][0] = 2
+    assert run(weights_read, kernel, np.ones(1)) == 4
+    kernel.rate["weights"] = np.zeros(3)
+    assert run(weights_read, kernel, np.ones(1)) == 0
 
 
 @needs_shortcuts
@@ -152,8 +172,8 @@ def test_a_repeated_run_with_the_users_kernel_and_criterion_traces_no_step_and_c
     def lower_confidence_bound(mean, std, best):
         return settings.sign * (best - mean) + 2 * std
 
-    def later_calls():
-        method = rb.methods.EGO(kernel=Scaled(0.5), criterion=lower_confidence_bound)
+    def later_calls(criterion=lower_confidence_bound):
+        method = rb.methods.EGO(kernel=Scaled(0.5), criterion=criterion)
         problem = rb.Problem(lambda x: (x[0] - 1) ** 2, rb.Box(0, 5))
         return rb.minimize(problem, 9, method=method).evaluations.points[6:, 0]
 
@@ -163,7 +183,9 @@ def test_a_repeated_run_with_the_users_kernel_and_criterion_traces_no_step_and_c
     assert ("jaxpr_trace_duration", "flat_step") not in events
     assert "backend_compile_duration" not in dict(events)
     settings.sign = -1.0
-    assert np.median(first) < 2 < np.median(later_calls())
+    changed = later_calls()
+    assert not np.allclose(changed, first, atol=0.1)
+    np.testing.assert_array_equal(changed, later_calls(lambda mean, std, best: -1.0 * (best - mean) + 2 * std))
 
 
 @pytest.mark.slow

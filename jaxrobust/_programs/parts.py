@@ -14,14 +14,14 @@ import inspect
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxrobust._programs.user_code import Frozen, abstract, array_digest
-from jaxrobust._statement import Measure, digest, is_own, is_plain, unrounded
+from jaxrobust._statement import Measure, digest, is_own, is_plain, traced, unrounded
 from jaxrobust.kriging import Kernel
 
 _MOST_REMEMBERED_CALLS = 4096
@@ -84,7 +84,7 @@ class Call:
         for leaf in leaves:
             if isinstance(leaf, jax.ShapeDtypeStruct):
                 signature.append(leaf)
-            elif isinstance(leaf, np.ndarray | jax.Array):
+            elif _is_array(leaf):
                 signature.append(array_digest(leaf))
             elif is_plain(leaf):
                 signature.append(exact_key(leaf))
@@ -236,14 +236,32 @@ _parts: weakref.WeakValueDictionary[Hashable, Part] = weakref.WeakValueDictionar
 def small_part(value: object) -> Part | None:
     """The part for a user's function, kernel or measure; None for anything else.
 
-    Two instances of one class that hold the same values are one part.
+    Two instances of one class that hold the same values are one part. One that holds tracers is none.
     """
     if inspect.isfunction(value) or inspect.ismethod(value) or isinstance(value, functools.partial):
         return _parts.setdefault(Same(value), _Function(value))
     if isinstance(value, Kernel | Measure) and _can_be_intercepted(value):
-        state = exact_key(tuple(vars(value).items()))
-        return _parts.setdefault((type(value), state), _Instance(value))
+        leaves = list(_leaves(value, set()))
+        if not traced(leaves):
+            attributes = exact_key(tuple(vars(value).items()))
+            contents = tuple(array_digest(leaf) if _is_array(leaf) else exact_key(leaf) for leaf in leaves)
+            return _parts.setdefault((type(value), attributes, contents), _Instance(value))
     return None
+
+
+def _is_array(value: object) -> bool:
+    return isinstance(value, np.ndarray | jax.Array)
+
+
+def _leaves(instance: object, seen: set[int]) -> Iterator[object]:
+    """The leaves of the pytrees in an instance's attributes. A model takes those of its kernel without any call."""
+    seen.add(id(instance))
+    state = object.__getstate__(instance)  # It has the instance's dictionary and any slots.
+    for leaf in jax.tree.leaves(state):
+        if is_dataclass(leaf) and not isinstance(leaf, type) and id(leaf) not in seen:
+            yield from _leaves(leaf, seen)
+        else:
+            yield leaf
 
 
 _last_digests: dict[tuple[object, Call], str] = {}
