@@ -2,7 +2,8 @@
 
 import sys
 
-from environment import install, run
+from environment import Environment
 
-install()
-run("jaxrobust", "solve", "absorber", *sys.argv[1:])
+environment = Environment()
+environment.install_checkout()
+environment.run("jaxrobust", "solve", "absorber", *sys.argv[1:])

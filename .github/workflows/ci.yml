@@ -1,0 +1,23 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+jobs:
+  test:
+    runs-on: ubuntu-latest
+    timeout-minutes: 90
+    steps:
+      - uses: actions/checkout@v4
+      # The last version is `python3`. scripts/versions.py finds the newest one on the PATH.
+      - uses: actions/setup-python@v5
+        with:
+          python-version: |
+            3.x
+            3.11
+      - run: bash .ci/run
