@@ -58,4 +58,6 @@ nav:
       - reference/formats.md
       - reference/limits.md
       - reference/compiling.md
+      - reference/glossary.md
       - reference/architecture.md
+      - reference/contributing.md
