@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NoReturn, TypeVar
 
 import jax
 from jax import Array
@@ -11,8 +11,10 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxrobust._statement import traced
 
+Tree = TypeVar("Tree")
 
-def _refuse(*_: Any) -> Any:
+
+def _refuse(*_: object) -> NoReturn:
     raise TypeError(
         "a run of rb.run cannot be differentiated: its answer jumps as its choices of calls do. For derivatives of the "
         "optimum use rb.optimum; for those of a fitted model, result.model.predict"
@@ -36,5 +38,11 @@ def _leaf(value: Array) -> Array:
 _leaf.defjvp(lambda primals, tangents: (primals[0], _tangent.bind(tangents[0])))
 
 
-def without_derivatives(result: Any) -> Any:
-    return jax.tree.map(lambda leaf: _leaf(leaf) if traced(leaf) and leaf.dtype.kind == "f" else leaf, result)
+def without_derivatives(result: Tree) -> Tree:
+    """The same pytree, whose real leaves raise that message if their derivatives are ever computed."""
+
+    def guarded(leaf: Array) -> Array:
+        is_differentiable = traced(leaf) and leaf.dtype.kind == "f"
+        return _leaf(leaf) if is_differentiable else leaf
+
+    return jax.tree.map(guarded, result)
