@@ -7,18 +7,16 @@ import json
 import re
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxrobust._calls import evaluate
 from jaxrobust._files import statement_to_schema, stored_statement
-from jaxrobust._programs import Frozen, stored_digest
-from jaxrobust._runners.engines import as_key, whole_run
+from jaxrobust._programs import Frozen
+from jaxrobust._runners.engines import whole_run
 from jaxrobust._runners.repeats import Study
-from jaxrobust._statement import Json, Problem, digest, encode
+from jaxrobust._runners.study_functions import FUNCTIONS, function_digests
+from jaxrobust._statement import Json, digest, encode
 
 _LONGEST_LIST = 1000  # A header holds only the digest of a longer one.
-_FUNCTIONS = ("simulator", "cheap_objective", "cheap_constraints")
 _SETTINGS = ("budget", "seed", "dtype")
 
 # Settings of methods that an earlier release lacked, with the values that they had in effect then.
@@ -46,7 +44,7 @@ _LATER_SETTINGS = {
 def identity(study: Study) -> Json:
     """Everything that decides the result of a run. How many runs there are, and how they are split, does not."""
     with study.precision():
-        programs = _function_digests(study)
+        programs = function_digests(study.plan.problem)
         programs["whole_run"] = _whole_run_digest(study)
     return {
         "budget": study.plan.budget,
@@ -57,23 +55,6 @@ def identity(study: Study) -> Json:
         "method": _described(study.plan.method),
         "programs": programs,
     }
-
-
-def _function_digests(study: Study) -> dict[str, str | None]:
-    """What the simulator and the closed forms compute. Saved studies hold these, so the traces must stay the same."""
-    problem = study.plan.problem
-
-    def simulator(point: jax.Array, key_data: jax.Array) -> jax.Array:
-        return evaluate(problem, point, as_key(key_data))
-
-    digests: dict[str, str | None] = dict.fromkeys(_FUNCTIONS)
-    digests["simulator"] = stored_digest(simulator, np.zeros(problem.space.point_size), np.zeros(2, np.uint32))
-    design = np.zeros(problem.space.design_size)
-    if isinstance(problem, Problem) and problem.cheap_objective:
-        digests["cheap_objective"] = stored_digest(problem.cost, design)
-    if isinstance(problem, Problem) and problem.cheap_constraints:
-        digests["cheap_constraints"] = stored_digest(problem.rules, design)
-    return digests
 
 
 def _whole_run_digest(study: Study) -> str | None:
@@ -159,7 +140,7 @@ def _as_far_as_saved(statement: Json, header: Json) -> Json:
 def _changed_program(saved: Json, given: Json) -> str | None:
     """Formats 1 and 2 kept the digests of the functions among the fields of the problem."""
     saved_programs = saved["programs"] if "programs" in saved else saved["problem"]
-    for name in _FUNCTIONS:
+    for name in FUNCTIONS:
         if (saved_programs.get(name) or None) != given["programs"][name]:
             return f"its {name} is a different program, or has other parameters, or was traced by another JAX"
     if "programs" in saved and saved_programs["whole_run"] != given["programs"]["whole_run"]:
