@@ -133,6 +133,23 @@ def test_a_model_of_any_variables_holds_its_statement_and_its_points(name, point
     assert_same_leaves(rb.load_model(tmp_path / "model"), model)
 
 
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_released_model_of_any_goals_opens_under_the_sign_and_offset_of_its_fit(name, tmp_path):
+    problem = json.loads((SECOND / "statements.json").read_text())[name]["model"]
+    rows = len(problem["fields"]["output_names"])
+    outputs = len(PROBLEMS[name].output_names)
+    description, arrays = contents(SECOND / "joint.model")
+    fields = description["model"]["fields"]
+    fields["problem"] = problem
+    data = {key: field["array"] for key, field in fields["data"]["fields"].items() if field}
+    arrays[data["y"]] = np.ones((len(arrays[data["z"]]), rows, 1))
+    arrays[data["marks"]] = np.zeros((len(arrays[data["z"]]), rows), np.int8)
+    arrays[fields["positions"]["array"]] = np.full((outputs, 7), 0.5)
+    rewrite(tmp_path / "model", description, arrays)
+    # A model is refused if today's signs, offsets or limits differ from those in its file.
+    assert rb.load_model(tmp_path / "model").positions.tolist() == [[0.5] * 7] * outputs
+
+
 def test_the_models_of_all_runs_are_saved_together(tmp_path):
     models = rb.load_study(SECOND / "plate").model
     rb.save_model(tmp_path / "models", models)

@@ -146,6 +146,11 @@ def _modelled(problem: Statement) -> list[Modelled]:
     return outputs
 
 
+def _with_explicit_limits(outputs: list[Modelled]) -> list[Modelled]:
+    """Without a limit, the two tails of a warp part at zero, so the same hyperparameters make the same model."""
+    return [modelled._replace(limit=modelled.limit or 0.0) for modelled in outputs]
+
+
 def statement_of(model: Surrogate) -> Statement:
     """The problem of a model as the user stated it."""
     if not isinstance(model.problem, Statement):
@@ -181,18 +186,19 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
         like: a model whose kind of Kriging the result must have, as the runs of one study must.
     """
     description, arrays = stored
-    if [modelled._asdict() for modelled in _modelled(problem)] != description["outputs"]:
+    fitted = [Modelled(**output) for output in description["outputs"]]
+    if _with_explicit_limits(fitted) != _with_explicit_limits(_modelled(problem)):
         raise ValueError("the model was fitted to other outputs, or under other signs, than its problem has")
     family = _family_from_schema(description) if like is None else like.family
     outputs = {name: under_prefix(f"outputs.{index}.", arrays) for index, name in enumerate(problem.output_names)}
     dtype = arrays["inputs"].dtype
 
     y = np.stack([_observed(own) for own in outputs.values()], axis=-2).astype(dtype)
-    data = Data(z=cast(Array, arrays["inputs"]), y=cast(Array, y), **_as_fields(arrays, ("repeats", "failed", "count")))
-    if "outputs.0.marks" in arrays:
-        data = data._replace(marks=np.stack([own["marks"] for own in outputs.values()], -1))
-    if "outputs.0.noise" in arrays:
-        data = data._replace(noise=np.stack([own["noise"] for own in outputs.values()], -1))
+    fields = {"z": arrays["inputs"], "y": y, **{name: arrays[name] for name in ("repeats", "failed", "count")}}
+    for name in ("marks", "noise"):
+        if f"outputs.0.{name}" in arrays:
+            fields[name] = np.stack([own[name] for own in outputs.values()], axis=-1)
+    data = Data(**_as_fields(fields, tuple(fields)))
     positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
     return Surrogate(problem.statement(), family, data, cast(Array, positions))
 

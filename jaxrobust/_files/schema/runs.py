@@ -78,7 +78,7 @@ def runs_from_schema(stored: Stored, problem: Statement, like: Result | None = N
             jax.tree.structure(wanted), [arrays[name] for name in named_leaves({"model": wanted})]
         )
 
-    front = under_prefix("front.", arrays)
+    front: dict[str, Any] = under_prefix("front.", arrays)
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
     fields: dict[str, Any] = {name: arrays[name] for name in _ALWAYS}
     fields |= {name: arrays.get(name) for name in _SOMETIMES}

@@ -87,8 +87,8 @@ def _censoring_to_schema(problem: Statement) -> Json | None:
 
 
 def _failure_to_schema(problem: Reliability) -> Json:
-    thresholds = dict(zip(problem.output_names, numbers(problem.thresholds), strict=True))
-    fails_below = problem.sign < 0
+    thresholds = {problem.output_names[term.output]: float(term.offset) for term in problem.terms}
+    fails_below = problem.terms[0].sign < 0
     return {
         "below": thresholds if fails_below else None,
         "above": None if fails_below else thresholds,
@@ -213,17 +213,18 @@ def _optimization_from_schema(stored: Json, names: dict[str, list[str]], shared:
         closed_forms.append(_MissingClosedForm(name))
         return closed_forms[-1]
 
-    def subject(goal: Json) -> str | Limit | _MissingClosedForm:
-        if goal["of"] == "closed_form":
-            return closed_form(goal["name"])
+    def subject(goal: Json) -> str | _MissingClosedForm:
+        return closed_form(goal["name"]) if goal["of"] == "closed_form" else goal["name"]
+
+    def named_objective(goal: Json) -> Minimize:
+        sense = Maximize if goal["sense"] == "maximize" else Minimize
         if goal["of"] == "probability":
-            return Limit(goal["name"], **_ends_from_schema(goal))
-        return goal["name"]
+            return sense(Limit(goal["name"], **_ends_from_schema(goal)))
+        return sense(subject(goal), _measure_of(goal))
 
     goals: dict[str, Any]  # These are keyword arguments of `Problem`.
     if stored["named_goals"]:
-        senses = {"minimize": Minimize, "maximize": Maximize}
-        objectives = [senses[goal["sense"]](subject(goal), _measure_of(goal)) for goal in stored["objectives"]]
+        objectives = [named_objective(goal) for goal in stored["objectives"]]
         limits = [
             Limit(subject(goal), measure=_measure_of(goal), **_ends_from_schema(goal)) for goal in stored["limits"]
         ]

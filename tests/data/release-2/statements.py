@@ -98,6 +98,21 @@ PROBLEMS = {
         names={"outputs": ["heat", "unread", "flow"]},
         fidelities=[1, 3, 7],
     ),
+    "measures": rb.Problem(
+        None,
+        WIDTH,
+        rb.Normal(0, 1),
+        objective=[rb.Maximize("a", rb.Variance()), rb.Maximize(rb.Limit("b", upper=2))],
+        constraints=[
+            rb.Limit("c", lower=3, measure=rb.Variance()),
+            rb.Limit("d", lower=4, measure=StoredMoment(2)),
+            rb.Limit("e", lower=5, upper=6, measure=rb.Chance(0.1)),
+            rb.Limit("f", lower=7, measure=rb.Quantile(0.1)),
+            rb.Limit("g", lower=8, upper=8),
+            rb.Limit("h", lower=9, measure=rb.CVaR(0.9)),
+            rb.Limit("a", upper=1),
+        ],
+    ),
     "above": rb.Reliability(None, [rb.Gumbel(1, 2), rb.Normal(0, 1)], above=2, outputs=2),
     "below": rb.Reliability(
         None,
