@@ -65,7 +65,7 @@ class Benchmark:
                 risks = worst_cases(response, designs).values
             return np.column_stack([response.costs(designs), risks])
 
-        return self._score(values, x, 1 + len(response.problem.constraints))
+        return self._score(values, x, 1 + len(response.constraint_measures))
 
     def gap(self, x: ArrayLike) -> np.ndarray:
         """The true objective less the optimum. An infeasible design can have a negative gap.
@@ -94,13 +94,13 @@ class Benchmark:
             The probabilities, shape `(constraints,)` or `(runs, constraints)`.
         """
         response = self._response
-        if not any(isinstance(measure, Chance) for measure in response.problem.constraints):
+        if not any(isinstance(measure, Chance) for measure in response.constraint_measures):
             raise ValueError(f"{self.name} has no chance constraints; use true_values")
 
         def probabilities(designs: np.ndarray) -> np.ndarray:
             return np.array([_quadrature.failure_probabilities(response, design) for design in designs])
 
-        return self._score(probabilities, x, len(response.problem.constraints))
+        return self._score(probabilities, x, len(response.constraint_measures))
 
     @functools.cached_property
     def _response(self) -> Response:

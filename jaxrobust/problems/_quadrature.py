@@ -67,7 +67,7 @@ def _risk(measure: Measure, values: np.ndarray, weights: np.ndarray) -> float:
 
 def risks(response: Response, design: np.ndarray) -> list[float]:
     """The measure of each output. That of a chance constraint is the quantile that must not exceed zero."""
-    measures = response.problem.measures
+    measures = response.measures
     smooth = all(isinstance(measure, Mean | Variance | MeanPlusStd) for measure in measures)
     scenarios, weights = _rule(tuple(response.sources), smooth=smooth)
     outputs = response(design, scenarios).T
@@ -77,5 +77,5 @@ def risks(response: Response, design: np.ndarray) -> list[float]:
 def failure_probabilities(response: Response, design: np.ndarray) -> np.ndarray:
     """`P[g > 0]` for each constraint."""
     scenarios, weights = _rule(tuple(response.sources), smooth=False)
-    constraints = response(design, scenarios)[:, response.problem.first_constraint :]
+    constraints = response(design, scenarios)[:, -len(response.constraint_measures) :]
     return weights @ (constraints > 0)

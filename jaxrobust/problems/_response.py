@@ -15,7 +15,12 @@ _LARGE_BATCH = 4096
 
 
 class Response:
-    """Calls the simulator on scenarios: the perturbation, then the environment, in the problem's units."""
+    """Calls the simulator on scenarios: the perturbation, then the environment, in the problem's units.
+
+    Attributes:
+        measures: that of each output. The constraints are the last outputs.
+        constraint_measures: those of the constraints alone.
+    """
 
     def __init__(self, problem: Problem, simulator: Function | None = None) -> None:
         function = simulator or problem.simulator
@@ -24,6 +29,8 @@ class Response:
         self.problem = problem
         self.sources = [source for source in (problem.perturbation, problem.environment) if source is not None]
         self.scenario_size = sum(source.size for source in self.sources)
+        self.measures = [term.measure for term in problem.terms if not term.is_closed_form]
+        self.constraint_measures = [term.measure for term in problem.terms[problem.objectives :]]
         design_size = problem.design.size
 
         def outputs(row: Array) -> Array:
@@ -63,7 +70,8 @@ class Response:
 
     def costs(self, designs: np.ndarray) -> np.ndarray:
         """The cheap objective of each design as a column, or no column if the problem has none."""
-        if self.problem.cheap_objective is None:
+        objective = self.problem.terms[0]
+        if not objective.is_closed_form:
             return designs[:, :0]
         with in_float64():
-            return np.asarray(jax.vmap(self.problem.cheap_objective)(jnp.asarray(designs))).reshape(-1, 1)
+            return np.asarray(jax.vmap(objective.of_design)(jnp.asarray(designs))).reshape(-1, 1)
