@@ -1,5 +1,6 @@
 """More observations, and what they would be worth, against conditioning afresh."""
 
+import dataclasses
 import functools
 
 import jax
@@ -41,6 +42,11 @@ def test_several_points_are_appended_with_the_models_noise():
     assert_allclose(summary(model), summary(noisy(ROWS < 12)), rtol=1e-8)
 
 
+def test_a_few_very_noisy_points_do_not_set_the_noise_of_a_new_one():
+    model = dataclasses.replace(noisy(ROWS < 9), noise=np.r_[1e6, np.full(8, 0.01), np.zeros(3)])
+    assert jax.jit(kriging.update)(model, POINTS[9:], VALUES[9:]).noise[-1] == 0.01
+
+
 @given(st.permutations(range(12)))
 def test_padding_anywhere_is_filled_in_a_scan(order):
     new = np.array(order[:3])
@@ -60,6 +66,7 @@ def test_running_out_of_padding_is_never_a_number():
         kriging.update(noisy(ROWS < 10), POINTS[9:], VALUES[9:], fill=True)
 
 
+@pytest.mark.slow
 def test_fantasized_points_keep_their_prediction_through_an_update():
     @jax.jit
     def both():
@@ -85,6 +92,7 @@ def test_the_variance_reduction_of_a_weighted_sum_equals_conditioning_afresh():
     assert_allclose(reduction(noisy(ROWS < 9)), expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_known_point_is_worth_nothing_even_where_the_model_is_nearly_singular():
     points = stats.qmc.Halton(2, rng=1).random(60)
 

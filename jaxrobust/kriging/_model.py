@@ -73,11 +73,15 @@ class Model:
 
 
 def noise_of_a_call(model: Model, noise: Numbers | None) -> Array:
-    """The noise variance of a new observation: `noise` if that is given, and otherwise the mean over the data."""
+    """The noise variance of a new observation: `noise` if that is given, and otherwise the median over the data.
+
+    A mean would follow the enormous noise variances that stand for censored values.
+    """
     if noise is not None:
         return jnp.asarray(noise, model.points.dtype)
-    count = jnp.maximum(model.mask.sum(), 1).astype(model.noise.dtype)
-    return jnp.where(model.mask, model.noise, 0).sum() / count
+    ascending = jnp.sort(jnp.where(model.mask, model.noise, jnp.inf))
+    lower_middle = (model.mask.sum() - 1) // 2
+    return jnp.where(model.mask.any(), ascending[lower_middle], model.noise[0])
 
 
 def build(

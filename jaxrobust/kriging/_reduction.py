@@ -61,7 +61,7 @@ def variance_reduction(
         process: A `Model`, for `Q = sum_i weights_i Y(target_i)`; or an `Integrated`, for `Q = Z(target)`.
         target: For a model, points of shape `(t, d)` or one of shape `(d,)`. For an integrated process, one design.
         noise: The noise variance of the call, a scalar or one for each candidate. By default it is the model's own,
-            or the mean if its points have different ones.
+            or the median if its points have different ones.
         slopes: For an integrated process, whether `Q` is each partial derivative of `Z` at the design instead.
         weights: For a model, the weights of the sum, shape `(t,)`. By default they are one.
 

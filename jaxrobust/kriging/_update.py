@@ -83,8 +83,8 @@ def update(model: Model, point: Numbers, value: Numbers, noise: Numbers | None =
         model: A model without gradients.
         point: The new point, shape `(d,)`, or several, shape `(q, d)`.
         value: The output at each, a scalar or shape `(q,)`. One that is not finite is padding, as in `condition`.
-        noise: The noise variance of each, a scalar or shape `(q,)`. By default it is the model's own, or the mean if
-            its points have different ones.
+        noise: The noise variance of each, a scalar or shape `(q,)`. By default it is the model's own, or the median
+            if its points have different ones.
         fill: Whether to write the points into the model's padding instead of appending rows. Every shape then stays
             the same, as `jax.lax.scan` requires. If the padding runs out, that is an error; within a compiled
             function, which cannot raise one, the model's means and variances are NaN from then on.
