@@ -198,6 +198,7 @@ def test_the_joint_improvement_ignores_masked_members_and_takes_certain_ones():
     assert_allclose(log_joint(MEANS, np.diag(stds), 1.0), log_ei_of_maximum(MEANS, stds, 1.0), atol=0.01)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_the_joint_improvement():
     def value(t):
         return log_joint(MEANS + t * STDS, (1 - t) * covariance_over(1.0) + t * t * np.eye(5), 1.0)

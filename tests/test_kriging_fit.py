@@ -149,6 +149,7 @@ def test_the_warp_is_monotone_and_invertible(strength, two_sided, sign):
     assert_allclose(stated, slope)
 
 
+@pytest.mark.slow
 def test_a_prior_and_a_fixed_length_scale_give_the_maximum_that_scipy_finds():
     def log_prior(length_scales, shape, noise_ratio):
         return -20 * jax.numpy.log(length_scales[1] / 2) ** 2

@@ -110,6 +110,7 @@ def test_the_closed_form_refuses_other_kernels():
 
 
 @pytest.mark.parametrize("kernel", [kriging.Gaussian(), kriging.Matern52()], ids=str)
+@pytest.mark.slow
 def test_the_process_crosses_jit_and_vmap(kernel):
     def process(values):
         return averaged(kriging.condition(POINTS, values, SCALES, kernel=kernel, trend="linear"), BOTH)

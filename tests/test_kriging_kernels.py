@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
@@ -52,6 +53,7 @@ def test_a_non_stationary_kernel_agrees_with_scikit_learn():
     assert_allclose(np.hstack(ours()), np.r_[mean, std**2, std[0] ** 2], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_with_slopes_the_noise_of_a_value_does_not_grow_with_the_kernel():
     options = {"kernel": LinearTimesGaussian(), "trend": "zero", "variance": 1.0, "noise": 0.5}
     model = jax.jit(lambda: kriging.condition(POINTS[:2], VALUES[:2], 1.0, gradients=POINTS[:2], **options))()
@@ -69,6 +71,7 @@ def test_kernels_are_compared_by_the_contents_of_their_arrays():
     assert kriging.Matern32() != kriging.Matern52()
 
 
+@pytest.mark.slow
 def test_a_kernels_arrays_are_data_under_jit_vmap_and_grad():
     condition = jax.jit(lambda weights: kriging.condition(POINTS, VALUES, 0.5, kernel=Deep(Layer(weights))))
     gaussian = jax.jit(lambda weights: kriging.condition(POINTS @ weights.T, VALUES, 0.5, kernel=kriging.Gaussian()))

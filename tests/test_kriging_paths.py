@@ -46,8 +46,9 @@ def draws_and_moments(points, values, scales, targets, count, features, **option
 @pytest.mark.parametrize(
     "options",
     [
-        {"kernel": kriging.Blend(), "shape": [-1, 0.7], "trend": "linear", "variance": 2.0, "noise": 0.1},
-        {"kernel": LinearTimesCauchy(), "mask": np.arange(10) != 3},
+        {"kernel": kriging.Matern52(), "variance": 2.0, "noise": 0.1},
+        slow({"kernel": kriging.Blend(), "shape": [-1, 0.7], "trend": "linear", "variance": 2.0, "noise": 0.1}),
+        slow({"kernel": LinearTimesCauchy(), "mask": np.arange(10) != 3}),
         slow({"kernel": kriging.Gaussian(), "trend": "zero"}),
         slow({"kernel": kriging.Matern32(), "trend": "quadratic", "mask": np.arange(10) != 3}),
         slow({"kernel": kriging.Matern52(), "gradients": np.cos(POINTS), "variance": 1.0, "noise": 0.01}),
@@ -83,7 +84,8 @@ def test_paths_are_normal_even_where_dense_data_leave_little_variance(kernel, sc
     assert max(stats.kstest(column, "norm").statistic for column in scores.T) < 0.07
 
 
-@pytest.mark.parametrize("kernel", [kriging.Matern52(), slow(LinearTimesCauchy())], ids=str)
+@pytest.mark.parametrize("kernel", [kriging.Matern52(), LinearTimesCauchy()], ids=str)
+@pytest.mark.slow
 def test_paths_cross_jit_and_have_the_gradients_of_their_values(kernel):
     paths = jax.jit(lambda: kriging.sample_paths(kriging.condition(POINTS, VALUES, 0.4, kernel=kernel), KEY, 2))()
     total = jax.jit(jax.value_and_grad(lambda point, paths: paths(point).sum()))
