@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrobust.criteria._improvement import expected_improvement, probability_of_improvement
-from jaxrobust.criteria._normal import cdf, improvement, log_cdf, pdf, standardize
+from jaxrobust.criteria._normal import Real, cdf, improvement, log_cdf, pdf, standardize
 
 CONTOUR_BAND = 1.96  # the half-width of the band around a contour, in standard deviations
 
 
-def probability_of_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
+def probability_of_feasibility(mean: Real, std: Real) -> Array:
     """The probability that a constraint holds.
 
         P[G <= 0] = cdf(-mean / std)
@@ -31,7 +30,7 @@ def probability_of_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
     return probability_of_improvement(mean, std, 0.0)
 
 
-def log_probability_of_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
+def log_probability_of_feasibility(mean: Real, std: Real) -> Array:
     """The logarithm of the probability that a constraint holds, which stays finite where that underflows.
 
         log P[G <= 0] = log cdf(-mean / std)
@@ -51,7 +50,7 @@ def log_probability_of_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
     return log_cdf(u)
 
 
-def expected_margin(mean: ArrayLike, std: ArrayLike) -> Array:
+def expected_margin(mean: Real, std: Real) -> Array:
     """The expected margin of a constraint, which the expected-violation rule keeps above a threshold.
 
         E[max(-G, 0)] = EI(mean, std, 0)
@@ -70,7 +69,7 @@ def expected_margin(mean: ArrayLike, std: ArrayLike) -> Array:
     return expected_improvement(mean, std, 0.0)
 
 
-def deviation_number(mean: ArrayLike, std: ArrayLike) -> Array:
+def deviation_number(mean: Real, std: Real) -> Array:
     """How many standard deviations the limit state is from changing its sign (Echard et al.).
 
         U = |mean| / std
@@ -90,7 +89,7 @@ def deviation_number(mean: ArrayLike, std: ArrayLike) -> Array:
     return jnp.abs(u)
 
 
-def expected_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
+def expected_feasibility(mean: Real, std: Real) -> Array:
     """The expected feasibility function, which is large where the limit state may be near zero (Bichon et al. 2008).
 
         EFF = E[max(2 std - |G|, 0)]
@@ -112,7 +111,7 @@ def expected_feasibility(mean: ArrayLike, std: ArrayLike) -> Array:
     return std * (improvement(u + 2) - 2 * improvement(u) + improvement(u - 2))
 
 
-def contour_improvement(mean: ArrayLike, std: ArrayLike) -> Array:
+def contour_improvement(mean: Real, std: Real) -> Array:
     """The expected improvement for the contour at zero (Ranjan et al. 2008).
 
         E[max((1.96 std)^2 - G^2, 0)]

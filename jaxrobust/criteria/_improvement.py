@@ -5,12 +5,11 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
-from jax.typing import ArrayLike
 
-from jaxrobust.criteria._normal import cdf, log_improvement, standardize
+from jaxrobust.criteria._normal import Real, cdf, log_improvement, standardize
 
 
-def probability_of_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
+def probability_of_improvement(mean: Real, std: Real, best: Real) -> Array:
     """The probability that the objective is below `best`.
 
         PI = P[Y < best] = cdf(u),    u = (best - mean) / std
@@ -31,7 +30,7 @@ def probability_of_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike)
     return cdf(u)
 
 
-def expected_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
+def expected_improvement(mean: Real, std: Real, best: Real) -> Array:
     """The expected improvement on `best` (Jones et al. 1998).
 
         EI = E[max(best - Y, 0)] = std (u cdf(u) + pdf(u)),    u = (best - mean) / std
@@ -51,7 +50,7 @@ def expected_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Ar
     return jnp.exp(log_expected_improvement(mean, std, best))
 
 
-def log_expected_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -> Array:
+def log_expected_improvement(mean: Real, std: Real, best: Real) -> Array:
     """The logarithm of the expected improvement, which keeps a useful gradient far beyond where EI underflows.
 
         log EI = log(std) + log(u cdf(u) + pdf(u)),    u = (best - mean) / std
@@ -72,9 +71,7 @@ def log_expected_improvement(mean: ArrayLike, std: ArrayLike, best: ArrayLike) -
     return log_improvement(u) + jnp.log(std)
 
 
-def expected_quantile_improvement(
-    mean: ArrayLike, std: ArrayLike, best: ArrayLike, noise: ArrayLike, level: float = 0.9
-) -> Array:
+def expected_quantile_improvement(mean: Real, std: Real, best: Real, noise: Real, level: float = 0.9) -> Array:
     """The expected fall of a posterior quantile below `best`, after one noisy observation (Picheny et al.).
 
         EQI = EI(mean + ndtri(level) sqrt(noise) w, std w, best),    w = std / sqrt(std^2 + noise)
@@ -96,9 +93,7 @@ def expected_quantile_improvement(
     return jnp.exp(log_expected_quantile_improvement(mean, std, best, noise, level))
 
 
-def log_expected_quantile_improvement(
-    mean: ArrayLike, std: ArrayLike, best: ArrayLike, noise: ArrayLike, level: float = 0.9
-) -> Array:
+def log_expected_quantile_improvement(mean: Real, std: Real, best: Real, noise: Real, level: float = 0.9) -> Array:
     """The logarithm of the expected quantile improvement.
 
         EQI = EI(mean + ndtri(level) sqrt(noise) w, std w, best),    w = std / sqrt(std^2 + noise)
@@ -124,7 +119,7 @@ def log_expected_quantile_improvement(
     return log_expected_improvement(mean_of_quantile, share * std, best)
 
 
-def expected_deterioration(mean: ArrayLike, std: ArrayLike, worst: ArrayLike) -> Array:
+def expected_deterioration(mean: Real, std: Real, worst: Real) -> Array:
     """The expected excess over the worst value so far (ur Rehman and Langelaar 2017, Eq. 17).
 
         ED = E[max(Y - worst, 0)] = EI(-mean, std, -worst)

@@ -7,8 +7,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+Real = Array | np.ndarray | float
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 

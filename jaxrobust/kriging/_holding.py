@@ -106,7 +106,7 @@ def _key(value: Any) -> Hashable:
     return layout, tuple(_contents(array) for array in arrays)
 
 
-def identity(record: Any) -> Hashable:
+def identity(record: Any) -> tuple[type, tuple[tuple[str, Hashable], ...]]:
     """What a dataclass instance is compared and hashed by: its class, and all that its constructor has set."""
     kind = type(record)
     ignored = {field.name for field in dataclasses.fields(record) if not field.compare}

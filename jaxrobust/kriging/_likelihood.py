@@ -75,10 +75,9 @@ def decode(family: Family, position: Array, sample: Sample, assumptions: Assumpt
     variance = None
     if assumptions.variance is not None:
         variance = assumptions.variance / warp.span / warp.span
-    elif family.noise == "known":
-        variance = TYPICAL_VARIANCE * jnp.exp(hyperparameters.log_noise[0])
-
     if family.noise == "known":
+        if variance is None:
+            variance = TYPICAL_VARIANCE * jnp.exp(hyperparameters.log_noise[0])
         noise_ratios = sample.noise / warp.span / warp.span / variance
     else:
         noise_ratios = jnp.zeros_like(outputs) + _fitted_noise_ratio(family, hyperparameters)

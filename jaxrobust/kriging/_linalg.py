@@ -57,7 +57,7 @@ def inverse_factor(matrix: Array) -> Array:
 
 
 class _Attempt(NamedTuple):
-    count: Array
+    number: Array
     nugget: Array
     factor: Array
 
@@ -77,13 +77,13 @@ def guarded_inverse_factor(matrix: Array, nugget: Array, scale: Array) -> tuple[
     fixed_matrix, fixed_scale, first_nugget = jax.lax.stop_gradient((matrix, scale, nugget))
 
     def needs_another(attempt: _Attempt) -> Array:
-        return jnp.isnan(attempt.factor[-1, -1]) & (attempt.count < MOST_FACTORIZATIONS)
+        return jnp.isnan(attempt.factor[-1, -1]) & (attempt.number < MOST_FACTORIZATIONS)
 
     def factorize(previous: _Attempt) -> _Attempt:
         raised = jnp.maximum(10 * previous.nugget, least_nugget(matrix.dtype))
-        tried = jnp.where(previous.count > 0, raised, previous.nugget)
+        tried = jnp.where(previous.number > 0, raised, previous.nugget)
         factor = jax.lax.linalg.cholesky(fixed_matrix + jnp.diag(tried * fixed_scale), symmetrize_input=False)
-        return _Attempt(previous.count + 1, tried, factor)
+        return _Attempt(previous.number + 1, tried, factor)
 
     start = _Attempt(jnp.int32(0), first_nugget, jnp.full_like(fixed_matrix, jnp.nan))
     last = jax.lax.while_loop(needs_another, factorize, start)

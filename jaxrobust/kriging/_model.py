@@ -228,8 +228,6 @@ def condition(
         2.0
     """
     checks.choice("trend", trend, TRENDS)
-    if noise is not None and variance is None:
-        raise ValueError("noise needs the process variance too; rb.kriging.fit estimates it")
     data = observations(points, values, gradients, mask)
     count, dimension = data.points.shape
     dtype = data.points.dtype
@@ -258,6 +256,8 @@ def condition(
     if noise is None:
         data = merge_repeats(data, span)
         noise_ratios = jnp.zeros(count, dtype)
+    elif variance is None:
+        raise ValueError("noise needs the process variance too; rb.kriging.fit estimates it")
     else:
         noise_ratios = one_for_each("noise", jnp.asarray(noise, dtype), count, "point") / variance
     return build(prior, data.table.ravel(), data.mask, noise_ratios, variance=variance, nugget=nugget)

@@ -18,7 +18,7 @@ from jaxrobust.kriging._posterior import as_points, project_points
 class _NewRow(NamedTuple):
     """One more row of the correlation matrix."""
 
-    index: Array
+    place: Array
     correlations: Array  # (rows,), with every row of the model, its own included
     noise_ratio: Array  # the noise and the nugget, over the process variance
     is_real: Array
@@ -27,10 +27,10 @@ class _NewRow(NamedTuple):
 def _extend(whitener: Array, row: _NewRow) -> tuple[Array, None]:
     """One more step of Cholesky's method, which fills a column of the whitener that was zero."""
     explained = row.correlations @ whitener
-    unexplained = row.correlations[row.index] + row.noise_ratio - explained @ explained
+    unexplained = row.correlations[row.place] + row.noise_ratio - explained @ explained
     pivot = jnp.sqrt(jnp.maximum(unexplained, row.noise_ratio))
-    column = (-whitener @ explained).at[row.index].set(1) / pivot
-    return whitener.at[:, row.index].set(jnp.where(row.is_real, column, 0)), None
+    column = (-whitener @ explained).at[row.place].set(1) / pivot
+    return whitener.at[:, row.place].set(jnp.where(row.is_real, column, 0)), None
 
 
 def _with_fantasies_as_data(model: Model) -> Model:
