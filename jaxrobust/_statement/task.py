@@ -22,7 +22,7 @@ from jaxrobust._statement.released import ReleasedMembers
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import array, join, library, split
 from jaxrobust._statement.space import Space
-from jaxrobust._statement.term_measures import Exact, crude, reduce_outputs
+from jaxrobust._statement.term_measures import Exact, allowed_risks, crude, reduce_outputs
 from jaxrobust._statement.terms import ClosedForm, DesignFunction, SimulatorOutput, Term, function_identity
 from jaxrobust._statement.variables import Finite, Mixed, Samples, Scenarios, parts_of
 
@@ -174,6 +174,21 @@ class Task(ReleasedMembers):
             measures = crude(measures)
         objectives = sum(int(i < self.objectives) for i in which)
         return reduce_outputs(measures, values, weights, errors, objective=objectives, gaps="samples" in self.features)
+
+    def allowed_risks(self, probabilities: Array) -> Array:
+        """The probability with which each chance constraint may be broken.
+
+        The two ends of a two-sided chance share one risk: each may take its half, and whatever the other leaves of
+        its own. A design meets such a limit if both ends keep to what its own `probabilities` allow them.
+
+        Args:
+            probabilities: with which each term is positive, of shape `(terms,)`. An end whose probability is NaN is
+                taken to need its half.
+
+        Returns:
+            Shape `(terms,)`. It is NaN for a term whose measure is not a `Chance`.
+        """
+        return allowed_risks([term.measure for term in self.terms], probabilities)
 
     def subtask(
         self,

@@ -129,6 +129,17 @@ def rarest(measures: Sequence[Measure]) -> float:
     return array([measure.tail for measure in measures]).min()
 
 
+def allowed_risks(measures: Sequence[Measure], probabilities: Array) -> Array:
+    """`Task.allowed_risks`, for terms with these measures."""
+
+    def allowed(j: int, measure: Measure) -> float | Array:
+        if isinstance(measure, Side):
+            return measure.allowed(jnp.nan_to_num(probabilities[j + measure.other], nan=1.0))
+        return measure.probability if isinstance(measure, Chance) else jnp.nan
+
+    return jnp.array([allowed(j, measure) for j, measure in enumerate(measures)], float)
+
+
 def _unsmoothed(measure: Measure) -> Measure:
     if isinstance(measure, Quantile):
         return OrderStatistic(1 - measure.level)
