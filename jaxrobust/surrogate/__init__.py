@@ -10,6 +10,7 @@ from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._output import Output
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._released_methods import OnRows
+from jaxrobust.surrogate._risks import Risks
 from jaxrobust.surrogate._roles import role_of
 from jaxrobust.surrogate._rule import Proposal, Rule
 from jaxrobust.surrogate._specification import Schedule, Specification, family_of
@@ -29,6 +30,7 @@ __all__ = [
     "Output",
     "Posterior",
     "Proposal",
+    "Risks",
     "Rule",
     "Schedule",
     "Space",
