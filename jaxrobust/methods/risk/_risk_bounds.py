@@ -3,38 +3,59 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Z95, Doubt, Problem, checks
 from jaxrobust.methods._composed import Composed
-from jaxrobust.methods.risk._cases import first_cases, renewed
-from jaxrobust.methods.risk._risks import COARSE, Risks
 from jaxrobust.search import if_needed
-from jaxrobust.surrogate import Estimate, Posterior, Proposal
+from jaxrobust.surrogate import Z95, Doubt, Estimate, Posterior, Proposal, Risks, Task, checks
 
-CAUTION = 0.5, 2.2  # standard deviations that the answer allows for, in the objective and in the constraints
+# These four count standard deviations.
+OBJECTIVE_MARGIN = 0.5  # What the answer allows for in the objective.
+LIMIT_MARGIN = 2.2  # What it allows for in the limits. It exceeds `Z95`, so that an active limit passes its check.
 OPTIMISM = 1.5
-ACTIVE = 3.0  # a constraint within this many standard deviations of its limit is worth a call
-PATIENCE = 3  # steps in a row for which the stopping rule must hold
+ACTIVE = 3.0  # A limit that is this near to being broken is worth a call.
+
+PATIENCE = 3  # The steps in a row for which the stopping rule must hold.
+STEERING_PASSES = 6
+ANSWER_PASSES = 30
+MOST_SAMPLES = 65_536
 
 
 class Memory(NamedTuple):
-    key: Array  # of the common random numbers
-    designs: Array  # the cautious and the optimistic optimum
-    tight: Array  # for how many steps in a row the stopping rule has held
-    cases: Any  # of the sets, if there are any
+    """What `RiskBounds` keeps from step to step.
+
+    Attributes:
+        key: that of the common random numbers.
+        designs: the pessimistic and the optimistic optimum, of shape `(2, design_size)`.
+        tight: for how many steps in a row the stopping rule has held.
+        cases: the bundle of members of the sets, if there are any.
+    """
+
+    key: Array
+    designs: Array
+    tight: Array
+    cases: Array | None
+
+
+def weights_of_limits(risks: Risks, upper_bounds: Array) -> Array:
+    """One for each term whose bound at `ACTIVE` standard deviations comes near zero, and little for the others."""
+    may_be_active = upper_bounds > -1e-2 * risks.scale
+    return jnp.where(may_be_active, 1, 1e-3)
 
 
 @dataclass(frozen=True, kw_only=True)
-class RiskBounds(Composed[Problem]):
-    """Alternate between the design that could be best and the one that is surely good, calling where it tells most.
+class RiskBounds(Composed[Task]):
+    """Minimize any risk measure under constraints, with confidence bounds on the measures.
+
+    It calls at the design that could be best, and every third step and near the end at the one that is surely good.
+    The scenario of a call is the one that most lowers the variance of the measures there.
 
     Args:
-        samples: the quasi-Monte Carlo sample on which each measure is estimated.
+        samples: the size of the quasi-Monte Carlo sample on which each measure is estimated.
         tolerance: stop early once the objective is known to within this, in its own units, and no other design
             promises to gain more. By default the whole budget is used.
     """
@@ -53,45 +74,56 @@ class RiskBounds(Composed[Problem]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.count("samples", self.samples, COARSE, 65_536)
+        checks.count("samples", self.samples, Risks.COARSE, MOST_SAMPLES)
 
-    def remember(self, problem: Problem, key: Array) -> Memory:
-        designs, lattice = jnp.full((2, problem.space.design_size), 0.5), problem.space.lattice
-        return Memory(key, lattice.snap(designs) if lattice else designs, jnp.int32(0), first_cases(problem, key))
+    def remember(self, problem: Task, key: Array) -> Memory:
+        centres = problem.space.snap(jnp.full((2, problem.space.design_size), 0.5))
+        return Memory(key, designs=centres, tight=jnp.int32(0), cases=Risks.first_cases(problem, key))
 
-    def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
-        keys = jax.random.split(key, 3)
+    def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        search_key, cases_key, scenario_key = jax.random.split(key, 3)
         risks = Risks(posterior, memory.key, self.samples, cases=memory.cases)
 
-        # 1. Two optima on the models: a cautious one, which is the answer, and an optimistic one.
-        betas = jnp.stack([posterior.per_output(*CAUTION), posterior.per_output(-OPTIMISM, -OPTIMISM)])
-        seeds, passes = (
-            jnp.stack([memory.designs, memory.designs[::-1]]),
-            jnp.where(posterior.last | (memory.tight > 0), 30, 6),
-        )
-        optima = jax.lax.map(lambda job: risks.optimum(job[0], keys[0], job[1], passes), (betas, seeds))
-        risks = renewed(risks, optima[::-1], Z95, keys[1])
+        # 1. Find two optima on the models: a pessimistic one, which is the answer, and an optimistic one.
+        optima = _optima(posterior, risks, memory, search_key)
+        pessimistic, optimistic = optima
+        risks = risks.renewed(optima[::-1], Z95, cases_key)
 
-        # 2. The design to call, and the measures' bounds there and at the two optima.
-        x = optima[jnp.where(posterior.consolidating, 0, 1)]
-        designs, spreads = jnp.stack([*[optima[0]] * 3, optima[1], x]), jnp.array([-Z95, 0, Z95, -OPTIMISM, ACTIVE])
-        low, values, high, hope, feared = jax.lax.map(
-            lambda job: risks.at(*job, outputs=risks.known), (designs, spreads)
-        )
+        # 2. Choose the design to call, and bound the measures at all three. One loop compiles the bounds once.
+        x = jnp.where(posterior.consolidating, pessimistic, optimistic)
+        designs = jnp.stack([pessimistic, pessimistic, pessimistic, optimistic, x])
+        betas = jnp.array([-Z95, 0, Z95, -OPTIMISM, ACTIVE])
+        low, values, high, promised, high_at_call = jax.lax.map(lambda job: risks.assess(*job), (designs, betas))
 
-        # 3. The scenario that tells most about the objective and the constraints that may be active.
-        stakes = jnp.where(feared > -1e-2 * risks.scale, 1, 1e-3).at[0].set(1)
-        w = risks.most_telling(x, stakes, keys[2])
+        # 3. Choose the scenario that tells most about the objective and about the limits that may be active.
+        weights = weights_of_limits(risks, high_at_call).at[0].set(1)
+        w = risks.best_scenario(x, weights, scenario_key)
 
-        # 4. Stop when the bounds have left little to gain three times running.
-        feasible = jnp.concatenate([high[1:], posterior.cheap(optima[0])]).max(initial=0) <= 0
-        small = self.tolerance is not None and high[0] - jnp.minimum(low[0], hope[0]) <= self.tolerance
-        tight = jnp.where(feasible & small, memory.tight + 1, 0)
-        unreached = if_needed(posterior.last | (tight > 0), lambda: risks.unreached(optima[0]), jnp.array(False))
-        estimate = Estimate.between(optima[0], w, low, values, high, feasible)
-        estimate = estimate._replace(
-            doubts=Doubt.EXTRAPOLATION.when(unreached),
-            scenarios=risks.worst(optima[0]),
-            constraint_probabilities=risks.probabilities(optima[0]),
+        # 4. Stop when the bounds have left little to gain several times running.
+        feasible = posterior.is_feasible(pessimistic, high)
+        tight = jnp.zeros_like(memory.tight)
+        if self.tolerance is not None:
+            possible_gain = high[0] - jnp.minimum(low[0], promised[0])
+            tight = jnp.where(feasible & (possible_gain <= self.tolerance), memory.tight + 1, 0)
+
+        may_end = posterior.last | (tight > 0)
+        is_extrapolated = if_needed(may_end, lambda: risks.is_extrapolated(pessimistic), jnp.array(False))
+        answer = Estimate.between(pessimistic, w, low, values, high, feasible)._replace(
+            doubts=Doubt.EXTRAPOLATION.when(is_extrapolated),
+            scenarios=risks.worst_cases(pessimistic),
+            constraint_probabilities=risks.probabilities(pessimistic)[1:],
         )
-        return Proposal(x, w, estimate.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))
+        return Proposal(x, w, answer.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))
+
+
+def _optima(posterior: Posterior[Task], risks: Risks, memory: Memory, key: Array) -> Array:
+    """The pessimistic and the optimistic optimum. Each search starts from its own last result, and sees the other's."""
+    pessimism = posterior.per_term(OBJECTIVE_MARGIN, LIMIT_MARGIN)
+    optimism = posterior.per_term(-OPTIMISM, -OPTIMISM)
+    passes = jnp.where(posterior.last | (memory.tight > 0), ANSWER_PASSES, STEERING_PASSES)
+
+    def optimum(job: tuple[Array, Array]) -> Array:
+        betas, seeds = job
+        return risks.optimum(betas, key, seeds, passes)
+
+    return jax.lax.map(optimum, (jnp.stack([pessimism, optimism]), jnp.stack([memory.designs, memory.designs[::-1]])))
