@@ -90,3 +90,20 @@ def test_a_kernels_arrays_are_data_under_jit_vmap_and_grad():
 def test_fit_takes_a_kernel_whose_arrays_are_traced():
     model = jax.eval_shape(lambda w: kriging.fit(POINTS, VALUES, jax.random.key(0), kernel=Deep(Layer(w))), WEIGHTS)
     assert model.prior.kernel.layer.weights.shape == (2, 2)
+
+
+def test_a_kernels_numpy_arrays_stay_constants():
+    @dataclass(frozen=True, slots=True)
+    class Inputs:
+        used: np.ndarray
+
+    @dataclass(frozen=True)
+    class OfSomeInputs(kriging.Kernel):
+        inputs: Inputs
+
+        def pair(self, a, b, shape):
+            return jnp.exp(-((a - b)[self.inputs.used] ** 2).sum())
+
+    kernel = OfSomeInputs(Inputs(np.array([True, False])))
+    model = jax.eval_shape(lambda: kriging.fit(POINTS, VALUES, jax.random.key(0), kernel=kernel))
+    assert jax.eval_shape(kriging.update, model, TARGETS[0], 0.0).prior.kernel == kernel

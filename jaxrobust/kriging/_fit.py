@@ -39,7 +39,7 @@ class _Request(NamedTuple):
 
     data: Observations
     known_noise: Array  # (n,), zero unless the noise is known
-    family_arrays: list[Array | np.ndarray]  # those that the kernel holds
+    family_arrays: list[Array]  # those that the kernel holds
     fixed: Assumptions
     start: Model | None
     restarts: int

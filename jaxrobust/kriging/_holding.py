@@ -1,6 +1,7 @@
 """Objects that hold arrays, such as a deep kernel with its weights, taken apart into a layout and those arrays.
 
-The layout is hashable, so JAX can treat it as static, and the arrays are data that JAX can trace.
+The layout is hashable, so JAX can treat it as static, and the arrays are data that JAX can trace. Only JAX's arrays
+are taken out. NumPy's stay in the layout, since their owner may use them where a traced value will not do.
 """
 
 from __future__ import annotations
@@ -9,7 +10,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -20,6 +21,14 @@ from jax import Array
 @dataclass(frozen=True)
 class _Slot:
     """The place of one array."""
+
+
+@dataclass(frozen=True)
+class _Constant:
+    """A NumPy array, which is compared and hashed by its contents."""
+
+    contents: Hashable
+    array: np.ndarray = field(compare=False)
 
 
 @dataclass(frozen=True)
@@ -41,12 +50,21 @@ class _Container:
 def _attributes(record: Any) -> dict[str, Any]:
     """The fields of a dataclass instance, and whatever else its constructor has set."""
     fields = {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-    return fields | vars(record)
+    # A dataclass with slots has no dictionary.
+    return fields | getattr(record, "__dict__", {})
 
 
-def _layout(value: Any, arrays: list[Array | np.ndarray]) -> Hashable:
-    """The layout of `value`. Its arrays are appended to `arrays`."""
-    if isinstance(value, Array | np.ndarray):
+def _holds_arrays(layout: Hashable) -> bool:
+    if isinstance(layout, _Container):
+        return any(_holds_arrays(leaf) for leaf in layout.leaves)
+    return isinstance(layout, _Slot | _Constant | _Record)
+
+
+def _layout(value: Any, arrays: list[Array]) -> Hashable:
+    """The layout of `value`. Its JAX arrays are appended to `arrays`."""
+    if isinstance(value, np.ndarray):
+        return _Constant(_contents(value), value)
+    if isinstance(value, Array):
         arrays.append(value)
         return _Slot()
 
@@ -55,23 +73,24 @@ def _layout(value: Any, arrays: list[Array | np.ndarray]) -> Hashable:
         return _Container(structure, tuple(_layout(leaf, arrays) for leaf in leaves))
 
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        arrays_before = len(arrays)
         attributes = tuple((name, _layout(part, arrays)) for name, part in _attributes(value).items())
-        if len(arrays) > arrays_before:
+        if any(_holds_arrays(part) for _, part in attributes):
             return _Record(type(value), attributes)
     return value
 
 
-def take_apart(value: Any) -> tuple[Hashable, list[Array | np.ndarray]]:
-    """The layout of `value`, and the arrays that it holds at any depth."""
-    arrays: list[Array | np.ndarray] = []
+def take_apart(value: Any) -> tuple[Hashable, list[Array]]:
+    """The layout of `value`, and the JAX arrays that it holds at any depth."""
+    arrays: list[Array] = []
     layout = _layout(value, arrays)
     return layout, arrays
 
 
-def _filled(layout: Hashable, arrays: Iterator[Array | np.ndarray]) -> Any:
+def _filled(layout: Hashable, arrays: Iterator[Array]) -> Any:
     if isinstance(layout, _Slot):
         return next(arrays)
+    if isinstance(layout, _Constant):
+        return layout.array
     if isinstance(layout, _Container):
         return jax.tree.unflatten(layout.structure, [_filled(leaf, arrays) for leaf in layout.leaves])
     if isinstance(layout, _Record):
@@ -82,7 +101,7 @@ def _filled(layout: Hashable, arrays: Iterator[Array | np.ndarray]) -> Any:
     return layout
 
 
-def put_together(layout: Hashable, arrays: Sequence[Array | np.ndarray]) -> Any:
+def put_together(layout: Hashable, arrays: Sequence[Array]) -> Any:
     """The inverse of `take_apart`. No dataclass's constructor runs, so the arrays may be JAX's placeholders."""
     return _filled(layout, iter(arrays))
 

@@ -62,8 +62,8 @@ class Kernel:
     A kernel sees each point as `(point - center) / length_scales`. The centre is that of the data's bounding box, or
     of the unit cube within a method. The kernel need not be stationary, nor one where two points coincide.
 
-    Its fields may hold arrays, or pytrees of them such as a neural network. They become leaves of the `Model`, so the
-    likelihood can be differentiated with respect to them. `fit` leaves them as they are.
+    Its fields may hold arrays, or pytrees of them such as a neural network. JAX arrays become leaves of the `Model`,
+    so the likelihood can be differentiated with respect to them, and NumPy arrays are constants. `fit` changes neither.
 
     Examples:
         >>> @dataclass(frozen=True)

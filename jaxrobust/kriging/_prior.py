@@ -36,7 +36,7 @@ class Prior:
     """A Gaussian process of unit variance, and the points at which it is observed; a pytree.
 
     Attributes:
-        kernel: The correlation function. Any arrays that it holds are leaves of the pytree.
+        kernel: The correlation function. Any JAX arrays that it holds are leaves of the pytree.
         trend: One of `TRENDS`.
         with_slopes: Whether the partial derivatives are observed at each point, as well as the value.
         points: The observed points, shape `(n, d)`.
