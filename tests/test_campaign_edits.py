@@ -299,6 +299,7 @@ def test_a_file_that_is_edited_during_a_run_stops_it_and_loses_no_call(keep):
     [
         ("run", '"sh", "PATH"'),
         ("run", '"PATH"'),
+        ("run", '"sh", "../../run"'),
         ("run.sh", '"sh", "-c", "cd . && sh \'PATH\'; true"'),
         ("run.sh", '"sh", "-c", "sh ${0#--script=}", "--script=PATH"'),
         ("run.sh", '"sh", "-c", "sh {{here}}/run.sh"'),
@@ -316,8 +317,20 @@ def test_a_script_that_is_named_by_its_path_is_part_of_the_simulator(name, words
 
 
 @needs_shell
-def test_a_log_that_is_named_by_its_path_is_reported_once_and_stops_nothing(caplog):
-    (log := Path("calls.log").resolve()).write_text("")
-    command(HEAD + f'command = ["sh", "-c", "echo {{{{call}}}} >> {log}; echo y = 1"]', "solve")
-    assert len(log.read_text().split()) == 12
+@pytest.mark.parametrize("folder_of_log", ["{{here}}", "FULL"])
+def test_a_log_that_is_named_by_its_path_is_reported_once_and_stops_nothing(caplog, folder_of_log):
+    Path("calls.log").write_text("")
+    log = folder_of_log.replace("FULL", str(Path.cwd())) + "/calls.log"
+    command(HEAD + f'command = ["sh", "-c", "echo {{{{call}}}} >> $0; echo y = 1", "{log}"]', "solve")
+    assert len(Path("calls.log").read_text().split()) == 12
     assert caplog.text.count("the command names calls.log, which changed") == 1
+
+
+@needs_shell
+def test_a_template_whose_columns_have_moved_is_reported(caplog):
+    text = HEAD + 'command = ["cat", "deck"]\ntemplates = ["deck"]'
+    for deck in ("y = {{x}}", "y = {{x}}  \n", "y =    {{x}}"):
+        assert "spacing" not in caplog.text
+        Path("deck").write_text(deck)
+        command(text, "solve")
+    assert "the spacing in the template deck has changed" in caplog.text

@@ -16,11 +16,12 @@ from jaxrobust._calls import Outcome, as_outputs, check_workers, checked_data, e
 from jaxrobust._campaign import opening
 from jaxrobust._campaign.entries import Origin
 from jaxrobust._campaign.journal import Journal
-from jaxrobust._campaign.lock import only_driver
+from jaxrobust._campaign.lock import claimed
 from jaxrobust._campaign.matching import Matcher, Told
 from jaxrobust._campaign.replay import RecordedLedger
-from jaxrobust._campaign.sources import Source, Watch
+from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.store import Store
+from jaxrobust._campaign.watch import Watch
 from jaxrobust._disk import PathLike
 from jaxrobust._files import codec
 from jaxrobust._results import Result
@@ -95,7 +96,7 @@ class Campaign:
 
         with contextlib.ExitStack() as resources:
             if self._path is not None:
-                resources.enter_context(self._claiming(self._path, can_start=budget is not None))
+                resources.enter_context(claimed(self._path, self._drives, can_start=budget is not None))
             self._store = Store(self._path, copy=self._works_on_copy)
             resources.callback(self._store.close)
             self._open(adopt)
@@ -104,21 +105,6 @@ class Campaign:
             _log.warning("Changed: %s.", change)
         for notice in self._notices:
             _log.warning("Note: %s.", notice)
-
-    @contextlib.contextmanager
-    def _claiming(self, path: Path, can_start: bool) -> Iterator[None]:
-        """Hold the lock of a driver, and leave no empty file behind if a new campaign is refused."""
-        if not path.parent.is_dir():
-            raise FileNotFoundError(f"cannot keep a campaign in {path}: there is no folder {path.parent}")
-        with only_driver(path) if self._drives else contextlib.nullcontext():
-            existed = path.exists()
-            if _is_empty(path):
-                _check_empty_file(path, can_start)
-            try:
-                yield
-            finally:
-                if not existed and _is_empty(path):
-                    path.unlink()
 
     def _open(self, adopt: Callable[[], None]) -> None:
         if self._path is not None:
@@ -428,15 +414,3 @@ class Campaign:
 
 def _listed(calls: Sequence[int]) -> str:
     return ", ".join(map(str, calls)) or "none"
-
-
-def _is_empty(path: Path) -> bool:
-    return path.is_file() and path.stat().st_size == 0
-
-
-def _check_empty_file(path: Path, can_start: bool) -> None:
-    """Let an empty file become a new campaign only if nothing suggests that it once was one."""
-    has_had_calls = Path(f"{path}.outcomes").exists() or any(Path(f"{path}.calls").glob("[0-9]*"))
-    if has_had_calls or not can_start:
-        raise ValueError(f"{path} is empty; restore it from a backup, or delete it to start a new campaign")
-    _log.warning("%s is empty, so a new campaign starts in it.", path)

@@ -96,7 +96,7 @@ def _listed(values: list[Any], separator: str) -> str:
 
 def _variables(statement: Json) -> dict[str, Json]:
     """Return each variable's range or distribution, and each perturbation, under the words that introduce it."""
-    variables = {}
+    variables: dict[str, Json] = {}
     for role in ("design", "environment"):
         if statement[role] is not None:
             variables |= _by_name(f"the {role}", statement[role]["names"], statement[role]["parts"])

@@ -63,9 +63,9 @@ def migrate(store: Store, problem: Statement, journal_lines: Sequence[Any]) -> N
 
     for row in evaluations:
         with store.parsing("an evaluation"):
-            entry = _entry(
-                recipe, row["call"], *(_loaded(row, key) for key in ("point", "outputs", "readings")), row["error"]
-            )
+            outputs = _loaded(row, "outputs")
+            readings = _loaded(row, "readings")
+            entry = _entry(recipe, row["call"], _loaded(row, "point"), outputs, readings, row["error"])
         store.add_entries([entry], arrival=row["time"])
     _add_journal(store, recipe, journal_lines)
     _add_checks(store, old, recipe, checks)

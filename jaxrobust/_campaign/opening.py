@@ -12,7 +12,7 @@ from jaxrobust._campaign.entries import Entry
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.recipes import MissingReading, Recipe, recipe_edits
 from jaxrobust._campaign.record import Record, Row
-from jaxrobust._campaign.sources import Source, named_file_notice
+from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.store import Settings, Store
 from jaxrobust._files import codec, statement_to_schema
 from jaxrobust._statement import Json, Method, Statement, checks, encode
@@ -158,7 +158,7 @@ class Adoption:
             known_units = self._units_in_use(statement)
         difference = identity.other_units(known_units, units)
         if difference:
-            raise foreign(self.store, f"{difference}, and a unit is a label that converts nothing")
+            raise foreign(self.store, f"{difference} (a unit is only a label, and converts nothing)")
         number = self.stored["recipe"] if recipe == former else self.store.recipe_number(recipe.as_json())
         self.store.update(recipe=number, units=units | known_units)
 
@@ -209,12 +209,7 @@ class Adoption:
         elif changed_parts or (is_rewritten and not has_results):
             self.store.blame_former_simulator()
         elif has_results and self.drives:
-            if is_rewritten:
-                self.notices.append(
-                    "the text of the simulator's function has changed, and the earlier results are kept"
-                )
-            if known.changed_named_files(source):
-                self.notices.append(named_file_notice(known.changed_named_files(source)))
+            self.notices += known.notices(source)
 
         if changed_parts or self.drives or self._known_source() is None or known.format_1 is not None:
             revision = known.revision + bool(changed_parts or is_rewritten)

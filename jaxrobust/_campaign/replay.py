@@ -15,8 +15,8 @@ from jaxrobust._calls import Outcome, interruptibly
 from jaxrobust._campaign.entries import Entry, Origin
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.record import Record, Row
-from jaxrobust._campaign.sources import Watch
 from jaxrobust._campaign.store import Ask, CachedState
+from jaxrobust._campaign.watch import Watch
 from jaxrobust._files import codec
 from jaxrobust._programs import Programs, code_stamp
 from jaxrobust._runners import Driver, Ledger

@@ -1,4 +1,4 @@
-"""How a campaign knows its simulator, between runs and while one goes on."""
+"""How a campaign knows its simulator."""
 
 from __future__ import annotations
 
@@ -6,12 +6,10 @@ import dataclasses
 import functools
 import hashlib
 import inspect
-import logging
 import os
 import re
 import shlex
 import shutil
-import threading
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,6 +32,7 @@ class Source:
         scripts: a digest of each script that a command names by its path.
         named_files: a digest of each other file that it names by its path. The program may read such a file or
             write it, as with a log, so a change is reported and not refused.
+        layouts: a digest of each template with its spacing, which matters only to a program that reads by columns.
         code: a digest of the text of a function that was passed from Python.
         revision: how many times the campaign has gone on with a changed simulator.
         format_1: the one text by which campaign format 1 knew the simulator, until it is seen again.
@@ -42,6 +41,7 @@ class Source:
     parts: dict[str, Any] = field(default_factory=dict)
     scripts: dict[str, str] = field(default_factory=dict)
     named_files: dict[str, str] = field(default_factory=dict)
+    layouts: dict[str, str] = field(default_factory=dict)
     code: str | None = None
     revision: int = 0
     format_1: str | None = None
@@ -54,7 +54,8 @@ class Source:
             return None
         if isinstance(simulator, Command):
             scripts, others = named_paths(simulator)
-            return cls(dict(simulator.identity), _digests(scripts), _digests(others))
+            layouts = {name: _layout_digest(each.source) for name, each in simulator.templates.items()}
+            return cls(dict(simulator.identity), _digests(scripts), _digests(others), layouts)
         if isinstance(simulator, NamedFunction):
             return cls(dict(simulator.identity))
         parts: dict[str, Any] = {"the function": name_of(simulator)}
@@ -69,19 +70,28 @@ class Source:
     def changed_parts(self, now: Source) -> list[str]:
         """Return the names of the parts that may make the simulator compute something else."""
         parts = [part for part in self.parts | now.parts if self.parts.get(part) != now.parts.get(part)]
-        scripts = [f"the file {name}" for name in _unlike(self.scripts, now.scripts)]
+        scripts = [f"the file {name}" for name in differing(self.scripts, now.scripts)]
         return list(dict.fromkeys(parts + scripts))
 
-    def changed_named_files(self, now: Source) -> list[str]:
-        """Return the names of the files that have changed, and may be inputs or logs."""
-        return [name for name in _unlike(self.named_files, now.named_files) if f"the file {name}" not in now.parts]
+    def notices(self, now: Source) -> list[str]:
+        """Return a sentence for each change that may or may not make the simulator compute something else."""
+        notices = []
+        if self.is_rewritten(now):
+            notices.append("the text of the simulator's function has changed, and the earlier results are kept")
+        named_files = differing(self.named_files, now.named_files)
+        if named_files:
+            notices.append(named_file_notice(named_files))
+        for name in differing(self.layouts, now.layouts):
+            notices.append(f"the spacing in the template {name} has changed, which matters if it is read by columns")
+        return notices
 
     def is_rewritten(self, now: Source) -> bool:
         """Return whether the text of a function is known to have changed."""
         return self.code is not None and now.code is not None and self.code != now.code
 
 
-def _unlike(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+def differing(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
+    """Return the names that have a digest in both, and not the same one."""
     return [name for name in before if name in now and before[name] != now[name]]
 
 
@@ -93,6 +103,10 @@ def _text_digest(function: Any) -> str | None:
         return digest(inspect.getsource(function).split())[:16]
     except (OSError, TypeError):
         return None
+
+
+def _layout_digest(template: str) -> str:
+    return digest([line.rstrip() for line in template.rstrip().splitlines()])[:16]
 
 
 def _digests(paths: Iterable[Path]) -> dict[str, str]:
@@ -117,6 +131,8 @@ def named_paths(command: Command) -> tuple[list[Path], list[Path]]:
     for word in words:
         for piece in _pieces(word):
             name = _HERE.sub(lambda _: str(command.here), piece)
+            if Path(name).parts[:1] == ("..",):  # Such a path leads out of the folder in which a call runs.
+                name = os.path.normpath(command.folder / "call" / name)
             if not (os.path.isabs(name) and os.path.isfile(name) and os.access(name, os.R_OK)):
                 continue
             if _is_script(Path(name)) or (is_interpreted and piece == first_operand):
@@ -153,80 +169,3 @@ def named_file_notice(names: Iterable[str]) -> str:
         f"the command names {', '.join(names)}, which changed; unless the program itself writes that, "
         "the calls before and after may be those of two simulators"
     )
-
-
-class SimulatorEdited(RuntimeError):
-    """A file on which a program's results depend was edited during a run."""
-
-
-class Watch:
-    """Notices when a program's files are edited during a run. Any thread may ask it.
-
-    Templates and Python simulators are loaded before the run, so only files that each call opens anew are watched.
-
-    Args:
-        problem: the problem that is being run.
-        source: its simulator as the campaign knows it.
-    """
-
-    def __init__(self, problem: Statement, source: Source | None) -> None:
-        self._problem = problem
-        self._source = source
-        self._paths: list[Path] = []
-        self._seen: list[tuple[object, ...]] | None = None
-        self._edited: list[str] = []
-        self._mutex = threading.Lock()
-        if isinstance(problem.simulator, Command):
-            command = problem.simulator
-            scripts, others = named_paths(command)
-            program = command.here / command.arguments[0].source
-            self._paths = [*(command.here / name for name in command.files), *scripts, *others]
-            if os.path.isfile(program):
-                self._paths.append(program)
-
-    def edited_parts(self) -> list[str]:
-        """Return the parts that have been seen to change. Files are read only when their size or time has."""
-        with self._mutex:
-            if self._paths and not self._edited:
-                stamps = [_stamp(path) for path in self._paths]
-                if stamps != self._seen:
-                    self._seen = stamps
-                    self._compare()
-            return self._edited
-
-    def check(self) -> None:
-        """Raise `SimulatorEdited` if a part has changed."""
-        parts = self.edited_parts()
-        if parts:
-            raise SimulatorEdited(
-                f"the simulator was edited during the run: {', '.join(parts)}. Undo that and run again, which repeats "
-                "the calls that overlapped the edit; or, if all results still hold, give --keep-results "
-                "(keep_results=True); or start a new campaign at another path (--campaign)"
-            )
-
-    def _compare(self) -> None:
-        try:
-            now = Source.of(self._problem)
-        except OSError as error:
-            self._edited = [f"the file {Path(error.filename or '').name}, which can no longer be read"]
-            return
-        assert self._source is not None and now is not None
-        removed = [f"the file {name}" for name in self._source.scripts if name not in now.scripts]
-        self._edited = self._source.changed_parts(now) + removed
-        doubtful = self._source.changed_named_files(now)
-        if doubtful:
-            logging.getLogger("jaxrobust").warning("Note: %s.", named_file_notice(doubtful))
-            others = {name: value for name, value in self._source.named_files.items() if name not in doubtful}
-            self._source = dataclasses.replace(self._source, named_files=others)
-            self._paths = [path for path in self._paths if path.name not in doubtful]
-
-
-def _stamp(path: Path) -> tuple[object, ...]:
-    """Return the size and the times of a file, or those of all that is in a folder."""
-    try:
-        if path.is_dir():
-            return tuple((each.name, _stamp(each)) for each in sorted(path.iterdir()))
-        status = path.stat()
-    except OSError:
-        return ()
-    return status.st_size, status.st_mtime_ns, status.st_ctime_ns, status.st_ino

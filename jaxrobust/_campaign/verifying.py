@@ -9,7 +9,8 @@ import numpy as np
 from jaxrobust._analysis import Audit, Finding, audit
 from jaxrobust._calls import Call, Outcome, guarded
 from jaxrobust._campaign.record import Record
-from jaxrobust._campaign.sources import Source, Watch
+from jaxrobust._campaign.sources import Source
+from jaxrobust._campaign.watch import Watch
 from jaxrobust._results import Result, plain
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Json, Problem

@@ -47,7 +47,9 @@ def _save_overview(job: Job, result: Result, path: Path) -> None:
     simulator = None
     optimum = None
     if job.benchmark is not None:
-        simulator = jax.jit(job.benchmark.noiseless or job.benchmark.problem.simulator)
+        function = job.benchmark.noiseless or job.benchmark.problem.simulator
+        assert function is not None
+        simulator = jax.jit(function)
         optimum = job.benchmark.optimum
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -58,7 +60,7 @@ def _save_overview(job: Job, result: Result, path: Path) -> None:
 class _Workers(NamedTuple):
     """How many calls run at once, and the executor to which they are sent, if any."""
 
-    count: int
+    size: int
     executor: Executor | None
 
 
@@ -113,11 +115,11 @@ def solve(
     with drive(job, keep_results) as campaign, _workers(workers, dask) as pool:
         if processes is None:
             # A Python solver may keep global state, which threads would share.
-            processes = isinstance(simulator, NamedFunction) and pool.count > 1 and pool.executor is None
+            processes = isinstance(simulator, NamedFunction) and pool.size > 1 and pool.executor is None
         succeeded = campaign.record.tally().succeeded
         if succeeded:
             note(f"Resuming {job.campaign}, with {counted(succeeded, 'successful call')}.")
-        result = campaign.run(workers=pool.count, executor=pool.executor, processes=processes, progress=progress)
+        result = campaign.run(workers=pool.size, executor=pool.executor, processes=processes, progress=progress)
     print_result(result, as_json, job.benchmark)
     if figure is not None:
         _save_overview(job, result, figure)
