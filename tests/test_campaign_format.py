@@ -105,6 +105,13 @@ def test_load_cases_of_format_2_are_checked_and_may_be_added_to(tmp_path):
     assert outputs.tolist() == [[80], [95]]
 
 
+@pytest.mark.parametrize("power", [2, 3])
+def test_closed_forms_of_format_2_are_known_by_their_values(power):
+    with Observer(MORE["tank"](power), DATA / "campaigns-2" / "tank.campaign") as observer:
+        edited = ("the closed-form objective or constraints give other values",)
+        assert observer.changes == (() if power == 2 else edited)
+
+
 @pytest.mark.skipif(shutil.which("awk") is None, reason="needs awk")
 def test_a_program_of_format_2_keeps_its_readings_and_its_verification(tmp_path, monkeypatch):
     def command(*words):

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrobust._campaign.edits import variable_names
 from jaxrobust._campaign.recipes import Recipe
-from jaxrobust._statement import Json, Problem, Statement, checks, in_float64
+from jaxrobust._statement import Json, Statement, checks, in_float64
 
 _KINDS = {"optimization": "an optimization problem", "reliability": "a failure probability"}
 
@@ -76,12 +76,15 @@ def closed_form_values(problem: Statement) -> list[float]:
 
     Values outlast a new version of JAX and a rewriting of the function, as a traced program would not.
     """
-    if not isinstance(problem, Problem) or not (problem.cheap_objective or problem.cheap_constraints):
+    objectives = [term for term in problem.terms if term.is_closed_form]
+    if not objectives and not problem.cheap_limits:
         return []
 
-    def values(design: jax.Array) -> jax.Array:
-        cost = problem.cost(design) if problem.cheap_objective else 0.0
-        return jnp.append(problem.rules(design), cost)
+    def values(unit_design: jax.Array) -> jax.Array:
+        """Return the limits and then the objectives, or a zero in their place, as every format has stored them."""
+        design = problem.space.design(unit_design, clip=False)
+        costs = [term.of_design(design) for term in objectives] or [jnp.zeros(1)]
+        return jnp.concatenate([problem.cheap_excess(unit_design), *costs])
 
     designs = np.outer([1, 2, 3], np.sqrt(np.arange(problem.space.design_size) + 0.4)) % 1
     with in_float64():

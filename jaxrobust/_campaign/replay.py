@@ -75,6 +75,7 @@ class RecordedLedger(Ledger):
         driver = interruptibly(lambda: Driver(self.record.problem, method, budget, seed, data, paid))
         outcomes = list(enumerate(row.outcome for row in earlier))
         driver.errors = [(place, outcome.error) for place, outcome in outcomes if outcome.error]
+        driver.raised = [place for place, outcome in outcomes if outcome.raised]
         driver.readings = {place: outcome.readings for place, outcome in outcomes if outcome.readings}
         return driver
 
