@@ -107,6 +107,11 @@ class Task(ReleasedMembers):
         return len(self.terms) > self.objectives
 
     @property
+    def is_perturbed_as_a_whole(self) -> bool:
+        """Whether the perturbation, if there is one, is a single set or distribution that is added to the design."""
+        return not isinstance(self.perturbation, Mixed)
+
+    @property
     def value_count(self) -> int:
         """How many values an answer holds: one for each term, or a single probability of failure."""
         return 1 if self.kind == "reliability" else len(self.terms)

@@ -1,6 +1,5 @@
 """The algorithms, and the protocol that a method of your own implements."""
 
-from jaxrobust._statement import Answer, Method
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods._defaults import default_method
 from jaxrobust.methods.deterministic._ego import EGO
@@ -23,6 +22,7 @@ from jaxrobust.methods.worst_case._mimarek1 import MiMaReK1
 from jaxrobust.methods.worst_case._mimarek2 import MiMaReK2
 from jaxrobust.methods.worst_case._minmax_bounds import MinMaxBounds
 from jaxrobust.methods.worst_case._relaxation import Relaxation
+from jaxrobust.surrogate import Answer, Method
 
 __all__ = [
     "AKIS",

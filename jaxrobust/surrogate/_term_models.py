@@ -31,12 +31,14 @@ class _Source(Protocol):
     span: Array
     noise: Array
     resolution: Array
+    prior_variance: Array
 
     def moments(self, x: Array, w: Array) -> Moments: ...
     def own_moments(self, x: Array, w: Array) -> Moments: ...
     def values(self, latent: Array, clip: Array) -> Array: ...
     def latent(self, values: Array) -> Array: ...
     def slope(self, values: Array) -> Array: ...
+    def noise_near(self, x: Array, w: Array) -> Array: ...
     def covariance(self, x: Array, w: Array) -> Array: ...
     def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array: ...
 
@@ -53,6 +55,7 @@ class TermModels:
         span: the range of each term over the calls, or over the designs, in the user's units.
         noise: the variance of a new call, on the latent scale.
         resolution: a deviation to add where a criterion needs one to have a slope. It is zero for a modelled term.
+        prior_variance: the variance of the process far from any call. It is one for a closed form.
     """
 
     def __init__(self, task: Task, outputs: Output, which: Sequence[int] | None = None) -> None:
@@ -74,6 +77,7 @@ class TermModels:
         self.span = self._joined(lambda source, _: source.span)
         self.noise = self._joined(lambda source, _: source.noise)
         self.resolution = self._joined(lambda source, _: source.resolution)
+        self.prior_variance = self._joined(lambda source, _: source.prior_variance)
 
     def __len__(self) -> int:
         return len(self.which)
@@ -130,6 +134,12 @@ class TermModels:
     def slope(self, values: Array) -> Array:
         """The derivative of each term's latent value with respect to its value, at `values` of shape `(terms,)`."""
         return self._joined(lambda source, rows: source.slope(values[rows]))
+
+    def noise_near(self, x: Array, w: Array) -> Array:
+        """The variance to expect of a call of design `x` in scenario `w`. It is `noise`, unless that varies."""
+        if not self._task.returns_noise:
+            return self.noise
+        return self._joined(lambda source, _: source.noise_near(x, w))
 
     def covariance(self, x: Array, w: Array) -> Array:
         """The covariance of each term between the rows of `w`, at design `x`. Shape `(terms, len(w), len(w))`.
@@ -199,6 +209,7 @@ class _ClosedForms:
         self._low, self.span = unit_range(self._at, space.design_size)
         self.noise = jnp.zeros(len(terms))
         self.resolution = jnp.full(len(terms), CLOSED_FORM_RESOLUTION, float)
+        self.prior_variance = jnp.ones(len(terms))
 
     def _at(self, x: Array) -> Array:
         design = self._space.design(x, clip=False)
@@ -221,6 +232,9 @@ class _ClosedForms:
 
     def slope(self, values: Array) -> Array:
         return 1 / self.span
+
+    def noise_near(self, x: Array, w: Array) -> Array:
+        return self.noise
 
     def covariance(self, x: Array, w: Array) -> Array:
         return jnp.zeros((len(self._terms), len(w), len(w)))
@@ -261,6 +275,7 @@ class _ScalarOutputs:
         self.span = self._models.warp.span
         self.noise = jnp.asarray(self._models.noise)
         self.resolution = jnp.zeros(len(which))
+        self.prior_variance = self._models.model.variance
 
     def _moments_of(self, model: Output, z: Array) -> Moments:
         mean, std = model.moments(_flat(z))
@@ -291,6 +306,18 @@ class _ScalarOutputs:
 
     def slope(self, values: Array) -> Array:
         return jax.vmap(kriging.Warp.slope)(self._models.warp, values) / self.span
+
+    def noise_near(self, x: Array, w: Array) -> Array:
+        """The geometric mean of the variances that the calls returned, weighted by their nearness."""
+        z = self._inputs(x, w)
+
+        def of_one(output: Output) -> Array:
+            model = output.model
+            squares = ((jnp.nan_to_num(model.points) - z[None]) ** 2).sum(1)
+            weights = jax.nn.softmax(-2 * jnp.log(squares + 1e-6), where=model.mask)
+            return jnp.exp(weights @ jnp.log(jnp.where(model.mask, model.noise, 1) + 1e-20))
+
+        return _for_each(of_one, self._models)
 
     def covariance(self, x: Array, w: Array) -> Array:
         z = self._inputs(x, w)

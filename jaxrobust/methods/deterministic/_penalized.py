@@ -11,43 +11,50 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, Problem, array, checks
 from jaxrobust.methods.deterministic._ego import EGO
-from jaxrobust.search import nan_to_worst, select
+from jaxrobust.search import select
+from jaxrobust.surrogate import Answer, Evaluations, Method, Task, checks
+
+
+class Call(NamedTuple):
+    """A design in the user's units, the value of each term there, and the penalized objective."""
+
+    design: Array
+    values: Array
+    penalized: Array
 
 
 class State(NamedTuple):
+    """The inner method's state, and the valid call of least penalized objective so far."""
+
     inner: Any
-    design: Array  # of the least penalized value so far
-    outputs: Array
+    best: Call
 
 
 @dataclass(frozen=True, kw_only=True)
-class Penalized(Method[Problem]):
-    """Have `method` minimize `f + price * sum(max(0, g)^2)`, in the outputs' own units.
+class Penalized(Method[Task]):
+    """Have another method minimize `f + price * sum(max(0, g)^2)`, in the outputs' own units.
 
-    The minimum lies just outside an active constraint, the nearer the higher the price, and is then reported as
-    infeasible.
+    The minimum lies just outside an active constraint, and is then reported as infeasible. The higher the price, the
+    nearer it lies.
+
+    Args:
+        method: any method for deterministic problems.
+        price: the weight of the squared violations.
     """
 
     method: Method = EGO()  # noqa: RUF009
     price: float = 1000.0
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
+    _reads_terms = True
 
     def __post_init__(self) -> None:
         checks.non_negative("price", self.price)
         if not isinstance(self.method, Method):
             raise TypeError(f"method must be such as rb.methods.EGO() or rb.methods.CMAES(), got {self.method!r}")
 
-    def _values(self, problem: Problem, design: Array, outputs: Array) -> Array:
-        return jnp.append(problem.cheap_objective(design), outputs) if problem.cheap_objective else outputs
-
-    def _penalized(self, problem: Problem, design: Array, outputs: Array) -> Array:
-        values = self._values(problem, design, outputs)
-        return values[:1] + self.price * (jnp.maximum(values[1:], 0) ** 2).sum()
-
-    def prepare(self, problem: Problem, budget: int, earlier: int = 0) -> Self:
+    def prepare(self, problem: Task, budget: int, earlier: int = 0) -> Self:
         super().prepare(problem, budget, earlier)
         if problem.noise is not None or problem.gradient:
             raise ValueError("Penalized takes neither noise nor gradients; leave out method=")
@@ -56,38 +63,64 @@ class Penalized(Method[Problem]):
     def capacities(self, rows: int) -> tuple[int, ...]:
         return self.method.capacities(rows)
 
-    def reserve(self, state: State, capacity: int, rows: Any) -> State:
+    def reserve(self, state: State, capacity: int, rows: int | Array) -> State:
         return state._replace(inner=self.method.reserve(state.inner, capacity, rows))
 
-    def init(self, problem: Problem, key: Array, budget: int, data: Evaluations | None = None) -> State:
-        state = State(None, jnp.full(problem.space.split, jnp.nan, float), jnp.full(problem.outputs, jnp.nan, float))
-        if data is not None:
-            points, outputs = map(jnp.asarray, data)
-            state = jax.lax.scan(lambda state, row: (self._kept(problem, state, *row), None), state, (points, outputs))[
-                0
-            ]
-            data = Evaluations(points, jax.vmap(functools.partial(self._penalized, problem))(points, outputs))
-        return state._replace(inner=self.method.init(_unconstrained(problem), key, budget, data))
+    def is_irregular(self, problem: Task, state: State) -> Array | bool:
+        return self.method.is_irregular(_unconstrained(problem), state.inner)
 
-    def ask(self, problem: Problem, state: State, pending: Array | None = None) -> tuple[State, Array]:
+    def init(self, problem: Task, key: Array, budget: int, data: Evaluations | None = None) -> State:
+        best = Call(
+            design=jnp.full(problem.space.split, jnp.nan, float),
+            values=jnp.full(len(problem.terms), jnp.nan, float),
+            penalized=jnp.array(jnp.inf, float),
+        )
+        if data is not None:
+            calls = jax.vmap(functools.partial(self._call, problem))(
+                jnp.asarray(data.points), jnp.asarray(data.outputs)
+            )
+            best, _ = jax.lax.scan(lambda best, call: (_better(problem, best, call), None), best, calls)
+            data = Evaluations(calls.design, calls.penalized[:, None])
+        return State(self.method.init(_unconstrained(problem), key, budget, data), best)
+
+    def ask(self, problem: Task, state: State, pending: Array | None = None) -> tuple[State, Array]:
         inner, point = self.method.ask(_unconstrained(problem), state.inner, pending)
         return state._replace(inner=inner), point
 
-    def _kept(self, problem: Problem, state: State, point: Array, outputs: Array) -> State:
-        new, old = (nan_to_worst(self._penalized(problem, *row)[0]) for row in ((point, outputs), state[1:]))
-        inside = (point >= array(problem.design.lower)) & (point <= array(problem.design.upper))
-        allowed = inside.all() & (problem.rules(problem.space.unit_design(point)).max(initial=0) <= 0)
-        return State(state.inner, *select(allowed & (new < old), (point, outputs), state[1:]))
+    def tell(self, problem: Task, state: State, point: Array, outputs: Array) -> State:
+        call = self._call(problem, point, outputs)
+        inner = self.method.tell(_unconstrained(problem), state.inner, point, call.penalized[None])
+        return State(inner, _better(problem, state.best, call))
 
-    def tell(self, problem: Problem, state: State, point: Array, outputs: Array) -> State:
-        inner = self.method.tell(_unconstrained(problem), state.inner, point, self._penalized(problem, point, outputs))
-        return self._kept(problem, state._replace(inner=inner), point, outputs)
+    def result(self, problem: Task, state: State) -> Answer:
+        inner = self.method.result(_unconstrained(problem), state.inner)
+        objective, constraints = state.best.values[0], state.best.values[1:]
+        return Answer(
+            x=state.best.design,
+            value=objective,
+            status=inner.status,
+            feasible=(constraints <= 0).all(),
+            interval=jnp.full(2, objective),
+            constraints=constraints,
+            near_failures=inner.near_failures,
+            doubts=inner.doubts,
+        )
 
-    def result(self, problem: Problem, state: State) -> Answer:
-        values = self._values(problem, state.design, state.outputs)
-        status = self.method.result(_unconstrained(problem), state.inner).status
-        return Answer(state.design, values[0], status, (values[1:] <= 0).all(), jnp.full(2, values[0]), values[1:])
+    def _call(self, task: Task, design: Array, outputs: Array) -> Call:
+        values = task.values(design, outputs)
+        violations = jnp.maximum(values[1:], 0)
+        return Call(design, values, values[0] + self.price * (violations**2).sum())
 
 
-def _unconstrained(problem: Problem) -> Problem:
-    return Problem(None, problem.design, cheap_constraints=problem.cheap_constraints).statement(problem.may_fail)
+def _unconstrained(task: Task) -> Task:
+    """The inner method's task, which has the same variables and closed-form limits."""
+    assert task.design is not None
+    return task.subtask(task.design).replace(cheap_limits=task.cheap_limits)
+
+
+def _better(task: Task, best: Call, call: Call) -> Call:
+    """The call, if its design is valid and it improves on the best. A failed call does not."""
+    assert task.design is not None
+    is_inside = (call.design >= jnp.asarray(task.design.lower)) & (call.design <= jnp.asarray(task.design.upper))
+    is_valid = is_inside.all() & (task.cheap_excess(task.space.unit_design(call.design)).max(initial=0) <= 0)
+    return select(is_valid & (call.penalized < best.penalized), call, best)
