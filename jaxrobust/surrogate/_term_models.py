@@ -315,7 +315,9 @@ class _ScalarOutputs:
             model = output.model
             squares = ((jnp.nan_to_num(model.points) - z[None]) ** 2).sum(1)
             weights = jax.nn.softmax(-2 * jnp.log(squares + 1e-6), where=model.mask)
-            return jnp.exp(weights @ jnp.log(jnp.where(model.mask, model.noise, 1) + 1e-20))
+            # The model's variances may have been calibrated together with its process, unlike their mean.
+            shares = model.noise / (model.noise.mean(where=model.mask) + 1e-30)
+            return jnp.exp(weights @ jnp.log(jnp.where(model.mask, shares * output.noise, 1) + 1e-20))
 
         return _for_each(of_one, self._models)
 

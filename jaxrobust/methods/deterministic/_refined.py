@@ -88,7 +88,7 @@ class Refined(Rule[Task]):
 
         def beyond_the_noise(x: Array, mean: Array, std: Array) -> Array:
             """Calls that pile up on the incumbent show its value but not its place, so they count for little."""
-            noise = posterior.fantasized.noise_near(x, posterior.answer.w)[0]
+            noise = posterior.terms.noise_near(x, posterior.answer.w)[0]
             share_learnt = std**2 / (std**2 + noise)
             margin = NOISE_MARGIN * jnp.sqrt(noise + 1e-30)
             return self.criterion(mean, std, target - margin) + jnp.log(share_learnt)
