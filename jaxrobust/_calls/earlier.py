@@ -77,6 +77,7 @@ def _without_names(problem: Statement, data: Any) -> tuple[Any, Any]:
 
 
 def _from_other_problem(problem: Statement, data: NamedEvaluations) -> Evaluations:
+    assert data.problem is not None
     for name in data.problem.variable_names:
         checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
     units = dict(data.problem.units or ())

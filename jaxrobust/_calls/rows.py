@@ -194,7 +194,7 @@ def parse_table(table: Table, layout: Layout, decimal: str | None = None) -> Par
     if len(fidelities) > 1:
         raise ValueError(SEVERAL_FIDELITIES)
 
-    check_values(problem, parsed.arrays(problem).points, lambda i: f"row {parsed.numbers[i]}")
+    check_values(problem, np.asarray(parsed.arrays(problem).points), lambda i: f"row {parsed.numbers[i]}")
     for number in parsed.passed_over:
         parsed.remarks.pop(number, None)
     return parsed

@@ -19,7 +19,18 @@ from jax import Array
 from jaxrobust._calls.outcome import Outcome
 from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of
 from jaxrobust._programs import Frozen
-from jaxrobust._statement import Choice, Mixed, Statement, array, default_device, forms, has_float64, in_float64, is_own
+from jaxrobust._statement import (
+    Argument,
+    Choice,
+    Mixed,
+    Statement,
+    array,
+    default_device,
+    forms,
+    has_float64,
+    in_float64,
+    is_own,
+)
 
 Vector = TypeVar("Vector", np.ndarray, Array)
 
@@ -90,7 +101,7 @@ def invoke(
     if _has_fidelities(problem):
         # The fidelity is passed as a choice, so that compiled code has a branch for each and the simulator gets an int.
         fidelities = Mixed((Choice(range(problem.space.coarse + 1)),))
-        groups.append((fidelities, None, point[-1:], False))
+        groups.append(Argument(fidelities, None, point[-1:], False))
 
     def call_with(*presented: Any) -> tuple[Numbers, dict[str, Numbers]]:
         arguments = list(presented)
@@ -114,8 +125,6 @@ def evaluated(problem: Statement, point: Array, key: Array) -> tuple[Array, dict
     Returns:
         The outputs, of shape `(width,)` and all NaN if any is not finite, and the call's other readings by name.
     """
-    if isinstance(problem.simulator, Frozen):
-        return problem.simulator(point, key, parameter_vector(problem))
     if problem.gradient == "autodiff":
         outputs, readings = _with_jacobian(problem, point, key)
     else:

@@ -98,7 +98,7 @@ class Ledger:
         points, outputs = self.driver.evaluations
         succeeded = np.isfinite(outputs).all(axis=1)
         is_earlier_data = np.isin(np.arange(len(points)), list(self.driver.free))
-        return points[succeeded & ~is_earlier_data]
+        return np.asarray(points)[succeeded & ~is_earlier_data]
 
     def evaluations(self) -> Evaluations:
         """The earlier data and every finished call, whether or not the method has been told of it."""

@@ -180,10 +180,10 @@ class Stepper:
         leaves, structure = jax.tree.flatten(self.state)
         if sum(name.startswith("state ") for name in arrays) != len(leaves):
             raise ValueError("the saved state is that of another method")
-        self.state = structure.unflatten(_saved_leaves(arrays, "state", leaves))
+        self.state = jax.tree.unflatten(structure, _saved_leaves(arrays, "state", leaves))
         self._stopped = None
         if "stopped 0" in arrays:
-            self._stopped = structure.unflatten(_saved_leaves(arrays, "stopped", leaves))
+            self._stopped = jax.tree.unflatten(structure, _saved_leaves(arrays, "stopped", leaves))
         may_fail, capacity, final_rows = arrays["stepper"].tolist()
         self.may_fail = bool(may_fail)
         self._reserved = capacity, final_rows
@@ -193,5 +193,8 @@ def _saved_leaves(arrays: Mapping[str, np.ndarray], name: str, like: Sequence[Ar
     leaves: list[np.ndarray | Array] = []
     for i, leaf in enumerate(like):
         saved = arrays[f"{name} {i}"]
-        leaves.append(jax.random.wrap_key_data(saved, impl=jax.random.key_impl(leaf)) if _is_key(leaf) else saved)
+        if _is_key(leaf):
+            leaves.append(jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(leaf)))
+        else:
+            leaves.append(saved)
     return leaves

@@ -60,7 +60,7 @@ from jaxrobust._statement.skeleton import (
     traced,
 )
 from jaxrobust._statement.space import Space
-from jaxrobust._statement.statement import Statement
+from jaxrobust._statement.statement import Argument, Statement
 from jaxrobust._statement.status import WARNINGS, Doubt, Status
 from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Task
 from jaxrobust._statement.term_measures import Side, crude, in_output_units, is_joint, rarest, reduce_outputs

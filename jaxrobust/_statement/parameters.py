@@ -15,7 +15,13 @@ from jaxrobust._statement.skeleton import array, library, traced
 
 @dataclass(frozen=True)
 class Parameters:
-    """The leaves in one vector, with what it takes to put them back."""
+    """The leaves in one vector, with what it takes to put them back.
+
+    Attributes:
+        values: the entries of all the leaves.
+        shapes: the shape of each leaf.
+        structure: JAX's description of the pytree.
+    """
 
     values: Vector
     shapes: tuple[tuple[int, ...], ...] = ()
@@ -23,20 +29,24 @@ class Parameters:
 
     @classmethod
     def of(cls, parameters: Any) -> Parameters:
+        """The record of the user's pytree, whose leaves may be traced."""
         leaves, structure = jax.tree.flatten(parameters)
         try:
             arrays = [array(leaf) for leaf in leaves]
-            values = library(arrays).concatenate([np.zeros(0), *(part.ravel() for part in arrays)])
         except (TypeError, ValueError):
             raise TypeError(
                 f"parameters must be numbers, or arrays, lists or dicts of them, got {parameters!r:.80}"
             ) from None
-        return cls(
-            values if traced(values) else tuple(values.tolist()), tuple(part.shape for part in arrays), structure
-        )
+        values = library(arrays).concatenate([np.zeros(0), *(leaf.ravel() for leaf in arrays)])
+        if not traced(values):
+            values = tuple(values.tolist())
+        return cls(values, tuple(leaf.shape for leaf in arrays), structure)
 
     @property
     def tree(self) -> Any:
-        values, ends = array(self.values), np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        pieces = zip(library(values).split(values, ends), self.shapes, strict=False)
-        return self.structure.unflatten([piece.reshape(shape)[()] for piece, shape in pieces])
+        """The pytree as the simulator takes it."""
+        values = array(self.values)
+        sizes = [math.prod(shape) for shape in self.shapes]
+        pieces = library(values).split(values, np.cumsum(sizes)[:-1])
+        leaves = [piece.reshape(shape)[()] for piece, shape in zip(pieces, self.shapes, strict=False)]
+        return self.structure.unflatten(leaves)

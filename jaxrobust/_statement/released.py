@@ -126,11 +126,12 @@ class ReleasedMembers:
         """The closed-form limits at a unit design, as one vector."""
         return self._task.cheap_excess(x)
 
-    def rows(self, outputs: Array) -> Array:
+    def rows(self, outputs: np.ndarray | Array) -> Array:
         """What the `posed` task is told of the simulator's `outputs`."""
         task = self._task
         if task.kind == "reliability":
-            return outputs
+            return jnp.asarray(outputs)
+        outputs = jnp.asarray(outputs)
         sources = np.array([term.output for term in self._rows])
         companions = outputs[task.outputs :].reshape(task.outputs, -1)[sources]
         if task.gradient:

@@ -85,10 +85,6 @@ class Statement(Task):
         return self.forms is not None or self.named_goals
 
     @property
-    def _returns_noise(self) -> bool:
-        return self.returns_noise
-
-    @property
     def _perturbed(self) -> np.ndarray:
         """Which of the design's variables the perturbation moves."""
         if self.perturbation is None:

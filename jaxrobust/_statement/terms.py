@@ -5,13 +5,16 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust._statement.measures import Measure
 from jaxrobust._statement.term_measures import Exceedance
 
+Values = TypeVar("Values", np.ndarray, Array)
 DesignFunction = Callable[[Array], Array]
 
 
@@ -82,7 +85,7 @@ class Term:
             raise ValueError("this term is a closed form of the design, and reads no output")
         return self.source.index
 
-    def of_source(self, source_value: Array) -> Array:
+    def of_source(self, source_value: Values) -> Values:
         """The term's value, given that of its source."""
         return self.sign * (source_value - self.offset)
 

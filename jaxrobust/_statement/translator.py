@@ -56,17 +56,22 @@ class Translator:
 
         A limit with two sides reports the side that is nearer to being broken, and the probability of either.
         """
-        answer = _completed(task, answer)
-        cheap = self._cheap_limits(task, answer.x)
-        measures = jnp.concatenate([answer.value[None], answer.constraints, cheap])
-        intervals = jnp.concatenate([answer.interval[None], answer.constraint_intervals, jnp.stack([cheap] * 2, 1)])
-        probabilities = jnp.pad(answer.constraint_probabilities, (1, len(cheap)), constant_values=jnp.nan)
+        cheap = self._cheap_limits(task, _filled(answer.x, task.space.split))
+        others = task.value_count - 1
+        measures = jnp.concatenate(
+            [jnp.asarray(answer.value, float).reshape(1), _filled(answer.constraints, others), cheap]
+        )
+        intervals = jnp.concatenate(
+            [_filled(answer.interval, 1, 2), _filled(answer.constraint_intervals, others, 2), jnp.stack([cheap] * 2, 1)]
+        )
+        probabilities = _filled(answer.constraint_probabilities, others)
+        probabilities = jnp.pad(probabilities, (1, len(cheap)), constant_values=jnp.nan)
 
         governing = [_highest(sides, measures) for sides in self.limits]
         shown = jnp.array([self.objectives[0], *governing], int)
         values = jnp.stack([scale.stated(measures[i]) for i, scale in enumerate(self.scales)])[shown]
         ends = jnp.stack([scale.stated_interval(intervals[i]) for i, scale in enumerate(self.scales)])[shown]
-        answer = answer._replace(
+        answer = _completed(task, answer)._replace(
             value=values[0],
             interval=ends[0],
             constraints=values[1:],
@@ -110,24 +115,18 @@ def _filled(values: ArrayLike | None, *shape: int) -> Array:
 
 
 def _completed(task: Task, answer: Answer) -> Answer:
-    """The answer with every field an array, and NaN for what the method left out."""
+    """The answer with an array in each field that needs no translation, and NaN for what the method left out."""
     space = task.space
-    others = task.value_count - 1
     worst_points = None
     if space.sets.any():
         worst_points = _filled(answer.worst_points, task.value_count, space.point_size)
     return answer._replace(
         x=_filled(answer.x, space.split),
-        value=jnp.asarray(answer.value, float).reshape(()),
         status=jnp.asarray(answer.status, jnp.int32),
         feasible=jnp.asarray(answer.feasible, bool),
-        interval=_filled(answer.interval, 2),
-        constraints=_filled(answer.constraints, others),
         u=_filled(answer.u, space.stop - space.split),
         perturbation=_filled(answer.perturbation, 0 if task.perturbation is None else space.split),
         near_failures=jnp.asarray(answer.near_failures, bool),
         doubts=jnp.asarray(answer.doubts, jnp.int32),
-        constraint_intervals=_filled(answer.constraint_intervals, others, 2),
-        constraint_probabilities=_filled(answer.constraint_probabilities, others),
         worst_points=worst_points,
     )

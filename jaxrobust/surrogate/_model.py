@@ -213,7 +213,7 @@ def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.M
     """The median and the deviation of each output (last axis), from the mean and variance of its latent value."""
     roles = roles_of(model.task)
 
-    def of_output(job: tuple[Array, ...]) -> Moments:
+    def of_output(job: tuple[Array, Sample, Array, Array, Array]) -> Moments:
         position, sample, sign, offset, clipping = job
         process, warp = family.model(position, sample)
         mean, variance = moments(process)

@@ -3,39 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+Constants = TypeVar("Constants")
+Results = TypeVar("Results")
 
-def in_double(function: Callable[[Any, Array], Any], arrays: Any, points: Array) -> Any:
-    """`function(arrays, points)`, which maps each row of `points` by itself, in the precision of `points`.
 
-    Its derivatives are taken in float64 too, and handed over as a Jacobian: JAX would run a backward pass later,
-    outside the context.
+def in_double(function: Callable[[Constants, Array], Results], constants: Constants, points: Array) -> Results:
+    """`function(constants, points)`, computed in float64 and returned in the precision of `points`.
+
+    The function must map each row of `points` by itself. Its derivatives in the points are taken in float64 too, and
+    handed over as a Jacobian, since JAX would run a backward pass later, when float64 is no longer enabled.
     """
     if jax.config.read("jax_enable_x64"):
-        return function(arrays, points)
+        return function(constants, points)
 
     @jax.custom_jvp
-    def rounded(arrays: Any, points: Array) -> Any:
+    def rounded(constants: Constants, points: Array) -> Results:
         with jax.enable_x64(True):
-            return jax.tree.map(lambda leaf: leaf.astype(points.dtype), function(arrays, points))
+            return jax.tree.map(lambda leaf: leaf.astype(points.dtype), function(constants, points))
 
-    def slopes(arrays: Any, points: Array) -> Any:
-        def along(axis: Array) -> Any:
-            return jax.jvp(lambda p: function(arrays, p), (points,), (jnp.broadcast_to(axis, points.shape),))[1]
+    def jacobian(constants: Constants, points: Array) -> Results:
+        def slope_along(axis: Array) -> Results:
+            direction = jnp.broadcast_to(axis, points.shape)
+            _, slope = jax.jvp(lambda points: function(constants, points), (points,), (direction,))
+            return slope
 
-        return jax.vmap(along, out_axes=-1)(jnp.eye(points.shape[-1], dtype=points.dtype))
+        axes = jnp.eye(points.shape[-1], dtype=points.dtype)
+        return jax.vmap(slope_along, out_axes=-1)(axes)
 
     @rounded.defjvp
-    def derivative(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        change = tangents[1][..., None, :]
-        return rounded(*primals), jax.tree.map(
-            lambda j: (j * change).sum(-1).astype(points.dtype), in_double(slopes, *primals)
-        )
+    def derivative(primals: tuple[Constants, Array], tangents: tuple[Constants, Array]) -> tuple[Results, Results]:
+        _, change_of_points = tangents
+
+        def change(slopes: Array) -> Array:
+            return (slopes * change_of_points[..., None, :]).sum(-1).astype(points.dtype)
+
+        return rounded(*primals), jax.tree.map(change, in_double(jacobian, *primals))
 
     with jax.enable_x64(True):
-        return rounded(arrays, points)
+        return rounded(constants, points)
