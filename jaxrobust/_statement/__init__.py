@@ -36,6 +36,7 @@ from jaxrobust._statement.proportion import Z95, wilson
 from jaxrobust._statement.protocol import Method, P, check_kind
 from jaxrobust._statement.reliability import Reliability
 from jaxrobust._statement.sampling import (
+    ImportanceSample,
     corners,
     independent_samples,
     latin_hypercube,
