@@ -1,8 +1,21 @@
 """What methods are built from: the task, the loop of every Kriging method, and the posterior that a rule gets."""
 
-from jaxrobust._statement import Z95, Answer, Doubt, Evaluations, Front, Method, Space, Task, Term
+from jaxrobust._statement import (
+    Z95,
+    Answer,
+    Doubt,
+    Evaluations,
+    Front,
+    ImportanceSample,
+    Method,
+    Space,
+    Task,
+    Term,
+    wilson,
+)
 from jaxrobust.surrogate import checks
 from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._design_point import Tangent, design_point
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._loop import Loop
 from jaxrobust.surrogate._model import Surrogate
@@ -25,6 +38,7 @@ __all__ = [
     "Estimate",
     "Evaluations",
     "Front",
+    "ImportanceSample",
     "Loop",
     "Method",
     "Output",
@@ -36,9 +50,12 @@ __all__ = [
     "Space",
     "Specification",
     "Surrogate",
+    "Tangent",
     "Task",
     "Term",
     "TermModels",
     "WorstCases",
     "checks",
+    "design_point",
+    "wilson",
 ]

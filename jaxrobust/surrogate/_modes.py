@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,54 +12,94 @@ import scipy
 from jax import Array
 
 from jaxrobust import kriging
-from jaxrobust._statement import from_score, in_float64, to_score, unrounded
+from jaxrobust._statement import Distribution, Joint, Mixed, in_float64, unrounded
+from jaxrobust.surrogate._design_point import Tangent, design_point
 from jaxrobust.surrogate._model import Numbers, Static, Surrogate, restored
 
-STARTS, STEPS = 64, 60
-DISTINCT = 0.95  # the cosine between two design points above which they are one mode
-NEGLIGIBLE = 0.01  # of the likeliest mode's probability
+STARTS = 64
+CONVERGED = 0.05  # A search has converged if its next whole step is shorter than so many standard deviations.
+DISTINCT = 0.95  # Two design points are of one mode if the cosine between their normals is above this.
+NEGLIGIBLE = 0.01  # A mode is left out if it has less than this share of the likeliest mode's probability.
+
+
+class Searches(NamedTuple):
+    """Where the searches for design points ended. Each field has a row for each search."""
+
+    points: Array  # They are in the user's units.
+    radii: Array
+    normals: Array
+    has_converged: Array
+
+
+def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
+    """The modes of failure that matter, on the model of a question whose inputs all follow distributions.
+
+    Returns:
+        The design point of each mode in the user's units, the likeliest first, and the importance of each input.
+        The importances sum to one, or are NaN if no mode was found.
+    """
+    with in_float64():
+        searches = jax.device_get(_search(*model._parts()))
+    probabilities = scipy.special.ndtr(-searches.radii) * searches.has_converged
+
+    modes: list[int] = []
+    for row in np.argsort(-probabilities):
+        matters = probabilities[row] > NEGLIGIBLE * probabilities.max()
+        is_new = all(searches.normals[row] @ searches.normals[mode] < DISTINCT for mode in modes)
+        if matters and is_new:
+            modes.append(row)
+
+    inputs = model.problem.environment
+    assert isinstance(inputs, Distribution | Mixed)
+    return searches.points[modes], _importance(inputs, searches.normals[modes], probabilities[modes])
+
+
+def _importance(inputs: Distribution | Mixed, normals: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Each input's squared share of the modes' normals, averaged over the modes by their probabilities."""
+    if len(normals) == 0:
+        return np.full(inputs.size, np.nan)
+    if isinstance(inputs, Joint):
+        # With correlated inputs, the slopes are taken along each input's own normal score (Der Kiureghian 2005).
+        factor = np.asarray(inputs.factor)[np.ix_(inputs.varies, inputs.varies)]
+        normals = normals @ np.linalg.inv(factor)
+    shares = normals**2 / (normals**2).sum(1, keepdims=True)
+    importance = np.zeros(inputs.size)
+    importance[inputs.varies] = np.average(shares, axis=0, weights=probabilities)
+    return importance
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
-def _nearest_points(static: Static, numbers: Numbers) -> tuple[Array, Array, Array, Array]:
-    """From the calls that are nearest the limit state, a damped Hasofer-Lind iteration on each output's mean."""
-    problem, _, samples, positions = restored(static, numbers)
-    family = static.family
+def _search(static: Static, numbers: Numbers) -> Searches:
+    """Iterate on the mean of each limit state, from the calls that are nearest to its threshold."""
+    fitted = restored(static, numbers)
+    space = fitted.task.space
 
-    def one(job: Any) -> tuple[Array, Array, Array]:
-        (model, warp), sample = family.model(*job), job[1]
-        excess = jax.value_and_grad(lambda xi: kriging.predict(model, from_score(xi))[0] - warp.forward(sample.limit))
+    def of_limit_state(job: tuple[Array, Array, Array]) -> Tangent:
+        output, sign, threshold = job
+        sample = jax.tree.map(lambda field: field[output], fitted.samples)
+        process, warp = static.family.model(fitted.positions[output], sample)
 
-        def step(_: Any, xi: Array) -> Array:
-            value, slope = excess(xi)
-            move = slope * (slope @ xi - value) / (slope @ slope + 1e-300) - xi
-            return xi + 0.4 * move / jnp.maximum(jnp.linalg.norm(move), 1)
+        def excess(scores: Array) -> Array:
+            mean, _ = kriging.predict(process, space.sample(scores))
+            return sign * (mean - warp.forward(threshold))
 
-        distances = jnp.where(sample.mask, jnp.abs(sample.values[:, 0] - sample.limit), jnp.inf)
-        starts = to_score(sample.points[jnp.argsort(distances)[:STARTS]])
-        ends = jax.vmap(lambda xi: jax.lax.fori_loop(0, STEPS, step, xi))(starts)
-        return ends, jnp.linalg.norm(jax.vmap(step, (None, 0))(0, ends) - ends, axis=1), jax.vmap(excess)(ends)[1]
+        distances = jnp.where(sample.mask, jnp.abs(sample.values[:, 0] - threshold), jnp.inf)
+        starts = space.scores(sample.points[jnp.argsort(distances)[:STARTS]])
+        return jax.vmap(lambda start: design_point(excess, start))(starts)
 
-    scores, moves, slopes = (part.reshape(-1, *part.shape[2:]) for part in jax.lax.map(one, (positions, samples)))
-    return scores, moves, slopes, problem.space.from_unit(from_score(scores))
+    def summary(tangent: Tangent) -> Searches:
+        is_at_rest = jnp.linalg.norm(tangent.step(tangent.index)) < CONVERGED
+        return Searches(
+            points=space.from_unit(space.sample(tangent.scores)),
+            radii=jnp.linalg.norm(tangent.scores),
+            normals=tangent.normal,
+            has_converged=is_at_rest & (tangent.slope > 0),
+        )
 
-
-def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-    """The design point of each mode that matters, in the user's units, and the importance of each input."""
-    with in_float64():
-        scores, moves, slopes, points = jax.device_get(_nearest_points(*model._parts()))
-    radii, kept = np.linalg.norm(scores, axis=1), list[int]()
-    normals = slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
-    shares = scipy.special.ndtr(-radii) * (moves < 0.02) * slopes.any(1)
-    for i in np.argsort(-shares):
-        if shares[i] > NEGLIGIBLE * shares.max() and all(normals[i] @ normals[k] < DISTINCT for k in kept):
-            kept.append(i)
-    inputs: Any = model.problem.environment
-    importance = np.full(inputs.size, 0.0 if kept else np.nan)
-    if kept:
-        # With correlated inputs, the slopes are taken along each input's own normal score (Der Kiureghian 2005).
-        factor = getattr(inputs, "factor", np.eye(inputs.size))[np.ix_(inputs.varies, inputs.varies)]
-        squares = (normals[kept] @ np.linalg.inv(factor)) ** 2
-        importance[inputs.varies] = np.average(squares / squares.sum(1, keepdims=True), 0, shares[kept])
-    return points[kept], importance
+    terms = fitted.task.terms
+    outputs = jnp.array([term.output for term in terms])
+    signs = jnp.array([term.sign for term in terms], float)
+    thresholds = jnp.array([term.offset for term in terms], float)
+    tangents = jax.lax.map(of_limit_state, (outputs, signs, thresholds))
+    return jax.vmap(summary)(jax.tree.map(jnp.concatenate, tangents))
