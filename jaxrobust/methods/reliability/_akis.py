@@ -3,48 +3,54 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import logging
-import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
-from jaxrobust import criteria, kriging
-from jaxrobust._statement import Z95, Doubt, Reliability, systematic, to_score
-from jaxrobust.kriging import Blend, MainEffects, squared_distances
+from jaxrobust.kriging import Blend, MainEffects
 from jaxrobust.methods._composed import Composed
-from jaxrobust.methods.reliability import _importance
-from jaxrobust.methods.reliability._limit_state import Losses, excesses, governing, inputs
-from jaxrobust.search import corners, descend, if_needed
-from jaxrobust.surrogate import Loop, Output, Posterior, Proposal
+from jaxrobust.methods.reliability import _mixture
+from jaxrobust.methods.reliability._failed_calls import FailedCalls
+from jaxrobust.methods.reliability._mixture import log_chance_of_failure
+from jaxrobust.methods.reliability._shell import Shell, emptiest_scenario, radius_for
+from jaxrobust.methods.reliability._system import SeriesSystem
+from jaxrobust.search import if_needed, worst_scenarios
+from jaxrobust.surrogate import Z95, Doubt, Loop, Posterior, Proposal, Task
 
-DOUBTFUL = 128  # points on which the Kriging error and the gain of a call are worked out
-CAUTION = 1.5  # on the Kriging deviation, whose hyperparameters are themselves estimated from few calls
-
-PATIENCE = 3  # steps in a row for which the stopping rule must hold
-NEGLIGIBLE = 0.02  # of the probability: the shell lies where a hidden half-space would add no more than this
-SHELL = 2.5, 6.0  # the range of its radius
-FEW_INPUTS = 4  # beyond these, modelling each input's own effect saves calls
+UNCERTAIN = 128  # The model's error and the worth of a call are worked out on so many scores.
+BLOCKS = 2  # So many samples of the mixture estimate the probability during the run,
+FINAL_BLOCKS = 128  # and so many for an answer.
+PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
+FEW_INPUTS = 4  # Beyond these, modelling each input's own effect saves calls.
 MANY_INPUTS = 40
-BLUR = 0.01  # of the output's range: makes a counted probability smooth enough to search on
+BLUR = 0.01  # This share of the output's range makes a counted probability smooth enough to search on.
 
 
 class Memory(NamedTuple):
-    centres: Array  # of the sampling density
-    tight: Array  # for how many steps in a row the interval has been narrow enough
-    shell: Array  # the radius at which other modes are being sought
-    probes: Array  # the calls made there
-    case: Any  # the worst member of any sets
+    """What AKIS carries from step to step.
+
+    Attributes:
+        centres: those of the sampling density.
+        narrow_steps: for how many steps in a row the model's error has been within the tolerance.
+        shell: the progress of the search for other modes.
+        case: the worst member of the sets, or None without sets.
+    """
+
+    centres: Array
+    narrow_steps: Array
+    shell: Shell
+    case: Array | None
 
 
 @dataclass(frozen=True, kw_only=True)
-class AKIS(Composed[Reliability]):
-    """Sample where the model may fail, and call where that most reduces the doubt about the probability.
+class AKIS(Composed[Task]):
+    """Sample where the model may fail, and call where that most reduces the uncertainty of the probability.
 
     Args:
         tolerance: stop once the Kriging error leaves the probability within this fraction of itself, and the
@@ -55,149 +61,152 @@ class AKIS(Composed[Reliability]):
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     handles: ClassVar[tuple[str, ...]] = ("scenarios", "samples", "sets with distributions", "fidelities")
+    _reads_terms: ClassVar[bool] = True
 
-    def loop(self, problem: Reliability) -> Loop[Reliability]:
-        summed = problem.space.scenario_size > FEW_INPUTS and self.kernel == Blend() and not self.plain
-        method = dataclasses.replace(self, kernel=MainEffects(self.kernel)) if summed else self
-        return method._compose(evidence=3, per_variable=2, least=10, reach=1.0)
+    def loop(self, problem: Task) -> Loop[Task]:
+        """The loop of this rule. With many inputs, the default kernel gains a term for each input's own effect."""
+        if problem.space.scenario_size > FEW_INPUTS and self.kernel == Blend() and not self.plain:
+            return dataclasses.replace(self, kernel=MainEffects(self.kernel)).loop(problem)
+        return self._compose(evidence=3, per_variable=2, least=10, reach=1.0)
 
-    def check(self, problem: Reliability) -> None:
-        if (size := problem.space.model_size) > MANY_INPUTS:
+    def check(self, problem: Task) -> None:
+        size = problem.space.model_size
+        if size > MANY_INPUTS:
             logging.getLogger("jaxrobust").warning(
                 "Kriging rarely resolves a probability of %d inputs; rb.methods.SubsetSimulation suits it.", size
             )
 
-    def remember(self, problem: Reliability, key: Array) -> Memory:
-        size, zero = problem.space.scenario_size, jnp.int32(0)
-        case = problem.space.cover(jnp.full((1, size), 0.5))[0] if problem.space.sets.any() else None
-        return Memory(3 * jax.random.normal(key, (_importance.CENTRES, size)), zero, jnp.zeros(()), zero, case)
-
-    def propose(self, posterior: Posterior[Reliability], memory: Memory, key: Array) -> Proposal:
-        problem, keys = posterior.problem, jax.random.split(key, 6)
-
-        losses = None if posterior.hazard is None else Losses(posterior)
-
-        def in_case(case: Array | None, scores: Array) -> tuple[Array, Array]:
-            moments = excesses(problem, posterior.known, z := inputs(problem, scores, case))
-            if losses:
-                moments = jax.tree.map(lambda rows, row: jnp.vstack([rows, row]), moments, losses.excess(z))
-            mean, std = governing(*moments)
-            return mean, CAUTION * std
-
-        case = None if memory.case is None else _worst_case(posterior, in_case, memory, keys[0])
-        system, place = functools.partial(in_case, case), functools.partial(inputs, problem, case=case)
-
-        # 1. Move the sampling density to where failure is plausible, and estimate the probability under it.
-        centres = _importance.adapt(system, memory.centres, keys[0])
-        final = posterior.last | (memory.tight >= PATIENCE - 1) & (memory.probes >= _probes_needed(posterior))
-        p, error, plausible = _importance.estimate(system, centres, keys[1], jnp.where(final, 128, 2))
-
-        # 2. Draw points in proportion to their share of the doubt. Every fourth step distrusts the model more.
-        scores, log_weights = _importance.draw(centres, keys[2])
-        mean, std = system(scores)
-        log_doubt = criteria.log_probability_of_feasibility(jnp.abs(mean), std)
-        wary = criteria.log_probability_of_feasibility(jnp.abs(mean), 3 * std)
-
-        def doubtful(log_share: Array) -> tuple[Array, Array]:
-            rows = systematic(keys[3], log_weights + log_share, DOUBTFUL)
-            mass = jax.nn.logsumexp(log_weights + log_share) - log_share[rows]
-            return scores[rows], jnp.exp(jnp.minimum(mass - math.log(DOUBTFUL * len(scores)), 0))
-
-        # 3. The interval: the probability under paths of the posterior, plus the sampling error.
-        points, masses = doubtful(0.5 * log_doubt)
-        changes = _path_changes(problem, posterior.known, place(points), masses, keys[4])
-        below, above = jnp.minimum(jnp.quantile(changes, 0.025), 0), jnp.maximum(jnp.quantile(changes, 0.975), 0)
-        interval = p + jnp.array([-1, 1]) * jnp.sqrt(jnp.stack([below, above]) ** 2 + (Z95 * error) ** 2)
-        # With no failure in sight, bound it by Markov's inequality and by how far out the calls have gone.
-        reached = jnp.where(
-            posterior.data.ok, jnp.abs(to_score(posterior.data.z) * problem.space.scored[None]).max(1), 0
-        ).max()
-        bound = jnp.maximum(20 * plausible, jax.scipy.special.ndtr(-jnp.minimum(reached, 6)))
-        interval = jnp.clip(interval.at[1].max(jnp.where(p == 0, bound, 0)), 0, 1)
-
-        # 4. Call the doubtful point that is most correlated with the others.
-        # It is on the failing side if safe calls give only a bound, or if all that is lacking is a call there.
-        failing = (problem.excess(posterior.data.y[:, :, 0]) >= 0).any(1)
-        unseen = ~(posterior.data.ok & failing).any() & ~posterior.data.failed.any()
-        share = log_doubt - jnp.where(_mostly_bounds(posterior) | (unseen & final), 30 * (mean < 0), 0)
-        candidates, _ = doubtful(jnp.where(posterior.calls_made % 4 == 0, wary, share))
-        means, stds = excesses(problem, posterior.planned, place(candidates))
-        deciding = jnp.arange(len(means))[:, None] == (means / stds).argmax(0)[None]
-        gains = (_correlations(posterior.planned, place(candidates)) ** 2 * deciding[:, None]).sum((0, 2))
-        w = problem.space.sample(candidates[gains.argmax()], case)
-
-        # 5. Every fourth call, and each once the interval is narrow, looks for a mode that no call has hinted at.
-        narrow = (p > 0) & (jnp.maximum(-below, above) <= self.tolerance * p)
-        radius = jnp.clip(-jax.scipy.special.ndtri(NEGLIGIBLE * jnp.minimum(p, 1 - p)), *SHELL)
-        probes = jnp.where(jnp.abs(radius - memory.shell) > 0.15 * radius, 0, memory.probes)
-        searched = probes >= _probes_needed(posterior)
-        probing = ~searched & (narrow | (posterior.calls_made % 4 == 2)) | ((p == 0) & (posterior.calls_made % 2 == 0))
-        w = if_needed(
-            probing, lambda: _emptiest(posterior, functools.partial(in_case, None), radius, p > 0.5, keys[5]), w
+    def remember(self, problem: Task, key: Array) -> Memory:
+        space = problem.space
+        case = None
+        if space.sets.any():
+            case = space.cover(jnp.full((1, space.scenario_size), 0.5))[0]
+        return Memory(
+            centres=3 * jax.random.normal(key, (_mixture.CENTRES, space.scenario_size)),
+            narrow_steps=jnp.int32(0),
+            shell=Shell(radius=jnp.zeros(()), calls=jnp.int32(0)),
+            case=case,
         )
 
-        doubts = Doubt.EXTRAPOLATION.when(unseen)
-        estimate = posterior.answer._replace(values=p[None], interval=interval, feasible=True, doubts=doubts)
-        estimate = estimate if case is None else estimate._replace(scenarios=case)
-        estimate = losses.widened(estimate, place(scores), log_weights, mean > 0) if losses else estimate
-        tight = jnp.where(narrow, memory.tight + 1, 0)
-        memory = Memory(centres, tight, jnp.where(probes == 0, radius, memory.shell), probes + probing, case)
-        return Proposal(estimate.x, w, estimate.stop_if(final & searched & (tight >= PATIENCE)), memory)
+    def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        adapt_key, count_key, draw_key, pick_key, path_key, shell_key, case_key, room_key = jax.random.split(key, 8)
+        may_stop = (memory.narrow_steps >= PATIENCE - 1) & memory.shell.is_searched(posterior.space)
+        is_final = posterior.last | may_stop
+
+        # 1. Hold any sets at the member in which failure is likeliest.
+        failed_calls = None if posterior.hazard is None else FailedCalls(posterior)
+        case = _worst_case(posterior, failed_calls, memory, case_key)
+        system = SeriesSystem(posterior, failed_calls, case)
+
+        # 2. Move the sampling density to where failure is plausible, and estimate the probability under it.
+        centres = _mixture.adapt(system.moments, memory.centres, adapt_key)
+        blocks = jnp.where(is_final, FINAL_BLOCKS, BLOCKS)
+        probability, sampling_error = _mixture.probability(system.fails, centres, count_key, blocks)
+
+        # 3. The interval joins the sampling error with that of the model, which lies where it may misclassify.
+        sample = _mixture.draw(centres, draw_key)
+        mean, std = system.moments(sample.scores)
+        uncertain = sample.resample(pick_key, 0.5 * _log_misclassification(mean, std), UNCERTAIN)
+        model_error = system.model_error(uncertain, path_key)
+        less, more = jnp.hypot(model_error, Z95 * sampling_error)
+        expected = sample.weights @ jnp.exp(log_chance_of_failure(mean, std))
+        upper = jnp.where(probability > 0, probability + more, jnp.maximum(more, _upper_bound(posterior, expected)))
+        interval = jnp.clip(jnp.stack([probability - less, upper]), 0, 1)
+
+        # 4. Of the scores that may be misclassified, call the one that tells most about the others.
+        # It must lie on the failing side if safe calls give only a bound, or if all that is lacking is a call there.
+        is_unconfirmed = _no_call_fails(posterior)
+        must_fail = _mostly_safe_bounds(posterior) | (is_unconfirmed & is_final)
+        interest = _log_interest(posterior, mean, std, must_fail)
+        scenario = system.most_informative(sample.resample(pick_key, interest, UNCERTAIN).scores)
+
+        # 5. Some calls go to the shell instead, in search of a mode that no call has hinted at.
+        is_narrow = (probability > 0) & (model_error.max() <= self.tolerance * probability)
+        shell = memory.shell.moved_to(radius_for(probability))
+        is_searched = shell.is_searched(posterior.space)
+        explores = _is_turn_to_explore(posterior, probability, is_narrow, is_searched)
+        in_any_case = SeriesSystem(posterior, failed_calls, None).moments
+        scenario = if_needed(
+            explores, lambda: emptiest_scenario(posterior, in_any_case, probability, shell_key), scenario
+        )
+
+        # 6. Answer, and stop once the shell is searched and the model's error has stayed small.
+        doubts = Doubt.EXTRAPOLATION.when(is_unconfirmed)
+        estimate = posterior.answer._replace(values=probability[None], interval=interval, feasible=True, doubts=doubts)
+        if case is not None:
+            estimate = estimate._replace(scenarios=case)
+        if failed_calls is not None:
+            estimate = failed_calls.widened(estimate, centres, case, room_key)
+        narrow_steps = jnp.where(is_narrow, memory.narrow_steps + 1, 0)
+        estimate = estimate.stop_if(is_final & is_searched & (narrow_steps >= PATIENCE))
+
+        memory = Memory(centres, narrow_steps, shell._replace(calls=shell.calls + explores), case)
+        return Proposal(estimate.x, scenario, estimate, memory)
 
 
-def _worst_case(posterior: Posterior[Reliability], in_case: Any, memory: Memory, key: Array) -> Array:
-    """The member of the sets in which failure is likeliest, allowing for the model's doubt."""
-    scores, log_weights = _importance.draw(memory.centres, key)
+def _worst_case(posterior: Posterior, failed_calls: FailedCalls | None, memory: Memory, key: Array) -> Array | None:
+    """The member of the sets in which failure is likeliest, allowing for the model's error. None without sets."""
+    if memory.case is None:
+        return None
+    sample_key, search_key = jax.random.split(key)
+    sample = _mixture.draw(memory.centres, sample_key)
 
-    def log_safety(case: Array) -> Array:
-        mean, std = in_case(case, scores)
-        return -jax.nn.logsumexp(log_weights + criteria.log_probability_of_feasibility(-mean, std + BLUR))
+    def log_probability(case: Array) -> Array:
+        mean, std = SeriesSystem(posterior, failed_calls, case).moments(sample.scores)
+        return jax.nn.logsumexp(sample.log_weights + log_chance_of_failure(mean, std + BLUR))
 
-    fresh = posterior.space.cover(corners(jax.random.uniform(key, memory.case.shape), 16))
-    candidates = jnp.concatenate([memory.case[None], fresh])
-    return descend(log_safety, candidates[jax.lax.map(log_safety, candidates).argmin()], 8).x
-
-
-def _mostly_bounds(posterior: Posterior[Reliability]) -> Array | bool:
-    """Whether most calls are censored on the safe side."""
-    data = posterior.data
-    return data.marks is not None and 2 * (posterior.problem.sign * data.marks < 0).any(1).sum() > data.ok.sum()
-
-
-def _probes_needed(posterior: Posterior[Reliability]) -> int:
-    """Both ends of each axis, and as many places again between them."""
-    size = posterior.space.scenario_size
-    return 2 if size == 1 else 4 * size + 4
-
-
-def _emptiest(posterior: Posterior[Reliability], system: Any, radius: Array, likely: Array, key: Array) -> Array:
-    """The point of the shell that is furthest from any call, of those that the model gives to the likelier side."""
-    data, size = posterior.data, posterior.space.scenario_size
-    directions = jnp.concatenate([jnp.eye(size), -jnp.eye(size), jax.random.normal(key, (256, size))])
-    scores = radius * directions / jnp.linalg.norm(directions, axis=1, keepdims=True)
-    called = jnp.where((data.ok | data.failed)[:, None], data.z, jnp.nan)
-    if posterior.pending is not None:
-        called = jnp.concatenate([called, posterior.space.unit(posterior.pending)])
-    room = jnp.nanmin(squared_distances(inputs(posterior.problem, scores), called), 1)
-    on_axis = np.arange(len(scores)) < 2 * size  # many modes are set off by one input alone
-    return posterior.space.sample(
-        scores[(room * (1 + on_axis) * jnp.where((system(scores)[0] > 0) == likely, 1, 1e-3)).argmax()]
+    seeds = memory.case[None]
+    cover = posterior.space.cover
+    worst = worst_scenarios(
+        log_probability, search_key, seeds, candidates=16, starts=1, steps=8, batch_size=1, cover=cover
     )
+    return worst.scenarios
 
 
-def _correlations(outputs: Output, z: Array) -> Array:
-    def one(output: Output) -> Array:
-        covariance = kriging.covariance(output.model, z)
-        stds = jnp.sqrt(jnp.maximum(jnp.diag(covariance), 0) + output.model.nugget * output.model.variance)
-        return jnp.clip(covariance / stds[:, None] / stds[None], -1, 1)
-
-    return jax.lax.map(one, outputs)
+def _log_misclassification(mean: Array, std: Array) -> Array:
+    """The logarithm of the probability that an excess has the other sign than its mean."""
+    return log_chance_of_failure(-jnp.abs(mean), std)
 
 
-def _path_changes(problem: Reliability, outputs: Output, z: Array, masses: Array, key: Array) -> Array:
-    """How the probability changes under each of 256 posterior paths, given points that stand for these masses."""
-    means, stds = excesses(problem, outputs, z)
-    variances, axes = jax.lax.map(jnp.linalg.eigh, _correlations(outputs, z))
-    noise = axes @ (jnp.sqrt(jnp.maximum(variances, 0))[..., None] * jax.random.normal(key, (*means.shape, 256)))
-    fails = (means[..., None] + CAUTION * stds[..., None] * noise > 0).any(0)
-    return masses @ (1.0 * fails - (means > 0).any(0)[:, None])
+def _log_interest(posterior: Posterior, mean: Array, std: Array, must_fail: Array) -> Array:
+    """How much each score deserves to be a candidate for the call. Every fourth step distrusts the model more."""
+    usual = _log_misclassification(mean, std) - jnp.where(must_fail & (mean < 0), 30, 0)
+    distrustful = _log_misclassification(mean, 3 * std)
+    return jnp.where(posterior.calls_made % 4 == 0, distrustful, usual)
+
+
+def _is_turn_to_explore(posterior: Posterior, probability: Array, is_narrow: Array, is_searched: Array) -> Array:
+    """The shell gets every fourth call, and every call once the interval is narrow, until it has been searched.
+
+    While nothing fails on the model, it gets every second call.
+    """
+    is_due = is_narrow | (posterior.calls_made % 4 == 2)
+    is_lost = (probability == 0) & (posterior.calls_made % 2 == 0)
+    return (is_due & ~is_searched) | is_lost
+
+
+def _upper_bound(posterior: Posterior, expected: Array) -> Array:
+    """A bound for when nothing fails on the model, given the posterior's `expected` probability.
+
+    It is the larger of Markov's bound at 95% and the normal tail beyond the furthest call.
+    """
+    space, data = posterior.space, posterior.data
+    is_score = data.ok[:, None] & space.scored[None]
+    furthest = jnp.where(is_score, jnp.abs(space.scores(data.z)), 0).max()
+    return jnp.maximum(20 * expected, ndtr(-jnp.minimum(furthest, 6)))
+
+
+def _no_call_fails(posterior: Posterior) -> Array:
+    """Whether every call so far gave its outputs, and was safe."""
+    data = posterior.data
+    reaches_a_threshold = (posterior.problem.excess(data.outputs) >= 0).any(1)
+    return ~(data.failed | (data.ok & reaches_a_threshold)).any()
+
+
+def _mostly_safe_bounds(posterior: Posterior) -> Array:
+    """Whether most successful calls are censored on the safe side of a limit state. Outliers are not among them."""
+    data, terms = posterior.data, posterior.problem.terms
+    marks = data.marked().marks[:, np.array([term.output for term in terms])]
+    signs = np.array([term.sign for term in terms])
+    is_safe_bound = data.ok & (marks * signs[None] < 0).any(1)
+    return 2 * is_safe_bound.sum() > data.ok.sum()

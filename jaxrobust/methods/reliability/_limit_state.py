@@ -1,61 +1,41 @@
-"""The limit state of a series system, as the models see it."""
+"""The limit states of a series system, as the models see them."""
 
 from __future__ import annotations
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Doubt, Reliability
-from jaxrobust.surrogate import Estimate, Output, Posterior
-
-EDGE = 0.7  # the log of a ratio of distances, to a failed call and to a good one, within which either may hold
+from jaxrobust.surrogate import Space, TermModels
 
 
-def inputs(problem: Reliability, scores: Array, case: Array | None = None) -> Array:
-    """The model's inputs for rows of standard normal scores, with any sets at a `case`."""
-    return problem.space.embed(scores[:, :1], problem.space.sample(scores, case))
+def no_design(space: Space) -> Array:
+    """The idle unit design of a question of reliability."""
+    return jnp.full(space.design_size, 0.5)
 
 
-def excesses(problem: Reliability, outputs: Output, z: Array) -> tuple[Array, Array]:
-    """Mean and deviation of how far each output (first axis) is past its threshold."""
-    means, stds = outputs.each(z)
-    return problem.sign * means, stds
+def model_inputs(space: Space, scenarios: Array) -> Array:
+    """The models' inputs for rows of unit scenarios."""
+    return space.embed(jnp.tile(no_design(space), (len(scenarios), 1)), scenarios)
+
+
+def simulator_inputs(space: Space, scores: Array) -> Array:
+    """The simulator's inputs for independent standard normal scores, along the last axis."""
+    _, inputs = space.scenario(space.sample(scores))
+    return inputs
 
 
 def governing(means: Array, stds: Array) -> tuple[Array, Array]:
-    """The moments of the output that is likeliest to fail. The system fails where that mean is positive."""
+    """The moments of the limit state (first axis) that is likeliest to fail. The system fails where that mean does."""
     if len(means) == 1:
         return means[0], stds[0]
-    index = (means / stds).argmax(0)[None]
-    return jnp.take_along_axis(means, index, 0)[0], jnp.take_along_axis(stds, index, 0)[0]
+    likeliest = (means / stds).argmax(0)[None]
+    return jnp.take_along_axis(means, likeliest, 0)[0], jnp.take_along_axis(stds, likeliest, 0)[0]
 
 
-class Losses:
-    """What the calls without an output mean for the probability.
+def predicted_to_fail(terms: TermModels, space: Space, scenarios: Array) -> Array:
+    """Whether the mean of any limit state is positive, for rows of unit scenarios.
 
-    Those that lie where the model fails anyway are explained by it. The others mark a region of their own, which
-    counts as failing if the user says so or if all of them are stand-ins on the failing side.
+    This needs no variance, so its cost grows with the number of calls rather than with its square.
     """
-
-    def __init__(self, posterior: Posterior[Reliability]) -> None:
-        assert posterior.hazard is not None
-        problem, data, self.all = posterior.problem, posterior.data, posterior.hazard
-        unexplained = data.failed & ~(excesses(problem, posterior.known, data.z)[0] > 0).any(0)
-        self.own = self.all._replace(data=data._replace(failed=unexplained))
-        marked = jnp.array(False) if data.marks is None else (data.marks != 0).any(1)
-        self.failing = (problem.failed_calls == "failures") | (marked | ~data.failed).all()
-
-    def excess(self, z: Array) -> tuple[Array, Array]:
-        """That region as one more limit state, with a mean and a deviation."""
-        closeness = jnp.clip(jax.vmap(self.own.closeness)(z), -10, 10)
-        return jnp.where(self.failing & self.own.data.failed.any(), closeness, -1e9), jnp.full_like(closeness, EDGE / 2)
-
-    def widened(self, estimate: Estimate, z: Array, log_weights: Array, fails: Array) -> Estimate:
-        """With room for the failed calls' being otherwise than counted, given a sample and which of it `fails`."""
-        own, every = (jax.vmap(region.closeness)(z) for region in (self.own, self.all))
-        unsure = jnp.where(self.failing, jnp.abs(own) < EDGE, every > 0)
-        down, up = jnp.stack([fails & unsure, ~fails & (own > -EDGE)]) @ jnp.exp(log_weights) / len(z)
-        touched = (down + up > 0.05 * estimate.values[0]) | (self.own.data.failed.any() & ~self.failing)
-        interval = jnp.clip(estimate.interval + jnp.stack([-down, up]), 0, 1)
-        return estimate._replace(interval=interval, doubts=estimate.doubts | Doubt.FAILED_CALLS.when(touched))
+    means, _ = terms.moments(no_design(space), scenarios)
+    return (means > 0).any(0)
