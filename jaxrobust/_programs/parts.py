@@ -245,7 +245,7 @@ def small_part(value: object) -> Part | None:
         if not traced(leaves):
             attributes = exact_key(tuple(vars(value).items()))
             contents = tuple(array_digest(leaf) if _is_array(leaf) else exact_key(leaf) for leaf in leaves)
-            return _parts.setdefault((type(value), attributes, contents), _Instance(value))
+            return _parts.setdefault((Same(type(value)), attributes, contents), _Instance(value))
     return None
 
 

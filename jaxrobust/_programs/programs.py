@@ -72,7 +72,7 @@ class Programs:
         if jax.config.values["jax_disable_jit"]:
             return self._bound(function, static)(self.numbers, *arguments)
         program = self.compile(function, *arguments, **static)
-        return program.outputs.unflatten(program.compiled(*jax.tree.leaves((self.numbers, *arguments))))
+        return jax.tree.unflatten(program.outputs, program.compiled(*jax.tree.leaves((self.numbers, *arguments))))
 
     def compile(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Program:
         """The program for arguments of these shapes, from memory, from disk or from the compiler."""

@@ -161,7 +161,7 @@ def options() -> dict[str, Any]:
 
 @functools.cache
 def _cpu_options() -> dict[str, Any]:
-    def is_known(name: str, value: int | bool | str) -> bool:
+    def is_known(name: str, value: Any) -> bool:
         try:
             jax.jit(lambda: ()).lower().compile({name: value})
         except (jax.errors.JaxRuntimeError, ValueError):

@@ -173,7 +173,7 @@ class _Splitter:
 
     def walk_dataclass(self, value: Any, lift: bool) -> Any:
         """A user's dataclass stays whole, unless it holds numbers that must be taken out."""
-        kind = type(value)
+        kind: type = type(value)
         own = is_own(kind)
         lift = lift and own
         real = _real_fields(kind) if lift else frozenset()
