@@ -216,6 +216,12 @@ def test_a_program_keeps_its_own_copy_of_a_large_table():
     assert frozen(x) == 5000
 
 
+def test_programs_that_read_different_mutable_arrays_are_not_shared():
+    for shift in (1.0, 3.0):
+        held = jax.new_ref(jnp.array(shift))
+        assert run(applied, lambda x, held=held: x.sum() + held[...], np.zeros(2)) == shift
+
+
 @given(size=st.sampled_from([3, 200, 5000]), place=st.floats(0, 1), nested=st.booleans())
 def test_one_bit_of_a_constant_changes_the_identity(size, place, nested):
     def identities(table):

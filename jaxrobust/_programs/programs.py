@@ -214,7 +214,7 @@ class Programs:
             trace = jax.jit(flat_step, keep_unused=True).trace(*shapes)
         lowered = trace.lower()
         computes = lowered_digest(lowered)
-        if computes is None:
+        if computes is None or trace.jaxpr.effects:  # A mutable array is an effect, and is no part of the text.
             memory.make_room()
             return _Entry(Program(xla.compile_afresh(lowered), outputs[0]), calls)
 
@@ -241,5 +241,6 @@ def _compiled_and_saved(key: str, lowered: Lowered) -> Compiled:
     cache.write(key, lambda: xla.serialized(compiled))
     if xla.hoisted_constants(lowered):
         # The program may refer to arrays that the user goes on to change in place. A loaded one has its own copies.
-        return xla.loaded(xla.serialized(compiled))
+        with contextlib.suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+            return xla.loaded(xla.serialized(compiled))
     return compiled
