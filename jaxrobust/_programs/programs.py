@@ -72,7 +72,8 @@ class Programs:
         if jax.config.values["jax_disable_jit"]:
             return self._bound(function, static)(self.numbers, *arguments)
         program = self.compile(function, *arguments, **static)
-        return jax.tree.unflatten(program.outputs, program.compiled(*jax.tree.leaves((self.numbers, *arguments))))
+        results = program.compiled(*jax.tree.leaves((self.numbers, *arguments)))
+        return jax.tree.unflatten(program.outputs, results)
 
     def compile(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Program:
         """The program for arguments of these shapes, from memory, from disk or from the compiler."""
@@ -99,7 +100,7 @@ class Programs:
 
         def build(code: Shape) -> _Entry:
             with self._noting(code) as calls:
-                frozen = Frozen.of(step, *inputs.unflatten(shapes), derivatives=may_differentiate)
+                frozen = Frozen.of(step, *jax.tree.unflatten(inputs, shapes), derivatives=may_differentiate)
             if frozen.digest is not None:
                 memory.recall(frozen, lambda: frozen)  # This keeps it, and its compiled code, for the next run.
             return _Entry(frozen, calls)
