@@ -12,16 +12,18 @@ from jaxrobust.search import _cma, _sqp
 from jaxrobust.search._bfgs import Objective, descend
 from jaxrobust.search._branches import if_needed, over_outputs, select, take, typed_like
 from jaxrobust.search._candidates import best_apart, corners, merit, nan_to_worst, spread
-from jaxrobust.search._cma import CMA, WIDEST, fold, unfold
+from jaxrobust.search._cma import CMA
 from jaxrobust.search._direct import DIRECT
+from jaxrobust.search._folding import WIDEST, fold, unfold
 from jaxrobust.search._minmax import MinMax, minmax
 from jaxrobust.search._multistart import Minimum, Multistart, Search, constrained_minimum, polish
 from jaxrobust.search._nested import Solution, bundle_size, nested_minimum
+from jaxrobust.search._peaks import Balls, Peak, accuracy, peak
 from jaxrobust.search._scenarios import WorstScenarios, worst_scenarios
 from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
 from jaxrobust.search._sqp import constrained
 from jaxrobust.search._starts import best_of
-from jaxrobust.search._stationary import Balls, Conditions, Peak, accuracy, peak
+from jaxrobust.search._stationary import Conditions
 
 __all__ = [
     "BFGS",

@@ -42,6 +42,23 @@ def merit(value: ArrayLike, violation: ArrayLike) -> Array:
     return jnp.where(jnp.isnan(value + violation), jnp.inf, score)
 
 
+def ranks(values: Array) -> Array:
+    """The rank of each value from 0 up, with NaN last and ties in their given order."""
+    values = nan_to_worst(values)
+    index = jnp.arange(len(values), dtype=jnp.int32)
+
+    def rank(i: Array) -> Array:
+        comes_first = jnp.where(index < i, values <= values[i], values < values[i])
+        return comes_first.sum(dtype=jnp.int32)
+
+    # Counting needs no sort, which XLA cannot fuse into a loop. It is quadratic, so long vectors are sorted after all.
+    if len(values) <= 200:
+        return jax.vmap(rank)(index)
+    if len(values) <= 8192:
+        return jax.lax.map(rank, index)
+    return index.at[jnp.argsort(values)].set(index)
+
+
 def spread(shift: Array, n: int, seeds: Array | None = None) -> Array:
     """`n` candidates: a Sobol set rotated by `shift` and pressed onto the faces, where optima often lie.
 

@@ -4,21 +4,21 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrobust._statement import checks, traced
 from jaxrobust.search._bfgs import Objective
 from jaxrobust.search._branches import select
-from jaxrobust.search._candidates import nan_to_worst
+from jaxrobust.search._candidates import nan_to_worst, ranks
+from jaxrobust.search._folding import WIDEST, fold, unfold
 
-_SMALL = 32  # up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK
-_BEND = 0.05  # how far from a bound `fold` starts to curve
-WIDEST = 1 / 4  # the largest standard deviation along an axis of the unit cube; uniform draws have 0.29
+SMALL = 32  # Up to this dimension, plain loops and sums are quicker than calls to BLAS and LAPACK.
 
 
 class Gaussian(NamedTuple):
@@ -34,15 +34,23 @@ class Gaussian(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """The constants of one population size: mu_eff, c_sigma, d_sigma, c_c, c_1, c_mu and the sum of the weights."""
+    """The constants of one population size, with Hansen's symbols.
 
-    mass: Any
-    step: Any
-    damping: Any
-    path: Any
-    rank_one: Any
-    rank_mu: Any
-    total: Any
+    Attributes:
+        mass: the effective number of parents, mu_eff.
+        step, damping: the learning rate c_sigma of the step's path, and the damping d_sigma of the step size.
+        path: the learning rate c_c of the covariance's path.
+        rank_one, rank_mu: the learning rates c_1 and c_mu of the covariance.
+        total: the sum of all weights, the negative ones included.
+    """
+
+    mass: float | Array
+    step: float | Array
+    damping: float | Array
+    path: float | Array
+    rank_one: float | Array
+    rank_mu: float | Array
+    total: float | Array
 
 
 class Selection(NamedTuple):
@@ -54,54 +62,59 @@ class Selection(NamedTuple):
 
 
 def default_population(dimension: int) -> int:
+    """Hansen's number of offspring in a generation."""
     return 4 + int(3 * math.log(dimension))
 
 
-def gaussian(mean: Array, step: Any) -> Gaussian:
+def gaussian(mean: Array, step: ArrayLike) -> Gaussian:
+    """A round distribution with that mean and standard deviation, and without any history."""
     identity = jnp.eye(len(mean), dtype=mean.dtype)
     return Gaussian(mean, jnp.array(step, mean.dtype), identity, identity, 0 * mean, 0 * mean, jnp.int32(0))
 
 
-def constants(population: int, d: int, one_parent: bool = False) -> tuple[np.ndarray, Rates]:
+def constants(population: int, dimension: int, one_parent: bool = False) -> tuple[np.ndarray, Rates]:
     """The weight of each rank, and the learning rates.
 
     The better half moves the mean, and the worse half shrinks the covariance along its directions. With
     `one_parent`, only the best counts, and the damping is that of Brockhoff et al. (2010).
     """
-    raw = np.eye(population)[0] if one_parent else math.log((population + 1) / 2) - np.log(np.arange(population) + 1)
-    weights, negative = np.maximum(raw, 0) / np.maximum(raw, 0).sum(), np.minimum(raw, 0)
+    if one_parent:
+        preferences = np.eye(population)[0]
+    else:
+        preferences = math.log((population + 1) / 2) - np.log(np.arange(population) + 1)
+    positive = np.maximum(preferences, 0)
+    weights = positive / positive.sum()
     mass = float(1 / (weights**2).sum())
-    c_step = (mass + 2) / (d + mass + 3)
-    damping = 0.3 + 2 / population if one_parent else 1 + 2 * max(0.0, math.sqrt((mass - 1) / (d + 1)) - 1)
-    c_path = (4 + mass / d) / (d + 4 + 2 * mass / d)
-    c_one = min(2, population / 3) / ((d + 1.3) ** 2 + mass)
-    c_mu = 0.0 if one_parent else min(1 - c_one, 2 * (0.25 + mass - 2 + 1 / mass) / ((d + 2) ** 2 + mass))
-    if not one_parent:
+    step_rate = (mass + 2) / (dimension + mass + 3)
+    path_rate = (4 + mass / dimension) / (dimension + 4 + 2 * mass / dimension)
+    rank_one = min(2, population / 3) / ((dimension + 1.3) ** 2 + mass)
+
+    if one_parent:
+        damping = 0.3 + 2 / population
+        rank_mu = 0.0
+    else:
+        damping = 1 + 2 * max(0.0, math.sqrt((mass - 1) / (dimension + 1)) - 1)
+        rank_mu = min(1 - rank_one, 2 * (0.25 + mass - 2 + 1 / mass) / ((dimension + 2) ** 2 + mass))
+        negative = np.minimum(preferences, 0)
         negative_mass = negative.sum() ** 2 / (negative**2).sum()
-        total = min(1 + c_one / c_mu, 1 + 2 * negative_mass / (mass + 2), (1 - c_one - c_mu) / (d * c_mu))
-        weights = weights + negative * total / -negative.sum()
-    return weights, Rates(mass, c_step, damping + c_step, c_path, c_one, c_mu, float(weights.sum()))
-
-
-def ranks(values: Array) -> Array:
-    """The rank of each value from 0 up, with NaN last and ties in their given order."""
-    values, index = nan_to_worst(values), jnp.arange(len(values), dtype=jnp.int32)
-
-    def rank(i: Array) -> Array:
-        return jnp.where(index < i, values <= values[i], values < values[i]).sum(dtype=jnp.int32)
-
-    if len(values) > 8192:
-        return index.at[jnp.argsort(values)].set(index)
-    return jax.vmap(rank)(index) if len(values) <= 200 else jax.lax.map(rank, index)
+        negative_total = min(
+            1 + rank_one / rank_mu,
+            1 + 2 * negative_mass / (mass + 2),
+            (1 - rank_one - rank_mu) / (dimension * rank_mu),
+        )
+        weights = weights + negative * negative_total / -negative.sum()
+    return weights, Rates(mass, step_rate, damping + step_rate, path_rate, rank_one, rank_mu, float(weights.sum()))
 
 
 def steps(state: Gaussian, normals: Array) -> Array:
-    """`factor @ z` for each row z."""
-    return (normals[:, None] * state.factor[None]).sum(2) if len(state.mean) <= _SMALL else normals @ state.factor.T
+    """The product `factor @ z` for each row z."""
+    if len(state.mean) > SMALL:
+        return normals @ state.factor.T
+    return (normals[:, None] * state.factor[None]).sum(2)
 
 
 def _cholesky(matrix: Array) -> Array:
-    if len(matrix) > _SMALL:
+    if len(matrix) > SMALL:
         return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     index = jnp.arange(len(matrix))
 
@@ -113,37 +126,47 @@ def _cholesky(matrix: Array) -> Array:
 
 
 def selection(state: Gaussian, normals: Array, rank: Array, one_parent: bool = False) -> tuple[Selection, Array]:
-    """The weighted moments of the offspring's draws `(population, d)`, and each one's share in the new mean."""
-    population, d = normals.shape
-    table, rates = constants(population, d, one_parent)
-    weights = jnp.asarray(table, normals.dtype)[rank]
+    """The weighted moments of the offspring's draws `(population, dimension)`, and each one's share in the new mean."""
+    population, dimension = normals.shape
+    weight_of_rank, rates = constants(population, dimension, one_parent)
+    weights = jnp.asarray(weight_of_rank, normals.dtype)[rank]
     shares = jnp.maximum(weights, 0)
-    signed = jnp.where(weights < 0, weights * d / ((normals**2).sum(1) + 1e-30), weights)
-    y = steps(state, normals)
-    weighted = y * signed[:, None]
-    scatter = (weighted[:, :, None] * y[:, None]).sum(0) if d <= _SMALL else weighted.T @ y
+
+    # A negative weight is divided by its draw's squared length, which keeps the covariance positive definite.
+    bounded_weights = jnp.where(weights < 0, weights * dimension / ((normals**2).sum(1) + 1e-30), weights)
+    moves = steps(state, normals)
+    weighted = moves * bounded_weights[:, None]
+    scatter = weighted.T @ moves if dimension > SMALL else (weighted[:, :, None] * moves[:, None]).sum(0)
     return Selection((shares[:, None] * normals).sum(0), scatter, rates), shares
 
 
+def _cumulated(path: Array, move: Array, rate: float | Array, mass: float | Array) -> Array:
+    """An evolution path after one more move, scaled so that it stays standard normal under random selection."""
+    return (1 - rate) * path + (rate * (2 - rate) * mass) ** 0.5 * move
+
+
 def update(state: Gaussian, chosen: Selection) -> Gaussian:
-    """One generation. The factor is Cholesky's, which is cheaper than an eigendecomposition."""
-    d, (mass, c_step, damping, c_path, c_one, c_mu, total) = len(state.mean), chosen.rates
+    """The distribution after one generation. Its factor is Cholesky's, which is cheaper than an eigendecomposition."""
+    dimension = len(state.mean)
+    rates = chosen.rates
     move = (state.factor * chosen.shift[None]).sum(1)
-
-    # Cumulation.
     generation = state.generation + 1
-    step_path = (1 - c_step) * state.step_path + (c_step * (2 - c_step) * mass) ** 0.5 * chosen.shift
-    length = jnp.linalg.norm(step_path) / (math.sqrt(d) * (1 - 1 / (4 * d) + 1 / (21 * d * d)))
-    settled = 1 - (1 - c_step) ** (2 * generation.astype(move.dtype))
-    steady = (length / jnp.sqrt(settled) < 1.4 + 2 / (d + 1)).astype(move.dtype)
-    path = (1 - c_path) * state.covariance_path + steady * (c_path * (2 - c_path) * mass) ** 0.5 * move
 
-    # Rank-one and rank-mu updates.
-    keep = 1 - c_one - c_mu * total + (1 - steady) * c_one * c_path * (2 - c_path)
-    covariance = keep * state.covariance + c_one * jnp.outer(path, path) + c_mu * chosen.scatter
+    # 1. Cumulation. The covariance's path stalls while the step's path is unusually long.
+    step_path = _cumulated(state.step_path, chosen.shift, rates.step, rates.mass)
+    expected_length = math.sqrt(dimension) * (1 - 1 / (4 * dimension) + 1 / (21 * dimension**2))
+    length = jnp.linalg.norm(step_path) / expected_length
+    variance_so_far = 1 - (1 - rates.step) ** (2 * generation.astype(move.dtype))
+    steady = (length / jnp.sqrt(variance_so_far) < 1.4 + 2 / (dimension + 1)).astype(move.dtype)
+    path = _cumulated(state.covariance_path, steady * move, rates.path, rates.mass)
 
-    # Step-size control. No axis may grow so wide that the reflections of `fold` blur the ranking.
-    step = state.step * jnp.exp(jnp.minimum(c_step / damping * (length - 1), 1))
+    # 2. The rank-one and rank-mu updates.
+    stall_correction = (1 - steady) * rates.rank_one * rates.path * (2 - rates.path)
+    kept = 1 - rates.rank_one - rates.rank_mu * rates.total + stall_correction
+    covariance = kept * state.covariance + rates.rank_one * jnp.outer(path, path) + rates.rank_mu * chosen.scatter
+
+    # 3. Step-size control. No axis may grow so wide that the reflections of `fold` blur the ranking.
+    step = state.step * jnp.exp(jnp.minimum(rates.step / rates.damping * (length - 1), 1))
     narrowing = jnp.minimum(WIDEST / (step * jnp.sqrt(jnp.diagonal(covariance))), 1)
     covariance = covariance * jnp.outer(narrowing, narrowing)
     factor = _cholesky(covariance)
@@ -151,35 +174,27 @@ def update(state: Gaussian, chosen: Selection) -> Gaussian:
 
 
 def rank_one_update(state: Gaussian, chosen: Selection) -> Gaussian:
-    """`m + y` and `(1 - c) C + c mu y y'`, for the mean step `y` of the `mu` best, with `c = 2 / d^2` up to a half."""
-    move, rate = (state.factor * chosen.shift[None]).sum(1), min(2 / len(state.mean) ** 2, 0.5)
+    """The distribution after one generation, with the rank-one update alone.
+
+    For the mean step `y` of the `mu` best, the mean becomes `m + y` and the covariance `(1 - c) C + c mu y y'`, where
+    `c = min(2 / d^2, 1/2)`. A covariance that cannot be factorized is not taken.
+    """
+    move = (state.factor * chosen.shift[None]).sum(1)
+    rate = min(2 / len(state.mean) ** 2, 0.5)
     covariance = (1 - rate) * state.covariance + rate * chosen.rates.mass * jnp.outer(move, move)
     factor = _cholesky(covariance)
     covariance, factor = select(jnp.isfinite(factor).all(), (covariance, factor), (state.covariance, state.factor))
     return state._replace(mean=state.mean + state.step * move, covariance=covariance, factor=factor)
 
 
-def fold(x: Array) -> Array:
-    """Reflect the whole space into the unit cube, so that bounds never distort the search distribution.
-
-    The corners of the reflection are rounded into parabolas, which makes an optimum on a bound a smooth one.
-    """
-    period = 2 * (1 + 2 * _BEND)
-    x = x - period * jnp.floor((x + _BEND) / period)
-    x = jnp.where(x > 1 + _BEND, 2 * (1 + _BEND) - x, x)
-    low, high = (x + _BEND) ** 2 / (4 * _BEND), 1 - (1 + _BEND - x) ** 2 / (4 * _BEND)
-    return jnp.where(x < _BEND, low, jnp.where(x > 1 - _BEND, high, x))
-
-
-def unfold(x: Array) -> Array:
-    """A point that `fold` maps to `x`."""
-    low, high = jnp.sqrt(4 * _BEND * x) - _BEND, 1 + _BEND - jnp.sqrt(4 * _BEND * (1 - x))
-    return jnp.where(x < _BEND, low, jnp.where(x > 1 - _BEND, high, x))
-
-
 @dataclass(frozen=True)
 class CMA:
-    """CMA-ES as the local solver of `Multistart`, for criteria with no useful gradient."""
+    """CMA-ES as the local solver of `Multistart`, for criteria with no useful gradient.
+
+    Args:
+        generations: how many generations it runs.
+        step: the first standard deviation, as a share of the cube's width.
+    """
 
     generations: int = 40
     step: float = 0.1
@@ -190,6 +205,8 @@ class CMA:
             raise ValueError(f"step is a fraction of the bounds' width, above 0 and at most 1, got {self.step}")
 
     def __call__(self, function: Objective, start: Array) -> tuple[Array, Array]:
+        """The best offspring of a search that begins around `start`, of shape `(size,)`, and its value."""
+
         def generation(state: Gaussian, normals: Array) -> tuple[Gaussian, tuple[Array, Array]]:
             offspring = fold(state.mean[None] + state.step * steps(state, normals))
             values = nan_to_worst(jax.vmap(function)(offspring))
@@ -199,6 +216,5 @@ class CMA:
         # The starts are random already, so one fixed stream of draws serves them all.
         shape = (self.generations, default_population(len(start)), len(start))
         normals = jax.random.normal(jax.random.key(0), shape, start.dtype)
-        history: tuple[Array, Array] = jax.lax.scan(generation, gaussian(unfold(start), self.step), normals)[1]
-        xs, values = history
-        return xs[values.argmin()], values.min()
+        _, (best_offspring, best_values) = jax.lax.scan(generation, gaussian(unfold(start), self.step), normals)
+        return best_offspring[best_values.argmin()], best_values.min()

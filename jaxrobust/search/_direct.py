@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,56 +12,83 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks, unrounded
-from jaxrobust.search import _sqp
 from jaxrobust.search._bfgs import Objective
-from jaxrobust.search._candidates import nan_to_worst
-from jaxrobust.search._cma import ranks
+from jaxrobust.search._candidates import merit, nan_to_worst, ranks
+from jaxrobust.search._starts import Lattice
 
-EPSILON = 1e-4  # the gain, as a share of the least value, that a rectangle must be able to bring
-DEPTH = 12  # trisections of each side, down to 2e-6 of the cube
+EPSILON = 1e-4  # A rectangle must be able to bring this gain, as a share of the least value.
+DEPTH = 12  # Each side is trisected at most so often, down to 2e-6 of the cube.
+NONE = -1  # This marks an empty place in the queue.
 
 
 class Rectangles(NamedTuple):
+    """The partition of the cube, in padded buffers.
+
+    The sides of a rectangle differ by at most one cut, so the sum of its cuts names its *size class*.
+
+    Attributes:
+        centres, values: the centre of each rectangle, and the function's value there.
+        cuts: how often each of its sides has been trisected.
+        used: how many rectangles there are.
+        queue: for each size class, the rectangle that is still to be divided in this iteration, or `NONE`.
+    """
+
     centres: Array
-    cuts: Array  # how often each side has been trisected
     values: Array
-    count: Array  # type: ignore[assignment]
-    queue: Array  # for each size, the rectangle that is still to be divided in this iteration, or -1
+    cuts: Array
+    used: Array
+    queue: Array
 
 
 def _potentially_optimal(state: Rectangles) -> Array:
-    """The lower right convex hull of value against size. Sides differ by at most one cut, so their sum is the size."""
-    dimension, sizes = state.cuts.shape[1], np.arange(len(state.queue))
-    whole, extra = np.divmod(sizes, dimension)
-    radii = 0.5 * 3.0**-whole * np.sqrt(dimension - extra + extra / 9)
-    held = (state.cuts.sum(1)[None] == sizes[:, None]) & (jnp.arange(len(state.values)) < state.count)[None]
-    table = jnp.where(held, state.values[None], jnp.inf)
-    least, present = table.min(1), held.any(1)
+    """The queue of the next iteration: the lower right convex hull of value against size."""
+    dimension = state.cuts.shape[1]
+    classes = np.arange(len(state.queue))
+    whole_rounds, extra_cuts = np.divmod(classes, dimension)
+    radii = 0.5 * 3.0**-whole_rounds * np.sqrt(dimension - extra_cuts + extra_cuts / 9)
+
+    # Only the best rectangle of each class can be on the hull.
+    is_used = jnp.arange(len(state.values)) < state.used
+    is_member = (state.cuts.sum(1)[None] == classes[:, None]) & is_used[None]
+    table = jnp.where(is_member, state.values[None], jnp.inf)
+    least = table.min(1)
+    is_present = is_member.any(1)
+
+    # It is on the hull if some Lipschitz constant makes it more promising than all smaller and all larger ones.
     slopes = (least[:, None] - least[None]) / (radii[:, None] - radii[None] + np.eye(len(radii)))
-    lowest = jnp.where(present[None] & (sizes[None] > sizes[:, None]), slopes, 0).max(1, initial=0)
-    highest = jnp.where(present[None] & (sizes[None] < sizes[:, None]), slopes, jnp.inf).min(1)
-    gains = least - highest * radii <= least.min() - EPSILON * jnp.abs(least.min())
-    return jnp.where(present & (highest > 0) & (lowest <= highest) & gains, table.argmin(1), -1).astype(jnp.int32)
+    is_smaller = is_present[None] & (classes[None] > classes[:, None])
+    is_larger = is_present[None] & (classes[None] < classes[:, None])
+    lowest_constant = jnp.where(is_smaller, slopes, 0).max(1, initial=0)
+    highest_constant = jnp.where(is_larger, slopes, jnp.inf).min(1)
+    is_on_hull = is_present & (highest_constant > 0) & (lowest_constant <= highest_constant)
+    could_gain = least - highest_constant * radii <= least.min() - EPSILON * jnp.abs(least.min())
+    return jnp.where(is_on_hull & could_gain, table.argmin(1), NONE).astype(jnp.int32)
 
 
 def _divided(function: Objective, state: Rectangles) -> Rectangles:
-    """Sample a third of the way along each longest side, and cut so that the best samples get the largest parts."""
-    size = (state.queue >= 0).argmax()
-    row, dimension = state.queue[size], state.cuts.shape[1]
-    cuts = state.cuts[row]
-    longest, steps = cuts == cuts.min(), jnp.eye(dimension) * 3.0 ** -(cuts.min() + 1.0)
-    points = state.centres[row][None] + jnp.concatenate([steps, -steps])
+    """The partition with the largest rectangle of the queue divided."""
+    size_class = (state.queue != NONE).argmax()
+    parent = state.queue[size_class]
+    cuts = state.cuts[parent]
+
+    # Sample a third of the way along each longest side, in both directions.
+    is_longest = cuts == cuts.min()
+    steps = jnp.eye(len(cuts)) * 3.0 ** -(cuts.min() + 1.0)
+    points = state.centres[parent][None] + jnp.concatenate([steps, -steps])
     values = _finite(jax.vmap(function)(points))
-    order = ranks(jnp.where(longest, values.reshape(2, -1).min(0), jnp.inf))
-    children = cuts[None] + (longest[None] & (order[None] <= order[:, None]))
-    wanted = jnp.tile(longest, 2)
-    rows = jnp.where(wanted, state.count + jnp.cumsum(wanted) - 1, len(state.values))
+
+    # Cut the sides in the order of their best samples, so that those get the largest parts.
+    order = ranks(jnp.where(is_longest, values.reshape(2, -1).min(0), jnp.inf))
+    cuts_of_children = cuts[None] + (is_longest[None] & (order[None] <= order[:, None]))
+    is_child = jnp.tile(is_longest, 2)
+    rows = jnp.where(is_child, state.used + jnp.cumsum(is_child) - 1, len(state.values))
+    all_cuts = state.cuts.at[parent].add(is_longest.astype(jnp.int32))
     return Rectangles(
-        state.centres.at[rows].set(points, mode="drop"),
-        state.cuts.at[row].add(longest.astype(jnp.int32)).at[rows].set(jnp.tile(children, (2, 1)), mode="drop"),
-        state.values.at[rows].set(values, mode="drop"),
-        state.count + wanted.sum(dtype=jnp.int32),
-        state.queue.at[size].set(-1),
+        centres=state.centres.at[rows].set(points, mode="drop"),
+        values=state.values.at[rows].set(values, mode="drop"),
+        cuts=all_cuts.at[rows].set(jnp.tile(cuts_of_children, (2, 1)), mode="drop"),
+        used=state.used + is_child.sum(dtype=jnp.int32),
+        queue=state.queue.at[size_class].set(NONE),
     )
 
 
@@ -71,9 +98,12 @@ def _finite(values: Array) -> Array:
 
 @dataclass(frozen=True)
 class DIRECT:
-    """A deterministic global search that needs no gradient, with `evaluations` for each variable.
+    """A deterministic global search that needs no gradient. Of rectangles that tie, it divides one.
 
-    It serves as a method's `search`, in place of `Multistart`. Of rectangles that tie, it divides one.
+    It serves as a method's `search`, in place of `Multistart`.
+
+    Args:
+        evaluations: how often the function is evaluated, for each variable.
     """
 
     evaluations: int = 150
@@ -90,24 +120,44 @@ class DIRECT:
         *,
         seeds: Array | None = None,
         constraints: Callable[[Array], Array] | None = None,
-        lattice: Any = None,
+        lattice: Lattice | None = None,
     ) -> tuple[Array, Array]:
-        """As `Multistart.minimize`, with no use for the `key` and the `seeds`."""
-        valid, most = lattice.snap if lattice else lambda x: x, self.evaluations * dimension
+        """Search the unit cube for the minimum of a function.
 
-        def merit(x: Array) -> Array:
+        Args:
+            function, dimension, lattice: as in `Multistart.minimize`.
+            key, seeds: not used.
+            constraints: maps a point to a vector that must be at most zero. Points are then ranked by `merit`.
+
+        Returns:
+            The best point `(dimension,)` and its value. A value of 1e12 or more says that no feasible point was found.
+        """
+        capacity = self.evaluations * dimension
+
+        def valid(x: Array) -> Array:
+            return x if lattice is None else lattice.snap(x)
+
+        def score(x: Array) -> Array:
             x = valid(x)
-            return function(x) if constraints is None else _sqp.merit(function(x), constraints(x).max(initial=0))
+            if constraints is None:
+                return function(x)
+            return merit(function(x), constraints(x).max(initial=0))
 
-        def step(state: Rectangles) -> Rectangles:
-            state = _divided(merit, state)
-            return state._replace(
-                queue=jax.lax.cond((state.queue >= 0).any(), lambda s: s.queue, _potentially_optimal, state)
-            )
+        def has_queue(state: Rectangles) -> Array:
+            return (state.queue != NONE).any()
 
-        centres = jnp.full((most, dimension), 0.5, float)
-        values = jnp.full(most, jnp.inf, float).at[0].set(_finite(merit(centres[0])))
-        queue = jnp.full(DEPTH * dimension, -1, jnp.int32).at[0].set(0)
-        start = Rectangles(centres, jnp.zeros((most, dimension), jnp.int32), values, jnp.int32(1), queue)
-        end = jax.lax.while_loop(lambda state: (state.count < most) & (state.queue >= 0).any(), step, start)
+        def divide_next(state: Rectangles) -> Rectangles:
+            state = _divided(score, state)
+            queue = jax.lax.cond(has_queue(state), lambda state: state.queue, _potentially_optimal, state)
+            return state._replace(queue=queue)
+
+        centres = jnp.full((capacity, dimension), 0.5, float)
+        whole_cube = Rectangles(
+            centres=centres,
+            values=jnp.full(capacity, jnp.inf, float).at[0].set(_finite(score(centres[0]))),
+            cuts=jnp.zeros((capacity, dimension), jnp.int32),
+            used=jnp.int32(1),
+            queue=jnp.full(DEPTH * dimension, NONE, jnp.int32).at[0].set(0),
+        )
+        end = jax.lax.while_loop(lambda state: (state.used < capacity) & has_queue(state), divide_next, whole_cube)
         return valid(end.centres[end.values.argmin()]), end.values.min()

@@ -15,18 +15,16 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import unrounded
-from jaxrobust.search._bfgs import descend
 from jaxrobust.search._branches import select
 from jaxrobust.search._candidates import nan_to_worst
+from jaxrobust.search._peaks import accuracy
+from jaxrobust.search._sqp import linearized
 
-Rows = Callable[[Array, Any, Any], Array]  # (x, parameters, context) -> the value of each row
-Balls = tuple[tuple[int, int], ...]  # the ranges of scenario coordinates that lie in a ball
+# It maps a design, the parameters and a context to the value of each row. The last two may be any pytrees.
+Rows = Callable[[Array, Any, Any], Array]
 
-_NEWTON_STEPS = 10
-
-
-def accuracy(x: Array) -> float:
-    return float(jnp.finfo(x.dtype).eps) ** 0.5
+NEWTON_STEPS = 10
+MOST_RELEASES = 4  # So many times, the first guess drops a row whose multiplier comes out negative.
 
 
 @unrounded
@@ -35,122 +33,120 @@ def _least_squares(matrix: Array, right: Array) -> Array:
     return jnp.linalg.pinv(matrix, rtol=accuracy(matrix) ** 1.25) @ right
 
 
-class Peak(NamedTuple):
-    """A local maximum over scenarios, with what it takes to follow it as the function changes."""
+class Stationary(NamedTuple):
+    """An approximate solution of the conditions.
 
-    w: Array
-    free: Array  # 1 for each coordinate that is not held at a bound
-    rim: Array  # 1 for each coordinate of a ball whose surface the maximum is on
-    compliance: Array  # minus the inverse of the curvature along the directions in which it can move
+    Attributes:
+        z: the design, the bound `t` and the multipliers, in one vector.
+        context: the context that belongs to that design.
+        counted: 1 for each row that is not a repeat of an earlier one, and 0 for the others.
+        error: the largest residual.
+    """
 
-    def moved(self, step: Array, balls: Balls) -> Array:
-        w = self.w + self.free * step
-        for first, last in balls:
-            offset, held = w[first:last] - 0.5, self.rim[first] > 0
-            length = jnp.sqrt(jnp.where(held, offset @ offset, 0.25))
-            w = w.at[first:last].set(0.5 + 0.5 * offset / length)
-        return w
-
-    def followed(self, function: Callable[[Array], Array], balls: Balls) -> Array:
-        """The scenario after one Newton step, at which `function` has the maximum's first and second derivatives."""
-        slope = jax.grad(lambda step: function(self.moved(step, balls)))(jnp.zeros_like(self.w))
-        return self.moved(self.compliance @ slope, balls)
-
-
-def peak(function: Callable[[Array], Array], start: Array, balls: Balls) -> Peak:
-    """The local maximum reached from `start`. `function` must project a ball's coordinates onto it."""
-    w = descend(lambda w: -function(w), start, 40, reach=0.01, tolerance=accuracy(start) ** 2).x
-    free, rim, directions = ((w > 0) & (w < 1)).astype(w.dtype), jnp.zeros_like(w), jnp.eye(len(w), dtype=w.dtype)
-    for first, last in balls:
-        offset = w[first:last] - 0.5
-        held = offset @ offset > 0.25 - accuracy(w)
-        radial = jnp.where(held, jnp.outer(offset, offset) / (offset @ offset), 0)
-        free, rim = free.at[first:last].set(1), rim.at[first:last].set(held.astype(w.dtype))
-        directions = directions.at[first:last, first:last].add(-radial)
-    found = Peak(w, free, rim, directions)
-    found = found._replace(w=found.moved(jnp.zeros_like(w), balls))
-    curvature = jax.hessian(lambda step: function(found.moved(step, balls)))(jnp.zeros_like(w))
-    sizes, axes = jnp.linalg.eigh(-directions @ jnp.nan_to_num(curvature) @ directions)
-    curved = sizes > accuracy(w) * jnp.maximum(sizes.max(), 1)
-    return found._replace(compliance=(axes * jnp.where(curved, 1 / sizes, 0)[None]) @ axes.T)
+    z: Array
+    context: Any
+    counted: Array
+    error: Array
 
 
 class Conditions(NamedTuple):
-    """The Karush-Kuhn-Tucker conditions on `z = [x, t, multipliers]`. The first `objectives` rows bound `t`."""
+    """The Karush-Kuhn-Tucker conditions on `z = [x, t, multipliers]`.
+
+    Attributes:
+        rows: the function of the rows.
+        size: the length of `x`.
+        objectives: how many of the first rows are bounded by `t`.
+    """
 
     rows: Rows
     size: int
     objectives: int
 
     def split(self, z: Array) -> tuple[Array, Array, Array]:
+        """The design, the bound `t` and the multipliers."""
         return z[: self.size], z[self.size], z[self.size + 1 :]
 
+    def _is_objective(self, rows: Array) -> np.ndarray:
+        return np.arange(len(rows)) < self.objectives
+
     def lagrangian(self, z: Array, parameters: Any, context: Any) -> Array:
+        """The bound `t`, plus each row's excess times its multiplier."""
         x, t, multipliers = self.split(z)
-        return t + multipliers @ (
-            self.rows(x, parameters, context) - t * (np.arange(len(multipliers)) < self.objectives)
-        )
+        excess = self.rows(x, parameters, context) - t * self._is_objective(multipliers)
+        return t + multipliers @ excess
 
     def residual(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
-        """Zero at a solution. Each condition takes the branch, active or not, that `z` is nearer to."""
+        """A vector that is zero at a solution. Each condition takes the branch, active or not, that is nearer."""
         x, _, multipliers = self.split(z)
         slope, balance, excess = self.split(jax.grad(self.lagrangian)(z, parameters, context))
-        stationary = jnp.where(x - slope < 0, x, jnp.where(x - slope > 1, x - 1, slope))
-        complementary = jnp.where((counted > 0) & (multipliers > -excess), excess, multipliers)
-        return jnp.concatenate([stationary, balance[None], complementary])
+        is_at_lower_bound = x - slope < 0
+        is_at_upper_bound = x - slope > 1
+        stationarity = jnp.where(is_at_lower_bound, x, jnp.where(is_at_upper_bound, x - 1, slope))
+        is_active = (counted > 0) & (multipliers > -excess)
+        complementarity = jnp.where(is_active, excess, multipliers)
+        return jnp.concatenate([stationarity, balance[None], complementarity])
 
-    def distinct(self, x: Array, parameters: Any, context: Any) -> tuple[Array, Array, Array]:
-        """The rows' values and gradients, and 1 for each row that is not a repeat of an earlier one."""
-        jacobian, values = jax.jacfwd(lambda x: (self.rows(x, parameters, context),) * 2, has_aux=True)(x)
-        marks = jnp.column_stack([values, jacobian, np.arange(len(values)) < self.objectives])
-        same = (jnp.abs(marks[:, None] - marks[None]) <= 10 * accuracy(x) * (1 + jnp.abs(marks[None]))).all(-1)
-        return values, jacobian, (~jnp.tril(same, -1).any(1)).astype(x.dtype)
+    def _counted(self, values: Array, jacobian: Array) -> Array:
+        """1 for each row that differs from every earlier one in its value, its gradient or its role."""
+        features = jnp.column_stack([values, jacobian, self._is_objective(values)])
+        tolerance = 10 * accuracy(values) * (1 + jnp.abs(features[None]))
+        is_same = (jnp.abs(features[:, None] - features[None]) <= tolerance).all(-1)
+        is_repeat = jnp.tril(is_same, -1).any(1)
+        return (~is_repeat).astype(values.dtype)
 
     def _guess(self, x: Array, values: Array, jacobian: Array, counted: Array) -> Array:
-        """Multipliers that balance the gradients of the rows that are nearly active."""
-        bounds_t, near = np.arange(len(values)) < self.objectives, 10 * accuracy(x) ** 0.5
+        """A `z` whose multipliers balance the gradients of the rows that are nearly active."""
+        is_objective = self._is_objective(values)
+        near = 10 * accuracy(x) ** 0.5
         t = values[: self.objectives].max()
-        inside = (x > near) & (x < 1 - near)
-        matrix = jnp.vstack([jnp.where(inside[:, None], jacobian.T, 0), bounds_t[None]])
 
-        def fit(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            multipliers = _least_squares(jnp.where(state[0][None], matrix, 0), jnp.zeros(len(matrix)).at[-1].set(1))
-            return state[0] & (multipliers > jnp.minimum(multipliers.min(), 0)), multipliers
+        # The weighted gradients cancel in the variables that no bound holds, and the objectives' weights sum to one.
+        is_inside = (x > near) & (x < 1 - near)
+        matrix = jnp.vstack([jnp.where(is_inside[:, None], jacobian.T, 0), is_objective[None]])
+        right = jnp.zeros(len(matrix)).at[-1].set(1)
 
-        active = (counted > 0) & (values - t * bounds_t > -near)
-        _, multipliers = jax.lax.fori_loop(0, 4, fit, (active, jnp.zeros_like(values)))
+        def fit_and_release(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            is_active, _ = state
+            multipliers = _least_squares(jnp.where(is_active[None], matrix, 0), right)
+            return is_active & (multipliers > jnp.minimum(multipliers.min(), 0)), multipliers
+
+        is_active = (counted > 0) & (values - t * is_objective > -near)
+        _, multipliers = jax.lax.fori_loop(0, MOST_RELEASES, fit_and_release, (is_active, jnp.zeros_like(values)))
         return jnp.concatenate([x, t[None], jnp.maximum(multipliers, 0)])
 
-    def solve(self, x: Array, parameters: Any, context: Any, refresh: Callable[[Array, Any], Any]) -> tuple[Any, ...]:
-        """From a nearly optimal `x`: the best `z`, its context, the rows counted and the largest residual.
+    def solve(self, x: Array, parameters: Any, context: Any, refresh: Callable[[Array, Any], Any]) -> Stationary:
+        """The best of some Newton steps from a nearly optimal `x`.
 
-        `refresh(x, context)` brings the context up to date before each step.
+        Before each step, `refresh(x, context)` brings the context up to date.
         """
 
-        def step(i: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        def newton_step(i: Array, state: tuple[Array, Any, Stationary]) -> tuple[Array, Any, Stationary]:
             z, context, best = state
-            x = self.split(z)[0]
+            x, _, _ = self.split(z)
             context = refresh(x, context)
-            values, jacobian, counted = self.distinct(x, parameters, context)
+            values, jacobian = linearized(lambda x: self.rows(x, parameters, context))(x, None)
+            counted = self._counted(values, jacobian)
             z = jnp.where(i == 0, self._guess(x, values, jacobian, counted), z)
-            matrix, residual = jax.jacfwd(
-                lambda z: (self.residual(z, parameters, context, counted),) * 2, has_aux=True
-            )(z)
+
+            residual, matrix = linearized(lambda z: self.residual(z, parameters, context, counted))(z, None)
             error = nan_to_worst(jnp.abs(residual).max())
-            best = select((i == 0) | (error < best[-1]), (z, context, counted, error), best)
+            best = select((i == 0) | (error < best.error), Stationary(z, context, counted, error), best)
             z = z - _least_squares(matrix, residual)
             return z.at[: self.size].set(jnp.clip(z[: self.size], 0, 1)), context, best
 
-        counted = jnp.zeros(jax.eval_shape(self.rows, x, parameters, context).shape)
-        z = jnp.concatenate([x, jnp.zeros(1), counted])
-        return jax.lax.fori_loop(0, _NEWTON_STEPS, step, (z, context, (z, context, counted, jnp.zeros(()))))[2]
+        zeros = jnp.zeros(jax.eval_shape(self.rows, x, parameters, context).shape)
+        z = jnp.concatenate([x, jnp.zeros(1), zeros])
+        unknown = Stationary(z, context, counted=zeros, error=jnp.zeros(()))
+        _, _, best = jax.lax.fori_loop(0, NEWTON_STEPS, newton_step, (z, context, unknown))
+        return best
 
     def differentiable(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
         """The solution `z` as a function of `parameters`, by the implicit function theorem."""
 
+        def residual(z: Array) -> Array:
+            return self.residual(z, parameters, context, counted)
+
         def linear_solve(change: Callable[[Array], Array], right: Array) -> Array:
             return _least_squares(jax.jacfwd(change)(jnp.zeros_like(z)), right)
 
-        return jax.lax.custom_root(
-            lambda z: self.residual(z, parameters, context, counted), z, lambda _, z: z, linear_solve
-        )
+        return jax.lax.custom_root(residual, z, lambda _, solution: solution, linear_solve)
