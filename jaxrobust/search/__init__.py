@@ -8,10 +8,11 @@
 | the best value of a method's criterion | a `Search`: `Multistart` with a local solver, or `DIRECT` |
 """
 
+from jaxrobust._statement import corners, spread
 from jaxrobust.search import _cma, _sqp
 from jaxrobust.search._bfgs import Objective, descend
 from jaxrobust.search._branches import if_needed, over_outputs, select, take, typed_like
-from jaxrobust.search._candidates import best_apart, corners, merit, nan_to_worst, spread
+from jaxrobust.search._candidates import best_apart, merit, nan_to_worst
 from jaxrobust.search._cma import CMA
 from jaxrobust.search._direct import DIRECT
 from jaxrobust.search._folding import WIDEST, fold, unfold
@@ -35,7 +36,9 @@ __all__ = [
     "Multistart",
     "Optax",
     "Search",
+    "Solution",
     "WorstScenarios",
+    "best_apart",
     "constrained_minimum",
     "if_needed",
     "merit",

@@ -1,14 +1,11 @@
-"""Candidate points in the unit cube, and how they are ranked."""
+"""How candidate points are ranked and chosen."""
 
 from __future__ import annotations
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-
-from jaxrobust._statement import sobol_table
 
 INFEASIBLE = 1e12  # Every infeasible point has at least this merit.
 HIGHEST_FEASIBLE = 1e11  # No feasible point has more.
@@ -59,33 +56,23 @@ def ranks(values: Array) -> Array:
     return index.at[jnp.argsort(values)].set(index)
 
 
-def spread(shift: Array, n: int, seeds: Array | None = None) -> Array:
-    """`n` candidates: a Sobol set rotated by `shift` and pressed onto the faces, where optima often lie.
-
-    Given `seeds`, the first half are instead the seeds themselves and clouds around them at many scales.
-    """
-    points = (sobol_table(n, len(shift)) + shift[None]) % 1
-    candidates = 1.1 * points - 0.05
-    if seeds is not None:
-        index = np.arange(n)
-        half = n // 2
-        scales = np.geomspace(1e-3, 1, half)[index % half]
-        scales[: len(seeds)] = 0
-        centres = jnp.tile(seeds, (n // len(seeds) + 1, 1))[:n]
-        clouds = centres + scales[:, None] * (points - 0.5)
-        candidates = jnp.where((index < half)[:, None], clouds, candidates)
-    return jnp.clip(candidates, 0, 1)
-
-
-def corners(shift: Array, n: int) -> Array:
-    """`n` scenarios, a third of which are corners of the cube."""
-    points = spread(shift, n)
-    is_corner = np.arange(n) % 3 == 0
-    return jnp.where(is_corner[:, None], jnp.round(points), points)
-
-
 def best_apart(points: Array, scores: Array, k: int, radius: float = 0.1) -> Array:
-    """The indices of `k` points of low score, no two within `radius` of each other while others remain."""
+    """Choose points of low score that lie apart, as the starts of local searches should.
+
+    Args:
+        points: the candidates, of shape `(count, size)`.
+        scores: one for each, of which less is better. None may be NaN.
+        k: how many to choose.
+        radius: no two lie closer than this, as long as others remain.
+
+    Returns:
+        Their indices, best first, of shape `(k,)`.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> rb.search.best_apart(jnp.array([[0.0], [0.05], [0.5]]), jnp.array([1.0, 2.0, 3.0]), 2).tolist()
+        [0, 2]
+    """
     if k == 1:
         return scores.argmin(keepdims=True)
 

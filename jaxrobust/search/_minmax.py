@@ -10,8 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import checks, sobol_table, unrounded
-from jaxrobust.search._candidates import corners
+from jaxrobust._statement import checks, corners, sobol_table, unrounded
 from jaxrobust.search._nested import bundle_size, nested_minimum
 from jaxrobust.search._scenarios import each_in_its_own, worst_scenarios
 

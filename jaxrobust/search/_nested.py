@@ -43,7 +43,7 @@ TOLERANCE = 1e-6
 
 
 class Solution(NamedTuple):
-    """A robust optimum, from which a later search can go on.
+    """A robust optimum of `rb.surrogate.WorstCases`, from which a later search can go on.
 
     Attributes:
         x: the design, of shape `(design_size,)`.

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust._statement import checks, unrounded
+from jaxrobust._statement import checks, corners, unrounded
 from jaxrobust.search._bfgs import REACH, Objective, descend_together
 from jaxrobust.search._branches import map_in_batches, over_outputs, take
-from jaxrobust.search._candidates import best_apart, corners, nan_to_worst
+from jaxrobust.search._candidates import best_apart, nan_to_worst
 
 Cover = Callable[[Array], Array]
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrobust._statement import spread
 from jaxrobust.search._branches import select, take
-from jaxrobust.search._candidates import best_apart, nan_to_worst, spread
+from jaxrobust.search._candidates import best_apart, nan_to_worst
 
 PAIR = 2  # So many searches run together when their number is not known in advance.
 USUAL_CHANGES = 3  # A usual search dives after so many changes of one discrete variable.
