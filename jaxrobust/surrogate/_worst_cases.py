@@ -1,115 +1,209 @@
-"""Worst cases and robust optima of the confidence bounds `mean + beta * std` of the models."""
+"""Worst cases and robust optima of the models' confidence bounds, `mean + beta * std`."""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrobust._statement import Task
-from jaxrobust.search import Solution, bundle_size, corners, nested_minimum, over_outputs, worst_scenarios
-from jaxrobust.surrogate._posterior import Output, Posterior
-from jaxrobust.surrogate._rule import Estimate
+from jaxrobust._statement import Task, corners
+from jaxrobust.search import Solution, WorstScenarios, bundle_size, nested_minimum, over_outputs, worst_scenarios
+from jaxrobust.surrogate._estimate import Estimate
+from jaxrobust.surrogate._posterior import Posterior
 
-# By effort (follow the last optimum, look around, converge): the passes of each search, and how many searches.
-PASSES, STARTS = (4, 8, 40), (1, 2, 6)
-MARGIN = 1e-5  # of a constraint's range, which absorbs the search's own last digits
-CANDIDATES = 64  # scenarios screened for each uncertain variable, up to two
+# A search has one of three efforts. For each, the tables give the most passes from a start, and the number of starts.
+FOLLOW, LOOK_AROUND, CONVERGE = range(3)
+PASSES = (4, 8, 40)
+STARTS = (1, 2, 6)
 
-
-def _bound(parameters: tuple[Output, Array], z: Array) -> Array:
-    mean, std = parameters[0].moments(z)
-    return mean + parameters[1] * std
+MARGIN = 1e-5  # This share of a constraint's range absorbs the search's own last digits.
+CANDIDATES = 64  # So many scenarios are scored for each uncertain variable, up to two.
+FINAL_STEPS = 12  # A climb to a worst scenario takes so many steps for an answer,
+INTERIM_STEPS = 5  # and so many for an estimate along the way.
 
 
 class WorstCases:
-    """Searches over the uncertainty set. `betas` is a number of standard deviations, or one for each output.
+    """Searches of the uncertainty set, on the models of one step.
 
-    An optimum has a unit design `x`, the worst `scenarios` of each output there, and a `merit` (less is better).
+    An *optimum* is a record with a unit design `x`, a `merit` of which less is better, and `scenarios`: a bundle of bad
+    scenarios at `x` for each term that reads the simulator. A closed form has no worst scenario. Everywhere, `betas`
+    is one number of standard deviations, or one for each term. Those of closed forms may be left out.
+
+    Args:
+        posterior: what the rule was given.
     """
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior = posterior
+        self._closed_forms = sum(term.is_closed_form for term in posterior.problem.terms)
 
     @staticmethod
     def start(problem: Task, key: Array) -> Solution:
-        """An optimum from which the first search can go on."""
+        """An optimum from which the first search can go on.
+
+        Args:
+            problem: the task.
+            key: a random key.
+
+        Returns:
+            The centre of the designs, with random scenarios.
+        """
         space = problem.space
-        scenarios = corners(jax.random.uniform(key, (space.scenario_size,)), bundle_size(space.design_size))
-        x = jnp.full(space.design_size, 0.5)
-        return Solution(
-            space.lattice.snap(x) if space.lattice else x, jnp.stack([scenarios] * problem.outputs), jnp.zeros(())
-        )
+        bundle = corners(jax.random.uniform(key, (space.scenario_size,)), bundle_size(space.design_size))
+        bundles = jnp.stack([bundle for term in problem.terms if not term.is_closed_form])
+        return Solution(space.snap(jnp.full(space.design_size, 0.5)), bundles, jnp.zeros(()))
 
     def optimum(
         self,
-        betas: Any,
+        betas: ArrayLike,
         former: Solution,
         key: Array,
         seeds: Array | None = None,
-        thorough: Any = True,
-        final: Any = False,
-        margin: Any = MARGIN,
+        thorough: ArrayLike = True,
+        final: ArrayLike = False,
+        margin: ArrayLike = MARGIN,
+        *,
+        mean_objective: bool = False,
     ) -> Solution:
-        """The design whose worst bound on the objective is least, among those whose worst bounds are feasible.
+        """Find the design whose worst bound on the objective is least, among those whose worst bounds are feasible.
 
-        The search follows the `former` optimum. If `thorough` it looks around too, closely at the designs `seeds`.
-        It goes on to convergence if `final`, and at the last step.
+        Args:
+            betas: the bounds' numbers of standard deviations.
+            former: the optimum that the search follows.
+            key: a random key.
+            seeds: further designs at which to look closely, of shape `(count, design_size)`.
+            thorough: whether to look for other optima too.
+            final: whether to go on to convergence. At the last step it always does.
+            margin: the share of its range by which each constraint must be met.
+            mean_objective: take the objective at its mean, whatever its beta, and spare the work of its variance.
+
+        Returns:
+            The optimum on the `fantasized` models.
         """
         posterior = self.posterior
+        terms = posterior.fantasized
+        own_betas = self._for_each_term(betas)
+        margins = posterior.per_term(0, margin * (1 if former.x.dtype == jnp.float64 else 100))
 
-        def bound(parameters: tuple[Output, Array, Array], x: Array, w: Array) -> Array:
-            output, beta, margin = parameters
-            return _bound((output, beta), posterior.embed(x, w)) + margin
+        def bounds(designs: Array, scenarios: Array) -> Array:
+            if not mean_objective:
+                return terms.own_bounds(designs, scenarios, own_betas)
+            objective, _ = terms[:1].own_moments(designs[:1], scenarios[:1])
+            if len(terms) == 1:
+                return objective
+            return jnp.append(objective, terms[1:].own_bounds(designs[1:], scenarios[1:], own_betas[1:]))
 
-        margins = posterior.per_output(0, margin * (1 if former.x.dtype == "float64" else 100))
-        effort = jnp.where(posterior.last | final, 2, thorough | jnp.isnan(posterior.answer.values[0]))
-        parameters = posterior.planned, posterior.per_output(betas, betas), margins
-        first = int(bool(posterior.cost))
-
-        def response(xs: Array, ws: Array) -> Array:
-            bounds = over_outputs(bound, parameters, xs[first:], ws[first:])
-            return jnp.append(posterior.cost(xs[0]), bounds) if posterior.cost else bounds
-
+        is_first = jnp.isnan(posterior.answer.values[0])
+        effort = jnp.where(is_first | thorough, LOOK_AROUND, FOLLOW)
+        effort = jnp.where(posterior.last | final, CONVERGE, effort)
         found = nested_minimum(
-            response,
+            lambda designs, scenarios: bounds(designs, scenarios) + margins,
             key,
             former.x[None] if seeds is None else jnp.concatenate([former.x[None], seeds]),
-            jnp.concatenate([former.scenarios[:first], former.scenarios]),
+            self._bundles(former),
             jnp.array(PASSES)[effort],
-            constraints=posterior.rules,
+            constraints=posterior.cheap_constraints,
             starts=jnp.array(STARTS)[effort],
             cover=posterior.space.cover,
             lattice=posterior.space.lattice,
         )
-        return found._replace(scenarios=found.scenarios[first:])
+        return found._replace(scenarios=found.scenarios[self._closed_forms :])
+
+    def maximize(self, function: Callable[[Array], Array], at: Solution, key: Array, **effort: Any) -> WorstScenarios:
+        """Maximize a criterion of each term over the uncertainty set.
+
+        Args:
+            function: maps a scenario for each term, `(terms, scenario_size)`, to each term's criterion in its own.
+            at: an optimum, whose scenarios are among the candidates.
+            key: a random key.
+            **effort: any of `candidates`, `starts` and `steps`, as in `rb.search.worst_scenarios`.
+
+        Returns:
+            The best scenario for each term, and the criterion there.
+        """
+        return self._search(function, self._bundles(at), key, **effort)
 
     def highest(
         self, score: Callable[[Any, Array], Array], parameters: Any, at: Solution, key: Array
-    ) -> tuple[Array, Array]:
-        """For each i, the scenario at the design `at.x` where `score(parameters[i], z)` is highest, and that score."""
-        space = self.posterior.space
+    ) -> WorstScenarios:
+        """Maximize a function of the models' input over the uncertainty set, at the design `at.x`.
 
-        def scores(scenarios: Array) -> Array:
-            return over_outputs(lambda own, w: score(own, space.embed(at.x, w)), parameters, scenarios)
+        Args:
+            score: maps one entry of the parameters and a model input `z` to a scalar.
+            parameters: a pytree, with an entry for each bundle of `at.scenarios` along its first axis.
+            at: an optimum.
+            key: a random key.
 
-        candidates = CANDIDATES * min(space.scenario_size, 2)
-        return worst_scenarios(scores, key, at.scenarios, candidates=candidates, cover=space.cover)
+        Returns:
+            The best scenario for each entry, and the score there.
+        """
 
-    def worst(self, betas: Any, at: Solution, key: Array) -> tuple[Array, Array]:
-        """For each output, the scenario at the design `at.x` where its bound is highest, and that bound's level."""
-        return self.highest(_bound, (self.posterior.planned, self.posterior.per_output(betas, betas)), at, key)
+        def own_score(w: Array, own: Any) -> Array:
+            return score(own, self.posterior.embed(at.x, w))
 
-    def assess(self, at: Solution, key: Array, spread: float = 3.0) -> Estimate:
-        """The estimate for the design `at.x`, with an interval of `spread` standard deviations."""
+        return self._search(lambda scenarios: over_outputs(own_score, scenarios, parameters), at.scenarios, key)
+
+    def worst(self, betas: ArrayLike, at: Solution, key: Array) -> WorstScenarios:
+        """Find the worst cases of the `fantasized` models' bounds, at the design `at.x`.
+
+        Args:
+            betas: the bounds' numbers of standard deviations.
+            at: an optimum.
+            key: a random key.
+
+        Returns:
+            For each term that reads the simulator, its worst scenario and its latent bound there.
+        """
+        terms = self.posterior.fantasized[self._closed_forms :]
+        own_betas = self._for_each_term(betas)[self._closed_forms :]
+        return self._search(lambda scenarios: terms.own_bounds(at.x, scenarios, own_betas), at.scenarios, key)
+
+    def assess(self, at: Solution, key: Array, spread: float = 3.0, *, final: ArrayLike = True) -> Estimate:
+        """Estimate the worst value of every term at the design `at.x`.
+
+        Args:
+            at: an optimum.
+            key: a random key.
+            spread: the intervals reach from the worst lower to the worst upper bound of so many standard deviations.
+            final: whether the run may end with this estimate. If not, and before the last step, the search is shorter.
+
+        Returns:
+            The estimate, in the user's units.
+        """
         posterior = self.posterior
-        betas = jnp.outer(jnp.arange(-1, 2), posterior.per_output(spread, spread))
-        scenarios, levels = jax.vmap(lambda row: self.highest(_bound, (posterior.known, row), at, key))(betas)
-        levels = jax.lax.cummax(levels)
-        low, values, high = jax.vmap(lambda level: posterior.with_cost(at.x, posterior.values(level)))(levels)
-        limits = jnp.concatenate([levels[1, posterior.problem.first_constraint :], posterior.cheap(at.x)])
-        estimate = Estimate.between(at.x, scenarios[1, 0], low, values, high, limits.max(initial=0) <= 0)
-        return estimate._replace(scenarios=jnp.vstack([jnp.nan * scenarios[1, : bool(posterior.cost)], scenarios[1]]))
+        steps = jnp.where(posterior.last | final, FINAL_STEPS, INTERIM_STEPS)
+
+        def worst_bounds(beta: Array) -> WorstScenarios:
+            bounds = functools.partial(posterior.terms.own_bounds, at.x, betas=beta)
+            return self.maximize(bounds, at, key, steps=steps)
+
+        worst = jax.vmap(worst_bounds)(spread * jnp.array([-1.0, 0.0, 1.0]))
+        latent = jax.lax.cummax(worst.values)  # A worst bound is at least as high as any worst bound below it.
+        low, values, high = jax.vmap(posterior.terms.values)(latent)
+        _, latent_means, _ = latent
+        _, scenarios, _ = worst.scenarios
+
+        feasible = posterior.is_feasible(at.x, latent_means)
+        estimate = Estimate.between(at.x, scenarios[self._closed_forms], low, values, high, feasible)
+        return estimate._replace(scenarios=scenarios.at[: self._closed_forms].set(jnp.nan))
+
+    def _search(self, function: Callable[[Array], Array], bundles: Array, key: Array, **effort: Any) -> WorstScenarios:
+        space = self.posterior.space
+        effort.setdefault("candidates", CANDIDATES * min(space.scenario_size, 2))
+        return worst_scenarios(function, key, bundles, cover=space.cover, **effort)
+
+    def _bundles(self, at: Solution) -> Array:
+        """A bundle for every term. The closed forms come first, and ignore theirs."""
+        return jnp.concatenate([at.scenarios[:1]] * self._closed_forms + [at.scenarios])
+
+    def _for_each_term(self, betas: ArrayLike) -> Array:
+        count = len(self.posterior.problem.terms)
+        given = jnp.asarray(betas, float)
+        if given.shape == (count - self._closed_forms,):
+            return jnp.pad(given, (self._closed_forms, 0))
+        return jnp.broadcast_to(given, (count,))

@@ -1,53 +1,79 @@
-"""The default for worst-case problems: min-max on confidence bounds, one call a step."""
+"""The default for worst-case problems: min-max on confidence bounds, with one call in each step.
+
+It follows two robust optima of the models. The *pessimistic* one is that of the upper bounds, and is the answer. The
+*optimistic* one is that of the lower bounds, and is where the next call goes.
+"""
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import criteria
-from jaxrobust._statement import Problem
 from jaxrobust.methods._composed import Composed
-from jaxrobust.search import select
-from jaxrobust.surrogate import Estimate, Loop, Output, Posterior, Proposal, Schedule, WorstCases
+from jaxrobust.search import Solution, select
+from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal, Schedule, Task, WorstCases
 
-CAUTION = 1.0, 2.5  # standard deviations that the answer allows for, in the objective and in the constraints
-OPTIMISM = 3.0, 50.0  # the range of those by which a bold design may hope to do better
-FEASIBLE_HOPE = 0.15  # the share of that optimism left for constraints, which soon leads far outside them
-NEWS, NO_NEWS = 2e-3, 1e-5  # a promised gain, of the outputs' range, that is worth following, and one that is none
-CLOSING_CALLS = 2
-PATIENCE = 3  # steps in a row for which the stopping rule must hold
+# The answer allows for so many standard deviations, in the objective and in the constraints.
+OBJECTIVE_PESSIMISM = 1.0
+CONSTRAINT_PESSIMISM = 2.5
+
+# The optimistic optimum may hope to do better by a number of standard deviations in this range.
+LEAST_OPTIMISM = 3.0
+MOST_OPTIMISM = 50.0
+CONSTRAINT_SHARE = 0.15  # Constraints get only this share of it, since more soon leads far outside them.
+
+# These are gains that the optimistic optimum promises over the pessimistic one, as shares of the objective's range.
+WORTHWHILE_GAIN = 2e-3
+NEGLIGIBLE_GAIN = 1e-5
+
+CLOSING_CALLS = 2  # So many last calls go to the answer itself.
+PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
 
 
 class Memory(NamedTuple):
-    optima: Any  # the cautious and the bold one
+    """What one step leaves for the next.
+
+    Attributes:
+        pessimistic, optimistic: the two robust optima.
+        optimism: the number of standard deviations in the lower bounds.
+        settled: whether the optimum of the means was the pessimistic one, when they were last compared.
+        tight_steps: for how many steps in a row the stopping rule has held.
+    """
+
+    pessimistic: Solution
+    optimistic: Solution
     optimism: Array
-    settled: Array  # whether the predicted optimum was the cautious one, when last compared
-    tight: Array  # for how many steps in a row the stopping rule has held
+    settled: Array
+    tight_steps: Array
 
 
 class Phase(NamedTuple):
-    """Every third step and near the end, a call tests the predicted optimum or, once that is settled, its rival."""
+    """The purpose of a step. Every third step and near the end, a call consolidates rather than explores.
+
+    Attributes:
+        testing: the call goes to the optimum of the means. Once that is settled, every other such call goes to a rival.
+        probing: the call looks for a peak over the scenarios that the models have missed.
+        closing: the call is one of the last.
+    """
 
     testing: Array
-    doubting: Array  # every other test looks for a peak that was missed
+    probing: Array
     closing: Array
 
     @classmethod
-    def of(cls, posterior: Posterior[Problem], memory: Memory) -> Phase:
-        doubting = posterior.step % 6 == 2
-        return cls(
-            posterior.consolidating & (doubting | ~memory.settled), doubting, posterior.calls_left <= CLOSING_CALLS
-        )
+    def of(cls, posterior: Posterior[Task], memory: Memory) -> Phase:
+        probing = posterior.step % 6 == 2
+        testing = posterior.consolidating & (probing | ~memory.settled)
+        return cls(testing, probing, closing=posterior.calls_left <= CLOSING_CALLS)
 
 
 @dataclass(frozen=True, kw_only=True)
-class MinMaxBounds(Composed[Problem]):
+class MinMaxBounds(Composed[Task]):
     """Call designs that could be best, each in a bad scenario, and answer with the one that is surely good.
 
     Args:
@@ -59,67 +85,90 @@ class MinMaxBounds(Composed[Problem]):
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
     handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities")
+    _reads_terms: ClassVar[bool] = True
 
-    def loop(self, problem: Problem) -> Loop[Problem]:
+    def loop(self, problem: Task) -> Loop[Task]:
         return self._compose(schedule=Schedule(passes=6))
 
-    def remember(self, problem: Problem, key: Array) -> Memory:
-        optima = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), WorstCases.start(problem, key))
-        return Memory(optima, jnp.array(OPTIMISM[0], float), jnp.array(False), jnp.int32(0))
+    def remember(self, problem: Task, key: Array) -> Memory:
+        start = WorstCases.start(problem, key)
+        return Memory(start, start, jnp.array(LEAST_OPTIMISM, float), jnp.array(False), jnp.int32(0))
 
-    def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
-        keys, phase = jax.random.split(key, 4), Phase.of(posterior, memory)
-        optima = _cautious_and_bold(posterior, memory, phase, keys[0])
-        cautious, bold = (jax.tree.map(operator.itemgetter(i), optima) for i in (0, 1))
-        answer = WorstCases(posterior).assess(cautious, keys[1])
-        memory = _after(memory, posterior, phase, optima, answer)
-        chosen = select(phase.closing, cautious, bold)
-        scenario = _most_deteriorating(posterior, chosen, jnp.where(phase.doubting, 2 * memory.optimism, 1), keys[2])
-        tight = jnp.where(self._little_to_gain(posterior, answer, bold), memory.tight + 1, 0)
-        scenario = _now_and_then_inside(scenario, posterior.step, keys[3])
-        return Proposal(chosen.x, scenario, answer.stop_if(tight >= PATIENCE), memory._replace(tight=tight))
+    def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        optima_key, answer_key, scenario_key, inside_key = jax.random.split(key, 4)
+        phase = Phase.of(posterior, memory)
+        may_stop = memory.tight_steps > 0
 
-    def _little_to_gain(self, posterior: Posterior[Problem], answer: Estimate, bold: Any) -> Array | bool:
+        # 1. Find the two robust optima. The pessimistic one is the answer.
+        pessimistic, optimistic = _robust_optima(posterior, memory, phase, may_stop, optima_key)
+        answer = WorstCases(posterior).assess(pessimistic, answer_key, final=may_stop)
+
+        # 2. While optimism finds nothing new, it grows. Spare calls then test where the models may be overconfident.
+        promise = pessimistic.merit - optimistic.merit
+        growth = jnp.where(promise < WORTHWHILE_GAIN, 1.5, 0.9)
+        optimism = jnp.where(posterior.consolidating, memory.optimism, growth * memory.optimism)
+        optimism = jnp.clip(optimism, LEAST_OPTIMISM, MOST_OPTIMISM)
+        settled = jnp.where(phase.testing, answer.feasible & (promise < NEGLIGIBLE_GAIN), memory.settled)
+
+        # 3. Call the optimistic design, in the scenario where it could deteriorate most.
+        chosen = select(phase.closing, pessimistic, optimistic)
+        inflation = jnp.where(phase.probing, 2 * optimism, 1)
+        scenario = _most_deteriorating(posterior, chosen, inflation, scenario_key)
+        scenario = _now_and_then_inside(scenario, posterior.step, inside_key)
+
+        # 4. Stop once there has been little to gain for some steps.
+        tight_steps = jnp.where(self._has_little_to_gain(posterior, answer, optimistic), memory.tight_steps + 1, 0)
+        memory = Memory(pessimistic, optimistic, optimism, settled, tight_steps)
+        return Proposal(chosen.x, scenario, answer.stop_if(tight_steps >= PATIENCE), memory)
+
+    def _has_little_to_gain(self, posterior: Posterior[Task], answer: Estimate, optimistic: Solution) -> Array | bool:
         if self.tolerance is None:
             return False
-        hope = posterior.problem.cost(bold.x) if posterior.cost else posterior.known[0].value(bold.merit)
-        return answer.feasible & (answer.interval[1] - jnp.minimum(answer.interval[0], hope) <= self.tolerance)
+        low, high = answer.interval
+        (hope,) = posterior.terms[:1].values(optimistic.merit[None])
+        return answer.feasible & (high - jnp.minimum(low, hope) <= self.tolerance)
 
 
-def _cautious_and_bold(posterior: Posterior[Problem], memory: Memory, phase: Phase, key: Array) -> Any:
-    """Two robust optima on the models, stacked, so that their search is compiled once."""
-    boldness = jnp.where(phase.testing, 0, jnp.where(posterior.consolidating, 1, memory.optimism))
-    bold = posterior.per_output(-boldness, -boldness * jnp.where(posterior.answer.feasible, FEASIBLE_HOPE, 1))
-    betas, others = jnp.stack([posterior.per_output(*CAUTION), bold]), memory.optima.x[::-1, None]
+def _robust_optima(
+    posterior: Posterior[Task], memory: Memory, phase: Phase, final: Array, key: Array
+) -> tuple[Solution, Solution]:
+    """The pessimistic and the optimistic optimum. They are searched together, and each looks closely at the other."""
+    optimism = jnp.where(posterior.consolidating, 1, memory.optimism)
+    optimism = jnp.where(phase.testing, 0, optimism)
+    constraint_share = jnp.where(posterior.answer.feasible, CONSTRAINT_SHARE, 1)
+    upper_betas = posterior.per_term(OBJECTIVE_PESSIMISM, CONSTRAINT_PESSIMISM)
+    lower_betas = posterior.per_term(-optimism, -optimism * constraint_share)
 
-    def search(betas: Array, former: Any, seeds: Array) -> Any:
-        return WorstCases(posterior).optimum(betas, former, key, seeds, final=memory.tight > 0)
+    def search(betas: Array, former: Solution, other_design: Array) -> Solution:
+        return WorstCases(posterior).optimum(betas, former, key, other_design[None], final=final)
 
-    return jax.vmap(search)(betas, memory.optima, others)
-
-
-def _after(memory: Memory, posterior: Posterior[Problem], phase: Phase, optima: Any, answer: Estimate) -> Memory:
-    """While optimism finds nothing new, it grows: spare calls then test the models where they may be overconfident."""
-    promise = optima.merit[0] - optima.merit[1]
-    growth = jnp.where(posterior.consolidating, 1, jnp.where(promise < NEWS, 1.5, 0.9))
-    settled = jnp.where(phase.testing, answer.feasible & (promise < NO_NEWS), memory.settled)
-    return Memory(optima, jnp.clip(memory.optimism * growth, *OPTIMISM), settled, memory.tight)
+    formers = jax.tree.map(lambda *both: jnp.stack(both), memory.pessimistic, memory.optimistic)
+    optima = jax.vmap(search)(jnp.stack([upper_betas, lower_betas]), formers, formers.x[::-1])
+    return jax.tree.map(lambda both: both[0], optima), jax.tree.map(lambda both: both[1], optima)
 
 
-def _most_deteriorating(posterior: Posterior[Problem], at: Any, distrust: Array, key: Array) -> Array:
-    """The scenario of highest expected deterioration, for the output with most at stake."""
-    z = jax.vmap(jax.vmap(lambda w: posterior.embed(at.x, w)))(at.scenarios)
-    worst = jnp.maximum(jax.vmap(Output.moments)(posterior.planned, z)[0].max(1), posterior.per_output(-jnp.inf, 0))
+def _most_deteriorating(posterior: Posterior[Task], at: Solution, inflation: Array, key: Array) -> Array:
+    """The scenario of highest expected deterioration, for the term with most at stake.
 
-    def log_deterioration(parameters: tuple[Output, Array], z: Array) -> Array:
-        mean, std = parameters[0].moments(z)
-        return criteria.log_expected_improvement(-mean, distrust * std, -parameters[1])
+    An objective deteriorates beyond its worst mean, and a constraint beyond that or its limit, whichever is higher.
+    The standard deviations are multiplied by `inflation`.
+    """
+    terms = posterior.fantasized
+    known_scenarios = at.scenarios.reshape(-1, posterior.space.scenario_size)
+    known_means, known_stds = terms.moments(at.x, known_scenarios)
+    thresholds = jnp.maximum(known_means.max(1), posterior.per_term(-jnp.inf, 0))
 
-    scenarios, stakes = WorstCases(posterior).highest(log_deterioration, (posterior.planned, worst), at, key)
-    return scenarios[stakes.argmax()]
+    def log_deterioration(scenarios: Array) -> Array:
+        means, stds = terms.own_moments(at.x, scenarios)
+        return criteria.log_expected_improvement(-means, inflation * stds, -thresholds)
+
+    best = WorstCases(posterior).maximize(log_deterioration, at, key)
+    is_uncertain = known_stds.max(1) > 0
+    return best.scenarios[jnp.where(is_uncertain, best.values, -jnp.inf).argmax()]
 
 
-def _now_and_then_inside(w: Array, step: Array, key: Array) -> Array:
-    """Calls that are all on the faces of the set can never show a bulge between them."""
-    inside, coin = jax.random.uniform(key, (2, len(w)))
-    return jnp.where((step % 3 == 0) & (w % 1 == 0) & (coin < 0.5), inside, w)
+def _now_and_then_inside(scenario: Array, step: Array, key: Array) -> Array:
+    """Every third step, coordinates on a face of the set may move inside. Calls on the faces never show a bulge."""
+    inside, coin = jax.random.uniform(key, (2, len(scenario)))
+    is_on_face = scenario % 1 == 0
+    return jnp.where((step % 3 == 0) & is_on_face & (coin < 0.5), inside, scenario)
