@@ -1,5 +1,9 @@
 """The worst-case methods, judged on the functions themselves."""
 
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -99,3 +103,63 @@ def test_relaxation_takes_inner_optimizers_of_any_kind():
 def test_mimarek_refuses_costly_constraints(method):
     with pytest.raises(ValueError, match="neither costly constraints nor noise"):
         rb.minimize(rb.problems.get("P1").problem, 100, method=method)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rb.methods.MinMaxBounds(), rb.methods.EGRO.paper()], ids=["default", "EGRO"])
+def test_a_closed_form_objective_is_minimized_up_to_a_worst_case_limit(method):
+    problem = rb.Problem(
+        lambda x, u: [u[0] * (8 - u[0]) / 4 - x[0]],
+        DESIGN,
+        ENVIRONMENT,
+        cheap_objective=lambda x: 2 * x[0],
+        constraints=1,
+    )
+    result = rb.minimize(problem, 30, method=method)
+    assert result.feasible
+    assert result.x[0] == pytest.approx(4, abs=0.01)
+    assert result.value == pytest.approx(2 * result.x[0])
+    assert result.u[0] == pytest.approx(4, abs=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [rb.methods.MiMaReK1(), rb.methods.MiMaReK2.paper()], ids=["1", "2"])
+def test_mimarek_maximizes_a_worst_case(method):
+    problem = rb.Problem(lambda x, u: {"gain": 7 - saddle(x, u)}, DESIGN, ENVIRONMENT, objective=rb.Maximize("gain"))
+    result = rb.minimize(problem, 200 if isinstance(method, rb.methods.MiMaReK1) else 55, method=method)
+    assert result.status == rb.Status.CONVERGED
+    assert result.x[0] == pytest.approx(4, abs=0.1)
+    assert result.value == pytest.approx(7, abs=0.02)
+
+
+@dataclass(frozen=True)
+class Centre(rb.methods.Method):
+    """It always asks for the centre, keeps the last value, and finds that irregular if it is huge."""
+
+    def init(self, problem, key, budget, data=None):
+        return jnp.zeros(())
+
+    def ask(self, problem, state, pending=None):
+        return state, jnp.full(1, 0.5, float)
+
+    def tell(self, problem, state, point, outputs):
+        return outputs[0]
+
+    def result(self, problem, state):
+        return rb.methods.Answer(jnp.full(1, 0.5), state, rb.Status.RUNNING)
+
+    def is_irregular(self, problem, state):
+        return state > 1e20
+
+
+def test_relaxation_reports_an_irregular_value_before_its_inner_method_acts_on_it():
+    problem = rb.Problem(saddle, DESIGN, ENVIRONMENT)
+    method = rb.methods.Relaxation(outer=Centre(), inner=Centre())
+
+    @jax.jit
+    def is_irregular_after(value):
+        state, point = method.ask(problem, method.init(problem, jax.random.key(0), 5))
+        return method.is_irregular(problem, method.tell(problem, state, point, value[None]))
+
+    assert is_irregular_after(1e30)
+    assert not is_irregular_after(1.0)
