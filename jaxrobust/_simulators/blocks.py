@@ -17,6 +17,12 @@ _NOT_FINITE = re.compile(r"nan|inf(?:inity)?", re.IGNORECASE)
 _ONLY_NUMERALS = re.compile(r"(?:[-+\d\s.,;|*]|(?<=[\d.])[eEdD])*")
 _BRACKETS = re.compile(r"\([^()]*\)|\[[^\[\]]*\]")
 _WORD = re.compile(r"[^\W\d]+")
+_INTERRUPTION = re.compile(r"\W*$|\s*#|\W*(warning|note|info)\b|.*\bpage\s+\d", re.IGNORECASE)
+_NUMBERED_STAGE = re.compile(
+    r"\W*(load ?)?(?P<stage>case|subcase|step|increment|mode)\s+(no\.?\s*)?\d+\W*", re.IGNORECASE
+)
+_PLURAL_PHRASE = re.compile(r"\s*[A-Z][a-z]{3,}( [a-z]{4,})* [a-z]{3,}[^isu\W]s\s*")  # As in "Reaction forces".
+_LONGEST_INTERRUPTION = 12  # This is in lines.
 
 Item = TypeVar("Item")
 
@@ -59,6 +65,33 @@ def block_after(lines: Sequence[Line], anchor: Line | None) -> list[Row]:
     return rows
 
 
+def check_ended(rows: list[Row], lines: Sequence[Line]) -> None:
+    """Refuse a block of numbered rows that goes on counting after a page break, a warning, a comment or a blank line.
+
+    Args:
+        rows: The rows up to the first line that is none.
+        lines: All the lines of the file.
+    """
+    last = rows[-1]
+    if len(last.cells) < 2 or not last.cells[0].isdecimal():
+        return
+    first_number = rows[0].line.number
+    above = lines[max(first_number - _LONGEST_INTERRUPTION, 0) : first_number - 1]
+    headings = [line.content for line in above if line.content.strip()][-MAX_HEADINGS:]
+    for line in lines[last.line.number : last.line.number + _LONGEST_INTERRUPTION]:
+        cells = _cells(line.content)
+        if cells and all(map(is_number, cells)):
+            if len(cells) == len(last.cells) and cells[0] == str(int(last.cells[0]) + 1):
+                raise ValueError(
+                    f"the block breaks off after line {last.line.number}, and may go on with {line}; "
+                    "give a row, or a pattern that matches every row"
+                )
+            if any(map(str.isalnum, line.content)):  # Otherwise it is a rule of asterisks.
+                return
+        elif not (_INTERRUPTION.match(line.content) or line.content in headings):
+            return
+
+
 def select(rows: list[Row], row: int | None, column: int | None) -> list[Reading]:
     """Take one row or all, and of those one column or all. Both count from 1, or from -1 at the end."""
     chosen = rows
@@ -67,6 +100,7 @@ def select(rows: list[Row], row: int | None, column: int | None) -> list[Reading
     widest = max(rows, key=lambda each: len(each.cells))
     odd = [each for each in chosen if column and len(each.cells) != len(chosen[0].cells)]
     odd += [each for each in chosen if _lacks_a_field(each, widest)]
+    odd += [each for each in chosen if column and _has_an_empty_cell(each, widest)]
     if odd:
         raise ValueError(f"the rows differ in length, so the column is in doubt on {odd[0].line}")
 
@@ -128,6 +162,15 @@ def _lacks_a_field(row: Row, widest: Row) -> bool:
     return ends[-1] == widest_ends[-1] and set(ends) <= set(widest_ends)
 
 
+def _has_an_empty_cell(row: Row, widest: Row) -> bool:
+    """Whether a row has fewer cells than another that has as many delimiters, so that its later cells have moved."""
+    if len(row.cells) == len(widest.cells):
+        return False
+    own = row.line.content.rstrip(",; \t")
+    other = widest.line.content.rstrip(",; \t")
+    return any(own.count(mark) == other.count(mark) == len(widest.cells) - 1 for mark in ",;\t")
+
+
 def _cell_ends(row: Row) -> list[int]:
     ends = [0]
     for cell in row.cells:
@@ -145,8 +188,12 @@ def _check_headings(anchor: Line, headings: list[Line], width: int) -> None:
         if not _WORD.search(_BRACKETS.sub("", line.content)):
             continue  # It is a rule, or a row of units.
 
-        if _shares_a_phrase(line, anchor):
+        stage = _NUMBERED_STAGE.fullmatch(line.content)
+        reads_like_a_title = _PLURAL_PHRASE.fullmatch(line.content) and _style(line) == _style(anchor)
+        if _shares_a_phrase(line, anchor) or reads_like_a_title:
             is_a_title = True
+        elif stage:  # Such as "Load case 1", which is a title only if the anchor is of its kind.
+            is_a_title = has_column_headings or stage["stage"].casefold() in anchor.content.casefold()
         elif _heads_columns(line, width):
             is_a_title = has_column_headings and after_blank
             has_column_headings = True

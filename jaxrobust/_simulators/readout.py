@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from jaxrobust._simulators import blocks
+from jaxrobust._simulators import blocks, patterns
 from jaxrobust._simulators.named_values import read_values
 from jaxrobust._simulators.readings import (
     MAX_OUTPUT_BYTES,
@@ -15,13 +15,9 @@ from jaxrobust._simulators.readings import (
     Reading,
     Wanted,
     line_at,
-    parse_number,
     reduce_entries,
-    text_of_line_at,
 )
 from jaxrobust._text import text
-
-_REST_OF_A_NUMBER = re.compile(r"\.?[eEdD][+-]?\d|\.\d")
 
 
 @dataclass(frozen=True)
@@ -80,7 +76,7 @@ class Place:
         if self.after is not None:
             start = _end_of_last_anchor(content, self.after)
         if self.pattern is not None:
-            return _matches(content, self.pattern, start)
+            return patterns.matches(content, self.pattern, start)
 
         lines = [Line(number, line) for number, line in enumerate(content.split("\n"), 1)]
         if self.after is None:
@@ -88,6 +84,8 @@ class Place:
         else:
             anchor = line_at(content, start)
             rows = blocks.block_after(lines[anchor.number :], anchor)
+        if self.row is None or self.row < 0:
+            blocks.check_ended(rows, lines)
         return blocks.select(rows, self.row, self.column)
 
 
@@ -96,22 +94,9 @@ def _end_of_last_anchor(content: str, after: str) -> int:
     anchors = list(re.finditer(words + "(?P<rest>.*)", content))
     if not anchors:
         raise ValueError(f"no line holds {after!r}")
+    if after.rstrip()[-1:].isdigit():  # The anchor "step 1" is not the start of "step 10".
+        anchors = [anchor for anchor in anchors if not anchor["rest"][:1].isdigit()] or anchors
     return anchors[-1].start("rest")
-
-
-def _matches(content: str, pattern: str, start: int) -> list[Reading]:
-    """The first group of every match from `start` on."""
-    readings = []
-    line_number = 1
-    counted_to = 0
-    for match in re.compile(pattern, re.MULTILINE).finditer(content, start):
-        line_number += content.count("\n", counted_to, match.start())
-        counted_to = match.start()
-        line = Line(line_number, text_of_line_at(content, match.start()))
-        if match.end(1) == match.end() and _REST_OF_A_NUMBER.match(content, match.end()):
-            raise ValueError(f"the pattern takes {match[1]!r:.60}, which is only the start of a number, on {line}")
-        readings.append(Reading(parse_number(match[1] or ""), str(line)))
-    return readings
 
 
 def _counting_order(path: Path) -> list[int | str]:
