@@ -58,6 +58,13 @@ CLEAR_LINES = [
     "*** stress = {v} ***",
     "| stress = {v} | mass = {w} |",
     "stress = {v} OK",
+    "stress = {v} von Mises",
+    "stress = {v} MPa < 200 MPa -> OK",
+    "stress = {v} <= 200 FAIL",
+    "stress = {v} MPa in 3.2 s",
+    "stress = {v} (limit 0.2 GPa)",
+    "stress = {v}\n<!-- stress = {w} -->",
+    'log\n{{"at": {{"stress": {w}}}}}\n{{"at": {{"stress": {v}}}}}',
     "stress = {v} MPa node 12",
     "stress = {v} | mesh 3",
     "stress: {v} - mass: {w}",
@@ -75,6 +82,16 @@ TREACHEROUS_LINES = [
     "stress = {k} [GPa]",
     "stress = {k}, GPa",
     "stress = {k} in GPa",
+    "stress = {k} (von Mises, GPa)",
+    "stress (max, GPa) = {k}",
+    "stress = {k} unit=GPa",
+    "stress = {k} < 0.2 GPa",
+    "stress = {k} GPa < 200 MPa",
+    "stress = {k} MPa thousand",
+    "stress = {v}\nlimit: stress = {w}",
+    "stress: {v}\nlimits:\n  stress: {w}",
+    'log\n{{"stress": {v}, "limits": {{"stress": {w}}}}}',
+    '{{"stress": {k}, "unit": "GPa"}}',
     "stress = {k} # GPa",
     "stress = {k} GPa mass = {w}",
     "stress = {k} GPa at node 3",
@@ -170,6 +187,9 @@ def test_without_a_stated_unit_any_one_unit_may_follow():
         ("µm", "um", True),
         ("deg C", "°C", True),
         ("KG", "kg", True),
+        ("W/m2K", "W/(m^2 K)", True),
+        ("degrees C", "°C", True),
+        ("EUR", "€", True),
         ("widgets", "widgets", True),
         ("K", "°C", False),
         ("MW", "mW", False),
@@ -338,3 +358,74 @@ def test_the_stated_unit_is_asked_of_an_output_and_not_of_a_formulas_reading(tmp
         rb.load_problem(tmp_path / "p.toml").simulator([0.5])
     (tmp_path / "p.toml").write_text(head + "outputs.s = '1000 * s'")
     assert rb.load_problem(tmp_path / "p.toml").simulator([0.5]) == [1500]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "printed"),
+    [
+        (r"([\d.]+) MPa", "s = -187 MPa"),
+        (r"([\d.]+) MPa", "s=1.87e-02 MPa"),
+        (r"s.*([\d.]+) MPa", "s = 187.5 MPa"),
+        (r"s = ([\d.]+).*", "s = 1.87e+02"),
+        (r"s = ([\d.]+)", "s = 1,187.5"),
+        (r"s = ([\d.]+)", "s = 187,5"),
+        (r"s = ([\d.]+)", "s = 0.187-102"),
+    ],
+)
+def test_a_pattern_never_takes_a_piece_of_a_number(tmp_path, pattern, printed):
+    (tmp_path / "out").write_text(printed)
+    with pytest.raises(ValueError, match=r"only the (start|end) of a number"):
+        Place("out", pattern).read(tmp_path, "s")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "printed"),
+    [
+        (r"s = -?([\d.]+)", "s = -187"),
+        (r"([\d.]+)E\+06", "s = 187.0E+06"),
+        (r"([\d.]+)$", "mode-187"),
+        (r"([\d.]+)$", "s -----187"),
+        (r"s = (\d+)", "s = 187."),
+        (r"s,(\d+)", "s,187,5"),
+        (r"^(\d+),", "187,5"),
+        (r"^\d+,(\d+)", "3,187"),
+        (r"^.{5}(.{8})", "   12187.0000"),
+        (r"s = ([-+.\deE]+)", "s = 1.87e+02,3"),
+    ],
+)
+def test_a_pattern_may_spell_out_what_touches_its_number(tmp_path, pattern, printed):
+    (tmp_path / "out").write_text(printed)
+    assert Place("out", pattern).read(tmp_path, "s").value == 187
+
+
+@pytest.mark.parametrize("between", ["", "# note", "WARNING: distorted element", "\f\nPAGE 2\nnode s"])
+def test_the_first_part_of_an_interrupted_block_is_not_taken_for_the_whole(tmp_path, between):
+    (tmp_path / "out").write_text(f"Stresses\nnode s\n1 5\n2 6\n{between}\n3 187\n")
+    for place in ({"reduce": "max"}, {"row": -1}):
+        with pytest.raises(ValueError, match="may go on with line"):
+            Place("out", after="Stresses", column=2, **place).read(tmp_path, "s")
+    assert Place("out", after="Stresses", column=2, row=2).read(tmp_path, "s").value == 6
+
+
+@pytest.mark.parametrize(
+    ("printed", "after", "answer"),
+    [
+        ("Stresses\n1 5\n2 6\n\nForces of set B\n3 187", "Stresses", 6),
+        ("Stresses\n1 5\n2 6\n\n1 187", "Stresses", 6),
+        ("Stresses\n\nLoad case 1\n\nNode  Sxx\n1 5", "Stresses", 5),
+        ("Results\nTime displacement\n1 5", "Results", 5),
+        ("step 1\n1 5\nstep 10\n1 187", "step 1", 5),
+        ("Step 1\n\nStep 2\n\n1 187 3", "Step 1", None),
+        ("Stresses\n\nReaction forces\n1 187", "Stresses", None),
+        ("Stresses\n1,2,3\n,5,187", "Stresses", None),
+        ("Stresses\n1\t2\t3\n2\t\t187", "Stresses", None),
+    ],
+)
+def test_a_cell_comes_from_the_anchors_own_block_and_column(tmp_path, printed, after, answer):
+    (tmp_path / "out").write_text(printed)
+    place = Place("out", after=after, row=-1, column=2)
+    if answer is None:
+        with pytest.raises(ValueError, match=r"may be empty|in doubt"):
+            place.read(tmp_path, "s")
+    else:
+        assert place.read(tmp_path, "s").value == answer

@@ -14,8 +14,11 @@ _LONGEST_PREFIX = 200
 _LONGEST_REST = 400
 # A whole name follows nothing but decoration, a separator, another value, or a gap between columns.
 _BEFORE_A_WHOLE_NAME = re.compile(r"^[\W_]*$|[,;:{(|>\]]\s*$|[=:]\s*[-+.]*\d\S*\s+$|[^\s/*+^-](\s\s|\t)\s*$")
-_COMMENT_MARK = re.compile(r"(?:^|\s)(?:#(?!#|\s*\d|\s*of\b)|//)")
+_COMMENT_MARK = re.compile(r"(?:^|\s)(?:#(?!#|\s*\d|\s*of\b)|//|<!--(?!.*-->)|/\*(?!.*\*/))")
 _COMMENT_OR_EMPHASIS = re.compile(r"^\s*(?:[#!%*;$]|--(?![->]))|\s!")
+_LABEL_OF_A_LIMIT = re.compile(r"(?:^|\n)\W*(?:limit|allowable|allowed|target)s?[:\]]\s*\Z", re.IGNORECASE)
+_KEY_OF_AN_OBJECT = re.compile(r"""["'](?P<key>[^"'\n]*)["']\s*:\s*\Z""")
+_LONGEST_OBJECT = 20_000
 _ENDS_WITH_A_COUNT = re.compile(
     r"(?:(?<![\w.])[-+]?\.?\d\S*|\b(?:step|iter|iteration|inc|increment|cycle)_?\d+)\s+(?:(?P<word>\S+)\s+)?$",
     re.IGNORECASE,
@@ -61,6 +64,7 @@ def assigned_value(content: str, wanted: Wanted) -> Reading | None:
     try:
         _check_one_quantity(results, wanted)
         _check_no_later_result(content, occurrences, last)
+        _check_one_object(content, results)
         line_ends.check_label(last.brackets[1:-1], wanted.unit, may_be_words=last.brackets.startswith("("))
         return Reading(line_ends.value_of(last.rest, wanted.unit), str(line))
     except ValueError as error:
@@ -89,10 +93,11 @@ def _occurrences(content: str, wanted: Wanted) -> list[_Occurrence]:
     )
     found = []
     for match in re.finditer(pattern, content, re.IGNORECASE):
-        prefix = content[max(match.start() - _LONGEST_PREFIX, 0) : match.start()].rpartition("\n")[2]
-        found.append(
-            _Occurrence(match.start(), match["name"], match["brackets"] or "", _rest(match), _standing(prefix))
-        )
+        before = content[max(match.start() - _LONGEST_PREFIX, 0) : match.start()]
+        standing = _standing(before.rpartition("\n")[2])
+        if standing is _Standing.WHOLE and _LABEL_OF_A_LIMIT.search(before):
+            standing = _Standing.MARKED
+        found.append(_Occurrence(match.start(), match["name"], match["brackets"] or "", _rest(match), standing))
 
     exact = [each for each in found if each.spelling.split() == words]
     if wanted.match_case or _with_standing(exact, _Standing.WHOLE) or _with_standing(exact, _Standing.MARKED):
@@ -148,3 +153,30 @@ def _check_no_later_result(content: str, occurrences: list[_Occurrence], last: _
     if doubtful and doubtful[-1].rest.split()[:2] != last.rest.split()[:2]:
         line = line_at(content, doubtful[-1].position)
         raise ValueError(f"it is ambiguous, since a later value may be on {line}; {line_ends.USE_A_PATTERN}")
+
+
+def _check_one_object(content: str, results: list[_Occurrence]) -> None:
+    """Refuse a key that JSON within other text has in two kinds of object, such as its results and its limits."""
+    if len(results) < 2:
+        return
+    previous, last = results[-2:]
+    are_keys = all(content[each.position] in "\"'" for each in (previous, last))
+    numbers = {re.split(r"[\s,}]", each.rest.strip())[0] for each in (previous, last)}
+    if not are_keys or len(numbers) == 1:
+        return
+    if _enclosing_key(content, previous.position) != _enclosing_key(content, last.position):
+        raise ValueError(f"it is ambiguous, since two different objects have that key; {line_ends.USE_A_PATTERN}")
+
+
+def _enclosing_key(content: str, position: int) -> str | None:
+    """The key of the innermost braces that are open at a position, if they have one."""
+    depth = 0
+    for index in range(position - 1, max(position - _LONGEST_OBJECT, -1), -1):
+        if content[index] == "}":
+            depth += 1
+        elif content[index] == "{":
+            depth -= 1
+        if depth < 0:
+            key = _KEY_OF_AN_OBJECT.search(content, max(index - _LONGEST_PREFIX, 0), index)
+            return key["key"] if key else None
+    return None

@@ -19,10 +19,22 @@ _BRACKETS = re.compile(r"\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\]")
 _NEXT_NAME = re.compile(r"""(?<![^\s,;|{"'])["']?(?P<name>[^\W\d][^\s,;|=:]*)\s*(\([^()]*\)|\[[^\[\]]*\])?\s*[=:]""")
 _SEPARATOR = re.compile(r"[,;|}]|=>")
 _CIRCUMSTANCE = re.compile(
-    r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|(?:in\s+)?(?:element|node|cell|step|iter\w*)\b|in\s+\d+\s+[a-z]{4,}).*",
+    r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|(?:in\s+)?(?:element|node|cell|step|iter\w*)\b|in\s+\d+\s+[a-z]{4,}"
+    r"|in\s+[\d.]+\s*(?:m?s|sec\w*|min\w*)\b).*",
     re.IGNORECASE,
 )
-_REMARK = re.compile(r"ok|pass(ed)?|converged|done|final|max(imum)?|min(imum)?|peak|mean|rms|total", re.IGNORECASE)
+_REMARK = re.compile(
+    r"ok|pass(ed)?|converged|done|final|max(imum)?|min(imum)?|peak|mean|rms|total"
+    r"|(von )?mises|tensile|tension|compress(ive|ion)|average|nominal|approx(\.|imately)?",
+    re.IGNORECASE,
+)
+_VERDICT = re.compile(
+    r"(\s+(-+>?|=>))?\s+(ok|pass(ed)?|fail|[\u2705\u2713\u2714\u2717\u2718\u274c])\s*$", re.IGNORECASE
+)
+_COMPARISON = re.compile(r"\s(?:[<>]=?|[\u2264\u2265])\s*[-+]?\.?\d[\d.]*(?:[eEdD][+-]?\d+)?(?![\d.])")
+_CHANGES_A_UNIT = re.compile(r"squared?|cubed?|per|(hundred|thousand|million|billion)(th)?s?", re.IGNORECASE)
+_NAMED_UNIT = re.compile(r"""\bunits?["']?\s*[=:]\s*["']?(?P<unit>[^\s,;"'}]+)""", re.IGNORECASE)
+_TIGHT_ASSIGNMENT = re.compile(r"[^\W\d]=[-+.\d]\S*(\s*$|\s+\w+=)")
 _ANOTHER_NUMBER = re.compile(r"(?<!\S)(?!1\s?/\s?[^\W\d])([-+]?\.?\d|[-+]?(nan|inf|infinity)\b)", re.IGNORECASE)
 _STARTS_LIKE_A_UNIT = re.compile(r"(1?\s?/\s?)?[^\W\d]|[%\u00b0\u2030$\u20ac\u00a3]")
 _SCALE = re.compile(
@@ -87,35 +99,64 @@ def check_label(label: str, unit: str | None, *, may_be_words: bool) -> None:
     if units.same_unit(label, unit) or _is_unit_and_remark(label, unit):
         return
     is_remark = _REMARK.fullmatch(label) or (may_be_words and not units.is_unit(label))
-    if units.differ_in_size(label, unit) or not is_remark:
+    if units.differ_in_size(label, unit) or not is_remark or _mentions_another_unit(label, unit):
         raise ValueError(
             f"it is given in {label!r:.60}, and the problem file states {unit!r}; state the program's unit, convert "
             "it by a formula under [simulator.outputs], or read it by a pattern under [simulator.read]"
         )
 
 
+def _mentions_another_unit(remark: str, unit: str) -> bool:
+    """Whether a remark is such as `von Mises, GPa`. A unit that follows a number of its own does not count."""
+    remark = re.sub(r"(?<![^\s=:~(-])\.?\d[\d.]*([eE][+-]?\d+)?\s*[^\s,;]*", " ", remark)
+    words = [word for word in re.split(r"[\s,;:=]+", remark) if word not in ("in", "min", "second", "bar")]
+    return any(len(word) > 1 and units.differ_in_size(word, unit) for word in words)
+
+
+def check_named_unit(named: str, unit: str | None) -> None:
+    """Refuse a number beside which an entry such as `unit = GPa` gives another size of the stated unit."""
+    if unit and units.differ_in_size(named, unit):
+        check_label(named, unit, may_be_words=False)
+
+
 def _is_unit_and_remark(label: str, unit: str) -> bool:
     """Whether a label is such as `MPa tensile`, rather than `N mm` or `N per mm`."""
     first, *others = label.split()
-    if not units.same_unit(first, unit):
+    if not units.same_unit(first, unit) or any(map(_CHANGES_A_UNIT.fullmatch, others)):
         return False
     return all(_REMARK.fullmatch(word) or (word.isalpha() and not units.is_unit(word)) for word in others)
 
 
 def _check_tail(tail: str, unit: str | None) -> None:
     """After its number, a line may hold a unit, remarks, a comment and further assignments."""
-    tail = _ERROR_BAR.sub("", tail)
+    tail = _VERDICT.sub("", _ERROR_BAR.sub("", tail))
+    if unit and units.same_unit(tail, unit):
+        return
+    if named := _NAMED_UNIT.search(tail):
+        check_named_unit(named["unit"], unit)
     if comment := _COMMENT.search(tail):
         tail = tail[: comment.start()]
         if not tail.strip():
             check_label(comment["words"], unit, may_be_words=True)
 
-    tail, runs_into_a_name = _before_next_assignment(tail, unit)
+    tail, runs_into_a_name = _before_next_assignment(_without_comparison(tail), unit)
     own, *later = _SEPARATOR.split(_without_brackets(tail, unit))
     _check_words(own, unit, may_be_words=runs_into_a_name and not later)
     for words in later:
         if not _is_a_new_clause(words):
             _check_words(words, unit, may_be_words=True)
+
+
+def _without_comparison(tail: str) -> str:
+    """Take out a limit, as in `187 MPa < 200 MPa`. A number without a unit of its own keeps the limit's."""
+    comparison = _COMPARISON.search(tail)
+    if comparison is None:
+        return tail
+    own = tail[: comparison.start()]
+    is_unit = units.is_unit(own.strip())
+    if own.strip() and not is_unit:
+        return tail
+    return own if is_unit else tail[comparison.end() :]
 
 
 def _is_a_new_clause(words: str) -> bool:
@@ -134,7 +175,8 @@ def _before_next_assignment(tail: str, unit: str | None) -> tuple[str, bool]:
         if any(start < match.start() < end for start, end in remarks):
             continue
         before = tail[: match.start()]
-        if unit and before == " " and units.differ_in_size(match["name"], unit):
+        is_surely_a_name = _TIGHT_ASSIGNMENT.match(tail, match.start())  # As the time is in "mass=187 t=3".
+        if unit and before == " " and not is_surely_a_name and units.differ_in_size(match["name"], unit):
             # This is no name but a conversion, as in "1.187 GPa = 1187 MPa".
             check_label(match["name"], unit, may_be_words=False)
         if before.strip() in ("*", "**", "-") and match[0].endswith("="):

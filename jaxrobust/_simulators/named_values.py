@@ -57,8 +57,11 @@ def _in_json(document: dict[str, object], wanted: Wanted) -> Reading | None:
     """The least nested value under the wanted key."""
     containers: list[dict[str, object] | list[object]] = [document]
     while containers:
-        values = [each[wanted.name] for each in containers if isinstance(each, dict) and wanted.name in each]
-        if values:
+        holders = [each for each in containers if isinstance(each, dict) and wanted.name in each]
+        if holders:
+            for key in ("unit", "units"):
+                line_ends.check_named_unit(str(holders[0].get(key, "")), wanted.unit)
+            values = [each[wanted.name] for each in holders]
             return Reading(_json_number(values, wanted), f"the key {wanted.name!r}")
         children: list[object] = []
         for container in containers:

@@ -82,6 +82,7 @@ _SYMBOLS = {
     for symbol, unit in _METRIC.items()
 } | _OTHERS
 _FOLDED_SYMBOLS = {symbol.casefold() for symbol in _SYMBOLS}
+_CURRENCIES = {"\u20ac": "EUR", "$": "USD", "\u00a3": "GBP"}
 _FACTOR = re.compile(r"(?P<symbol>[^\d^-]+|1|-)\^?(?P<power>-?\d)?")
 
 
@@ -89,7 +90,9 @@ def _tidy(label: str) -> str:
     """One spelling for powers, products and quotients."""
     label = unicodedata.normalize("NFKC", label).strip().rstrip(".")
     label = label.replace("**", "^").replace("\u2212", "-")
-    label = re.sub(r"(deg|\u00b0)\s+(?=[CF]$)", r"\1", label)
+    label = _CURRENCIES.get(label, label)
+    label = re.sub(r"(deg|\u00b0)(rees?)?\s+(?=[CF]$)", r"\1", label)
+    label = re.sub(r"(?<=[^\W\d]\d)(?=[^\W\d])|(?<=\^\d)(?=[^\W\d])", " ", label)  # As in W/m2K.
     label = re.sub(r"[*.\u00b7\u22c5]|(?<=[^\W\d])-(?=[^\W\d])", " ", label)
     return " ".join(re.sub(r"\s*/\s*", "/", label).split())
 
@@ -136,11 +139,19 @@ def differ_in_size(first: str, second: str) -> bool:
     return one.powers == other.powers and not math.isclose(one.size, other.size, rel_tol=1e-9)
 
 
+def are_equal(first: str, second: str) -> bool:
+    """Whether two labels are known units of one quantity and one size, as N/mm^2 and MPa are."""
+    one = _parse(first)
+    other = _parse(second)
+    if one is None or other is None:
+        return False
+    return one.powers == other.powers and not differ_in_size(first, second)
+
+
 def same_unit(printed: str, stated: str) -> bool:
     """Whether two labels surely mean one unit, as N/mm^2, MPA and MPa do, and mPa and MPa do not."""
     if differ_in_size(printed, stated):
         return False
-    one = _parse(printed)
-    if one is not None and (other := _parse(stated)) is not None and one.powers == other.powers:
+    if are_equal(printed, stated):
         return True
     return _tidy(printed).replace("^", "").casefold() == _tidy(stated).replace("^", "").casefold()
