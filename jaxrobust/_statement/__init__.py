@@ -17,6 +17,7 @@ from jaxrobust._statement.distributions import (
 from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
 from jaxrobust._statement.forms import Form
 from jaxrobust._statement.goals import Limit, Maximize, Minimize
+from jaxrobust._statement.in_words import variables_in_words
 from jaxrobust._statement.lowering import lower
 from jaxrobust._statement.measures import (
     Chance,

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Uncertainty
+from jaxrobust._statement.correlation import Pairs, pairs_of
 from jaxrobust._statement.forms import Form, by_index
 from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.sets import Box
@@ -78,6 +79,13 @@ class Statement(Task):
         if self.returns_noise:
             names += [f"var({output})" for output in self.output_names]
         return names
+
+    @property
+    def correlation(self) -> Pairs:
+        """The correlation of each pair of variables that has one. A design variable stands for its perturbation."""
+        split, stop = self.space.split, self.space.stop
+        of_perturbation = pairs_of(self.perturbation, self.variable_names[:split])
+        return of_perturbation | pairs_of(self.environment, self.variable_names[split:stop])
 
     @property
     def _by_name(self) -> bool:
