@@ -1,54 +1,59 @@
-"""The three coordinate systems of a problem, and the maps between them.
-
-- A *point* is what the simulator receives, `[x + delta, u]`, in the user's units.
-- Methods search over a design `x` and a scenario `w` (for delta, then u), each in a unit cube.
-- Models see `z`, the point scaled to a unit cube.
-
-Fixed variables have no coordinate. A random variable's coordinate is its normal score, with the cube spanning
-`REACH` standard deviations each way; samples may leave the cube. No method ever meets the user's units.
-"""
+"""The three coordinate systems of a problem, and the maps between them."""
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward, to_score
+from jaxrobust._statement.coordinates import Numbers
 from jaxrobust._statement.distributions import Distribution
+from jaxrobust._statement.enumeration import every_outcome, every_value, with_every_scenario
 from jaxrobust._statement.sampling import corners, normal_samples, spread
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library
-from jaxrobust._statement.variables import Finite, Mixed, Samples, Scenarios, parts_of
+from jaxrobust._statement.variables import Finite, Mixed, Part, is_logarithmic, parts_of
 
-MAX_CASES = 4096  # combinations of scenarios
-COVER = 8  # continuous scenarios that are tried with each of those
-
-
-def _at_least_one(parts: list[Array], like: Array) -> Array:
-    joined = jnp.concatenate([like[..., :0], *parts], axis=-1)
-    return joined if joined.shape[-1] else jnp.full((*like.shape[:-1], 1), 0.5)
+LEAST_SHARE = 1e-2  # On a logarithmic scale, a built design goes no lower than this share of its lower bound.
 
 
 class Space:
-    """The coordinates of one problem. Every map acts on the last axis.
+    """The coordinates of one task, as `task.space` or `posterior.space`. Every map acts on the last axis.
+
+    | name | what it is | length |
+    |---|---|---|
+    | point | what the simulator receives, `[design + delta, u]`, in the user's units | `point_size` |
+    | `x` | a design, in the unit cube that methods search | `design_size` |
+    | `w` | a scenario, which is the perturbation `delta` and then the environment `u`, likewise | `scenario_size` |
+    | `z` | a point as the models see it, scaled to a unit cube | `model_size` |
+
+    A fixed variable has no coordinate. That of a random variable is linear in its normal score, with the cube spanning
+    four standard deviations each way, so a sample may leave the cube. The three cubes each have at least one
+    coordinate, which is idle if nothing is free.
 
     Attributes:
-        design_size, scenario_size, model_size: the lengths of `x`, `w` and `z`; at least one, so that a
-            problem with nothing free keeps an idle coordinate instead of empty arrays.
-        split, stop: where `u` starts and ends in a point. A level of fidelity may follow it.
-        point_size: the length of a point.
-        lattice: the design's discrete coordinates, or None.
-        sets: which coordinates of `w` belong to sets rather than to distributions.
-        coarse: how many levels of fidelity lie below the true one. Each has a last coordinate of `z`, which is
-            one on that level, and otherwise a half.
+        design_size, scenario_size, model_size, point_size: as in the table.
+        perturbation_size, environment_size: how many coordinates of `w` belong to each.
+        built_size: how many of the first coordinates of `z` describe the design as it is built.
+        split, stop: where `u` starts and ends in a point. The index of a fidelity may follow it.
+        lattice: the design's discrete coordinates as a search takes them, or None.
+        random: whether any uncertain variable has a distribution.
+        sets: which coordinates of `w` belong to sets rather than to distributions. Shape `(scenario_size,)`.
+        relative: which design variables are perturbed by a share of their value. Shape `(split,)`.
+        coarse: how many fidelities lie below the true one. Each has one of the last coordinates of `z`, which is one
+            for a call at that fidelity, and otherwise a half.
+
+    Example:
+        >>> import jax.numpy as jnp
+        >>> space = rb.Problem(None, rb.Box(0, 10), rb.Box(-1, 1)).space
+        >>> space.point(jnp.array([0.25]), jnp.array([1.0])).tolist()
+        [2.5, 1.0]
     """
 
     def __init__(
@@ -58,159 +63,163 @@ class Space:
         environment: Uncertainty | None,
         coarse: int = 0,
     ) -> None:
-        self._design, self._perturbation, self._environment = (
-            Blocks(parts_of(source)) for source in (design, perturbation, environment)
-        )
-        self._shaken = perturbation.varies if perturbation else None
-        self._relative = np.array(getattr(perturbation, "relative", ()), bool)
-        self.perturbation_size, self.environment_size = self._perturbation.size, self._environment.size
-        self.built_size, self.coarse = self._widened(*np.zeros((2, self._design.columns))).features, coarse
-        self.design_size = max(self._design.size, 1)
-        self.scenario_size = max(self.perturbation_size + self.environment_size, 1)
-        self.model_size = max(self.built_size + self._environment.features, 1) + coarse
+        self._design = Blocks(parts_of(design))
+        self._perturbation = Blocks(parts_of(perturbation))
+        self._environment = Blocks(parts_of(environment))
+        self._uncertain = Blocks((*parts_of(perturbation), *parts_of(environment)))
+
+        self.coarse = coarse
         self.split = self._design.columns
         self.stop = self.split + self._environment.columns
         self.point_size = self.stop + bool(coarse)
-        self._uncertain = Blocks((*parts_of(perturbation), *parts_of(environment)))
-        self.random = any(block.random for block in self._uncertain.each)
-        self.sets = np.append(self._uncertain.mask(lambda block: not block.random), False)[: self.scenario_size]
-        self.lattice = (
-            Lattice(self._design) if self._design.mask(lambda b: isinstance(b.source, Finite)).any() else None
-        )
 
-    def _widened(self, lower: Any, upper: Any) -> Blocks:
-        """The design's blocks, with these bounds for those that are perturbed."""
-        if self._shaken is None:
-            return self._design
-        parts, first = [], 0
-        for block in self._design.each:
-            own, part = slice(first, first := first + block.columns), block.source
-            if self._shaken[own].any() or (isinstance(part, Box) and not part.log):
-                log = getattr(part, "log", False) and self._relative[own].any()
-                part = object.__new__(Box)
-                varies = block.source.varies | self._shaken[own]
-                checks.assign(part, lower=lower[own], upper=upper[own], varies=varies, log=log)
-                if log:
-                    checks.assign(part, lower=library((lower, block.lower)).maximum(lower[own], 1e-2 * block.lower))
-            parts.append(part)
-        return Blocks(parts)
+        self._is_perturbed = None if perturbation is None else perturbation.varies
+        self.relative = np.zeros(self.split, bool)
+        if isinstance(perturbation, Mixed) and perturbation.relative:
+            self.relative = np.array(perturbation.relative, bool)
+
+        self.perturbation_size = self._perturbation.size
+        self.environment_size = self._environment.size
+        self.built_size = self._built_layout().features
+        self.design_size = max(self._design.size, 1)
+        self.scenario_size = max(self._uncertain.size, 1)
+        self.model_size = max(self.built_size + self._environment.features, 1) + coarse
+
+        self.random = any(block.random for block in self._uncertain.each)
+        self.sets = np.zeros(self.scenario_size, bool)
+        self.sets[: self._uncertain.size] = self._uncertain.mask(lambda block: not block.random)
+        has_discrete = self._design.mask(lambda block: isinstance(block.source, Finite)).any()
+        self.lattice = Lattice(self._design) if has_discrete else None
+
+    # What the coordinates stand for.
 
     @functools.cached_property
     def built(self) -> Blocks:
-        """The designs as they are built: their box, widened by the perturbation."""
-        if self._shaken is None:
+        """The coordinates of the designs as they are built: their box, widened by the perturbation."""
+        if self._is_perturbed is None:
             return self._design
-        corners = [self._added(end, delta) for end in self._design.extent() for delta in self._perturbation.extent()]
-        return self._widened(array(corners).min(0), array(corners).max(0))
+        extremes = array(
+            [self._perturbed(end, delta) for end in self._design.extent() for delta in self._perturbation.extent()]
+        )
+        return self._widened(extremes.min(0), extremes.max(0))
 
-    def _scale(self, design: Any) -> Any:
-        return library(design).where(self._relative, design, 1) if self._relative.any() else 1
+    def _built_layout(self) -> Blocks:
+        """`built` without its bounds, which may be traced and are not needed to count coordinates."""
+        return self._widened(np.zeros(self.split), np.zeros(self.split))
 
-    def _added(self, design: Any, delta: Any) -> Any:
-        return design + delta * self._scale(design)
+    def _widened(self, lower: Numbers, upper: Numbers) -> Blocks:
+        """The design's blocks, with these bounds for those that are perturbed."""
+        if self._is_perturbed is None:
+            return self._design
+        parts: list[Part] = []
+        start = 0
+        for block in self._design.each:
+            own = slice(start, start + block.columns)
+            start = own.stop
+            is_linear_box = isinstance(block.source, Box) and not block.source.log
+            if not (is_linear_box or self._is_perturbed[own].any()):
+                parts.append(block.source)
+                continue
+            # An added perturbation may reach zero, so only a relative one keeps a logarithmic scale.
+            log = is_logarithmic(block.source) and self.relative[own].any()
+            least = lower[own]
+            if log:
+                least = library((lower, block.lower)).maximum(least, LEAST_SHARE * block.lower)
+            varies = block.source.varies | self._is_perturbed[own]
+            box = object.__new__(Box)  # The constructor would check the bounds, and infer `varies` from them.
+            checks.assign(box, lower=least, upper=upper[own], varies=varies, log=log)
+            parts.append(box)
+        return Blocks(parts)
+
+    def _perturbation_unit(self, design: Numbers) -> Numbers | int:
+        """By how much a perturbation of one moves each variable."""
+        if not self.relative.any():
+            return 1
+        return library(design).where(self.relative, design, 1)
+
+    def _perturbed(self, design: Numbers, delta: Numbers) -> Numbers:
+        return design + delta * self._perturbation_unit(design)
+
+    @property
+    def discrete(self) -> np.ndarray:
+        """Which coordinates of `x` belong to discrete variables. Shape `(design_size,)`."""
+        return np.zeros(self.design_size, bool) if self.lattice is None else self.lattice.discrete
 
     @property
     def scored(self) -> np.ndarray:
-        """Which of the model's inputs are normal scores."""
+        """Which coordinates of `z` stand for normal scores. Shape `(model_size,)`."""
         mask = self._environment.mask(lambda block: isinstance(block.source, Distribution), "features")
         return np.pad(mask, (self.built_size, self.model_size - self.built_size - len(mask)))
 
     @property
     def owners(self) -> tuple[np.ndarray, np.ndarray]:
         """The column of a point that each coordinate of `z` stands for, and the same for `w`."""
-        shifts = self._perturbation.owners("size")
-        return (
-            np.append(
-                self._widened(*np.zeros((2, self.split))).owners("features"),
-                self.split + self._environment.owners("features"),
-            ),
-            np.append(shifts, self.split + self._environment.owners("size")),
-        )
+        of_z = np.append(self._built_layout().owners("features"), self.split + self._environment.owners("features"))
+        of_w = np.append(self._perturbation.owners("size"), self.split + self._environment.owners("size"))
+        return of_z, of_w
 
     @property
     def balls(self) -> tuple[tuple[int, int], ...]:
-        """The ranges of `w` that lie in a ball."""
-        return tuple((i, i + block.size) for block, i in self._uncertain.spans() if isinstance(block.source, Ball))
+        """The start and the stop of each run of coordinates of `w` that lies in a ball."""
+        spans = self._uncertain.spans()
+        return tuple((start, start + block.size) for block, start in spans if isinstance(block.source, Ball))
 
     @property
     def dimension(self) -> int:
-        """How many variables the model has, counting a choice as one."""
-        choices = sum(block.size - 1 for block, _ in self._design.spans() if isinstance(block, Unordered))
-        return self.model_size - self.coarse - choices
+        """How many variables the model has, counting a choice as one and leaving out the fidelity."""
+        further_options = sum(block.size - 1 for block, _ in self._design.spans() if isinstance(block, Unordered))
+        return self.model_size - self.coarse - further_options
 
     @property
     def combinations(self) -> int | None:
-        """How many different points there are, if they are finitely many."""
-        sources = [block.source for block in (*self._design.each, *self._uncertain.each) if block.size]
-        if sources and not self.coarse and all(isinstance(source, Finite) for source in sources):
-            return math.prod(source.count for source in sources)
-        return None
+        """How many different points there are, or None if they are not finitely many or there are fidelities."""
+        free = [block.source for block in (*self._design.each, *self._uncertain.each) if block.size]
+        counts = [source.count for source in free if isinstance(source, Finite)]
+        if not free or len(counts) < len(free) or self.coarse:
+            return None
+        return math.prod(counts)
 
-    def every_point(self) -> tuple[Array, Array]:
-        """Those combinations, as designs and scenarios."""
-        groups = self._design, self._uncertain
-        lists = [array(b.source.numbers) if b.size else b.values(jnp.zeros(0)) for group in groups for b in group.each]
-        indices = np.indices([1 if not b.size else b.source.count for group in groups for b in group.each])
-        table = jnp.concatenate(
-            [jnp.asarray(values).reshape(i.max() + 1, -1)[i.ravel()] for values, i in zip(lists, indices, strict=True)],
-            1,
-        )
-        halves = zip(groups, jnp.split(table, [self.split], 1), strict=True)
-        return tuple(_at_least_one([group.unit(half)], table) for group, half in halves)  # type: ignore[return-value]
-
-    def cover(self, w: Array) -> Array:
-        """Rows of scenarios, repeated or cut so that every member of the finite sets is among them."""
-        finite = [
-            (i, block.source.count) for block, i in self._uncertain.spans() if isinstance(block.source, Scenarios)
-        ]
-        if not finite:
-            return w
-        columns, counts = map(np.array, zip(*finite, strict=True))
-        total = checks.count("the number of combinations of scenarios", math.prod(counts.tolist()), 1, MAX_CASES)
-        each = 1 if len(finite) == self.sets.sum() else max(-(-len(w) // total), COVER)
-        cases = (np.indices(counts.tolist()).reshape(len(counts), -1).T + 0.5) / counts
-        return w[np.arange(total * each) % len(w)].at[:, columns].set(np.repeat(cases, each, 0))
-
-    def design(self, x: Array, clip: bool = True) -> Array:
-        """The design in the user's units."""
-        return self._design.values(x[..., : self._design.size], clip)
-
-    def unit_design(self, design: Array) -> Array:
-        """The valid unit design nearest to a design in the user's units."""
-        return jnp.clip(_at_least_one([self._design.snap(self._design.unit(design))], design), 0, 1)
-
-    def _halves(self, w: Array) -> tuple[Array, Array]:
-        cut = self.perturbation_size
-        return w[..., :cut], w[..., cut : cut + self.environment_size]
-
-    def scenario(self, w: Array, clip: bool = True) -> tuple[Array, Array]:
-        """The perturbation and the environment in the user's units; empty where the problem has none."""
-        first, second = self._halves(w)
-        return self._perturbation.values(first, clip), self._environment.values(second, clip)
-
-    def sample(self, xi: Array, case: Array | None = None) -> Array:
-        """Scenarios that follow the distributions, from normal scores. Sets are filled, or held at a `case`."""
-        w = _at_least_one([self._uncertain.sample(xi[..., : self._uncertain.size])], xi)
-        return (
-            w if case is None else jnp.where(jnp.broadcast_to(self.sets, w.shape), jnp.broadcast_to(case, w.shape), w)
-        )
-
-    @property
-    def discrete(self) -> np.ndarray:
-        """Which coordinates of a unit design belong to discrete variables."""
-        return np.zeros(self.design_size, bool) if self.lattice is None else self.lattice.discrete
+    # Candidates and samples.
 
     def snap(self, x: Array) -> Array:
-        """The valid unit designs that are nearest to `x`. Only discrete variables move."""
+        """The valid unit designs that are nearest to `x`, of shape `(..., design_size)`. Only discrete ones move."""
         return x if self.lattice is None else self.lattice.snap(x)
 
     def designs(self, key: Array, n: int, near: Array | None = None) -> Array:
-        """`n` valid unit designs, spread over the cube. Half of them lie around the rows of `near`, if it is given."""
+        """Valid unit designs that are spread over the cube.
+
+        Args:
+            key: a JAX random key.
+            n: how many.
+            near: designs of shape `(count, design_size)`, around which half of them are then to lie.
+
+        Returns:
+            Shape `(n, design_size)`.
+        """
         return self.snap(spread(jax.random.uniform(key, (self.design_size,)), n, near))
 
     def cases(self, key: Array, n: int) -> Array:
-        """About `n` members of the sets, as unit scenarios: corners, inner points, and every listed scenario."""
+        """Members of the sets, as unit scenarios: corners, inner points, and every listed scenario.
+
+        Args:
+            key: a JAX random key.
+            n: how many, unless `cover` needs another number.
+
+        Returns:
+            Shape `(rows, scenario_size)`.
+        """
         return self.cover(corners(jax.random.uniform(key, (self.scenario_size,)), n))
+
+    def cover(self, w: Array) -> Array:
+        """Make every combination of the listed `rb.Scenarios` occur among some unit scenarios.
+
+        Args:
+            w: shape `(n, scenario_size)`.
+
+        Returns:
+            Those rows, repeated or cut, with the coordinates of the listed scenarios set. Without any, it is `w`.
+        """
+        return with_every_scenario(self._uncertain, int(self.sets.sum()), w)
 
     def draw(self, key: Array, n: int, tail: float | Array = 0.5) -> tuple[Array, Array]:
         """A weighted sample of the distributions, as normal scores for `sample` to turn into scenarios.
@@ -228,108 +237,232 @@ class Space:
         """
         if not self.random:
             return jnp.zeros((1, self.scenario_size)), jnp.ones(1)
-        every_outcome = self.outcomes(n)
-        if every_outcome is not None:
-            return every_outcome
+        outcomes = self.outcomes(n)
+        if outcomes is not None:
+            return outcomes
         random = np.flatnonzero(~self.sets)
         scores, weights = normal_samples(key, n, len(random), tail)
         return jnp.zeros((n, self.scenario_size)).at[:, random].set(scores), weights
+
+    def outcomes(self, most: int) -> tuple[Array, Array] | None:
+        """Every outcome, if all that is random is `rb.Samples`.
+
+        Args:
+            most: the most combinations of their values that the caller can take.
+
+        Returns:
+            The scores and the weights as in `draw`, or None if there are more outcomes than that, or none.
+        """
+        return every_outcome(self._uncertain, self.scenario_size, most)
+
+    def sample(self, xi: Array, case: Array | None = None) -> Array:
+        """Turn standard normal scores into unit scenarios that follow the distributions.
+
+        Args:
+            xi: shape `(..., scenario_size)`.
+            case: a unit scenario at which the sets are held. Without it, normal scores fill them evenly.
+
+        Returns:
+            Shape `(..., scenario_size)`.
+        """
+        w = _joined_or_idle([self._uncertain.sample(xi[..., : self._uncertain.size])], xi)
+        if case is None:
+            return w
+        return jnp.where(jnp.broadcast_to(self.sets, w.shape), jnp.broadcast_to(case, w.shape), w)
 
     def scores(self, w: Array) -> Array:
         """The normal scores of the unit coordinates of random variables. It is the inverse of `sample` for those."""
         return to_score(w)
 
-    def outcomes(self, most: int) -> tuple[Array, Array] | None:
-        """If all that is random is `Samples`, in at most so many combinations: their normal scores and weights."""
-        random = [(i, block.source) for block, i in self._uncertain.spans() if block.random]
-        counts = [source.count if isinstance(source, Samples) else most + 1 for _, source in random]
-        if not random or math.prod(counts) > most:
-            return None
-        scores, weights = jnp.zeros((math.prod(counts), self.scenario_size)), jnp.ones(math.prod(counts))
-        for (column, source), index in zip(random, np.indices(counts).reshape(len(counts), -1), strict=True):
-            below, above = (jnp.asarray(array(source.edges))[index + side] for side in (0, 1))
-            scores, weights = scores.at[:, column].set(ndtri((below + above) / 2)), weights * (above - below)
-        return scores, weights
+    def every_point(self) -> tuple[Array, Array]:
+        """All the `combinations` of a finite space.
+
+        Returns:
+            The unit designs, of shape `(combinations, design_size)`, and the unit scenario of each.
+        """
+        table = every_value([*self._design.each, *self._uncertain.each])
+        x = _joined_or_idle([self._design.unit(table[:, : self.split])], table)
+        w = _joined_or_idle([self._uncertain.unit(table[:, self.split :])], table)
+        return x, w
 
     def nominal_perturbation(self, w: Array) -> Array:
-        """The same scenario with the perturbation at its centre."""
+        """The same unit scenarios with the perturbation at its centre."""
         return w.at[..., : self.perturbation_size].set(0.5)
 
+    # From the unit cubes to the user's units.
+
+    def design(self, x: Array, clip: bool = True) -> Array:
+        """A design in the user's units.
+
+        Args:
+            x: shape `(..., design_size)`.
+            clip: whether to make it valid. Otherwise it is smooth in `x`, and may lie out of bounds or between levels.
+
+        Returns:
+            Shape `(..., split)`.
+        """
+        return self._design.values(x[..., : self._design.size], clip)
+
+    def scenario(self, w: Array, clip: bool = True) -> tuple[Array, Array]:
+        """A scenario in the user's units.
+
+        Args:
+            w: shape `(..., scenario_size)`.
+            clip: as in `design`.
+
+        Returns:
+            The perturbation and the environment. The last axis of either is empty if the task has none.
+        """
+        of_perturbation, of_environment = self._parts_of_scenario(w)
+        return self._perturbation.values(of_perturbation, clip), self._environment.values(of_environment, clip)
+
+    def _parts_of_scenario(self, w: Array) -> tuple[Array, Array]:
+        cut = self.perturbation_size
+        return w[..., :cut], w[..., cut : cut + self.environment_size]
+
     def joined(self, design: Array, delta: Array, u: Array) -> Array:
-        """The point on the true level, for values in the user's units."""
-        built = design if self._shaken is None else self._added(design, delta)
-        return jnp.concatenate([built, u, jnp.full((*u.shape[:-1], int(self.coarse > 0)), self.coarse, u.dtype)], -1)
+        """The point at the true fidelity, for values in the user's units as `design` and `scenario` give them."""
+        built = design if self._is_perturbed is None else self._perturbed(design, delta)
+        parts = [built, u]
+        if self.coarse:
+            parts.append(jnp.full((*u.shape[:-1], 1), self.coarse, u.dtype))
+        return jnp.concatenate(parts, -1)
 
     def point(self, x: Array, w: Array, scale: Array | None = None) -> Array:
-        """What the simulator receives. With `scale`, the uncertainty is stretched about its centre, unclipped."""
+        """What the simulator receives for a design in a scenario.
+
+        Args:
+            x: shape `(..., design_size)`.
+            w: shape `(..., scenario_size)`, with the same leading axes.
+            scale: stretches the uncertainty about its centre, and then nothing is clipped. It is one number, or one
+                for each variable of the perturbation and then of the environment.
+
+        Returns:
+            Shape `(..., point_size)`.
+        """
         if scale is not None:
             return self.joined(self.design(x, clip=False), *self._stretched(w, scale))
         point = self.joined(self.design(x), *self.scenario(w))
-        if self._shaken is not None and not self.random:
-            point = point.at[..., : self.split].set(
-                jnp.clip(point[..., : self.split], *inward(*self.built.extent(), dtype=point.dtype))
-            )
-        return point
+        if self._is_perturbed is None or self.random:
+            return point
+        # Rounding must not carry the sum of a design and a bounded perturbation beyond the sum of their bounds.
+        lower, upper = inward(*self.built.extent(), dtype=point.dtype)
+        return point.at[..., : self.split].set(jnp.clip(point[..., : self.split], lower, upper))
 
     def _stretched(self, w: Array, scale: Array) -> list[Array]:
-        """`scale` is one number, or one for each variable of the perturbation and then of the environment."""
-        plain, centre = (jnp.concatenate(self.scenario(at, clip=False), -1) for at in (w, jnp.full_like(w, 0.5)))
-        stretched = centre + jnp.broadcast_to(scale, plain.shape) * (plain - centre)
+        values = jnp.concatenate(self.scenario(w, clip=False), -1)
+        centre = jnp.concatenate(self.scenario(jnp.full_like(w, 0.5), clip=False), -1)
+        stretched = centre + jnp.broadcast_to(scale, values.shape) * (values - centre)
         return jnp.split(stretched, [self._perturbation.columns], -1)
 
-    def _inputs(self, parts: list[Array], like: Array, level: Array | None = None) -> Array:
-        z = _at_least_one(parts, like)
-        if not self.coarse:
-            return z
-        marks = 0 if level is None else level == np.arange(self.coarse)
-        return jnp.concatenate([z, jnp.full((*z.shape[:-1], self.coarse), 0.5) + 0.5 * marks], -1)
+    def from_unit(self, z: Array) -> Array:
+        """The points, of shape `(..., point_size)`, for model inputs of shape `(..., model_size)`."""
+        built = z[..., : self.built_size]
+        design = self.built.values(built, clip=False)
+        if self.lattice is not None:
+            is_finite = self.built.mask(lambda block: isinstance(block.source, Finite), "columns")
+            design = jnp.where(is_finite, self.built.values(built), design)
+        parts = [design, self._environment.values(self._environment_at(z), clip=False, inside=False)]
+        if self.coarse:
+            marks = self._fidelity_marks(z)
+            is_coarse = marks.max(-1, keepdims=True) > 0.75
+            parts.append(jnp.where(is_coarse, marks.argmax(-1, keepdims=True), self.coarse).astype(z.dtype))
+        return jnp.concatenate(parts, axis=-1)
 
-    def embed(self, x: Array, w: Array) -> Array:
-        """The model's input for design `x` in scenario `w`: `unit(point(x, w))` without the detour."""
-        first, second = self._halves(w)
-        built = x[..., : self._design.size]
-        if self._shaken is not None:
-            built = self.built.unit(self._added(self.design(x, clip=False), self._perturbation.values(first, False)))
-        return self._inputs([built, self._environment.embed(second)], x)
+    # Into and between the unit cubes.
+
+    def unit_design(self, design: Array) -> Array:
+        """The valid unit designs that are nearest to designs of shape `(..., split)` in the user's units."""
+        return self._valid_design(self._design.unit(design))
+
+    def _valid_design(self, x: Array) -> Array:
+        return jnp.clip(_joined_or_idle([self._design.snap(x)], x), 0, 1)
 
     def unit(self, point: Array) -> Array:
-        """The model's input for a point."""
-        parts = [self.built.unit(point[..., : self.split]), self._environment.seen(point[..., self.split : self.stop])]
-        z = self._inputs(parts, point, point[..., self.stop :])
-        return jnp.where(jnp.isnan(point).any(-1, keepdims=True), jnp.nan, z) if self._uncertain.features else z
+        """The model inputs, of shape `(..., model_size)`, for points of shape `(..., point_size)`."""
+        built = self.built.unit(point[..., : self.split])
+        environment = self._environment.seen(point[..., self.split : self.stop])
+        z = self._with_fidelity(_joined_or_idle([built, environment], point), point[..., self.stop :])
+        if not self._uncertain.features:
+            return z
+        # The features of a listed scenario are looked up, which would turn a row of padding into a point.
+        return jnp.where(jnp.isnan(point).any(-1, keepdims=True), jnp.nan, z)
 
-    def is_true(self, z: Array) -> Array:
-        """Whether a model input is on the true level of fidelity."""
-        return (z[..., self.model_size - self.coarse :] == 0.5).all(-1)
+    def embed(self, x: Array, w: Array) -> Array:
+        """The model input for a design in a scenario. It is `unit(point(x, w))`, but unclipped and so smooth in `x`.
+
+        Args:
+            x: shape `(..., design_size)`.
+            w: shape `(..., scenario_size)`, with the same leading axes.
+
+        Returns:
+            Shape `(..., model_size)`.
+        """
+        of_perturbation, of_environment = self._parts_of_scenario(w)
+        built = x[..., : self._design.size]
+        if self._is_perturbed is not None:
+            delta = self._perturbation.values(of_perturbation, clip=False)
+            built = self.built.unit(jnp.asarray(self._perturbed(self.design(x, clip=False), delta)))
+        return self._with_fidelity(_joined_or_idle([built, self._environment.embed(of_environment)], x))
+
+    def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
+        """The design and the scenario that come nearest to a model input.
+
+        Args:
+            z: shape `(..., model_size)`.
+            x: the unit design, if it is given already. Otherwise it is the one that needs the least perturbation.
+
+        Returns:
+            The unit design and the unit scenario.
+        """
+        built = z[..., : self.built_size]
+        parts = [self._environment_at(z)]
+        if self._is_perturbed is not None:
+            target = self.built.values(built, clip=False)
+            if x is None:
+                x = self._least_perturbed_design(target)
+            parts.insert(0, self._perturbation_between(self.design(x), target))
+        elif x is None:
+            x = self._valid_design(built)
+
+        w = _joined_or_idle(parts, z)
+        if self.random:  # A random variable may lie outside the cube.
+            return x, jnp.where(np.broadcast_to(self.sets, w.shape), jnp.clip(w, 0, 1), w)
+        return x, jnp.clip(w, 0, 1)
+
+    def _least_perturbed_design(self, built: Array) -> Array:
+        centre = self._perturbation.values(jnp.full(self.perturbation_size, 0.5))
+        centre = jnp.broadcast_to(centre, built.shape)
+        is_relative = np.broadcast_to(self.relative, built.shape)
+        return self.unit_design(jnp.where(is_relative, built / (1 + centre), built - centre))
+
+    def _perturbation_between(self, design: Array, built: Array) -> Array:
+        """The unit coordinates of the perturbation that takes a design nearest to a built one."""
+        unit = self._perturbation_unit(design)
+        delta = (built - design) / jnp.where(unit == 0, 1, unit)
+        return jnp.clip(self._perturbation.unit(delta), 0, 1)
 
     def _environment_at(self, z: Array) -> Array:
         return self._environment.nearest(z[..., self.built_size : self.built_size + self._environment.features])
 
-    def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
-        """The design (unless given) and the scenario that come nearest to a model input."""
-        built, parts = z[..., : self.built_size], []
-        if self._shaken is not None:
-            target = self.built.values(built, clip=False)
-            if x is None:
-                centre = self._perturbation.values(jnp.full(self.perturbation_size, 0.5))
-                shares = self._relative if self._relative.any() else False
-                x = self.unit_design(jnp.where(shares, target / (1 + centre), target - centre))
-            scale = self._scale(self.design(x))
-            parts.append(
-                jnp.clip(self._perturbation.unit((target - self.design(x)) / jnp.where(scale == 0, 1, scale)), 0, 1)
-            )
-        x = jnp.clip(_at_least_one([self._design.snap(built)], z), 0, 1) if x is None else x
-        w = _at_least_one([*parts, self._environment_at(z)], z)
-        return x, jnp.where(self.sets, jnp.clip(w, 0, 1), w) if self.random else jnp.clip(w, 0, 1)
+    def is_true(self, z: Array) -> Array:
+        """Whether each model input, of shape `(..., model_size)`, is at the true fidelity. Shape `(...)`."""
+        return (self._fidelity_marks(z) == 0.5).all(-1)
 
-    def from_unit(self, z: Array) -> Array:
-        """The point for a model input."""
-        built, level = z[..., : self.built_size], z[..., self.model_size - self.coarse :]
-        design = self.built.values(built, clip=False)
-        if self.lattice:
-            finite = self.built.mask(lambda block: isinstance(block.source, Finite), "columns")
-            design = jnp.where(finite, self.built.values(built), design)
-        if self.coarse:
-            level = jnp.where(level.max(-1, keepdims=True) > 0.75, level.argmax(-1, keepdims=True), self.coarse)
-        u = self._environment.values(self._environment_at(z), clip=False, inside=False)
-        return jnp.concatenate([design, u, level.astype(z.dtype)], axis=-1)
+    def _fidelity_marks(self, z: Array) -> Array:
+        return z[..., self.model_size - self.coarse :]
+
+    def _with_fidelity(self, z: Array, fidelity: Array | None = None) -> Array:
+        """Append the coordinates that mark a fidelity, which by default is the true one."""
+        if not self.coarse:
+            return z
+        marks = jnp.full((*z.shape[:-1], self.coarse), 0.5)
+        if fidelity is not None:
+            marks = jnp.where(fidelity == np.broadcast_to(np.arange(self.coarse), marks.shape), 1.0, marks)
+        return jnp.concatenate([z, marks], -1)
+
+
+def _joined_or_idle(parts: list[Array], like: Array) -> Array:
+    """The parts side by side or, if they are all empty, one idle coordinate. `like` has their leading axes."""
+    joined = jnp.concatenate([like[..., :0], *parts], axis=-1)
+    return joined if joined.shape[-1] else jnp.full((*like.shape[:-1], 1), 0.5)
