@@ -1,39 +1,55 @@
-"""Simultaneous optimization and sampling of the mean response (Janusevskis and Le Riche 2013)."""
+"""Simultaneous optimization and sampling of the mean response (Janusevskis and Le Riche; Le Riche 2014)."""
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust import criteria, kriging
-from jaxrobust._statement import Joint, Mean, Normal, Problem, Task, checks, from_score, normal_samples
-from jaxrobust.kriging import STRENGTHS, variance_reduction
+from jaxrobust import Mean, criteria, kriging
 from jaxrobust.methods._composed import Composed
-from jaxrobust.methods.risk._risk_bounds import RiskBounds
-from jaxrobust.methods.risk._risks import SAMPLING_ERROR
+from jaxrobust.methods.risk._mean_process import mean_process, quadrature_error
+from jaxrobust.methods.risk._risk_bounds import Memory, RiskBounds
 from jaxrobust.search import CMA, Multistart, Search, if_needed
-from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal
+from jaxrobust.surrogate import Estimate, Loop, Posterior, Proposal, Task, checks
 
-SKEW_EVIDENCE = 10  # a warp costs the closed forms, so it must be clearly needed
-SOLVED = 1e-4  # of the outputs' range: EI is for more than that, so that it turns to other basins
-SPREAD = 3.0  # standard deviations in the interval
-NODES = 256  # of the quadrature, where there is no closed form
+WARP_EVIDENCE = 10  # A warp costs the closed forms, so it must be clearly needed.
+LINEAR_WARP = 1e-6  # Up to this strength, a warp departs from a line by less than the model resolves.
+SOLVED = 1e-4  # EI counts gains beyond this share of the outputs' range, so that it turns to other basins.
+# The standard deviations on each side of an interval. `Z95` would cover too seldom, since the least of many
+# predictions is likely to be too low.
+INTERVAL_WIDTH = 3.0
+
+
+class Lesson(NamedTuple):
+    """What the next call should teach.
+
+    Attributes:
+        reduction: maps a model input to the variance that a call there would remove.
+        design: the unit design near which the best call is likely to lie.
+    """
+
+    reduction: Callable[[Array], Array]
+    design: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simultaneous(Composed[Problem]):
-    """EI on the process averaged over the uncertainty picks a design; the call goes where it teaches most about it.
+class Simultaneous(Composed[Task]):
+    """Minimize a mean, with one Kriging model `Y` of the design and the uncertainty together.
 
-    The average of a warped or clipped output is no Gaussian process. While the output is so, `RiskBounds` steps in.
+    The average `Z(x) = E_w[Y(x, w)]` is a Gaussian process too. Its expected improvement (EI) picks a design, and the
+    call goes wherever it teaches most about `Z` at that design. The average of a warped or clipped output is no
+    Gaussian process, so `RiskBounds` takes the steps at which the output is such.
 
     Args:
-        search: how the three inner problems are solved.
-        incumbent: z_min is the least mean of Z "anywhere", or over the "tried" designs.
-        slopes: late in the run, call where it most lowers the variance of the slopes of Z at the answer.
+        search: how the inner problems are solved.
+        incumbent: `z_min` is the least mean of `Z` "anywhere", or over the "tried" designs. Its design is the answer.
+        slopes: late in the run, call where it most lowers the variance of the slopes of `Z` at the answer.
     """
 
     kernel: kriging.Kernel = kriging.Gaussian()  # noqa: RUF009
@@ -42,119 +58,136 @@ class Simultaneous(Composed[Problem]):
     slopes: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
+    _reads_terms: ClassVar[bool] = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
-        """The algorithm of Le Riche's slides, with CMA-ES for its inner problems."""
+        """The algorithm of Le Riche's slides, with CMA-ES for its inner problems.
+
+        Args:
+            settings: any of the constructor's, which replace those of the slides.
+
+        Returns:
+            The method.
+        """
         search = Multistart(CMA(generations=60, step=0.25), candidates=16, starts=2)
         return cls(**{"plain": True, "search": search, "incumbent": "tried", "slopes": False, **settings})
 
-    def check(self, problem: Problem) -> None:
-        checks.choice("incumbent", self.incumbent, ("anywhere", "tried"))
-        if problem.objective != Mean() or problem.constraints:
+    def check(self, problem: Task) -> None:
+        checks.choice("incumbent", self.incumbent, tuple(INCUMBENTS))
+        if problem.terms[0].measure != Mean() or problem.is_constrained:
             raise ValueError("Simultaneous minimizes a mean with no costly constraints; use rb.methods.RiskBounds")
-        if getattr(problem.perturbation, "relative", ()):
+        if problem.space.relative.any():
             raise ValueError("Simultaneous takes no relative perturbations; use rb.methods.RiskBounds")
 
-    def loop(self, problem: Problem) -> Loop[Problem]:
-        return self._compose(evidence=SKEW_EVIDENCE, per_variable=5)
+    def loop(self, problem: Task) -> Loop[Task]:
+        return self._compose(evidence=WARP_EVIDENCE, per_variable=5)
 
-    def remember(self, problem: Problem, key: Array) -> Any:
+    def remember(self, problem: Task, key: Array) -> Memory:
         return RiskBounds().remember(problem, key)
 
-    def propose(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
-        output = posterior.known[0]
-        bent = (output.warp.strength > STRENGTHS[0] / 2) | (
-            output.clipping is not None and jnp.isfinite(output.clipping).any()
-        )
-
-        def typed(proposal: Proposal) -> Proposal:
-            answer = jax.tree.map(lambda new, old: jnp.full_like(old, new), proposal.answer, posterior.answer)
-            return proposal._replace(answer=answer)
-
-        if self.plain or (posterior.problem.noise is not None and output.clipping is None):
+    def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        output = posterior.terms.outputs[0]
+        may_be_warped = posterior.problem.noise is None
+        if self.plain or not (may_be_warped or output.clipping is not None):
             return self._step(posterior, memory, key)
+
+        is_bent = output.warp.strength > LINEAR_WARP
+        if output.clipping is not None:
+            is_bent |= jnp.isfinite(output.clipping).any()
+
+        def by(step: Callable[[Posterior[Task], Memory, Array], Proposal]) -> Proposal:
+            proposal = step(posterior, memory, key)
+            return proposal._replace(answer=proposal.answer.shaped_like(posterior.answer))
+
         proposal = Proposal(posterior.answer.x, posterior.answer.w, posterior.answer, memory)
-        proposal = if_needed(bent, lambda: typed(RiskBounds().propose(posterior, memory, key)), proposal)
-        return if_needed(~bent, lambda: typed(self._step(posterior, memory, key)), proposal)
+        proposal = if_needed(is_bent, lambda: by(RiskBounds().propose), proposal)
+        return if_needed(~is_bent, lambda: by(self._step), proposal)
 
-    def _step(self, posterior: Posterior[Problem], memory: Any, key: Array) -> Proposal:
-        problem, space, keys = posterior.problem, posterior.space, jax.random.split(key, 3)
-        output, centre = posterior.known[0], posterior.answer.w
+    def _step(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        """One pass of the slides' loop. `Loop` has fitted `Y`, and will make the call."""
+        incumbent_key, design_key, call_key = jax.random.split(key, 3)
+        least_mean = INCUMBENTS[self.incumbent]
+        lesson_for = _value_or_slopes if self.slopes else _value
+        least_gain = 0 if self.plain else SOLVED
 
-        # 1. The integrated process Z, and z_min, its least mean.
-        known, planned = (_integrated(problem, outputs[0].model) for outputs in (posterior.known, posterior.planned))
+        # 1. Average Y over the uncertainty to get Z. The searches use a copy that allows for pending and failed calls.
+        known = mean_process(posterior.problem, posterior.terms.outputs[0].model)
+        fantasized = mean_process(posterior.problem, posterior.fantasized.outputs[0].model)
 
-        def level(x: Array) -> Array:
-            return kriging.integrated_moments(known, x)[0]
+        # 2. Z is never observed, so z_min is its least mean.
+        best_x = least_mean(posterior, functools.partial(_mean_at, known), self.search, incumbent_key)
+        z_min, variance_at_best = kriging.integrated_moments(known, best_x)
 
-        if self.incumbent == "tried":
-            best_x, _ = posterior.best_tried(level)
-        else:
-            best_x, _ = posterior.best_design(self.search, level, keys[0], posterior.answer.x[None])
-        best, variance = kriging.integrated_moments(known, best_x)
+        # 3. x_next maximizes the EI of Z.
+        def negative_log_ei(x: Array) -> Array:
+            mean, variance = kriging.integrated_moments(fantasized, x)
+            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), z_min - least_gain)
 
-        # 2. x_next maximizes the EI of Z.
-        def loss(x: Array) -> Array:
-            mean, variance = kriging.integrated_moments(planned, x)
-            return -criteria.log_expected_improvement(mean, jnp.sqrt(variance), best - SOLVED * (not self.plain))
+        x_next, _ = posterior.best_design(self.search, negative_log_ei, design_key, best_x[None])
 
-        x_next, _ = posterior.best_design(self.search, loss, keys[1], best_x[None])
-
-        # 3. The next call minimizes the variance of Z(x_next). In the last third of the budget, unless EI is
-        # exploring, it minimizes that of the slopes of Z at the answer: those decide where the minimum lies.
-        noise, free = output.noise, (best_x > 0) & (best_x < 1)
-        of_level, of_slopes = (
-            variance_reduction(planned, x_next, noise),
-            variance_reduction(planned, best_x, noise, True),
-        )
-        near = (jnp.abs(x_next - best_x) < output.model.length_scales[: len(best_x)] / 2).all()
-        locating = (posterior.calls_made >= 2 * posterior.calls_left) & (near | posterior.consolidating) & free.any()
-        locating &= self.slopes
-
-        def waste(pair: Array) -> Array:
-            z = space.embed(*jnp.split(pair, [len(x_next)]))
-            if not self.slopes:
-                return -jnp.log(of_level(z) + 1e-30)
-            return -jnp.log(jax.lax.cond(locating, lambda: (of_slopes(z) * free).sum(), lambda: of_level(z)) + 1e-30)
-
-        seed = jnp.concatenate([jnp.where(locating, best_x, x_next), centre])
-        pair, _ = posterior.best_design(self.search, waste, keys[2], seed[None])
-        error = jnp.sqrt(variance + output.slack) + (
-            0 if _closed_form(problem, output.model) else _quadrature_error(posterior, best_x)
-        )
-        if not self.plain and problem.noise is None:  # the model's errors cancel in Z less well than its kernel says
-            error += posterior.lately(posterior.errors)[0] / jnp.sqrt(posterior.calls_made)
-        low, value, high = output.value(best + SPREAD * jnp.arange(-1, 2) * error)
-        feasible = posterior.cheap(best_x).max(initial=0) <= 0
-        estimate = Estimate(best_x, centre, value[None], jnp.stack([low, high]), feasible)
-        return Proposal(pair[: len(x_next)], pair[len(x_next) :], estimate, memory)
+        # 4. The next call (x, w) is the one that leaves Z(x_next) the least variance.
+        x, w = _best_call(posterior, lesson_for(posterior, fantasized, x_next, best_x), self.search, call_key)
+        return Proposal(x, w, _answer(posterior, best_x, z_min, variance_at_best), memory)
 
 
-def _independent_normal(distribution: Any) -> bool:
-    if isinstance(distribution, Joint):
-        return distribution.correlation is None and all(map(_independent_normal, distribution.parts))
-    return distribution is None or isinstance(distribution, Normal)
+def _mean_at(process: kriging.Integrated, x: Array) -> Array:
+    mean, _ = kriging.integrated_moments(process, x)
+    return mean
 
 
-def _closed_form(problem: Task, model: kriging.Model) -> bool:
-    return isinstance(model.prior.kernel, kriging.Gaussian) and _independent_normal(problem.perturbation)
+def _least_tried(posterior: Posterior[Task], mean: Callable[[Array], Array], search: Search, key: Array) -> Array:
+    x, _ = posterior.best_tried(mean)
+    return x
 
 
-def _quadrature_error(posterior: Posterior[Problem], x: Array) -> Array:
-    scores, _ = normal_samples(jax.random.key(0), NODES, posterior.space.scenario_size)
-    levels, _ = posterior.known[0].moments(jax.vmap(posterior.embed, (None, 0))(x, from_score(scores)))
-    return SAMPLING_ERROR * levels.std() / NODES**0.5
+def _least_anywhere(posterior: Posterior[Task], mean: Callable[[Array], Array], search: Search, key: Array) -> Array:
+    x, _ = posterior.best_design(search, mean, key, posterior.answer.x[None])
+    return x
 
 
-def _integrated(problem: Task, model: kriging.Model) -> kriging.Integrated:
-    """The model sees the environment as independent normal scores, so the closed form covers any distribution of it."""
-    space = problem.space
-    x, centre = jnp.full(space.design_size, 0.5), jnp.full(space.scenario_size, 0.5)
-    if _closed_form(problem, model):
-        std = space.embed(x, from_score(jnp.ones_like(centre))) - space.embed(x, centre)
-        return kriging.integrate_normal(model, lambda x: space.embed(x, centre), std)
-    scores, weights = normal_samples(jax.random.key(0), NODES, space.scenario_size)
-    process = kriging.integrate(model, lambda x: jax.vmap(space.embed, (None, 0))(x, from_score(scores)), weights)
-    own = process.with_design(x, x)  # the same at every design, since the kernel is stationary
-    return process._replace(with_design=lambda x, other: own)
+INCUMBENTS = {"anywhere": _least_anywhere, "tried": _least_tried}
+
+
+def _value(posterior: Posterior[Task], process: kriging.Integrated, x_next: Array, best_x: Array) -> Lesson:
+    """The published choice: learn the value of Z at `x_next`."""
+    return Lesson(kriging.variance_reduction(process, x_next, posterior.terms.noise[0]), x_next)
+
+
+def _value_or_slopes(posterior: Posterior[Task], process: kriging.Integrated, x_next: Array, best_x: Array) -> Lesson:
+    """Late in the run, unless EI is exploring, learn the slopes of Z at the answer. They decide where it lies."""
+    of_value = _value(posterior, process, x_next, best_x).reduction
+    of_slopes = kriging.variance_reduction(process, best_x, posterior.terms.noise[0], slopes=True)
+
+    is_inside = (best_x > 0) & (best_x < 1)
+    is_last_third = posterior.calls_made >= 2 * posterior.calls_left
+    is_near = (jnp.abs(x_next - best_x) < process.model.length_scales[: len(best_x)] / 2).all()
+    is_locating = is_last_third & (is_near | posterior.consolidating) & is_inside.any()
+
+    def reduction(z: Array) -> Array:
+        return jax.lax.cond(is_locating, lambda: (of_slopes(z) * is_inside).sum(), lambda: of_value(z))
+
+    return Lesson(reduction, jnp.where(is_locating, best_x, x_next))
+
+
+def _best_call(posterior: Posterior[Task], lesson: Lesson, search: Search, key: Array) -> tuple[Array, Array]:
+    """The design and the scenario that remove most variance, searched together."""
+    size = posterior.space.design_size
+
+    def loss(pair: Array) -> Array:
+        return -jnp.log(lesson.reduction(posterior.space.embed(pair[:size], pair[size:])) + 1e-30)
+
+    seed = jnp.concatenate([lesson.design, posterior.answer.w])
+    pair, _ = posterior.best_design(search, loss, key, seed[None])
+    return pair[:size], pair[size:]
+
+
+def _answer(posterior: Posterior[Task], x: Array, mean: Array, variance: Array) -> Estimate:
+    """The estimate for design `x`, given the moments of Z there."""
+    error = jnp.sqrt(variance + posterior.terms.outputs[0].slack) + quadrature_error(posterior, x)
+    if not posterior.plain and posterior.problem.noise is None:
+        # The model's errors cancel in the average less well than its kernel says.
+        error += posterior.lately(posterior.errors)[0] / jnp.sqrt(posterior.calls_made)
+    latent = mean + INTERVAL_WIDTH * error * jnp.array([[-1, 0, 1]])
+    low, values, high = posterior.terms.values(latent).T
+    return Estimate.between(x, posterior.answer.w, low, values, high, posterior.is_feasible(x, values))
