@@ -29,6 +29,7 @@ FINAL_BLOCKS = 128  # and so many for an answer.
 PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
 FEW_INPUTS = 4  # Beyond these, modelling each input's own effect saves calls.
 MANY_INPUTS = 40
+CENSORED_MARKS = 1, 2  # These stand for a clipped and for a sentinel value in `Data.marks`.
 BLUR = 0.01  # This share of the output's range makes a counted probability smooth enough to search on.
 
 
@@ -130,16 +131,23 @@ class AKIS(Composed[Task]):
             explores, lambda: emptiest_scenario(posterior, in_any_case, probability, shell_key), scenario
         )
 
-        # 6. Answer, and stop once the shell is searched and the model's error has stayed small.
         doubts = Doubt.EXTRAPOLATION.when(is_unconfirmed)
         estimate = posterior.answer._replace(values=probability[None], interval=interval, feasible=True, doubts=doubts)
         if case is not None:
             estimate = estimate._replace(scenarios=case)
-        if failed_calls is not None:
-            estimate = failed_calls.widened(estimate, centres, case, room_key)
-        narrow_steps = jnp.where(is_narrow, memory.narrow_steps + 1, 0)
-        estimate = estimate.stop_if(is_final & is_searched & (narrow_steps >= PATIENCE))
 
+        # 6. Widen the interval for the region in which calls fail, and spend some calls on finding its edge.
+        is_edge_open = jnp.array(False)
+        if failed_calls is not None:
+            room = failed_calls.room(centres, case, room_key)
+            estimate = failed_calls.widened(estimate, room)
+            is_edge_open = room.is_worth_a_call(probability)
+            is_turn = ~explores & (is_narrow | (posterior.calls_made % 4 == 1))
+            scenario = jnp.where(is_edge_open & is_turn, room.scenario, scenario)
+
+        # 7. Stop once the model's error has stayed small, the shell is searched, and that edge is found.
+        narrow_steps = jnp.where(is_narrow, memory.narrow_steps + 1, 0)
+        estimate = estimate.stop_if(is_final & (narrow_steps >= PATIENCE) & is_searched & ~is_edge_open)
         memory = Memory(centres, narrow_steps, shell._replace(calls=shell.calls + explores), case)
         return Proposal(estimate.x, scenario, estimate, memory)
 
@@ -208,5 +216,6 @@ def _mostly_safe_bounds(posterior: Posterior) -> Array:
     data, terms = posterior.data, posterior.problem.terms
     marks = data.marked().marks[:, np.array([term.output for term in terms])]
     signs = np.array([term.sign for term in terms])
-    is_safe_bound = data.ok & (marks * signs[None] < 0).any(1)
+    is_censored = jnp.isin(jnp.abs(marks), jnp.array(CENSORED_MARKS))
+    is_safe_bound = data.ok & (is_censored & (marks * signs[None] < 0)).any(1)
     return 2 * is_safe_bound.sum() > data.ok.sum()

@@ -268,4 +268,4 @@ def _with_failed_calls(posterior: Posterior, population: Population, estimate: E
         values=jnp.minimum(estimate.values + added, 1),
         interval=estimate.interval + jnp.stack([added - error, added + error]),
     )
-    return failed_calls.widened(estimate, near_the_limit_state, None, room_key)
+    return failed_calls.widened(estimate, failed_calls.room(near_the_limit_state, None, room_key))

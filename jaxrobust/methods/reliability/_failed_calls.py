@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,25 @@ DIRECTIONS = 256  # So many random half-spaces are tried as the region in which 
 MATTERS = 0.05  # Failed calls earn a warning once they leave this share of the probability open.
 
 
+class Room(NamedTuple):
+    """What the failed calls leave open of a probability.
+
+    Attributes:
+        less, more: how far it may lie below and above its estimate.
+        untested: the part of `more` that successful calls could still rule out.
+        scenario: a call that would test that part.
+    """
+
+    less: Array
+    more: Array
+    untested: Array
+    scenario: Array
+
+    def is_worth_a_call(self, probability: Array) -> Array:
+        """Whether calls could lower the upper end of the interval by a share that matters."""
+        return self.untested > 0.5 * MATTERS * (probability + self.more)
+
+
 class FailedCalls:
     """The region in which the simulator gives no output, as far as the calls show it.
 
@@ -24,7 +45,8 @@ class FailedCalls:
     Attributes:
         is_unexplained: which rows of the data are such calls.
         count_as_failures: whether that region belongs to the estimate. It does if the user says so, or if every
-            failed call gave a sentinel value on the failing side. Otherwise only the interval allows for it.
+            failed call gave a sentinel value on the failing side. Unless the user says so, the interval allows for
+            both readings.
     """
 
     def __init__(self, posterior: Posterior) -> None:
@@ -36,9 +58,10 @@ class FailedCalls:
         self._near_any = posterior.hazard
         self._near_unexplained = posterior.hazard._replace(data=data._replace(failed=self.is_unexplained))
 
+        self._are_failures = posterior.problem.failed_calls == "failures"
         is_sentinel = (data.marked().marks != 0).any(1)
         are_all_sentinels = (is_sentinel | ~data.failed).all()
-        self.count_as_failures = (posterior.problem.failed_calls == "failures") | are_all_sentinels
+        self.count_as_failures = self._are_failures | are_all_sentinels
 
     def moments(self, scenarios: Array) -> tuple[Array, Array]:
         """The region as one more limit state: a mean and a standard deviation for each row of unit scenarios."""
@@ -47,21 +70,24 @@ class FailedCalls:
         is_counted = self.count_as_failures & self.is_unexplained.any()
         return jnp.where(is_counted, closeness, -1e9), jnp.full_like(closeness, EDGE / 2)
 
-    def widened(self, estimate: Estimate, centres: Array, case: Array | None, key: Array) -> Estimate:
-        """The estimate with room in its interval for the region's being otherwise than it was counted.
+    def room(self, centres: Array, case: Array | None, key: Array) -> Room:
+        """What the failed calls leave open.
 
         Args:
-            estimate: a probability and its interval.
             centres: normal scores around which the models fail, one in each row.
             case: the member of any sets that the estimate is about.
             key: a JAX random key.
         """
-        has_failed_calls = self._posterior.data.failed.any()
-        less, more = if_needed(has_failed_calls, lambda: self._room(centres, case, key), jnp.zeros(2))
-        is_left_open = self.is_unexplained.any() & ~self.count_as_failures
-        matters = is_left_open | (less + more > MATTERS * estimate.values[0])
+        zero = jnp.zeros(())
+        nothing = Room(zero, zero, zero, jnp.full(self._posterior.space.scenario_size, 0.5, float))
+        return if_needed(self._posterior.data.failed.any(), lambda: self._room(centres, case, key), nothing)
+
+    def widened(self, estimate: Estimate, room: Room) -> Estimate:
+        """The estimate with that room in its interval, and with a warning if the room matters."""
+        is_a_guess = self.is_unexplained.any() & (not self._are_failures)
+        matters = is_a_guess | (room.less + room.more > MATTERS * estimate.values[0])
         return estimate._replace(
-            interval=jnp.clip(estimate.interval + jnp.stack([-less, more]), 0, 1),
+            interval=jnp.clip(estimate.interval + jnp.stack([-room.less, room.more]), 0, 1),
             doubts=estimate.doubts | Doubt.FAILED_CALLS.when(matters),
         )
 
@@ -75,10 +101,9 @@ class FailedCalls:
         on_the_way = jnp.linspace(0.4, 1, _mixture.CENTRES)[:, None] * scores[rows]
         return _mixture.draw(jnp.concatenate([centres, on_the_way]), draw_key)
 
-    def _room(self, centres: Array, case: Array | None, key: Array) -> Array:
-        """How much less and how much more the probability may be than it was counted."""
+    def _room(self, centres: Array, case: Array | None, key: Array) -> Room:
         posterior, space = self._posterior, self._posterior.space
-        sample_key, direction_key = jax.random.split(key)
+        sample_key, direction_key, pick_key = jax.random.split(key, 3)
         sample = self.sample(centres, sample_key)
         scenarios = space.sample(sample.scores, case)
         z = model_inputs(space, scenarios)
@@ -87,19 +112,26 @@ class FailedCalls:
 
         models_fail = predicted_to_fail(posterior.terms, space, scenarios)
         is_counted = models_fail | (self.count_as_failures & (near_unexplained > 0))
-        may_be_safe = jnp.where(self.count_as_failures, ~models_fail & (near_unexplained < EDGE), near_any > 0)
+        if self._are_failures:
+            may_be_safe = ~models_fail & (near_unexplained < EDGE)
+        else:
+            may_be_safe = ~models_fail | (~self.count_as_failures & (near_any > 0))
         in_half_space = self._in_worst_half_spaces(z, sample.weights * ~is_counted, direction_key)
-        may_fail = in_half_space | (near_unexplained > -EDGE) | (near_any > 0)
+        may_fail = ~is_counted & (in_half_space | (near_unexplained > -EDGE) | (near_any > 0))
 
-        weights = jnp.stack([is_counted & may_be_safe, ~is_counted & may_fail]) * sample.weights[None]
-        sampling_errors = jnp.sqrt((weights**2).sum(1))
-        return weights.sum(1) + Z95 * sampling_errors
+        weights = jnp.stack([is_counted & may_be_safe, may_fail]) * sample.weights[None]
+        less, more = weights.sum(1) + Z95 * jnp.linalg.norm(weights, axis=1)
+
+        # A call can settle only what lies nearer to the successful calls than to the failed ones.
+        is_untested = may_fail & (near_any < 0)
+        test = sample.resample(pick_key, jnp.where(is_untested, 0, -1e3), 1).scores[0]
+        return Room(less, more, sample.weights @ is_untested, space.sample(test, case))
 
     def _in_worst_half_spaces(self, z: Array, weights: Array, key: Array) -> Array:
-        """Which of the model inputs `z` lie in the worst half-space of some unexplained call.
+        """Which of the model inputs `z` lie in the worst half-space of some failed call.
 
         Nearness alone would take the region for a patch around each failed call, but a simulator more often fails
-        everywhere beyond some threshold. So each such call gets the half-space of most `weights` that holds it and no
+        everywhere beyond some threshold. So each failed call gets the half-space of most `weights` that holds it and no
         successful call. There is none for a call amid successful ones.
         """
         data = self._posterior.data
@@ -110,7 +142,7 @@ class FailedCalls:
 
         heights = data.z @ normals.T
         edges = jnp.where(data.ok[:, None], heights, -jnp.inf).max(0)
-        holds_call = self.is_unexplained[:, None] & (heights > edges[None])
+        holds_call = data.failed[:, None] & (heights > edges[None])
         holds_input = z @ normals.T > edges[None]
 
         masses = weights @ holds_input
