@@ -1,11 +1,11 @@
-"""The limit states of a series system, as the models see them."""
+"""The limit states of a series system, as the calls and the models show them."""
 
 from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust.surrogate import Space, TermModels
+from jaxrobust.surrogate import Space, Task, TermModels
 
 
 def no_design(space: Space) -> Array:
@@ -22,6 +22,12 @@ def simulator_inputs(space: Space, scores: Array) -> Array:
     """The simulator's inputs for independent standard normal scores, along the last axis."""
     _, inputs = space.scenario(space.sample(scores))
     return inputs
+
+
+def excess_of_calls(task: Task, outputs: Array) -> Array:
+    """`task.excess` of what calls returned. One without output has infinity if that counts as failing, else NaN."""
+    has_no_output = jnp.isnan(outputs).any(-1, keepdims=True)
+    return jnp.where(has_no_output, jnp.inf if task.failed_calls == "failures" else jnp.nan, task.excess(outputs))
 
 
 def governing(means: Array, stds: Array) -> tuple[Array, Array]:

@@ -9,26 +9,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, Reliability, Status, checks, from_score, wilson
-from jaxrobust.methods._batch import Batch, batch, when
+from jaxrobust import Status
+from jaxrobust.methods._batch import Batch, batch
+from jaxrobust.methods.reliability._limit_state import excess_of_calls, simulator_inputs
+from jaxrobust.search import if_needed
+from jaxrobust.surrogate import Answer, Doubt, Evaluations, Method, Task, checks, wilson
 
-_DRAWN_TOGETHER = 256
+DRAWN_TOGETHER = 256
+FEWEST_FAILURES = 10  # With fewer, the coefficient of variation is itself too uncertain to stop on.
 
 
 class State(NamedTuple):
+    """The samples that are out, and the counts of those that were safe, failing, or gave no output."""
+
     key: Array
     batch: Batch
     status: Array
-    counts: Array  # of safe samples, failing samples and calls that gave no output
-
-
-def inputs_at(problem: Reliability, scores: Array) -> Array:
-    """The simulator's inputs for independent standard normal scores."""
-    return problem.space.scenario(from_score(scores))[1]
+    safe: Array
+    failing: Array
+    unknown: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method[Reliability]):
+class MonteCarlo(Method[Task]):
     """The share of independent samples that fail, with Wilson's interval.
 
     Calls that give no output are left out of the share, and the interval allows for their being either safe or
@@ -43,36 +46,56 @@ class MonteCarlo(Method[Reliability]):
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     handles: ClassVar[tuple[str, ...]] = ("samples",)
+    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.non_negative("tolerance", self.tolerance)
 
-    def _draw(self, problem: Reliability, key: Array) -> tuple[Array, Batch]:
-        key, draw_key = jax.random.split(key)
-        scores = jax.random.normal(draw_key, (_DRAWN_TOGETHER, problem.space.scenario_size))
-        return key, batch(inputs_at(problem, scores), problem.width)
+    def init(self, problem: Task, key: Array, budget: int, data: Evaluations | None = None) -> State:
+        key, queue = _draw(problem, key)
+        zero = jnp.int32(0)
+        return State(key, queue, jnp.int32(Status.RUNNING), safe=zero, failing=zero, unknown=zero)
 
-    def init(self, problem: Reliability, key: Array, budget: int, data: Evaluations | None = None) -> State:
-        return State(*self._draw(problem, key), jnp.int32(Status.RUNNING), jnp.zeros(3, jnp.int32))
-
-    def ask(self, problem: Reliability, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        key, queue = when(state.batch.complete, lambda old: self._draw(problem, old[0]), (state.key, state.batch))
+    def ask(self, problem: Task, state: State, pending: Array | None = None) -> tuple[State, Array]:
+        key, queue = if_needed(state.batch.complete, lambda: _draw(problem, state.key), (state.key, state.batch))
         queue, point, status = queue.issue(pending)
-        safe, failing, _ = state.counts.astype(float)
-        # One safe sample is added, so that a first few failures do not pass for certainty.
-        precise = (failing >= 10) & (safe + 1 < self.tolerance**2 * failing * (safe + failing))
-        return State(key, queue, jnp.where(precise, jnp.int32(Status.CONVERGED), status), state.counts), point
+        status = jnp.where(self._is_precise(state), jnp.int32(Status.CONVERGED), status)
+        return state._replace(key=key, batch=queue, status=status), point
 
-    def tell(self, problem: Reliability, state: State, point: Array, outputs: Array) -> State:
-        queue, awaited = state.batch.receive(point, outputs)
-        excess = problem.excess(outputs[: problem.outputs]).max()
-        lost = jnp.isnan(outputs).any()
-        fails = lost & (problem.failed_calls == "failures")
-        outcome = jnp.stack([~lost & (excess <= 0), (~lost & (excess > 0)) | fails, lost & ~fails])
-        return state._replace(batch=queue, counts=state.counts + (awaited & outcome).astype(jnp.int32))
+    def _is_precise(self, state: State) -> Array:
+        """Whether the squared coefficient of variation, `safe / (failing * n)`, is small enough.
 
-    def result(self, problem: Reliability, state: State) -> Answer:
-        safe, failing, lost = state.counts.astype(float)
-        n = safe + failing + lost
-        interval = jnp.stack([wilson(failing / n, n)[0], wilson((failing + lost) / n, n)[1]])
-        return Answer(jnp.zeros(0), failing / (safe + failing), state.status, interval=interval, near_failures=lost > 0)
+        One safe sample is added, so that a first few failures do not pass for certainty.
+        """
+        safe = state.safe.astype(float)
+        failing = state.failing.astype(float)
+        return (failing >= FEWEST_FAILURES) & (safe + 1 < self.tolerance**2 * failing * (safe + failing))
+
+    def tell(self, problem: Task, state: State, point: Array, outputs: Array) -> State:
+        queue, was_asked_for = state.batch.receive(point, outputs)
+        excess = excess_of_calls(problem, outputs).max()
+        return state._replace(
+            batch=queue,
+            safe=state.safe + (was_asked_for & (excess <= 0)),
+            failing=state.failing + (was_asked_for & (excess > 0)),
+            unknown=state.unknown + (was_asked_for & jnp.isnan(excess)),
+        )
+
+    def result(self, problem: Task, state: State) -> Answer:
+        safe, failing, unknown = (count.astype(float) for count in (state.safe, state.failing, state.unknown))
+        n = safe + failing + unknown
+        low, _ = wilson(failing / n, n)
+        _, high = wilson((failing + unknown) / n, n)
+        return Answer(
+            x=jnp.zeros(0),
+            value=failing / (safe + failing),
+            status=state.status,
+            interval=jnp.stack([low, high]),
+            doubts=Doubt.FAILED_CALLS.when(unknown > 0),
+        )
+
+
+def _draw(task: Task, key: Array) -> tuple[Array, Batch]:
+    key, draw_key = jax.random.split(key)
+    scores = jax.random.normal(draw_key, (DRAWN_TOGETHER, task.space.scenario_size))
+    return key, batch(simulator_inputs(task.space, scores), task.width)
