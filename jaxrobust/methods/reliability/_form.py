@@ -13,9 +13,9 @@ from jax.scipy.special import ndtr, ndtri
 
 from jaxrobust import Status
 from jaxrobust.kriging import sobol
-from jaxrobust.methods._batch import Batch, batch
+from jaxrobust.methods._batch import Batch, batch, when
 from jaxrobust.methods.reliability._limit_state import simulator_inputs
-from jaxrobust.search import if_needed, select
+from jaxrobust.search import select
 from jaxrobust.surrogate import Answer, Evaluations, Method, Tangent, Task, checks
 
 FARTHEST = 8.0  # No step goes beyond so many standard deviations, which is a probability of 6e-16.
@@ -91,7 +91,7 @@ class FORM(Method[Task]):
         )
 
     def ask(self, problem: Task, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        state = if_needed(state.batch.complete, functools.partial(self._step, problem, state), state)
+        state = when(state.batch.complete, functools.partial(self._step, problem), state)
         queue, point, status = state.batch.issue(pending)
         ending = jnp.where(state.converged.all(), jnp.int32(Status.CONVERGED), jnp.int32(Status.LIMIT))
         status = jnp.where(state.current < len(problem.terms), status, ending)

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import Status
-from jaxrobust.methods._batch import Batch, batch
+from jaxrobust.methods._batch import Batch, batch, when
 from jaxrobust.methods.reliability._limit_state import excess_of_calls, simulator_inputs
-from jaxrobust.search import if_needed
 from jaxrobust.surrogate import Answer, Doubt, Evaluations, Method, Task, checks, wilson
 
 DRAWN_TOGETHER = 256
@@ -57,7 +56,11 @@ class MonteCarlo(Method[Task]):
         return State(key, queue, jnp.int32(Status.RUNNING), safe=zero, failing=zero, unknown=zero)
 
     def ask(self, problem: Task, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        key, queue = if_needed(state.batch.complete, lambda: _draw(problem, state.key), (state.key, state.batch))
+        def draw_again(spent: tuple[Array, Batch]) -> tuple[Array, Batch]:
+            key, _ = spent
+            return _draw(problem, key)
+
+        key, queue = when(state.batch.complete, draw_again, (state.key, state.batch))
         queue, point, status = queue.issue(pending)
         status = jnp.where(self._is_precise(state), jnp.int32(Status.CONVERGED), status)
         return state._replace(key=key, batch=queue, status=status), point

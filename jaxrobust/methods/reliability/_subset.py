@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import Status
-from jaxrobust.methods._batch import Batch, batch
+from jaxrobust.methods._batch import Batch, batch, when
 from jaxrobust.methods.reliability._limit_state import excess_of_calls, simulator_inputs
-from jaxrobust.search import if_needed, select
+from jaxrobust.search import select
 from jaxrobust.surrogate import Z95, Answer, Doubt, Evaluations, Method, Task, checks, wilson
 
 LENGTH = 10  # A chain has so many states, and one sample in so many seeds the next level.
@@ -140,7 +140,7 @@ class SubsetSimulation(Method[Task]):
         return _with_proposals(problem, state)
 
     def ask(self, problem: Task, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        state = if_needed(state.batch.complete, functools.partial(_step, problem, state), state)
+        state = when(state.batch.complete, functools.partial(_step, problem), state)
         queue, point, status = state.batch.issue(pending)
         status = jnp.where(state.ending == Status.RUNNING, status, state.ending)
         return state._replace(batch=queue, status=status), point
@@ -159,7 +159,7 @@ def _step(task: Task, state: State) -> State:
     state = _with_chains_moved(task, state)
 
     # 2. Once the chains are whole, estimate the probability, and seed the next level with the highest tenth.
-    state = if_needed(state.step == LENGTH, functools.partial(_at_next_level, state), state)
+    state = when(state.step == LENGTH, _at_next_level, state)
 
     # 3. Propose each chain's next state.
     return _with_proposals(task, state)
