@@ -21,7 +21,7 @@ from jaxrobust.methods.reliability._mixture import log_chance_of_failure
 from jaxrobust.methods.reliability._shell import Shell, emptiest_scenario, radius_for
 from jaxrobust.methods.reliability._system import SeriesSystem
 from jaxrobust.search import if_needed, worst_scenarios
-from jaxrobust.surrogate import Z95, Doubt, Loop, Posterior, Proposal, Task
+from jaxrobust.surrogate import Z95, Data, Doubt, Loop, Posterior, Proposal, Task
 
 UNCERTAIN = 128  # The model's error and the worth of a call are worked out on so many scores.
 BLOCKS = 2  # So many samples of the mixture estimate the probability during the run,
@@ -38,7 +38,8 @@ class Memory(NamedTuple):
 
     Attributes:
         centres: those of the sampling density.
-        narrow_steps: for how many steps in a row the model's error has been within the tolerance.
+        narrow_steps: for how many steps in a row the model's error has been within the tolerance, with no edge of
+            a region without outputs left to find.
         shell: the progress of the search for other modes.
         case: the worst member of the sets, or None without sets.
     """
@@ -117,7 +118,7 @@ class AKIS(Composed[Task]):
         # 4. Of the scores that may be misclassified, call the one that tells most about the others.
         # It must lie on the failing side if safe calls give only a bound, or if all that is lacking is a call there.
         is_unconfirmed = _no_call_fails(posterior)
-        must_fail = _mostly_safe_bounds(posterior) | (is_unconfirmed & is_final)
+        must_fail = _mostly_safe_bounds(posterior.problem, posterior.data) | (is_unconfirmed & is_final)
         interest = _log_interest(posterior, mean, std, must_fail)
         scenario = system.most_informative(sample.resample(pick_key, interest, UNCERTAIN).scores)
 
@@ -146,8 +147,8 @@ class AKIS(Composed[Task]):
             scenario = jnp.where(is_edge_open & is_turn, room.scenario, scenario)
 
         # 7. Stop once the model's error has stayed small, the shell is searched, and that edge is found.
-        narrow_steps = jnp.where(is_narrow, memory.narrow_steps + 1, 0)
-        estimate = estimate.stop_if(is_final & (narrow_steps >= PATIENCE) & is_searched & ~is_edge_open)
+        narrow_steps = jnp.where(is_narrow & ~is_edge_open, memory.narrow_steps + 1, 0)
+        estimate = estimate.stop_if(is_final & (narrow_steps >= PATIENCE) & is_searched)
         memory = Memory(centres, narrow_steps, shell._replace(calls=shell.calls + explores), case)
         return Proposal(estimate.x, scenario, estimate, memory)
 
@@ -211,11 +212,10 @@ def _no_call_fails(posterior: Posterior) -> Array:
     return ~(data.failed | (data.ok & reaches_a_threshold)).any()
 
 
-def _mostly_safe_bounds(posterior: Posterior) -> Array:
+def _mostly_safe_bounds(task: Task, data: Data) -> Array:
     """Whether most successful calls are censored on the safe side of a limit state. Outliers are not among them."""
-    data, terms = posterior.data, posterior.problem.terms
-    marks = data.marked().marks[:, np.array([term.output for term in terms])]
-    signs = np.array([term.sign for term in terms])
+    marks = data.marked().marks[:, np.array([term.output for term in task.terms])]
+    signs = np.array([term.sign for term in task.terms])
     is_censored = jnp.isin(jnp.abs(marks), jnp.array(CENSORED_MARKS))
     is_safe_bound = data.ok & (is_censored & (marks * signs[None] < 0)).any(1)
     return 2 * is_safe_bound.sum() > data.ok.sum()

@@ -259,8 +259,7 @@ def _with_failed_calls(posterior: Posterior, population: Population, estimate: E
 
     sample = failed_calls.sample(near_the_limit_state, sample_key)
     scenarios = space.sample(sample.scores)
-    excess, _ = failed_calls.moments(scenarios)
-    weights = sample.weights * ((excess > 0) & ~predicted_to_fail(posterior.terms, space, scenarios))
+    weights = sample.weights * (failed_calls.fails(scenarios) & ~predicted_to_fail(posterior.terms, space, scenarios))
     added = weights.sum()
     error = Z95 * jnp.linalg.norm(weights)
 

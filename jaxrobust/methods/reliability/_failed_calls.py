@@ -62,13 +62,17 @@ class FailedCalls:
         is_sentinel = (data.marked().marks != 0).any(1)
         are_all_sentinels = (is_sentinel | ~data.failed).all()
         self.count_as_failures = self._are_failures | are_all_sentinels
+        self._adds_failures = self.count_as_failures & self.is_unexplained.any()
 
     def moments(self, scenarios: Array) -> tuple[Array, Array]:
         """The region as one more limit state: a mean and a standard deviation for each row of unit scenarios."""
         z = model_inputs(self._posterior.space, scenarios)
         closeness = jnp.clip(jax.vmap(self._near_unexplained.closeness)(z), -10, 10)
-        is_counted = self.count_as_failures & self.is_unexplained.any()
-        return jnp.where(is_counted, closeness, -1e9), jnp.full_like(closeness, EDGE / 2)
+        return jnp.where(self._adds_failures, closeness, -1e9), jnp.full_like(closeness, EDGE / 2)
+
+    def fails(self, scenarios: Array) -> Array:
+        """Whether the mean of that limit state is positive. It costs nothing unless the region is counted."""
+        return if_needed(self._adds_failures, lambda: self.moments(scenarios)[0] > 0, jnp.zeros(len(scenarios), bool))
 
     def room(self, centres: Array, case: Array | None, key: Array) -> Room:
         """What the failed calls leave open.

@@ -37,8 +37,7 @@ class SeriesSystem:
         fails = predicted_to_fail(self._posterior.terms, self._space, scenarios)
         if self._failed_calls is None:
             return fails
-        mean, _ = self._failed_calls.moments(scenarios)
-        return fails | (mean > 0)
+        return fails | self._failed_calls.fails(scenarios)
 
     def moments(self, scores: Array) -> tuple[Array, Array]:
         """The mean and the widened deviation of whichever limit state is likeliest to fail."""
