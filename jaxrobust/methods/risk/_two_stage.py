@@ -3,129 +3,183 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust import criteria
-from jaxrobust._statement import Chance, Doubt, Problem, crude, independent_samples, rarest, reduce_outputs
-from jaxrobust.search import _sqp, select
-from jaxrobust.surrogate import Estimate, Output, Posterior, Proposal, Rule
+from jaxrobust.methods.risk._chances import chance_terms
+from jaxrobust.search import if_needed, merit, polish, select
+from jaxrobust.surrogate import Doubt, Estimate, Posterior, Proposal, Rule, Task
 
-DESIGNS = 50  # at which the global stage looks
-ACCURACY = 1e-3  # of an output's range: the local stage calls while a measure's two bounds lie further apart
-PASSES, ROUNDS = 3, 20  # of the optimizer between two checks of the accuracy, and the most such rounds in a step
-SETTLED = 1e-5  # of the cube
-COUNTABLE = 400  # samples beyond a quantile, with which its probability is known to within 10%
+SURE = 2.0  # The bounds lie so many standard deviations from the mean, and a greater deviation number U is certain.
+DESIGNS = 50  # The global stage looks at so many.
+ACCURACY = 1e-3  # The local stage calls while a measure's bounds differ by more than this share of its output's range.
+PASSES = 3  # The optimizer makes so many more passes in each round, between two checks of the accuracy.
+ROUNDS = 20  # A step has at most so many rounds.
+SETTLED = 1e-5  # The optimizer has converged once a round moves it by less than this share of the cube.
+COUNTABLE = 400  # With so many samples beyond a quantile, its probability is known to within 10%.
 
 
 class Memory(NamedTuple):
-    key: Array  # of the sample
-    x: Array  # the optimizer's iterate
-    local: Array
+    """The `key` of the sample, the optimizer's iterate `x`, and whether the global stage is over."""
+
+    key: Array
+    x: Array
+    is_local: Array
 
 
-class _Sampled:
-    """The measures of the models' bounds `mean + beta * std`, on the scale of their levels."""
+class Bounds(NamedTuple):
+    """The latent measures of the models' lower bounds, means and upper bounds at one design. Each is `(terms,)`.
 
-    def __init__(self, posterior: Posterior[Problem], key: Array, samples: int) -> None:
-        scores, self.weights = independent_samples(key, samples, posterior.space.scenario_size)
-        self.posterior, self.scenarios = posterior, posterior.space.sample(scores)
+    Attributes:
+        least_certain_samples: for each term, the sample whose side of the measure is least certain.
+    """
 
-    def inputs(self, x: Array) -> Array:
-        return jax.vmap(self.posterior.embed, (None, 0))(x, self.scenarios)
+    low: Array
+    middle: Array
+    high: Array
+    least_certain_samples: Array
 
-    def measures(self, levels: Array) -> Array:
-        posterior = self.posterior
-        measures, values = crude(posterior.problem.measures), posterior.values(levels)
-        risks = reduce_outputs(measures, values, self.weights, objective=not posterior.cost)
-        return jax.vmap(Output.level)(posterior.known, risks)
 
-    def bounds(self, x: Array) -> tuple[Array, Array]:
-        """For betas of -2, 0 and 2; and each sample's deviation number from each measure."""
-        means, stds = self.posterior.known.each(self.inputs(x))
-        table = jax.lax.map(lambda beta: self.measures(means + beta * stds), jnp.array([-2.0, 0.0, 2.0]))
-        return table, criteria.deviation_number(means - table[1][:, None], stds)
+class Iterate(NamedTuple):
+    """The optimizer's design `x` after some `rounds`, with the `bounds` there."""
 
-    def rows(self, x: Array, measures: Array | None = None) -> Array:
-        """The objective and every constraint, as the optimizer sees them."""
-        posterior = self.posterior
-        measures = self.measures(posterior.known.each(self.inputs(x))[0]) if measures is None else measures
-        return jnp.concatenate([posterior.cost(x)[None] if posterior.cost else x[:0], measures, posterior.rules(x)])
+    rounds: Array
+    x: Array
+    bounds: Bounds
+    has_converged: Array
+
+
+class Survey(NamedTuple):
+    """What the global stage finds: the `best` design that it saw, the call that it asks for, and whether it is over."""
+
+    best: Array
+    design: Array
+    scenario: Array
+    is_over: Array
+
+
+def least_certain(deviation_numbers: Array, share: float) -> tuple[Array, Array]:
+    """The design of least deviation number, and whether at most that share of the allowed ones are uncertain.
+
+    A design that is not allowed has an infinite number.
+    """
+    uncertain = (deviation_numbers <= SURE).sum()
+    return deviation_numbers.argmin(), uncertain <= share * jnp.isfinite(deviation_numbers).sum()
+
+
+class _CrudeRisks:
+    """The measures of the terms on one independent sample, as latent values."""
+
+    def __init__(self, posterior: Posterior, key: Array, samples: int) -> None:
+        space = posterior.space
+        self.posterior = posterior
+        self.scenarios = space.sample(jax.random.normal(key, (samples, space.scenario_size)))
+        self._weights = jnp.full(samples, 1 / samples, float)
+
+    def measures(self, latent: Array) -> Array:
+        terms = self.posterior.terms
+        return terms.latent(self.posterior.problem.measure(terms.values(latent), self._weights, smooth=False))
+
+    def bounds(self, x: Array) -> Bounds:
+        terms = self.posterior.terms
+        means, stds = terms.moments(x, self.scenarios)
+        low, middle, high = jax.lax.map(lambda beta: self.measures(means + beta * stds), jnp.array([-SURE, 0, SURE]))
+        numbers = criteria.deviation_number(means - middle[:, None], stds + terms.resolution[:, None])
+        return Bounds(low, middle, high, numbers.argmin(1))
+
+    def errors(self, bounds: Bounds) -> Array:
+        """How far apart each measure's bounds lie. It is zero for a limit that surely holds."""
+        matters = bounds.high > self.posterior.per_term(-jnp.inf, -ACCURACY)
+        return jnp.where(matters, bounds.high - bounds.low, 0)
+
+    def violation(self, x: Array, measures: Array) -> Array:
+        return jnp.concatenate([measures[1:], self.posterior.cheap_constraints(x)]).max()
+
+    def objective_and_constraints(self, x: Array) -> Array:
+        means, _ = self.posterior.terms.moments(x, self.scenarios)
+        return jnp.concatenate([self.measures(means), self.posterior.cheap_constraints(x)])
 
 
 @dataclass(frozen=True)
-class TwoStage(Rule[Problem]):
-    """The rule of `QuantileRBDO(local="accuracy")`."""
+class TwoStage(Rule[Task]):
+    """The rule of `QuantileRBDO(local="accuracy")`, with that class's `samples` and `doubt`."""
 
     samples: int
     doubt: float
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
+    _reads_terms: ClassVar[bool] = True
 
-    def check(self, problem: Problem) -> None:
-        if problem.features or not any(isinstance(measure, Chance) for measure in problem.constraints):
+    def check(self, problem: Task) -> None:
+        if problem.features or not chance_terms(problem):
             raise ValueError("the published stages take plain problems with chance constraints; leave out method=")
 
-    def remember(self, problem: Problem, key: Array) -> Memory:
-        return Memory(key, jnp.full(problem.space.design_size, 0.5, float), jnp.array(False))
+    def remember(self, problem: Task, key: Array) -> Memory:
+        return Memory(key, x=jnp.full(problem.space.design_size, 0.5, float), is_local=jnp.array(False))
 
-    def propose(self, posterior: Posterior[Problem], memory: Memory, key: Array) -> Proposal:
-        sampled, problem = _Sampled(posterior, memory.key, self.samples), posterior.problem
+    def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        risks = _CrudeRisks(posterior, memory.key, self.samples)
 
-        # 1. The global stage: while feasibility is in doubt for many designs, call where it is most so.
-        start, x, w, local = jax.lax.cond(
-            memory.local,
-            lambda: (memory.x, memory.x, sampled.scenarios[0], memory.local),
-            lambda: self._global_stage(sampled, key),
-        )
+        # 1. The global stage: while feasibility is uncertain for many designs, call where it is least certain.
+        ended = Survey(best=memory.x, design=memory.x, scenario=risks.scenarios[0], is_over=jnp.array(True))
+        survey = if_needed(~memory.is_local, lambda: self._global_stage(risks, key), ended)
 
         # 2. The local stage: optimize on the models for as long as the measures at the iterate are accurate.
-        def doubts(table: Array) -> Array:
-            return jnp.where(table[2] > posterior.per_output(-jnp.inf, -ACCURACY), table[2] - table[0], 0)
+        iterate = _local_stage(risks, survey.best, may_run=survey.is_over | posterior.last)
 
-        def going(state: tuple[Any, ...]) -> Array:
-            i, _, (table, _), settled = state
-            return (
-                (local | posterior.last)
-                & (i < ROUNDS)
-                & ~settled
-                & (posterior.last | (doubts(table).max() <= ACCURACY))
-            )
+        # 3. Where they are not, call the sample whose side of the least accurate measure is least certain.
+        bounds = iterate.bounds
+        errors = risks.errors(bounds)
+        least_accurate = jnp.where(errors.any(), errors, bounds.high - bounds.low).argmax()
+        local_call = iterate.x, risks.scenarios[bounds.least_certain_samples[least_accurate]]
+        design, scenario = select(survey.is_over, local_call, (survey.design, survey.scenario))
 
-        def iterate(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            x, rows = _sqp.constrained_values(sampled.rows, state[1], PASSES * (1 + state[0]))
-            settled = (jnp.abs(x - state[1]).max() < SETTLED) & ((rows[1:].max() <= 0) | (state[0] > ROUNDS // 4))
-            return state[0] + 1, x, sampled.bounds(x), settled
+        # 4. Stop once the optimizer has converged on accurate measures.
+        low, values, high = posterior.terms.values(jnp.stack([bounds.low, bounds.middle, bounds.high], 1)).T
+        feasible = risks.violation(iterate.x, bounds.middle) <= 0
+        rarest = jnp.array([term.measure.tail for term in posterior.problem.terms]).min()
+        estimate = Estimate.between(iterate.x, scenario, low, values, high, feasible)
+        estimate = estimate._replace(doubts=Doubt.SAMPLING.when(self.samples * rarest < COUNTABLE))
+        estimate = estimate.stop_if(survey.is_over & iterate.has_converged & (errors.max() <= ACCURACY))
+        return Proposal(design, scenario, estimate, Memory(memory.key, iterate.x, survey.is_over))
 
-        first = 0, start, sampled.bounds(start), jnp.array(False)
-        _, iterate_x, (table, numbers), settled = jax.lax.while_loop(going, iterate, first)
+    def _global_stage(self, risks: _CrudeRisks, key: Array) -> Survey:
+        posterior = risks.posterior
 
-        # 3. Otherwise call the sample whose side of the least accurate measure is most in doubt.
-        x, w = select(local, (iterate_x, sampled.scenarios[numbers[doubts(table).argmax()].argmin()]), (x, w))
-        low, values, high = (posterior.with_cost(iterate_x, posterior.values(levels)) for levels in table)
-        feasible = sampled.rows(iterate_x, table[1])[1:].max() <= 0
-        estimate = Estimate.between(iterate_x, w, low, values, high, feasible)
-        estimate = estimate._replace(doubts=Doubt.SAMPLING.when(self.samples * rarest(problem.measures) < COUNTABLE))
-        done = local & settled & (doubts(table).max() <= ACCURACY)
-        return Proposal(x, w, estimate.stop_if(done), Memory(memory.key, iterate_x, local))
-
-    def _global_stage(self, sampled: _Sampled, key: Array) -> tuple[Array, ...]:
-        """The best of some designs; the design and the scenario to call; and whether this stage is over."""
-        posterior, first = sampled.posterior, sampled.posterior.problem.first_constraint
-
-        def judged(x: Array) -> tuple[Array, Array, Array]:
-            means = posterior.known.each(z := sampled.inputs(x))[0]
-            measures = sampled.measures(means)
-            carriers = jnp.abs(means - measures[:, None]).argmin(1)
-            ratios = (measures / jax.vmap(Output.moments)(posterior.known, z[carriers])[1])[first:]
-            rows, allowed = sampled.rows(x, measures), posterior.rules(x).max(initial=0) <= 0
-            number = jnp.where(allowed, jnp.abs(ratios.max()), jnp.inf)
-            return _sqp.merit(rows[0], rows[1:].max()), number, carriers[first + ratios.argmax()]
+        def judge(x: Array) -> tuple[Array, Array, Array]:
+            """The design's merit, its deviation number, and the scenario on the quantile that governs it."""
+            means, _ = posterior.terms.moments(x, risks.scenarios)
+            measures = risks.measures(means)
+            on_the_measure = risks.scenarios[jnp.abs(means - measures[:, None]).argmin(1)]
+            _, stds = posterior.terms.own_moments(x, on_the_measure)
+            ratios = measures[1:] / stds[1:]
+            is_allowed = posterior.cheap_constraints(x).max(initial=0) <= 0
+            number = jnp.where(is_allowed, jnp.abs(ratios.max()), jnp.inf)
+            return merit(measures[0], risks.violation(x, measures)), number, on_the_measure[1 + ratios.argmax()]
 
         designs = jax.random.uniform(key, (DESIGNS, posterior.space.design_size))
-        merits, numbers, carriers = jax.lax.map(judged, designs)
-        over, row = (numbers <= 2).sum() <= self.doubt * jnp.isfinite(numbers).sum(), numbers.argmin()
-        return designs[merits.argmin()], designs[row], sampled.scenarios[carriers[row]], over
+        merits, numbers, scenarios = jax.lax.map(judge, designs)
+        row, is_over = least_certain(numbers, self.doubt)
+        return Survey(designs[merits.argmin()], designs[row], scenarios[row], is_over)
+
+
+def _local_stage(risks: _CrudeRisks, start: Array, may_run: Array) -> Iterate:
+    """The last step goes on optimizing even where the measures are inaccurate, since no call can follow."""
+
+    def goes_on(iterate: Iterate) -> Array:
+        is_accurate = risks.errors(iterate.bounds).max() <= ACCURACY
+        return may_run & (iterate.rounds < ROUNDS) & ~iterate.has_converged & (is_accurate | risks.posterior.last)
+
+    def next_round(iterate: Iterate) -> Iterate:
+        found = polish(risks.objective_and_constraints, iterate.x, passes=PASSES * (1 + iterate.rounds))
+        is_at_rest = jnp.abs(found.x - iterate.x).max() < SETTLED
+        is_feasible = found.values[1:].max() <= 0
+        has_converged = is_at_rest & (is_feasible | (iterate.rounds > ROUNDS // 4))
+        return Iterate(iterate.rounds + 1, found.x, risks.bounds(found.x), has_converged)
+
+    first = Iterate(jnp.int32(0), start, risks.bounds(start), has_converged=jnp.array(False))
+    return jax.lax.while_loop(goes_on, next_round, first)
