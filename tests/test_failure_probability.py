@@ -70,3 +70,38 @@ def test_akmcs_resolves_ripples_that_could_pass_for_noise():
     for seed in range(5):
         result = rb.failure_probability(g, rb.Normal([0], 1), below=0, budget=60, method=method, seed=seed)
         assert result.probability == pytest.approx(truth, rel=0.08)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("crashes", "if_failures"),
+    [
+        (lambda u: u[0] < -2.5, norm.sf(3) + norm.sf(2.5)),
+        (lambda u: u[1] > 2.5, 1 - norm.cdf(3) * norm.cdf(2.5)),
+        (lambda u: u[0] > 2.6, norm.sf(2.6)),
+    ],
+    ids=["opposite", "across", "just short of the limit"],
+)
+def test_the_interval_reaches_what_failed_calls_would_add_and_little_more(crashes, if_failures):
+    for seed in range(4):
+        result = estimate(lambda u: np.nan if crashes(u) else 3 - u[0], seed=seed)
+        assert result.interval[0] <= norm.sf(3)
+        assert if_failures <= result.interval[1] < 2 * if_failures
+        assert result.doubts & rb.surrogate.Doubt.FAILED_CALLS
+
+
+@pytest.mark.slow
+def test_published_akmcs_finds_the_four_branches_from_a_safe_start():
+    benchmark = rb.problems.get("four-branch")
+    for seed in range(3):
+        result = rb.minimize(benchmark.problem, 55, method=rb.methods.AKMCS.paper(), seed=seed)
+        assert result.probability == pytest.approx(4.4573e-3, rel=0.3)
+
+
+def test_the_published_stages_run_in_a_loop_of_ones_own():
+    published = rb.methods.QuantileRBDO.paper()
+    problem = rb.Problem(
+        lambda x, u: [x[0], u[0] - x[0]], rb.Box(0, 9), rb.Normal(1, 1), objective=rb.Mean(), constraints=rb.Mean()
+    )
+    with pytest.raises(ValueError, match="the published stages"):
+        rb.surrogate.Loop(published).prepare(problem, 30)

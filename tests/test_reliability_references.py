@@ -1,13 +1,16 @@
 """Monte Carlo, subset simulation and FORM, against closed forms and SciPy."""
 
+import dataclasses
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize, stats
 
 import jaxrobust as rb
-from jaxrobust._statement.proportion import wilson
 from jaxrobust.methods import FORM, MonteCarlo, SubsetSimulation
+from jaxrobust.surrogate import wilson
 
 PLANE = rb.Normal([0, 0], 1)
 
@@ -98,3 +101,25 @@ def test_bad_settings_are_named():
         rb.failure_probability(sum, PLANE, below=0, budget=20, method=SubsetSimulation())
     with pytest.raises(ValueError, match="tolerance"):
         MonteCarlo(tolerance=-1)
+
+
+@pytest.mark.parametrize("method", [MonteCarlo(), SubsetSimulation(samples=500)], ids=repr)
+def test_the_interval_holds_if_calls_without_output_are_failures_after_all(method):
+    problem = rb.Reliability(lambda u: jnp.where(u[1] > 2, jnp.nan, 3 - u[0]), PLANE, below=0)
+    runs = rb.study(problem, 60, 2000, method=method)
+    if_failures = 1 - stats.norm.cdf(3) * stats.norm.cdf(2)
+    assert np.mean(runs.interval[:, 1] >= if_failures) >= 0.95
+    assert (runs.doubts & rb.surrogate.Doubt.FAILED_CALLS).all()
+
+
+@pytest.mark.parametrize(("method", "budget"), [(MonteCarlo(), 20_000), (FORM(), 20)], ids=["Monte Carlo", "FORM"])
+def test_limit_states_may_lie_on_both_sides_of_one_output(method, budget):
+    above = rb.Reliability(lambda u: u[0], PLANE, above=1, gradient="autodiff" if method.needs_gradient else None)
+    task = above.replace(terms=(*above.terms, dataclasses.replace(above.terms[0], sign=-1, offset=-1.5)))
+
+    def call(_, state):
+        state, point = method.ask(task, state)
+        return method.tell(task, state, point, jnp.array([point[0], 1.0, 0.0])[: task.width])
+
+    state = jax.lax.fori_loop(0, budget, call, method.init(task, jax.random.key(0), budget))
+    assert method.result(task, state).value == pytest.approx(stats.norm.sf(1) + stats.norm.sf(1.5), rel=0.04)
