@@ -220,3 +220,22 @@ def test_a_sheet_with_a_misspelt_heading_is_named(tmp_path, caplog):
     np.testing.assert_array_equal(read(tmp_path / "t.xlsx", PLATE), [[2, 6]])
     assert "Passed over sheet 'June': row 1 has no column 'mass'" in caplog.text
     assert "Notes" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("heading", "cells", "warning"),
+    [
+        ("error", (",2%", ",<0.01", ",\u00b10.1"), None),
+        ("fill", (",40%", ",50%", ",60%"), None),
+        ("note", (",first", "", ""), None),
+        ("finish", (",average", ",good", ",poor"), "row 2, which was read although it is labelled 'average'"),
+        ("status", (",ok", ",Diverged", ",ok"), "row 3, which was read although it is marked 'diverged'"),
+        ("seconds", (",9", "", ",8"), "row 3, which was read although it has fewer cells"),
+    ],
+)
+def test_a_further_column_costs_no_row_and_hides_no_doubt(tmp_path, caplog, heading, cells, warning):
+    problem = rb.Problem(None, {"w": rb.Box(0, 100)}, objective=rb.Minimize("m"))
+    rows = [f"{w},{w / 10}{cell}\n" for w, cell in zip((30, 40, 50), cells, strict=True)]
+    (tmp_path / "t.csv").write_text(f"w,m,{heading}\n{''.join(rows)}", encoding="utf-8")
+    assert rb.read_csv(tmp_path / "t.csv", problem).outputs.ravel().tolist() == [3, 4, 5]
+    assert warning in caplog.text if warning else not caplog.text

@@ -34,6 +34,8 @@ SEVERAL_FIDELITIES = (
 _NO_ERROR = re.compile(
     r"-*|\u2013|\u2014|no(ne| errors?)?|ok(ay)?|false|null|nan|#?n/?a|success(ful)?|pass(ed)?|converged"
 )
+_MARGIN = re.compile(r"(\+/?-|[\u00b1<>~])?\s*[-+]?[\d.,]+(e[-+]?\d+)?\s*%?")  # Such an error is an uncertainty.
+_BAD_STATUS = re.compile(r"failed|diverged|crashed|aborted|killed|time(d )?out|(not |non-?|un)converged")
 _RUN_NUMBER = re.compile(r"#\s*\d+")
 _MOST_LISTED = 10  # An account names this many stretches of rows for each reason, and counts the rest.
 
@@ -177,6 +179,7 @@ def parse_table(table: Table, layout: Layout, decimal: str | None = None) -> Par
     decimal = decimal or decimal_mark(table, numeric)
     summaries = find_summaries(table, problem.variable_names, problem.value_names, layout.options, decimal)
     parsed.remarks.update(summaries.remarks)
+    parsed.remarks.update({row.number: "has fewer cells than the others" for row in tables.short_rows(table)})
 
     reader = _RowReader(table, layout, decimal)
     fidelities = set()
@@ -259,6 +262,7 @@ class _RowReader:
             outputs = np.array([self._output(row, name) for name in self.outputs])
         if outputs is not None and np.isfinite(outputs).all():
             self._check_no_error(row, remarks)
+            self._note_bad_status(row, remarks)
             error = ""
 
         readings = {name: self._output(row, name) for name in self.layout.readings if self.table.cell(row, name)}
@@ -275,6 +279,8 @@ class _RowReader:
         if _NO_ERROR.fullmatch(text.fold(error)):
             return
         number = number_in(error, self.decimal)
+        if number is None and _MARGIN.fullmatch(text.fold(error)):
+            return
         if number is None or error.casefold() == "true":
             raise ValueError(
                 f"{where(self.table, row.number, self.layout.error)}: the row has outputs, but also the error "
@@ -282,6 +288,13 @@ class _RowReader:
             )
         if number != 0 and number.is_integer():
             remarks[row.number] = "may have an error code"
+
+    def _note_bad_status(self, row: Row, remarks: dict[int, str]) -> None:
+        """Remark on a word such as "failed" in a column that is not read. It may also be a verdict on the design."""
+        read_columns = self.table.columns.values()
+        for column, cell in enumerate(row.cells):
+            if column not in read_columns and _BAD_STATUS.fullmatch(cell.casefold()):
+                remarks[row.number] = f"is marked {cell.casefold()!r}"
 
     def _variable(self, row: Row, name: str) -> float:
         if name not in self.layout.labelled:

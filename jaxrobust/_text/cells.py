@@ -35,6 +35,10 @@ class Uncalculated(str):
     """A sheet's formula whose value the file does not hold."""
 
 
+class Omitted(str):
+    """An empty cell that stands for one which a short line of text lacks."""
+
+
 def number_in(cell: str, decimal: str) -> float | None:
     """Return the number in a cell, or None if it holds none."""
     if not isinstance(cell, Stored):

@@ -53,12 +53,20 @@ def find_summaries(
     option_keys = set(map(heading_key, options))
     data_columns = {table.columns[name] for name in names}
 
+    percentages = {
+        column
+        for row in table.rows
+        for column, cell in enumerate(row.cells)
+        if cell.endswith("%") and not _LABEL.fullmatch(cell)
+    }
+
     def is_option(cell: str) -> bool:
         return heading_key(cell) in option_keys
 
     def label_of(row: Row) -> re.Match[str] | None:
         for column, cell in enumerate(row.cells):
-            found = _LABEL.fullmatch(text.fold(cell)) if cell[:1].isalpha() or cell.endswith("%") else None
+            may_be_quartile = cell.endswith("%") and column not in percentages
+            found = _LABEL.fullmatch(text.fold(cell)) if cell[:1].isalpha() or may_be_quartile else None
             if found and not (column in data_columns and is_option(cell)):
                 return found
         return None
@@ -79,7 +87,7 @@ def find_summaries(
             summaries.labels[row.number] = label[0]
         elif not is_run.any():  # Every row has such a word, so it is not what sets a summary apart.
             continue
-        elif label["certain"]:
+        elif label["certain"] and not _is_in_a_note(row, label[0], max(data_columns)):
             raise ValueError(
                 f"row {row.number} is labelled {label[0]!r}, but does not summarize the other rows; "
                 "delete it if it is a summary, or give it another label if it is a run"
@@ -90,6 +98,11 @@ def find_summaries(
     if len(values) > 3 and is_run.all() and _is_exact_mean_or_sum(values[-1], values[:-1]):
         summaries.remarks[table.rows[-1].number] = "equals the average or the total of the rows above it"
     return summaries
+
+
+def _is_in_a_note(row: Row, label: str, last_data_column: int) -> bool:
+    """Whether a label stands only to the right of the data, where a word such as "average" may be a rating."""
+    return label not in map(text.fold, row.cells[: last_data_column + 1])
 
 
 def _number(cell: str, decimal: str) -> float:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxrobust._statement import labels
 from jaxrobust._text import delimited, text
 from jaxrobust._text.cells import FAILED as FAILED
-from jaxrobust._text.cells import Row, Stored, Uncalculated, is_numeric, number_in
+from jaxrobust._text.cells import Omitted, Row, Stored, Uncalculated, is_numeric, number_in
 from jaxrobust._text.delimited import format_table as format_table
 
 TITLE_ROWS = 200  # The headings must be within this many rows of the top.
@@ -196,7 +196,21 @@ def fitted(table: Table, row: Row) -> Row:
             f"row {row.number} has {len(row.cells)} cells under {width} headings; "
             "with decimal commas, separate the cells by semicolons"
         )
-    return Row(row.number, row.cells + [""] * (width - len(row.cells)))
+    padding = Omitted() if table.delimiter else ""
+    return Row(row.number, row.cells + [padding] * (width - len(row.cells)))
+
+
+def short_rows(table: Table) -> list[Row]:
+    """Return the lines that end before a last column in which all the others have a number.
+
+    The cell that such a line lacks may be any of its cells, and those after it have then moved.
+    """
+    last = len(table.headings) - 1
+    short = [row for row in table.rows if isinstance(row.cells[last], Omitted)]
+    whole = [row for row in table.rows if not isinstance(row.cells[last], Omitted)]
+    if short and whole and all(is_numeric(row.cells[last]) for row in whole):
+        return short
+    return []
 
 
 def _may_have_slipped(table: Table, row: Row) -> bool:
