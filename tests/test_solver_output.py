@@ -304,7 +304,7 @@ def test_entries_are_reduced_in_one_place_and_name_the_one_that_decided(reductio
     entries = Entries(np.array([2.0, -7.0, 7.0, -9.0, 1.0]), ("a", "b", "c", "d", "e"))
     expected = {"max": (7, "c"), "min": (-9, "d"), "max-abs": (9, "d"), "sum": (-6, "a"), "mean": (-1.2, "a")}
     value, source = (expected | {"first": (2, "a"), "last": (1, "e")})[reduction]
-    assert reduce_entries(entries, reduction, "s") == (value, f"{source} ({reduction} of 5)")
+    assert reduce_entries(entries, reduction, "s")[:2] == (value, f"{source} ({reduction} of 5)")
 
 
 def simulator(folder, printed, formula, reads="", variable="t"):
@@ -429,3 +429,12 @@ def test_a_cell_comes_from_the_anchors_own_block_and_column(tmp_path, printed, a
             place.read(tmp_path, "s")
     else:
         assert place.read(tmp_path, "s").value == answer
+
+
+@pytest.mark.parametrize("form", ["s = {} {}", "s [{1}] = {0}", "n,s [{1}]\n1,{0}"])
+def test_a_unit_may_not_change_between_calls(tmp_path, form):
+    program = simulator(tmp_path, form.format(950, "MPa"), "2 * s")
+    assert program([3.0]) == [1900]
+    (tmp_path / "out").write_text(form.format(1.1, "GPa"))
+    with pytest.raises(CallFailed, match="in GPa, and in MPa in an earlier call"):
+        program([3.0])

@@ -9,3 +9,4 @@ from jaxrobust._simulators.placeholder_values import EXTRAS, discrete_names, pla
 from jaxrobust._simulators.readings import REDUCTIONS
 from jaxrobust._simulators.readout import Place
 from jaxrobust._simulators.templates import Template
+from jaxrobust._simulators.units import are_equal_units

@@ -66,7 +66,8 @@ def assigned_value(content: str, wanted: Wanted) -> Reading | None:
         _check_no_later_result(content, occurrences, last)
         _check_one_object(content, results)
         line_ends.check_label(last.brackets[1:-1], wanted.unit, may_be_words=last.brackets.startswith("("))
-        return Reading(line_ends.value_of(last.rest, wanted.unit), str(line))
+        unit = last.brackets[1:-1] if units.is_unit(last.brackets[1:-1]) else line_ends.unit_after_number(last.rest)
+        return Reading(line_ends.value_of(last.rest, wanted.unit), str(line), unit)
     except ValueError as error:
         raise ValueError(f"line {line.number}, {wanted.name}: {error}") from None
 

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from jaxrobust._calls import CallNotMade, Outcome, Stoppable
 from jaxrobust._disk import write_file
-from jaxrobust._simulators import processes
+from jaxrobust._simulators import processes, units
 from jaxrobust._simulators.outputs import CallFailed, Outputs
 from jaxrobust._simulators.placeholder_values import extreme_values, is_continuous, placeholders
 from jaxrobust._simulators.readings import Reading
@@ -63,6 +63,7 @@ class Command(Stoppable):
     timeout: float | None = None
     _stopped: list[bool] = field(default_factory=list)  # Unlike an event, a list can be sent to another process.
     _session: str = ""
+    _first_units: dict[str, str] = field(default_factory=dict)  # These are the units in which readings first came.
 
     def __repr__(self) -> str:
         return f"Command({self._words})"
@@ -134,7 +135,7 @@ class Command(Stoppable):
         self._program()
         for values in extreme_values(self.problem):
             self._check_widths(values)
-        return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex)
+        return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex, _first_units={})
 
     def stop(self, elsewhere: bool = False) -> None:
         """End the running calls. Those in other processes learn of it through a file."""
@@ -279,7 +280,20 @@ class Command(Stoppable):
         outputs = self.outputs.computed(_values(found), point)
         if not np.isfinite(outputs).all():
             raise CallFailed(f"the outputs were {outputs.tolist()}")
+        self._check_same_units(found)
         return found
+
+    def _check_same_units(self, found: Mapping[str, Reading]) -> None:
+        """Fail a call whose program has changed a unit since the run began, as some do to keep numbers short."""
+        for name, reading in found.items():
+            if not units.is_unit(reading.unit):
+                continue
+            first = self._first_units.setdefault(name, reading.unit)
+            if units.differ_in_size(reading.unit, first):
+                raise CallFailed(
+                    f"the program printed {name} in {reading.unit}, and in {first} in an earlier call; "
+                    "have it keep to one unit"
+                )
 
     def _logged(self, error: CallFailed, folder: Path, duration: float) -> CallFailed:
         """Note a failure in its folder and add where the logs are, unless the whole run turns out to be ending."""

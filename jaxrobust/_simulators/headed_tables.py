@@ -106,7 +106,8 @@ def last_row(content: str, wanted: Sequence[Wanted]) -> list[Reading] | None:
         values = [tables.cell_value(table, table.rows[-1], name, decimal, True) for name in names]
     except ValueError as error:
         raise ValueError(f"in the table from line {heading.line.number} to {rows[-1]}, {error}") from None
-    return [Reading(value, str(rows[-1])) for value in values]
+    source = str(rows[-1])
+    return [Reading(value, source, table.units.get(name, "")) for name, value in zip(names, values, strict=True)]
 
 
 def _joined(lines: list[Line]) -> str:

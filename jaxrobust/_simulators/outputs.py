@@ -72,6 +72,11 @@ class Outputs:
         places = {name: list(dataclasses.astuple(place)) for name, place in self.places.items()}
         return {"formulas": formulas, "reading": [self.file, places, list(self.failure), list(self.success)]}
 
+    @property
+    def checked_units(self) -> dict[str, str]:
+        """The stated units of the outputs that are read as they stand, which a program must not contradict."""
+        return {name: unit for name, unit in self.units.items() if self.formulas.get(name) == name}
+
     def check_names(self) -> None:
         """Refuse a formula in which a name could stand for a variable as well as for a reading."""
         for name in self._names_in_formulas:
@@ -195,8 +200,7 @@ class Outputs:
     def _wanted(self, name: str) -> Wanted:
         others = {*self.variables, *self.names} - {name}
         has_a_twin = any(text.fold(other) == text.fold(name) for other in others)
-        is_an_output = self.formulas.get(name) == name
-        return Wanted(name, self.units.get(name) if is_an_output else None, match_case=has_a_twin)
+        return Wanted(name, self.checked_units.get(name), match_case=has_a_twin)
 
     def _under_their_names(self, folder: Path) -> dict[str, Entries]:
         """The readings that have no place of their own. They are read together, as a table's row must be."""
@@ -207,7 +211,7 @@ class Outputs:
         data = text.read_bytes(folder / self.file, MAX_OUTPUT_BYTES)
         readings = read_values(data, [self._wanted(name) for name in names])
         return {
-            name: Entries.of([Reading(reading.value, f"{self.file}, {reading.source}")])
+            name: Entries.of([reading._replace(source=f"{self.file}, {reading.source}")])
             for name, reading in zip(names, readings, strict=True)
         }
 

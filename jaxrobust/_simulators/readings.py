@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrobust._simulators import units
 from jaxrobust._text import tables, text
 
 MAX_OUTPUT_BYTES = 64 * 2**20
@@ -37,10 +38,11 @@ class Wanted(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One number, and where it was found, in words."""
+    """One number, where it was found, in words, and the word that followed it on its line, which may be a unit."""
 
     value: float
     source: str
+    unit: str = ""
 
 
 class Entries(NamedTuple):
@@ -49,16 +51,22 @@ class Entries(NamedTuple):
     Attributes:
         values: The numbers, of shape `(entries,)`.
         sources: Where each was found.
+        unit: The word that followed the last of them, if it stood under its name.
     """
 
     values: np.ndarray
     sources: tuple[str, ...]
+    unit: str = ""
 
     @classmethod
     def of(cls, readings: Sequence[Reading]) -> Entries:
         """Gather single readings into an array."""
         values = np.array([reading.value for reading in readings], float)
-        return cls(values, tuple(reading.source for reading in readings))
+        printed = [reading.unit for reading in readings if reading.unit]
+        for unit in printed:
+            if units.differ_in_size(unit, printed[-1]):
+                raise ValueError(f"the numbers come in {unit} and in {printed[-1]}")
+        return cls(values, tuple(reading.source for reading in readings), readings[-1].unit)
 
 
 class Line(NamedTuple):
@@ -112,13 +120,13 @@ def reduce_entries(entries: Entries, reduction: str | None, name: str) -> Readin
     if reduction is None:
         if count > 1:
             raise ValueError(f"{name} is ambiguous: {count} numbers match; say which, with reduce = 'last' or the like")
-        return Reading(float(entries.values[0]), entries.sources[0])
+        return Reading(float(entries.values[0]), entries.sources[0], entries.unit)
 
     value = float(REDUCTIONS[reduction](entries.values))
     source = entries.sources[_deciding_entry(entries.values, reduction)]
     if count > 1:
         source += f" ({reduction} of {count})"
-    return Reading(value, source)
+    return Reading(value, source, entries.unit)
 
 
 def _deciding_entry(values: np.ndarray, reduction: str) -> int:

@@ -57,7 +57,7 @@ class Place:
         for path in paths:
             name = path.relative_to(folder)
             found = self._in_file(text.read_bytes(path, MAX_OUTPUT_BYTES), wanted)
-            readings += [Reading(reading.value, f"{name}, {reading.source}") for reading in found]
+            readings += [reading._replace(source=f"{name}, {reading.source}") for reading in found]
         if not readings:
             raise ValueError(f"nothing matches the pattern of {wanted.name}")
         return Entries.of(readings)

@@ -139,7 +139,7 @@ def differ_in_size(first: str, second: str) -> bool:
     return one.powers == other.powers and not math.isclose(one.size, other.size, rel_tol=1e-9)
 
 
-def are_equal(first: str, second: str) -> bool:
+def are_equal_units(first: str, second: str) -> bool:
     """Whether two labels are known units of one quantity and one size, as N/mm^2 and MPa are."""
     one = _parse(first)
     other = _parse(second)
@@ -152,6 +152,6 @@ def same_unit(printed: str, stated: str) -> bool:
     """Whether two labels surely mean one unit, as N/mm^2, MPA and MPa do, and mPa and MPa do not."""
     if differ_in_size(printed, stated):
         return False
-    if are_equal(printed, stated):
+    if are_equal_units(printed, stated):
         return True
     return _tidy(printed).replace("^", "").casefold() == _tidy(stated).replace("^", "").casefold()
