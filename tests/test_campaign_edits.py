@@ -1,5 +1,6 @@
 """What an edit of the problem or the simulator does to a campaign's calls. None is lost, and none is relabelled."""
 
+import functools
 import json
 import shutil
 from pathlib import Path
@@ -188,6 +189,51 @@ def test_a_unit_that_no_stored_number_has_may_be_corrected():
     text = HEAD.replace('name = "y"', 'name = "y"\nunit = "MPa"') + 'command = ["sh", "-c", "echo y = 1.2 GPa"]'
     command(text, "solve", code=1)
     assert json.loads(command(text.replace("MPa", "GPa"), "solve", "--json"))["value"] == 1.2
+
+
+IN_GPA = HEAD.replace('name = "y"', 'name = "y"\nunit = "{}"') + 'command = ["sh", "-c", "echo y = 1.2 GPa"]'
+
+
+@needs_shell
+def test_calls_that_failed_for_a_mistaken_unit_succeed_once_it_is_mended():
+    command(IN_GPA.format("MPa"), "solve", code=1)
+    made = calls_made()
+    assert np.isnan(table(IN_GPA.replace('unit = "{}"', ""))[1]).all()
+    assert table(IN_GPA.format("GPa"))[1].tolist() == [1.2] * made
+    assert table(IN_GPA.format("kN/mm^2"))[1].tolist() == [1.2] * made
+
+
+@needs_shell
+def test_an_added_unit_is_checked_against_what_the_calls_printed():
+    command(IN_GPA.replace('unit = "{}"', ""), "solve")
+    with pytest.raises(ValueError, match="given in 'GPa', and the problem file states 'MPa'"):
+        opened(IN_GPA.format("MPa"))
+    with opened(IN_GPA.format("GPa")) as campaign:
+        assert campaign.changes == ()
+
+
+def scaled(x, modulus):
+    return modulus * x[0]
+
+
+def closure(modulus):
+    calls = modulus
+
+    def simulate(x):
+        nonlocal calls
+        calls += 1
+        return modulus * x[0]
+
+    return simulate
+
+
+@pytest.mark.parametrize("make", [closure, lambda modulus: functools.partial(scaled, modulus=modulus)])
+def test_another_value_that_a_function_holds_is_reported(caplog, make):
+    for modulus in (200, 200, 70):
+        assert not caplog.text
+        with rb.Campaign(rb.Problem(make(modulus), rb.Box(0, 1)), "c", budget=4, method=Walk()) as campaign:
+            campaign.run()
+    assert "has another value for modulus;" in caplog.text
 
 
 def test_another_number_of_fidelities_is_refused():

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxrobust._campaign.edits import variable_names
 from jaxrobust._campaign.recipes import Recipe
+from jaxrobust._simulators import are_equal_units
 from jaxrobust._statement import Json, Statement, checks, in_float64
 
 _KINDS = {"optimization": "an optimization problem", "reliability": "a failure probability"}
@@ -61,7 +62,7 @@ def other_units(known: Mapping[str, str], stated: Mapping[str, str]) -> str | No
     differences = []
     for quantity, unit in stated.items():
         former = folded.get(checks.fold(quantity), unit)
-        if _spelling(former) != _spelling(unit):
+        if _spelling(former) != _spelling(unit) and not are_equal_units(former, unit):
             differences.append(f"{quantity} is stored in {former}, not in {unit}")
     return "; ".join(differences) or None
 

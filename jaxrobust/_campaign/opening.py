@@ -103,8 +103,11 @@ class Adoption:
         try:
             record.restate()
         except MissingReading as error:
-            raise foreign(self.store, f"{'; '.join(self.changes)}; but {error}") from None
+            edits = "; ".join(self.changes) or "an output's unit is newly stated"
+            raise foreign(self.store, f"{edits}; but {error}") from None
         rows = record.rows()  # Reading them all now also finds any damage before the campaign is used.
+        if not self.changes and record.differs_from_recipe(self.stored["recipe"]):
+            self.changes.append("with the units that are now stated, some calls are read in another way")
         if self.changes:
             self._report_rows(record, rows)
         return record

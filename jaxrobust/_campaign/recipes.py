@@ -33,11 +33,13 @@ class Recipe:
             not keep them.
         reading: how a program's folder is read, or None if there is no program. It has the `file` in which readings
             are sought, the `places` of those that have their own, and the patterns of `failure` and `success`.
+        units: the units that a program's readings are checked against, or None if they are not known.
     """
 
     outputs: list[str]
     formulas: dict[str, str] | None
     reading: dict[str, Any] | None
+    units: dict[str, str] | None = None
 
     @classmethod
     def of(cls, problem: Statement, former: Recipe | None) -> Recipe:
@@ -45,18 +47,29 @@ class Recipe:
         outputs = list(problem.value_names)
         if isinstance(problem.simulator, Command):
             identity = problem.simulator.outputs.identity
-            return cls(outputs, identity["formulas"], reading_by_name(identity["reading"]))
+            units = problem.simulator.outputs.checked_units
+            return cls(outputs, identity["formulas"], reading_by_name(identity["reading"]), units)
         if problem.simulator is None and former is not None:
             return dataclasses.replace(former, outputs=outputs)
         return cls(outputs, {}, None)
 
     def as_json(self) -> dict[str, Any]:
         """Return the recipe as JSON data."""
-        return {"outputs": self.outputs, "formulas": self.formulas, "reading": self.reading}
+        return dataclasses.asdict(self)
 
     def reads_like(self, other: Recipe) -> bool:
         """Return whether the two read a folder in the same way, as far as is known."""
         return self.reading is None or other.reading is None or self.reading == other.reading
+
+    def computes_like(self, other: Recipe) -> bool:
+        """Return whether the two differ in nothing but their units, which only decide whether a call fails."""
+        return dataclasses.replace(self, units=other.units) == other
+
+    def has_checked_units_of(self, other: Recipe) -> bool:
+        """Return whether readings made under this recipe were checked against every unit that the other states."""
+        if self.units is None or other.units is None:
+            return True
+        return other.units.items() <= self.units.items()
 
     def place_of(self, name: str) -> Any:
         """Return where a reading is found: its own place, or else the common file."""
@@ -136,6 +149,12 @@ class Reader:
         if first.error is not None and not _may_recover(entry):
             return self._failure(first.error)
         readouts = [first, *restatements]
+        for readout in readouts:
+            # A call that printed another unit does not come to count because the unit is no longer stated.
+            recipe = self.recipes[readout.recipe]
+            states_fewer_units = recipe.computes_like(self.recipe) and recipe.has_checked_units_of(self.recipe)
+            if states_fewer_units and all(each.error for each in readouts):
+                return self._failure(readout.error or "")
         if self.command is None:
             return self._by_name(readouts)
         return self._by_formulas(entry, readouts, self.command)
@@ -168,7 +187,8 @@ class Reader:
         if entry.call is not None and entry.origin != Origin.TOLD:
             folder = command.folder_of(entry.call)
         alike = [readout for readout in readouts if self.recipes[readout.recipe].reads_like(self.recipe)]
-        if folder is not None and not alike:
+        are_units_checked = any(self.recipes[readout.recipe].has_checked_units_of(self.recipe) for readout in alike)
+        if folder is not None and not are_units_checked:
             return self._from_folder(folder, entry, readouts[0], command)
 
         sources = alike or readouts[:1]

@@ -106,6 +106,18 @@ class Record:
                 which = f"call {entry.call}" if entry.call else f"row {place}, which was told or imported,"
                 raise MissingReading(f"{which} {error}") from None
 
+    def differs_from_recipe(self, number: int) -> bool:
+        """Return whether the present recipe gives any evaluation other outputs than the one with that number gave."""
+        if number == self.reader.number:
+            return False
+        restatements = self.store.restatements()
+        for position, entry in self.store.entries().items():
+            readouts = (entry.readout, *restatements.get(position, []))
+            outputs = {each.recipe: None if each.error else each.outputs for each in readouts}
+            if outputs.get(number) != outputs.get(self.reader.number):
+                return True
+        return False
+
     def _stored_readout(self, entry: Entry, restatements: Sequence[Readout]) -> Readout | None:
         readouts = (entry.readout, *restatements)
         return next((readout for readout in readouts if readout.recipe == self.reader.number), None)

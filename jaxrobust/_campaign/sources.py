@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import dis
 import functools
 import hashlib
 import inspect
+import numbers
 import os
 import re
 import shlex
 import shutil
+import types
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,6 +38,7 @@ class Source:
             write it, as with a log, so a change is reported and not refused.
         layouts: a digest of each template with its spacing, which matters only to a program that reads by columns.
         code: a digest of the text of a function that was passed from Python.
+        bound_values: a digest of each plain number or text that such a function takes from outside its arguments.
         revision: how many times the campaign has gone on with a changed simulator.
         format_1: the one text by which campaign format 1 knew the simulator, until it is seen again.
     """
@@ -43,6 +48,7 @@ class Source:
     named_files: dict[str, str] = field(default_factory=dict)
     layouts: dict[str, str] = field(default_factory=dict)
     code: str | None = None
+    bound_values: dict[str, str] = field(default_factory=dict)
     revision: int = 0
     format_1: str | None = None
 
@@ -61,7 +67,7 @@ class Source:
         parts: dict[str, Any] = {"the function": name_of(simulator)}
         if problem.parameters:
             parts["the parameters"] = list(problem.parameters.values)
-        return cls(parts, code=_text_digest(simulator))
+        return cls(parts, code=_text_digest(simulator), bound_values=_bound_values(simulator))
 
     def as_json(self) -> dict[str, Any]:
         """Return the source as JSON data."""
@@ -78,6 +84,12 @@ class Source:
         notices = []
         if self.is_rewritten(now):
             notices.append("the text of the simulator's function has changed, and the earlier results are kept")
+        rebound = differing(self.bound_values, now.bound_values)
+        if rebound:
+            notices.append(
+                f"the simulator's function has another value for {', '.join(rebound)}; if its results depend on that, "
+                "the calls before and after are those of two simulators"
+            )
         named_files = differing(self.named_files, now.named_files)
         if named_files:
             notices.append(named_file_notice(named_files))
@@ -103,6 +115,33 @@ def _text_digest(function: Any) -> str | None:
         return digest(inspect.getsource(function).split())[:16]
     except (OSError, TypeError):
         return None
+
+
+def _bound_values(function: object) -> dict[str, str]:
+    """Return a digest of each number or text in a function's partial arguments, its closure and the globals it names.
+
+    A variable to which the function itself assigns, such as a counter, is left out.
+    """
+    values: dict[str, object] = {}
+    if isinstance(function, functools.partial):
+        values |= {f"argument {place}": value for place, value in enumerate(function.args, 1)}
+        values |= function.keywords
+        function = function.func
+    if inspect.isfunction(function):
+        values = _outer_variables(function) | values
+    plain = {name: value for name, value in values.items() if isinstance(value, numbers.Real | str)}
+    return {name: digest(str(value))[:16] for name, value in plain.items()}
+
+
+def _outer_variables(function: types.FunctionType) -> dict[str, object]:
+    instructions = list(dis.get_instructions(function))
+    loaded = {each.argval for each in instructions if each.opname == "LOAD_GLOBAL"}
+    assigned = {each.argval for each in instructions if each.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    variables = {name: value for name, value in function.__globals__.items() if name in loaded}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # The variable has no value yet.
+            variables[name] = cell.cell_contents
+    return {name: value for name, value in variables.items() if name not in assigned}
 
 
 def _layout_digest(template: str) -> str:

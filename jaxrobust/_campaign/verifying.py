@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrobust._analysis import Audit, Finding, audit
 from jaxrobust._calls import Call, Outcome, guarded
+from jaxrobust._campaign.entries import Readout
 from jaxrobust._campaign.record import Record
 from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.watch import Watch
@@ -25,7 +26,10 @@ class _StoredSimulator:
         self._record = record
         self._revision = source.revision
         self._watch = Watch(problem, source)
-        self._held = record.store.checks(source.revision, record.reader.number)
+        self._held: dict[bytes, Readout] = {}
+        for number, recipe in record.reader.recipes.items():
+            if recipe.computes_like(record.reader.recipe):
+                self._held |= record.store.checks(source.revision, number)
         self._call: Callable[[np.ndarray, int], Outcome]
         if isinstance(problem.simulator, Command):
             self._call = problem.simulator.within(problem.simulator.folder / "verify").session().call
