@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
+import jaxrobust as rb
 from jaxrobust._statement import Chance, CVaR, Mean, MeanPlusStd, Quantile, Variance, WorstCase, reduce_outputs
 from jaxrobust._statement.sampling import normal_samples
 
@@ -108,6 +109,32 @@ def test_a_conditional_quantile_with_nothing_feasible_stays_finite():
     value, gradient = jax.jit(function)(np.stack([SCORES, np.ones(N)]))
     assert_allclose(value, special.ndtri(0.9), atol=1e-3)
     assert np.isfinite(gradient).all()
+
+
+def measures_of(**goals):
+    """A function from a sample of the output "y" to the measures of the terms that these goals make."""
+    problem = rb.Problem(None, {"a": rb.Box(0, 1)}, {"n": rb.Normal(0, 1)}, **goals)
+    return lambda y: problem.measure(jnp.stack([term.of_source(y) for term in problem.terms]), jnp.asarray(EQUAL))
+
+
+@pytest.mark.parametrize(
+    ("objective", "slope"),
+    [(rb.Minimize(rb.Limit("y", upper=2)), 1), (rb.Minimize(rb.Limit("y", lower=-2)), -1)],
+    ids=["above", "below"],
+)
+def test_a_probability_as_objective_is_its_normal_score_and_has_a_slope_beyond_the_sample(objective, slope):
+    measures = measures_of(objective=objective)
+    score = jax.jit(jax.value_and_grad(lambda shift: measures(SCORES + shift)[0]))
+    assert_allclose(score(0.0), [-2, slope], rtol=0.01)
+    far_score, far_slope = score(-10.0 * slope)
+    assert far_score < -5
+    assert 0 < far_slope * slope < np.inf
+
+
+def test_an_equality_holds_within_its_tolerance_and_on_neither_side_of_it():
+    measures = jax.jit(measures_of(objective=rb.Minimize("y"), constraints=[rb.Limit("y", lower=50, upper=50)]))
+    for mean in (49.94, 49.96, 50.0, 50.04, 50.06):
+        assert_allclose(measures(SCORES + mean)[1:], [mean - 50.05, 49.95 - mean], atol=1e-9)
 
 
 @pytest.mark.parametrize("measure", [Quantile, CVaR, Chance])

@@ -61,3 +61,20 @@ def test_reliability_design_meets_its_target_or_says_that_nothing_can():
     result = rb.minimize(overloaded, 40)
     assert result.status == rb.Status.INFEASIBLE
     assert not result.feasible
+
+
+@pytest.mark.slow
+def test_the_least_probability_of_failure_is_found_under_an_equality():
+    problem = rb.Problem(
+        lambda x, u: {"g": u["n"] - 2.5 + (x["a"] - 1) ** 2 + (x["c"] - 1) ** 2, "sum": x["a"] + x["c"]},
+        {"a": rb.Box(-1, 2), "c": rb.Box(-1, 2)},
+        {"n": rb.Normal(0, 1)},
+        objective=rb.Minimize(rb.Limit("g", upper=0)),
+        constraints=[rb.Limit("sum", lower=1, upper=1)],
+    )
+    result = rb.minimize(problem, 35)
+    assert result.feasible
+    assert result.x["a"] + result.x["c"] == pytest.approx(1, abs=1e-3)
+    assert result.x["a"] == pytest.approx(0.5, abs=0.03)
+    assert result.value == pytest.approx(stats.norm.sf(2), rel=0.05)
+    assert result.interval[0] <= stats.norm.sf(2) <= result.interval[1]
