@@ -46,7 +46,8 @@ def ranks(values: Array) -> Array:
 
     def rank(i: Array) -> Array:
         comes_first = jnp.where(index < i, values <= values[i], values < values[i])
-        return comes_first.sum(dtype=jnp.int32)
+        # XLA may compute the two sides of a comparison apart and round them differently, so that a value beats itself.
+        return (comes_first & (index != i)).sum(dtype=jnp.int32)
 
     # Counting needs no sort, which XLA cannot fuse into a loop. It is quadratic, so long vectors are sorted after all.
     if len(values) <= 200:
