@@ -9,7 +9,8 @@ from scipy import stats
 import jaxrobust as rb
 from jaxrobust._runners.driver import Driver
 from jaxrobust.methods import CMAES, OnePlusOne
-from jaxrobust.search import _cma
+from jaxrobust.methods.evolution._penalty import Penalty
+from jaxrobust.search import SearchDistribution
 
 SQUARE = rb.Box([-5, -5], 5)
 BOWL = rb.Problem(lambda x: ((x - 1) ** 2).sum(), SQUARE)
@@ -18,15 +19,39 @@ SEQUENTIAL = {"mirrored": True, "sequential": True}
 
 def test_fold_is_onto_the_cube_and_unfold_inverts_it():
     inside = np.linspace(0, 1, 101)
-    np.testing.assert_allclose(_cma.fold(_cma.unfold(inside)), inside, atol=1e-14)
-    folded = np.asarray(_cma.fold(np.linspace(-7, 7, 14001)))
+    np.testing.assert_allclose(SearchDistribution.fold(SearchDistribution.unfold(inside)), inside, atol=1e-14)
+    folded = np.asarray(SearchDistribution.fold(np.linspace(-7, 7, 14001)))
     assert folded.min() >= 0 and folded.max() <= 1 and np.abs(np.diff(folded)).max() < 1.001e-3
 
 
 @pytest.mark.parametrize("n", [7, 250, 9000])
 def test_ranks_are_scipys_with_failures_last(n):
     values = np.random.default_rng(0).integers(5, size=n) * np.where(np.arange(n) % 4, 1, np.nan)
-    np.testing.assert_array_equal(_cma.ranks(values) + 1, stats.rankdata(np.nan_to_num(values, nan=9), "ordinal"))
+    np.testing.assert_array_equal(
+        SearchDistribution.ranks(values) + 1, stats.rankdata(np.nan_to_num(values, nan=9), "ordinal")
+    )
+
+
+def test_ranks_are_a_permutation_when_compiled_with_the_arithmetic_before_them():
+    @jax.jit
+    def ranked(coefficients, values):
+        return SearchDistribution.ranks(Penalty(*coefficients, last=None).merit(values))
+
+    rng = np.random.default_rng(0)
+    for _ in range(50):
+        assert sorted(ranked(rng.random((3, 1)), rng.normal(size=(10, 2))).tolist()) == list(range(10))
+
+
+def test_a_maximum_under_a_lower_limit_is_found_in_the_users_signs():
+    problem = rb.Problem(
+        lambda x: {"gain": 7 - x @ x, "reach": x[0]},
+        SQUARE,
+        objective=rb.Maximize("gain"),
+        constraints=[rb.Limit("reach", lower=2)],
+    )
+    result = rb.minimize(problem, 1500, method=CMAES(restarts=0))
+    assert result.feasible and result.value == pytest.approx(3, abs=1e-4)
+    np.testing.assert_allclose(result.x, [2, 0], atol=1e-2)
 
 
 def test_cma_as_an_acquisition_solver():
@@ -145,6 +170,8 @@ def test_earlier_data_give_the_start():
         ({"population": 7, "mirrored": True}, "even"),
         ({"restarts": -1}, "restarts"),
         ({"start": [9, 0]}, "start must be"),
+        ({"start": [0, 0, 0]}, "start must be"),
+        ({"start": [np.nan, 0]}, "finite"),
         ({"samples": 3}, "repeat the same call"),
     ],
 )

@@ -6,16 +6,16 @@
 | the worst scenario of each output | `worst_scenarios` |
 | a minimum on a kink or under constraints | `constrained_minimum`, or `polish` from one start |
 | the best value of a method's criterion | a `Search`: `Multistart` with a local solver, or `DIRECT` |
+| the next generation of an evolution strategy | `SearchDistribution` |
 """
 
 from jaxrobust._statement import corners, spread
-from jaxrobust.search import _cma, _sqp
+from jaxrobust.search import _sqp
 from jaxrobust.search._bfgs import Objective, descend
 from jaxrobust.search._branches import if_needed, over_outputs, select, take, typed_like
 from jaxrobust.search._candidates import best_apart, merit, nan_to_worst
-from jaxrobust.search._cma import CMA
+from jaxrobust.search._cma import CMA, SearchDistribution
 from jaxrobust.search._direct import DIRECT
-from jaxrobust.search._folding import WIDEST, fold, unfold
 from jaxrobust.search._minmax import MinMax, minmax
 from jaxrobust.search._multistart import Minimum, Multistart, Search, constrained_minimum, polish
 from jaxrobust.search._nested import Solution, bundle_size, nested_minimum
@@ -36,6 +36,7 @@ __all__ = [
     "Multistart",
     "Optax",
     "Search",
+    "SearchDistribution",
     "Solution",
     "WorstScenarios",
     "best_apart",

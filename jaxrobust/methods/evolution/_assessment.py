@@ -1,56 +1,67 @@
-"""How an evolution strategy values a design, and what it recommends.
+"""How an evolution strategy values a design, and how it checks the one that it recommends.
 
-A design's *values* are the objective's measure, each costly constraint's, and then the cheap constraints.
+A design's *values* are the measure of each of the task's terms, and then its closed-form limits.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._statement import Mean, Problem, crude, independent_samples, normal_samples, rarest, reduce_outputs
+from jaxrobust.search import select
+from jaxrobust.surrogate import Z95, Task
 
 
-def scenarios(problem: Problem, key: Array, n: int, independent: bool = False) -> tuple[Array, Array]:
-    """`n` scenarios that resolve the measures' tails, and their weights; idle ones if nothing is random."""
-    space = problem.space
-    if problem.kind != "random":
-        return jnp.full((n, space.scenario_size), 0.5, float), jnp.full(n, 1 / n, float)
+def is_traced(value: object) -> bool:
+    """Whether any number in a pytree is unknown until a compiled program runs."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+class Sample(NamedTuple):
+    """The unit scenarios in which a design is called, and their weights."""
+
+    scenarios: Array
+    weights: Array
+
+
+def draw(task: Task, key: Array, n: int, independent: bool = False) -> Sample:
+    """`n` scenarios that resolve the measures' tails, or else `independent` ones. Without uncertainty they are idle."""
+    space = task.space
+    equal_weights = jnp.full(n, 1 / n, float)
+    if task.kind != "random":
+        return Sample(jnp.full((n, space.scenario_size), 0.5, float), equal_weights)
     if independent:
-        scores, weights = independent_samples(key, n, space.scenario_size)
-    else:
-        scores, weights = normal_samples(key, n, space.scenario_size, rarest(problem.measures))
-    return space.sample(scores), weights.astype(float)
+        return Sample(space.sample(jax.random.normal(key, (n, space.scenario_size))), equal_weights)
+    tails = [term.measure.tail for term in task.terms]
+    rarest = jnp.array(tails).min() if is_traced(tails) else min(tails)
+    scores, weights = space.draw(key, n, rarest)
+    return Sample(space.sample(scores), weights.astype(float))
 
 
-def values_of(problem: Problem, design: Array, outputs: Array, weights: Array, *, smooth: bool = True) -> Array:
-    """From the outputs `(samples, width)` at one design. A failed sample counts as the worst of the others."""
-    outputs = outputs[:, : problem.outputs].T
+def values_of(task: Task, design: Array, outputs: Array, weights: Array, smooth: bool) -> Array:
+    """A design's values, from outputs of shape `(samples, width)`. A failed sample counts as the worst other one."""
     if len(weights) == 1:
-        return with_cheap(problem, design, outputs[:, 0])
-    outputs = jnp.where(jnp.isnan(outputs), jnp.nanmax(outputs, 1, keepdims=True), outputs)
-    measures = problem.measures if problem.kind == "random" else (Mean(),) * problem.outputs
-    measures = measures if smooth else crude(measures)
-    return with_cheap(
-        problem, design, reduce_outputs(measures, outputs, weights, objective=not problem.cheap_objective)
-    )
+        return _with_cheap_limits(task, design, task.values(design, outputs[0]))
+    sampled = jax.vmap(task.values, (None, 0))(design, outputs).T
+    sampled = jnp.where(jnp.isnan(sampled), jnp.nanmax(sampled, 1, keepdims=True), sampled)
+    return _with_cheap_limits(task, design, task.measure(sampled, weights, smooth=smooth))
 
 
-def with_cheap(problem: Problem, design: Array, risks: Array) -> Array:
-    def cheap(function: Any) -> Array:
-        return jnp.asarray(function(design), risks.dtype).ravel()
+def unknown_values(task: Task) -> Array:
+    """The values of a design that has not been evaluated, which are NaN."""
+    design = jax.ShapeDtypeStruct((task.space.split,), jnp.float32)
+    measures = jax.ShapeDtypeStruct((len(task.terms),), jnp.float32)
+    values = jax.eval_shape(lambda design, measures: _with_cheap_limits(task, design, measures), design, measures)
+    return jnp.full(values.shape, jnp.nan, float)
 
-    cost = [cheap(problem.cheap_objective)] if problem.cheap_objective else []
-    values = jnp.concatenate([*cost, risks, *map(cheap, problem.cheap_constraints)])
-    return values if len(values) == 1 else jnp.where(jnp.isnan(values).any(), jnp.nan, values)
 
-
-def count_values(problem: Problem) -> int:
-    design, risks = (jax.ShapeDtypeStruct((size,), jnp.float32) for size in (problem.space.split, problem.outputs))
-    return jax.eval_shape(lambda *parts: with_cheap(problem, *parts), design, risks).size
+def _with_cheap_limits(task: Task, design: Array, measures: Array) -> Array:
+    """All values are NaN if one is. The limits see the design itself, which a unit design would round across them."""
+    values = jnp.concatenate([measures, *(limit.of_design(design) for limit in task.cheap_limits)])
+    return jnp.where(jnp.isnan(values).any(), jnp.nan, values)
 
 
 class Candidate(NamedTuple):
@@ -59,44 +70,67 @@ class Candidate(NamedTuple):
     design: Array
     values: Array
 
+    @classmethod
+    def of_call(cls, task: Task, point: Array, outputs: Array) -> Candidate:
+        """One call of a deterministic task. Outside the bounds, where only an unasked point can be, it is void."""
+        assert task.design is not None
+        is_inside = (point >= jnp.asarray(task.design.lower)) & (point <= jnp.asarray(task.design.upper))
+        values = _with_cheap_limits(task, point, task.values(point, outputs))
+        return cls(point, jnp.where(is_inside.all(), values, jnp.nan))
+
+    @property
+    def exists(self) -> Array:
+        """Whether the design has values."""
+        return ~jnp.isnan(self.values[0])
+
     @property
     def violation(self) -> Array:
-        return jnp.where(jnp.isnan(self.values[0]), jnp.inf, jnp.maximum(self.values[1:], 0).sum())
+        """The sum of the amounts by which it breaks the constraints."""
+        return jnp.where(self.exists, jnp.maximum(self.values[1:], 0).sum(), jnp.inf)
 
     def or_better(self, other: Candidate) -> Candidate:
         """The one of less violation, and then of lower objective."""
-        tied = (other.violation == self.violation) & (other.values[0] < self.values[0])
-        better = (other.violation < self.violation) | tied
-        return Candidate(jnp.where(better, other.design, self.design), jnp.where(better, other.values, self.values))
+        wins_a_tie = (other.violation == self.violation) & (other.values[0] < self.values[0])
+        return select((other.violation < self.violation) | wins_a_tie, other, self)
 
     def or_best_of(self, others: Candidate) -> Candidate:
-        return jax.lax.scan(lambda best, other: (best.or_better(other), None), self, others)[0]
+        """The best of this one and a stack of others."""
+        best, _ = jax.lax.scan(lambda best, other: (best.or_better(other), None), self, others)
+        return best
 
 
 class Audit(NamedTuple):
-    """Independent estimates of the recommendation's values, which had no part in choosing it."""
+    """Independent estimates of the recommendation's values, which had no part in choosing it.
+
+    Attributes:
+        size: how many estimates there are.
+        mean: their mean.
+        squares: the sum of their squared deviations from it.
+        has_failed_calls: whether any of their calls failed.
+    """
 
     size: Array
     mean: Array
-    squares: Array  # of the deviations from the mean
-    failures: Array
+    squares: Array
+    has_failed_calls: Array
 
-    def including(self, values: Array, failures: Array) -> Audit:
-        good = ~jnp.isnan(values)
-        count = self.size + good[:, 0].sum(dtype=values.dtype)
-        before = jnp.where(good, values - self.mean[None], 0)
-        mean = self.mean + before.sum(0) / jnp.maximum(count, 1)
-        first = jnp.where(good, values - mean[None], 0) ** 2
-        squares = self.squares + self.size * (mean - self.mean) ** 2 + first.sum(0)
-        return Audit(count, mean, squares, self.failures | failures)
+    @classmethod
+    def none(cls, values: int) -> Audit:
+        """The audit, before its first estimate, of a design with so many values."""
+        return cls(jnp.zeros(()), jnp.zeros(values), jnp.zeros(values), jnp.array(False))
+
+    def including(self, values: Array, has_failed_calls: Array) -> Audit:
+        """The audit with more estimates, one in each row."""
+        is_known = ~jnp.isnan(values)
+        size = self.size + is_known[:, 0].sum(dtype=values.dtype)
+        mean = self.mean + jnp.where(is_known, values - self.mean[None], 0).sum(0) / jnp.maximum(size, 1)
+        old_squares = self.squares + self.size * (mean - self.mean) ** 2
+        new_squares = (jnp.where(is_known, values - mean[None], 0) ** 2).sum(0)
+        return Audit(size, mean, old_squares + new_squares, self.has_failed_calls | has_failed_calls)
 
     @property
     def half_width(self) -> Array:
-        """Of the 95% interval for the mean, by a close fit to Student's quantile."""
+        """That of the 95% interval for the mean, by a close fit to Student's quantile."""
         freedom = jnp.maximum(self.size - 1, 1)
-        student = 1.96 + 2.4 / freedom + 2.5 / freedom**2 + 5.8 / freedom**3.5
+        student = Z95 + 2.4 / freedom + 2.5 / freedom**2 + 5.8 / freedom**3.5
         return student * jnp.sqrt(self.squares / (freedom * (freedom + 1)))
-
-
-def no_audit(size: int) -> Audit:
-    return Audit(jnp.zeros(()), jnp.zeros(size), jnp.zeros(size), jnp.array(False))

@@ -1,7 +1,7 @@
 """The penalty with which evolution strategies meet constraints: an adaptive augmented Lagrangian.
 
 It follows Arnold and Porter (2015). Being smooth across the boundary, it keeps a strategy's linear convergence.
-Values are rows `[f, g1, ...]`.
+Values are rows `[f, g1, ...]`, which are NaN for a failed call.
 """
 
 from __future__ import annotations
@@ -11,51 +11,79 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+MARGIN_RATE = 0.2  # The weight of the latest move in each margin.
 
-def spread(values: Array) -> Array:
-    """The range of each column, failures aside; negative if nothing succeeded."""
-    known = ~jnp.isnan(values)
-    return jnp.where(known, values, -jnp.inf).max(0) - jnp.where(known, values, jnp.inf).min(0)
+
+def value_range(values: Array) -> Array:
+    """The range of each column, failures aside. It is negative if nothing succeeded."""
+    is_known = ~jnp.isnan(values)
+    return jnp.where(is_known, values, -jnp.inf).max(0) - jnp.where(is_known, values, jnp.inf).min(0)
+
+
+def failed_as_worst(merits: Array) -> Array:
+    """The merits with infinity in place of NaN, so that a failed call loses every comparison."""
+    return jnp.where(jnp.isnan(merits), jnp.inf, merits)
 
 
 class Penalty(NamedTuple):
+    """The coefficients of each constraint.
+
+    Attributes:
+        multipliers: the Lagrange multipliers.
+        stiffness: the weights of the squares. Each is zero until its constraint has been seen to vary.
+        margins: how far inside the search aims. Without them it could close in on a boundary from outside alone.
+        last: the values at the previous centre of the search.
+    """
+
     multipliers: Array
-    stiffness: Array  # zero until the constraint has been seen to vary
-    margins: Array  # the search aims this far inside, or it could close in on a boundary from outside alone
-    last: Array  # the values at the previous centre of the search
+    stiffness: Array
+    margins: Array
+    last: Array
+
+    @classmethod
+    def none(cls, constraints: int) -> Penalty:
+        """The penalty with which a search starts."""
+        zeros = jnp.zeros(constraints)
+        return cls(zeros, zeros, zeros, last=jnp.full(1 + constraints, jnp.nan, float))
 
     def merit(self, values: Array) -> Array:
         """`f + sum(multiplier g + stiffness g^2 / 2)`, with each term flat beyond its minimum."""
-        if not len(self.stiffness):
-            return values[..., 0]
-        multipliers, stiffness, margins = (jnp.broadcast_to(part, values[..., 1:].shape) for part in self[:3])
-        g = jnp.maximum(values[..., 1:] + margins, -multipliers / jnp.where(stiffness > 0, stiffness, 1))
-        return values[..., 0] + (g * (multipliers + stiffness * g / 2)).sum(-1)
+        objective, constraints = values[..., 0], values[..., 1:]
+        if len(self.stiffness) == 0:
+            return objective
+        multipliers = jnp.broadcast_to(self.multipliers, constraints.shape)
+        stiffness = jnp.broadcast_to(self.stiffness, constraints.shape)
+        margins = jnp.broadcast_to(self.margins, constraints.shape)
+        at_minimum = -multipliers / jnp.where(stiffness > 0, stiffness, 1)
+        excess = jnp.maximum(constraints + margins, at_minimum)
+        return objective + (excess * (multipliers + stiffness * excess / 2)).sum(-1)
 
     def calibrated(self, values: Array) -> Penalty:
         """Take each first stiffness from the ranges of some rows, so that units do not matter."""
-        ranges = spread(values)
-        first = 10 * jnp.where(ranges[0] > 0, ranges[0], 1) / ranges[1:] ** 2
-        unset = (self.stiffness == 0) & (ranges[1:] > 0) & jnp.isfinite(first)
-        return self._replace(stiffness=jnp.where(unset, first, self.stiffness))
+        ranges = value_range(values)
+        objective_range = jnp.where(ranges[0] > 0, ranges[0], 1)
+        first = 10 * objective_range / ranges[1:] ** 2
+        is_first = (self.stiffness == 0) & (ranges[1:] > 0) & jnp.isfinite(first)
+        return self._replace(stiffness=jnp.where(is_first, first, self.stiffness))
 
     def adapted(self, centre: Array, dimension: int, pace: float) -> Penalty:
-        """After the search has moved to a point with the values `centre`; `pace` is the share of a full update."""
-        g, known = centre[1:] + self.margins, jnp.isfinite(centre).all()
-        moved = jnp.abs(centre - self.last)[1:]
-        change = jnp.abs(self.merit(centre) - self.merit(self.last))
-        soft = (self.stiffness * g**2 < 3 * change / dimension) | (3 * moved < jnp.abs(g))
-        active = known & jnp.isfinite(change) & (self.stiffness * g > -self.multipliers)
-        factor = 2 ** (pace * jnp.where(soft, 0.25, -1.0) / dimension**0.5)
-        multipliers = jnp.maximum(self.multipliers + pace * self.stiffness * g / 3, 0)
+        """The penalty after the search has moved to the values `centre`. `pace` is the share of a full update."""
+        is_known = jnp.isfinite(centre).all()
+        excess = centre[1:] + self.margins
+        moves = jnp.abs(centre - self.last)[1:]
+        multipliers = jnp.maximum(self.multipliers + pace * self.stiffness * excess / 3, 0)
+        margins = self.margins + MARGIN_RATE * pace * (moves - self.margins)
+
+        # A stiffness grows while its square hardly counts, or the search is slow to near the boundary.
+        merit_change = jnp.abs(self.merit(centre) - self.merit(self.last))
+        hardly_counts = self.stiffness * excess**2 < 3 * merit_change / dimension
+        is_slow = 3 * moves < jnp.abs(excess)
+        factor = 2 ** (pace * jnp.where(hardly_counts | is_slow, 0.25, -1.0) / dimension**0.5)
+        is_active = is_known & jnp.isfinite(merit_change) & (self.stiffness * excess > -self.multipliers)
+
         return Penalty(
-            jnp.where(known, multipliers, self.multipliers),
-            jnp.where(active, self.stiffness * factor, self.stiffness),
-            jnp.where(jnp.isfinite(moved), self.margins + 0.2 * pace * (moved - self.margins), self.margins),
-            jnp.where(known, centre, self.last),
+            multipliers=jnp.where(is_known, multipliers, self.multipliers),
+            stiffness=jnp.where(is_active, self.stiffness * factor, self.stiffness),
+            margins=jnp.where(jnp.isfinite(moves), margins, self.margins),
+            last=jnp.where(is_known, centre, self.last),
         )
-
-
-def no_penalty(constraints: int) -> Penalty:
-    zeros = jnp.zeros(constraints)
-    return Penalty(zeros, zeros, zeros, jnp.full(1 + constraints, jnp.nan, float))
