@@ -1,7 +1,9 @@
 """What every method promises, whatever it solves."""
 
 import functools
+import json
 import re
+import sys
 from pathlib import Path
 
 import jax
@@ -135,3 +137,21 @@ def test_a_rule_of_ones_own_runs_in_a_campaign_with_workers_and_resumes(tmp_path
         campaign.run(workers=3)
     with rb.Campaign(problem, tmp_path / "c", budget=30) as campaign:
         assert campaign.run(workers=3).x[0] == pytest.approx(0.35, abs=0.05)
+
+
+class WithoutFits(rb.surrogate.Loop):
+    """A loop that asks for one point and answers with the first that it was told, so that it never fits a model."""
+
+    def ask(self, problem, state, pending=None):
+        return state, jnp.array([0.123456])
+
+    def result(self, problem, state):
+        return methods.Answer(problem.space.from_unit(state.data.z[0]), state.data.outputs[0, 0])
+
+
+def test_a_public_loop_pairs_an_output_with_the_point_that_a_template_rounded(tmp_path):
+    command = json.dumps([sys.executable, "-IS", "-c", "print({{x:.2f}})"])
+    (tmp_path / "p.toml").write_text(f"[design]\nx = [0, 1]\n[simulator]\ncommand = {command}")
+    result = rb.minimize(rb.load_problem(tmp_path / "p.toml"), 2, method=WithoutFits(methods.EGO(), initial=2))
+    assert result.value == 0.12
+    assert jax.tree.leaves(result.x) == [pytest.approx(0.12, abs=1e-12)]

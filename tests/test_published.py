@@ -1,5 +1,7 @@
 """The parts of the papers' methods, each against an independent account of it."""
 
+from dataclasses import dataclass
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,6 +112,88 @@ def test_a_quadratic_penalty_has_its_minimum_just_outside():
     result = rb.minimize(problem, 400, method=methods.Penalized(method=methods.CMAES(), price=9.0))
     assert result.x[0] == pytest.approx(0.9, abs=1e-4) and result.constraints[0] == pytest.approx(0.1, abs=1e-4)
     assert not result.feasible
+
+
+HALF_LINE = rb.Problem(lambda x: jnp.array([x[0] ** 2, 1 - x[0]]), rb.Box(-2, 2), constraints=1)
+
+
+@dataclass(frozen=True)
+class Warns(methods.Method):
+    """It calls one feasible design, and answers with the warnings that it is given."""
+
+    doubts: int = 0
+    near_failures: bool = False
+
+    def init(self, problem, key, budget, data=None):
+        return jnp.full(1, 1.5)
+
+    def ask(self, problem, state, pending=None):
+        return state, state
+
+    def tell(self, problem, state, point, outputs):
+        return state
+
+    def result(self, problem, state):
+        return methods.Answer(state, state[0], doubts=self.doubts, near_failures=self.near_failures)
+
+
+@pytest.mark.parametrize(
+    ("inner", "words"),
+    [
+        (Warns(), []),
+        (Warns(doubts=int(rb.surrogate.Doubt.MOVING)), ["still moving"]),
+        (Warns(near_failures=True), ["calls that failed"]),
+    ],
+)
+def test_a_penalty_keeps_the_warnings_of_its_inner_method(inner, words):
+    result = rb.minimize(HALF_LINE, 2, method=methods.Penalized(method=inner))
+    assert len(result.warnings) == len(words)
+    assert all(word in warning for word, warning in zip(words, result.warnings, strict=True))
+
+
+def test_a_penalty_asks_for_screening_when_its_inner_method_sees_a_jump():
+    method = methods.Penalized().prepare(HALF_LINE, 12)
+
+    @jax.jit
+    def is_irregular_after(x, objective):
+        state = method.init(HALF_LINE, jax.random.key(0), 12)
+        for design in (1.1, 1.4, 1.9):
+            state = method.tell(HALF_LINE, state, jnp.array([design]), HALF_LINE.simulator([design]))
+        state = method.tell(HALF_LINE, state, jnp.array([x]), jnp.array([objective, 1 - x]))
+        return method.is_irregular(HALF_LINE, state)
+
+    assert not is_irregular_after(1.4001, 1.4001**2)
+    assert is_irregular_after(1.4001, 3.0)
+
+
+def test_the_presets_for_the_absorber_have_the_settings_of_its_paper():
+    """The paper has powers up to 2, a zero mean, DIRECT, epsilon = 1e-4, epsilon_EI = 1e-6 and n_max = 20."""
+    first, second = methods.MiMaReK1.absorber_paper(), methods.MiMaReK2.absorber_paper()
+    for method in (first, second):
+        assert (method.tolerance, method.relative, method.iterations) == (1e-4, False, 20)
+    assert (first.outer.tolerance, first.inner.tolerance, second.ei_tolerance) == (1e-6, 1e-6, 1e-6)
+    for model in (first.outer, first.inner, second):
+        assert (model.kernel, model.trend) == (rb.kriging.PowerExponential(rough=True), "zero")
+        assert model.plain and not model.relative and isinstance(model.search, search.DIRECT)
+    assert methods.MiMaReK1.absorber_paper(iterations=5).iterations == 5
+
+
+@pytest.mark.slow
+def test_a_round_on_the_absorber_keeps_to_its_step_limits_and_finds_the_worst_frequency():
+    absorber = rb.problems.get("absorber")
+    result = rb.minimize(absorber.problem, 100, method=methods.MiMaReK1.absorber_paper(rounds=1))
+    points = result.evaluations.points
+    in_step_2 = points[:, 2] == points[0, 2]
+    assert 20 <= in_step_2.sum() <= 20 + 20 and 10 <= (~in_step_2).sum() <= 10 + 20
+    np.testing.assert_allclose(points[~in_step_2, :2] - result.x, 0, atol=1e-12)
+    assert result.value == pytest.approx(absorber.true_values(result.x)[0], rel=0.01)
+
+
+@pytest.mark.parametrize(("method", "wanders"), [(methods.OnePlusOne.paper, False), (methods.OnePlusOne, True)])
+def test_only_the_slides_strategy_needs_a_strict_gain_to_replace_its_parent(method, wanders):
+    plateau = rb.Problem(lambda x: 1 + 0 * x[0], rb.Box(-1e3, 1e3))
+    points = rb.minimize(plateau, 24, method=method(start=0, step=1 / 2e3)).evaluations.points
+    assert (np.abs(points).max() > 5) == wanders  # The first step is 1, and the parent starts at 0.
 
 
 @pytest.mark.slow
