@@ -70,6 +70,17 @@ def case(name):
     return method, PROBLEMS[kind], SETTINGS.get(name, 48)
 
 
+def assert_is_the_nearest_call_to_an_optimum_that_the_model_knows(result, best):
+    """A preset that answers with a tried design need not have tried one at the optimum."""
+    tried = result.evaluations.points[~np.isnan(result.evaluations.outputs[:, 0]), 0]
+    assert abs(result.x[0] - best) == pytest.approx(np.abs(tried - best).min(), abs=1e-3)
+    designs = np.linspace(-1, 2, 601)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+    grid = np.stack(np.meshgrid(designs, 1 + 0.3 * nodes, indexing="ij"), -1).reshape(-1, 2)
+    means = result.model.predict(grid)[0].reshape(len(designs), len(nodes)) @ weights
+    assert designs[means.argmin()] == pytest.approx(best, abs=0.005)
+
+
 @pytest.mark.parametrize("name", quick("EGO", "MiMaReK2", "AKMCS", "StableOpt"))
 def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     method, problem, budget = case(name)
@@ -104,7 +115,10 @@ def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     else:
         # The slope in x that the environment adds: at u = 1, at its worst, and on average.
         pull = {"deterministic": np.sin(1), "worst-case": 1, "random": np.sin(1) * np.exp(-0.045)}[problem.kind]
-        assert result.x[0] == pytest.approx(0.5 - 0.15 * pull, abs=0.05)
+        best = 0.5 - 0.15 * pull
+        assert result.x[0] == pytest.approx(best, abs=0.05)
+        if name == "Simultaneous.paper":
+            assert_is_the_nearest_call_to_an_optimum_that_the_model_knows(result, best)
         assert ((result.evaluations.points[:, 0] >= -1) & (result.evaluations.points[:, 0] <= 2)).all()
     again = rb.minimize(problem, budget, method=method, data=earlier)
     np.testing.assert_array_equal(again.evaluations.points, result.evaluations.points)
