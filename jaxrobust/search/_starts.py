@@ -40,7 +40,7 @@ class Lattice(Protocol):
     def snap(self, x: Array, /) -> Array:
         """The nearest valid designs, along the last axis."""
 
-    def stepped(self, x: Array, steps: ArrayLike, /) -> Array:
+    def stepped(self, x: Array, steps: int | Array, /) -> Array:
         """The design with every ordered variable that many levels above its nearest."""
 
 
