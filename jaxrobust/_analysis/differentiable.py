@@ -131,7 +131,7 @@ class _Rows:
 def _search_worst(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
     problem, size = rows.problem, rows.problem.space.scenario_size
     bundle = corners(jnp.zeros(size), bundle_size(len(start)))
-    closed_forms = int(problem.cheap_objective)
+    closed_forms = sum(term.is_closed_form for term in problem.terms)
 
     def response(designs: Array, scenarios: Array) -> Array:
         own = jnp.arange(problem.outputs), designs[closed_forms:], scenarios[closed_forms:]
