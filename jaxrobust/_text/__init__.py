@@ -1,6 +1,6 @@
 """Text as people and programs write it: encodings, numbers, names and tables."""
 
-from jaxrobust._text import tables, text
+from jaxrobust._text import layout, tables, text, wording
 from jaxrobust._text.cells import Row, Stored, Uncalculated, is_numeric, number_in
 from jaxrobust._text.delimited import format_table
 from jaxrobust._text.summaries import find_summaries
