@@ -2,258 +2,126 @@
 
 from __future__ import annotations
 
-import functools
-from dataclasses import dataclass
-from typing import Any, NamedTuple, cast
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxrobust._analysis import optimality
+from jaxrobust._analysis.arguments import checked_problem, design_numbers
 from jaxrobust._analysis.probing import programs_of
 from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters
-from jaxrobust._programs import Frozen, LoweredPlan
-from jaxrobust._statement import (
-    Parameters,
-    Problem,
-    Status,
-    checks,
-    forms,
-    normal_samples,
-    rarest,
-    reduce_outputs,
-    sobol_table,
-    traced,
-)
-from jaxrobust.search import (
-    Balls,
-    Conditions,
-    Multistart,
-    Peak,
-    accuracy,
-    bundle_size,
-    constrained,
-    corners,
-    nested_minimum,
-    peak,
-)
+from jaxrobust._programs import Frozen
+from jaxrobust._statement import Parameters, Problem, checks, forms, labels, traced
 
-_SAMPLES = 2048
-_PASSES = 100
+Numbers = ArrayLike | Sequence[float]
 
 
 class Optimum(NamedTuple):
-    """The best design and its objective's measure. Their derivatives hold only if `status` is CONVERGED."""
+    """What `rb.optimum` found. The derivatives hold only if `status` is `CONVERGED`.
 
-    x: Array
+    Attributes:
+        x: the best design, in the form in which the simulator takes it.
+        value: the objective's risk measure there.
+        status: the code of an `rb.Status`.
+    """
+
+    x: Any
     value: Array
     status: Array
 
 
-class Inputs(NamedTuple):
-    """What the optimum is a function of."""
+def optimum(problem: Problem, parameters: Any = None, *, scale: Numbers = 1.0, start: Any = None) -> Optimum:
+    """Find the robust optimum of a cheap, smooth JAX simulator, in a way that JAX can differentiate, jit and vmap.
 
-    parameters: Any
-    scale: Array
-
-
-class Context(NamedTuple):
-    """Held fixed under differentiation: the typical size of each value, and the peaks or the samples."""
-
-    units: Array
-    scenarios: Any
-
-
-@dataclass(frozen=True)
-class _Rows:
-    """A problem as rows for `Conditions`: the objective's, the costly constraints', then the cheap constraints'."""
-
-    problem: Problem
-    simulator: Any
-
-    @property
-    def worst(self) -> bool:
-        return self.problem.kind == "worst-case"
-
-    @property
-    def balls(self) -> Balls:
-        return self.problem.space.balls
-
-    @property
-    def conditions(self) -> Conditions:
-        size = self.problem.space.design_size
-        return Conditions(self, size, bundle_size(size) if self.worst and self.problem.first_constraint else 1)
-
-    def outputs(self, x: Array, w: Array, inputs: Inputs) -> Array:
-        return self.simulator(self.problem.space.point(x, w, inputs.scale), inputs.parameters)
-
-    def with_cheap(self, x: Array, costly: Array, units: Array) -> Array:
-        """From `costly`, which has a row of values for each output."""
-        first, last = 1 - self.problem.first_constraint, 1 + len(self.problem.constraints)
-        cost = [self.problem.cost(x)[None] / units[0]] if first else []
-        return jnp.concatenate(
-            [*cost, (costly / units[first:last, None]).ravel(), self.problem.rules(x) / units[last:]]
-        )
-
-    def response(self, inputs: Inputs, units: Array, j: Array, x: Array, w: Array) -> Array:
-        return self.outputs(x, w, inputs)[j] / units[j + 1 - self.problem.first_constraint]
-
-    def over_peaks(self, function: Any, peaks: Any) -> Any:
-        return jax.vmap(jax.vmap(function, (None, 0)))(jnp.arange(self.problem.outputs), peaks)
-
-    def __call__(self, x: Array, inputs: Inputs, context: Context) -> Array:
-        problem = self.problem
-
-        def height(j: Array, top: Peak) -> Array:
-            w = top.followed(functools.partial(self.response, inputs, context.units, j, x), self.balls)
-            return self.outputs(x, w, inputs)[j]
-
-        if self.worst:
-            return self.with_cheap(x, self.over_peaks(height, context.scenarios), context.units)
-        w, weights = context.scenarios
-        values = jax.vmap(self.outputs, (None, 0, None), 1)(x, w, inputs)
-        if problem.kind == "random":
-            values = reduce_outputs(problem.measures, values, weights, objective=not problem.cheap_objective)[:, None]
-        return self.with_cheap(x, values, context.units)
-
-    def units(self, inputs: Inputs) -> Array:
-        """The interquartile range of each value over designs and scenarios, or one if it has none."""
-        space = self.problem.space
-        cube = jnp.asarray(sobol_table(256, space.design_size + space.scenario_size))
-        x, w = cube[:, : space.design_size], space.sample(jax.scipy.special.ndtri(cube[:, space.design_size :]))
-        ones = jnp.ones(1 + len(self.problem.constraints) + len(self.problem.rules(x[0])))
-        values = jax.vmap(lambda x, w: self.with_cheap(x, self.outputs(x, w, inputs)[:, None], ones))(x, w)
-        low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75]), axis=0)
-        return jnp.where(high > low, high - low, 1)
-
-
-def _search_worst(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
-    problem, size = rows.problem, rows.problem.space.scenario_size
-    bundle = corners(jnp.zeros(size), bundle_size(len(start)))
-    closed_forms = sum(term.is_closed_form for term in problem.terms)
-
-    def response(designs: Array, scenarios: Array) -> Array:
-        own = jnp.arange(problem.outputs), designs[closed_forms:], scenarios[closed_forms:]
-        costly = jax.vmap(functools.partial(rows.response, inputs, units))(*own)
-        return jnp.append(problem.cost(designs[0]) / units[0], costly) if closed_forms else costly
-
-    solution = nested_minimum(
-        response,
-        jax.random.key(0),
-        start[None],
-        jnp.tile(bundle[None], (closed_forms + problem.outputs, 1, 1)),
-        _PASSES,
-        constraints=lambda x: problem.rules(x) / units[1 + len(problem.constraints) :],
-        starts=1 if local else 6,
-    )
-    w = solution.scenarios[closed_forms:]
-    return solution.x, Context(units, Peak(w, 0 * w, 0 * w, jnp.zeros((*w.shape, size))))
-
-
-def _search_sampled(rows: _Rows, inputs: Inputs, units: Array, start: Array, local: bool) -> tuple[Array, Context]:
-    problem, key = rows.problem, jax.random.key(0)
-    tail = rarest(problem.measures)
-    scores, weights = normal_samples(key, _SAMPLES if problem.space.random else 1, problem.space.scenario_size, tail)
-    context = Context(units, (problem.space.sample(scores), weights))
-    if not local:
-        start = Multistart(starts=8).minimize(
-            lambda x: rows(x, inputs, context)[0],
-            key,
-            len(start),
-            constraints=(lambda x: rows(x, inputs, context)[1:]) if len(units) > 1 else None,
-        )[0]
-    return constrained(lambda x: rows(x, inputs, context), start, _PASSES)[0], context
-
-
-def _solved(plan: LoweredPlan, inputs: Inputs, start: Array | None) -> tuple[Array, Context, Array, Array]:
-    """The solution of the optimality conditions, its context, the rows that count, and the status."""
-    rows = _Rows(cast(Problem, plan.task), plan.simulator)
-    space, units, conditions = rows.problem.space, rows.units(inputs), rows.conditions
-    first = jnp.full(space.design_size, 0.5, float) if start is None else space.unit_design(start)
-    x, context = (_search_worst if rows.worst else _search_sampled)(rows, inputs, units, first, start is not None)
-
-    def refresh(x: Array, context: Context) -> Context:
-        def climb(j: Array, w: Array) -> Peak:
-            return peak(functools.partial(rows.response, inputs, units, j, x), w, rows.balls)
-
-        return Context(units, rows.over_peaks(climb, context.scenarios.w)) if rows.worst else context
-
-    z, context, counted, error = conditions.solve(x, inputs, context, refresh)
-    values = rows(conditions.split(z)[0], inputs, context)
-    status = jnp.where(values[conditions.objectives :].max(initial=0) > accuracy(x), Status.INFEASIBLE, Status.LIMIT)
-    status = jnp.where(error < 10 * accuracy(x), Status.CONVERGED, status)
-    return z, context, counted, jnp.where(jnp.isnan(values).any(), Status.FAILED, status).astype(jnp.int32)
-
-
-def _attached(plan: LoweredPlan, inputs: Inputs, z: Array, context: Context, counted: Array, status: Array) -> Optimum:
-    rows = _Rows(cast(Problem, plan.task), plan.simulator)
-    conditions = rows.conditions
-    z = conditions.differentiable(z, inputs, context, counted)
-    x = conditions.split(z)[0]
-    # The envelope theorem: the Lagrangian is stationary in z, so it has the optimal value's derivatives.
-    lagrangian = conditions.lagrangian(z, inputs, context)
-    value = jnp.where(status == Status.CONVERGED, lagrangian, rows(x, inputs, context)[: conditions.objectives].max())
-    design = rows.problem.space.design(x, clip=False)
-    design = design + jax.lax.stop_gradient(rows.problem.space.design(x) - design)
-    return Optimum(design, value * context.units[0], status)
-
-
-def optimum(problem: Problem, parameters: Any = None, *, scale: Any = 1.0, start: Any = None) -> Optimum:
-    """The robust optimum of a cheap, smooth JAX simulator, for differentiation in either mode, `jit` and `vmap`.
-
-    It works on the simulator itself, with no budget, in JAX's current default precision: enable `jax_enable_x64`.
+    With `F(z, p) = 0` the optimality conditions on the design and its multipliers, the design's derivative is
+    `dz/dp = -(dF/dz)^-1 dF/dp`, and the value's is that of the Lagrangian. It works on the simulator itself, with no
+    budget, in JAX's current default precision, so enable `jax_enable_x64`.
 
     Args:
+        problem: an `rb.Problem` with continuous variables and one objective, whose simulator has no noise.
         parameters: a pytree of numbers, which the simulator takes as its last argument: `(x, u, parameters)`.
-            By default, the problem's own.
-        scale: stretches the uncertainty about its centre. One number, or one for each variable of the
+            By default they are the problem's own.
+        scale: stretches the uncertainty about its centre. It is one number, or one for each variable of the
             perturbation and then of the environment.
-        start: a design from which to search locally. Without it the search is global.
+        start: a design from which to search locally, as `rb.verify` takes one. Without it the search is global.
+
+    Returns:
+        The named tuple `(x, value, status)`.
+
+    Examples:
+        The least of `(x - p)^2 + p^2` is `p^2`, whose slope at 1.5 is 3.
+
+        >>> import jax
+        >>> problem = rb.Problem(lambda x, p: (x[0] - p) ** 2 + p**2, rb.Box(0, 4))
+        >>> slope = jax.grad(lambda p: rb.optimum(problem, p, start=[1.0]).value)(1.5)
+        >>> round(float(slope), 3)
+        3.0
     """
-    if not isinstance(problem, Problem):
-        raise TypeError(f"expected an rb.Problem, got {problem!r:.200}")
+    problem = checked_problem(problem)
     if problem.simulator is None or problem.noise is not None or problem.gradient == "returned":
         raise ValueError("rb.optimum needs a JAX simulator that has no noise and returns its outputs alone")
     if problem.features:
         raise ValueError(f"rb.optimum cannot take {' or '.join(problem.features)}; use rb.minimize")
-    uncertain = sum(source.size for source in (problem.perturbation, problem.environment) if source)
-    scale = _numbers("scale", scale, {1, uncertain}, 0, np.inf)
+    design = problem.design
+    scale = _checked_scale(problem, scale)
     if start is not None:
-        start = forms.vector_of(problem.design, (problem.forms or (None,))[0], start, "start")
-        start = _numbers("start", start, {problem.design.size}, problem.design.lower, problem.design.upper)
-    plain = problem.replace(
-        gradient=None, parameters=problem.parameters if parameters is None else Parameters.of(parameters)
-    )
-    inputs = Inputs(jnp.asarray(parameter_vector(plain)), scale)
-    run = programs_of(plain.posed(), _frozen(plain)).jit
-    x, value, status = run(
-        _attached, inputs, *jax.lax.stop_gradient(run(_solved, *jax.lax.stop_gradient((inputs, start))))
-    )
-    value = problem.translator.scales[0].stated(value)
-    return Optimum(forms.present(problem.design, (problem.forms or (None,))[0], x), value, status)
+        start = _vector("start", design_numbers(problem, start, "start"), {design.size}, design.lower, design.upper)
+    problem = problem.replace(gradient=None)
+    if parameters is not None:
+        problem = problem.replace(parameters=Parameters.of(parameters))
+
+    inputs = optimality.Inputs(jnp.asarray(parameter_vector(problem)), scale)
+    run = programs_of(problem, _frozen(problem)).jit
+    solution = jax.lax.stop_gradient(run(optimality.solved, *jax.lax.stop_gradient((inputs, start))))
+    x, measure = run(optimality.differentiable, inputs, solution)
+    value = problem.translator.scales[0].stated(measure)
+    return Optimum(forms.present(design, problem.design_form, x), value, solution.status)
 
 
-def _numbers(name: str, value: Any, sizes: set[int], lower: Any, upper: Any) -> Array:
-    """A vector that may be traced; its range is checked when it is not."""
-    known = not traced((value, lower, upper))
-    vector = np.array(checks.vector(name, value)) if known else jnp.atleast_1d(jnp.asarray(value, float))
+def _checked_scale(problem: Problem, scale: Any) -> Array:
+    first = problem.space.split if problem.perturbation is None else 0
+    names = problem.variable_names[first : problem.space.stop]
+    if labels.is_series(scale):
+        scale = labels.by_label(scale, names, "scale")
+        if isinstance(scale, Mapping):
+            scale = list(scale.values())
+    return _vector("scale", scale, {1, max(len(names), 1)}, 0, np.inf)
+
+
+def _vector(name: str, value: Any, sizes: set[int], lower: Numbers, upper: Numbers) -> Array:
+    """Return a vector that may be traced. Its range is checked when it is not."""
+    is_known = not traced((value, lower, upper))
+    vector = np.array(checks.vector(name, value)) if is_known else jnp.atleast_1d(jnp.asarray(value, float))
     if vector.ndim != 1 or len(vector) not in sizes:
-        raise ValueError(f"{name} must hold {' or '.join(map(str, sorted(sizes - {0})))} number(s), got {vector.shape}")
-    if known and (np.clip(vector, lower, upper) != vector).any():
+        raise ValueError(f"{name} must hold {' or '.join(map(str, sorted(sizes)))} number(s), got {vector.shape}")
+    if is_known and ((vector < np.asarray(lower)) | (vector > np.asarray(upper))).any():
         raise ValueError(f"{name} must be between {lower} and {upper}, got {value}")
     return jnp.asarray(vector)
 
 
 def _frozen(problem: Problem) -> Frozen:
-    def outputs(point: Array, values: Array) -> Array:
-        return problem.rows(invoke(with_parameters(problem, values), point, lambda: jax.random.key(0), jnp)[0])
+    """Trace the simulator as a function of a point and of the vector of its parameters."""
+
+    def outputs(point: Array, parameters: Array) -> Array:
+        return invoke(with_parameters(problem, parameters), point, lambda: jax.random.key(0), jnp)[0]
 
     try:
         return Frozen.of(outputs, np.zeros(problem.space.point_size), np.zeros(parameter_vector(problem).shape))
     except OutputError:
         raise
     except Exception as error:
-        names = "x" + ", u" * (problem.environment is not None) + ", parameters" * (problem.parameters is not None)
-        reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
-        raise TypeError(f"rb.optimum needs a simulator of ({names}) written with jax.numpy. ({reason})") from error
+        arguments = ["x"]
+        if problem.environment is not None:
+            arguments.append("u")
+        if problem.parameters is not None:
+            arguments.append("parameters")
+        first_line = str(error).partition("\n")[0]
+        raise TypeError(
+            f"rb.optimum needs a simulator of ({', '.join(arguments)}) written with jax.numpy. "
+            f"({type(error).__name__}: {first_line})"
+        ) from error
