@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, TypeVar
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._results.result import ReliabilityResult, Result
+from jaxrobust._results.result import AnyResult, ReliabilityResult, Result
 from jaxrobust._statement import Answer, Doubt, Statement, Status, Task
 from jaxrobust.surrogate import Surrogate
 
 PRECISE = 0.15  # of a probability: an interval that reaches further leaves an error of 10% plausible
-
-AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def assemble(task: Task, answer: Answer, is_spent: Array) -> Result:
@@ -23,7 +21,7 @@ def assemble(task: Task, answer: Answer, is_spent: Array) -> Result:
     The runner adds the calls. A program knows only the shape of its problem, so that is `attached` outside it.
     """
     doubts = answer.doubts | Doubt.FAILED_CALLS.when(answer.near_failures)
-    if task.kind == "reliability" and answer.model is not None:
+    if task.kind == "reliability" and answer.model is not None and answer.interval is not None:
         is_imprecise = (jnp.abs(answer.interval - answer.value) > PRECISE * answer.value).any()
         doubts |= Doubt.IMPRECISE.when(is_imprecise)
     model = answer.model

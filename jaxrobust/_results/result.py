@@ -1,15 +1,17 @@
-"""What a run returns, and how it prints."""
+"""What a run returns, with its designs as vectors or in the user's forms."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 import scipy
+from jax import Array
 
 from jaxrobust._statement import (
     WARNINGS,
@@ -19,21 +21,47 @@ from jaxrobust._statement import (
     Front,
     Mixed,
     NamedEvaluations,
-    Reliability,
+    Problem,
     Statement,
     Status,
     forms,
     traced,
 )
-from jaxrobust.surrogate import failure_modes
+from jaxrobust._text import layout
+from jaxrobust.surrogate import Surrogate, failure_modes
+
+if TYPE_CHECKING:
+    import pandas
+
+Numbers = np.ndarray | Array
+Variables = Any  # These are in the simulator's form: an array, a dict by name, or any member of a lone `Choice`.
+AnyResult = TypeVar("AnyResult", bound="Result")
+
+LONGEST_ERROR = 200  # characters of an exception that a warning quotes
 
 
 class Trace(NamedTuple):
-    """The recommendation after each call; NaN before the method has one."""
+    """The recommendation after each call. It is NaN before the method has one.
 
-    x: Any
-    value: Any
-    interval: Any
+    Attributes:
+        x: the design, of shape `(calls, variables)`, or a dict of columns.
+        value: its objective, or the probability of failure, of shape `(calls,)`.
+        interval: a 95% interval for that, of shape `(calls, 2)`.
+    """
+
+    x: Variables
+    value: Numbers
+    interval: Numbers
+
+
+class Vectors(NamedTuple):
+    """The parts of a result that the user sees in a form of their own."""
+
+    x: Variables
+    u: Variables
+    perturbation: Variables
+    trace_x: Variables
+    front_x: Variables
 
 
 @jax.tree_util.register_pytree_node_class
@@ -55,116 +83,128 @@ class Origin(tuple[tuple[str, str], ...]):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """The outcome of a run; a pytree. In a study every array has a leading run axis, and `runs[i]` is one run.
+    """The outcome of a run, as a pytree.
+
+    One run from Python has NumPy arrays and Python scalars. Under `rb.run` every number is a JAX array. In a study
+    every array has a leading axis of runs, and `runs[i]` is one run.
 
     Attributes:
         x: the recommended design, in the form in which the simulator takes it.
         value: the objective's risk measure at `x`.
-        interval: a 95% interval for the true `value`; NaN if the method gives none.
-        constraints: each constraint's measure at `x`; for a `Limit` with two ends, on the side that governs.
-        constraint_intervals: a 95% interval for each of those.
-        constraint_probabilities: with which each chance constraint is violated; NaN for other measures.
+        interval: a 95% interval for the true `value`, of shape `(2,)`. It is NaN if the method gives none.
+        constraints: each limit's measure at `x`. For a `Limit` with two ends, it is that of the side that governs.
+        constraint_intervals: a 95% interval for each of those, of shape `(limits, 2)`.
+        constraint_probabilities: the probability of breaking each chance constraint, and NaN for other measures.
         doubts: the flags of `warnings`, as one number.
-        feasible: whether `x` meets every constraint, as far as the method can tell.
-        u, perturbation: the objective's worst case; NaN unless the uncertainty is a set.
+        feasible: whether `x` meets every limit, as far as the method can tell.
+        u, perturbation: the objective's worst case. They are NaN unless the uncertainty is a set.
         calls: the simulator calls made.
         status: why the run stopped.
         near_failures: whether failed calls touch the uncertainty set of `x`, where `value` is then a guess.
-        evaluations: any earlier data, then every call. Compiled runs pad them with rows of NaN.
+        evaluations: any earlier data, and then every call. Compiled runs pad them with rows of NaN.
         trace: the recommendation after each call. Compiled runs repeat the last one up to the budget.
         model: the fitted `Surrogate`, or None for a method that has none.
+        problem: the problem, without its simulator.
         errors: the cause of each failed call of a Python simulator, as `(row of evaluations, message)`.
-        readings: the outputs that nothing reads, by name, with an entry for each row of `evaluations`.
-        worst_points: with sets, the point at which the objective and each constraint is worst; see `governing`.
+        readings: the outputs that no goal reads, by name, with an entry for each row of `evaluations`.
+        worst_points: with sets, the point at which the objective and each limit is worst. See `governing`.
         front: the designs of a trade-off, of which `x` is the one nearest to the ideal.
-        cost: with fidelities, what the calls cost, in calls of the true level.
+        cost: with fidelities, what the calls cost, in calls of the true fidelity.
     """
 
-    x: Any
-    value: Any
-    interval: Any
-    constraints: Any
-    feasible: Any
-    u: Any
-    perturbation: Any
-    calls: Any
-    status: Any
-    near_failures: Any
+    x: Variables
+    value: float | Numbers
+    interval: Numbers
+    constraints: Numbers
+    feasible: bool | Numbers
+    u: Variables
+    perturbation: Variables
+    calls: int | Numbers
+    status: Status | Numbers
+    near_failures: bool | Numbers
     evaluations: Evaluations
     trace: Trace
-    model: Any
+    model: Surrogate | None
     problem: Statement
     errors: tuple[tuple[int, str], ...] = field(default=(), metadata={"static": True})
-    constraint_intervals: Any = None
-    constraint_probabilities: Any = None
-    doubts: Any = 0
-    readings: Any = None
-    worst_points: Any = None
-    front: Any = None
-    cost: Any = None
+    constraint_intervals: Numbers | None = None
+    constraint_probabilities: Numbers | None = None
+    doubts: int | Numbers = 0
+    readings: Mapping[str, Numbers] | None = None
+    worst_points: Numbers | None = None
+    front: Front | None = None
+    cost: float | Numbers | None = None
     _origin: Origin = Origin()  # noqa: RUF009
-    _vectors: Any = None  # what is given in the user's forms, as arrays
-    _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # the rows of calls that raised
+    _vectors: Vectors | None = None  # These are the arrays behind what is given in the user's forms.
+    _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # These are the rows of calls that raised.
 
     @property
-    def governing(self) -> dict[str, dict[str, Any]]:
-        """For each output of one run that has a worst case, the variables there; a scenario goes by its name."""
+    def governing(self) -> dict[str, dict[str, str | float]]:
+        """For the objective and each limit of one run, the variables where the search for its worst case ended.
+
+        A scenario goes by its name. A variable on which an output does not depend is here too, with any value.
+        """
         if self.worst_points is None:
             return {}
-        problem: Any = self.problem
-        goals = () if isinstance(problem, Reliability) else (problem.stated_goals[0][0], *problem.stated_goals[1])
-        found: dict[str, dict[str, Any]] = {}
-        for name, point in zip([goal.name for goal in goals] or ["probability"], self.worst_points, strict=True):
-            if np.isfinite(point).all():
-                place = {
-                    key: problem.shown(i, point[i])
-                    for i, key in enumerate(problem.variable_names[: problem.space.stop])
-                }
-                found[name if name not in found else f"{name} (limit {len(found)})"] = place
-        return found
+        problem = self.problem
+        names = ["probability"]
+        if isinstance(problem, Problem):
+            objectives, limits = problem.stated_goals
+            names = [objectives[0].name, *(limit.name for limit in limits)]
+        variables = problem.variable_names[: problem.space.stop]
 
-    def to_frame(self) -> Any:
-        """The evaluations of one run as a pandas data frame, which `data=` takes back."""
+        places: dict[str, dict[str, str | float]] = {}
+        for name, point in zip(names, self.worst_points, strict=True):
+            if np.isfinite(point).all():
+                key = f"{name} (limit {len(places)})" if name in places else name
+                places[key] = {variable: problem.shown(i, point[i]) for i, variable in enumerate(variables)}
+        return places
+
+    def to_frame(self) -> pandas.DataFrame:
+        """Return the evaluations of one run as a pandas data frame, which `data=` takes back."""
         import pandas
 
-        return pandas.DataFrame(_named(on_host(self)).by_name())
+        return pandas.DataFrame(_named_evaluations(on_host(self)).by_name())
 
     @property
-    def warnings(self) -> Any:
-        """Why the answer should not be taken as it stands, each with a remedy; empty if it can be.
+    def warnings(self) -> tuple[str, ...] | Numbers:
+        """Why the answer should not be taken as it stands, each with a remedy. It is empty if the answer can be.
 
         In a study and under `jax.jit` it is an array of flags, with a last axis of causes.
         """
-        if traced(self.doubts) or np.ndim(self.doubts):
-            return self.doubts[..., None] & np.array(list(Doubt), np.int32).reshape(*[1] * self.doubts.ndim, -1) != 0
-        found = [
-            text
-            for doubt, text in WARNINGS.items()
-            if (int(self.doubts) | Doubt.FAILED_CALLS * bool(self.near_failures)) & doubt
-        ]
-        if raised := [text for row, text in self.errors if row in self._raised]:
-            kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in raised))
-            first = "".join(character if character.isprintable() else " " for character in raised[0][:200])
-            found.append(
-                f"the simulator raised {kinds} in {len(raised)} call(s), first as {first!r}; "
+        doubts = self.doubts
+        if not isinstance(doubts, int) and (traced(doubts) or np.ndim(doubts)):
+            flags = np.array(list(Doubt), np.int32).reshape(*[1] * doubts.ndim, -1)
+            return doubts[..., None] & flags != 0
+
+        doubts = int(doubts)
+        if self.near_failures:
+            doubts |= Doubt.FAILED_CALLS
+        warnings = [text for doubt, text in WARNINGS.items() if doubts & doubt]
+        exceptions = [text for row, text in self.errors if row in self._raised]
+        if exceptions:
+            kinds = ", ".join(dict.fromkeys(text.partition(":")[0] for text in exceptions))
+            first = layout.one_line(exceptions[0][:LONGEST_ERROR])
+            warnings.append(
+                f"the simulator raised {kinds} in {len(exceptions)} call(s), first as {first!r}; "
                 "see result.errors, and mend it."
             )
-        return tuple(found)
+        return tuple(warnings)
 
     def __getitem__(self, index: Any) -> Self:
+        """Return one run of a study, or several, for any index that NumPy takes."""
         if np.ndim(self.calls) == 0:
             raise TypeError("this is a single run; only the result of a study can be indexed")
         chosen = jax.tree.map(lambda leaf: np.asarray(leaf)[index], plain(self))
         return presented(chosen) if np.ndim(chosen.calls) else on_host(chosen)
 
     def __repr__(self) -> str:
-        if isinstance(self.calls, jax.core.Tracer) or not isinstance(
-            self.calls, int | np.generic | np.ndarray | jax.Array
-        ):
+        has_numbers = isinstance(self.calls, int | np.generic | np.ndarray | Array) and not traced(self.calls)
+        if not has_numbers:  # JAX builds results of tracers, of shapes and of placeholders too.
             return f"{type(self).__name__}(...)"
-        from jaxrobust._results import printing
+        from jaxrobust._report import printing
 
-        return (printing.study if np.ndim(self.calls) else printing.run)(plain(self))
+        return printing.study(self) if np.ndim(self.calls) else printing.run(self)
 
 
 @jax.tree_util.register_dataclass
@@ -173,81 +213,108 @@ class ReliabilityResult(Result):
     """A `Result` whose `value` is a probability of failure."""
 
     @property
-    def probability(self) -> Any:
+    def probability(self) -> float | Numbers:
+        """The probability of failure."""
         return self.value
 
     @property
-    def reliability_index(self) -> Any:
+    def reliability_index(self) -> float | Numbers:
         """The standard normal score that is exceeded with that probability."""
-        return -(jax.scipy if traced(self.value) else scipy).special.ndtri(self.value)
+        if traced(self.value):
+            return -jax.scipy.special.ndtri(self.value)
+        return -scipy.special.ndtri(self.value)
 
     @functools.cached_property
-    def _modes(self) -> tuple[Any, Any]:
-        return (None, None) if self.model is None or self.problem.features else failure_modes(self.model)
+    def _modes(self) -> tuple[np.ndarray, np.ndarray] | None:
+        if self.model is None or self.problem.features:
+            return None
+        return failure_modes(self.model)
 
     @property
-    def design_points(self) -> Any:
-        """The likeliest failing inputs of each mode of failure, likeliest first, on the model; None without one."""
-        return self._modes[0]
+    def design_points(self) -> np.ndarray | None:
+        """The likeliest failing inputs of each mode of failure on the model, likeliest first. None without a model."""
+        return None if self._modes is None else self._modes[0]
 
     @property
-    def importance(self) -> Any:
+    def importance(self) -> np.ndarray | None:
         """Each input's share in the reliability index (its squared direction cosine), averaged over the modes."""
-        return self._modes[1]
+        return None if self._modes is None else self._modes[1]
+
+    @property
+    def importance_by_name(self) -> dict[str, float] | None:
+        """The `importance` of each input under its name."""
+        if self.importance is None:
+            return None
+        return dict(zip(self.problem.variable_names, map(float, self.importance), strict=True))
 
 
-def on_host(result: Any) -> Any:
-    """One run with NumPy arrays and Python scalars, and without padding."""
+def on_host(result: AnyResult) -> AnyResult:
+    """Return one run with NumPy arrays and Python scalars, and without padding."""
     result = dataclasses.replace(jax.device_get(plain(result)), _origin=result._origin)
-    if result.front:
-        kept = ~np.isnan(result.front.values[:, 0])
-        result = dataclasses.replace(
-            result, front=Front(*(part[kept] for part in result.front[:3]))._replace(signs=result.front.signs)
-        )
-    calls, rows = int(result.calls), ~np.isnan(result.evaluations.points).all(1)
+    front = result.front
+    if front is not None:
+        is_design = ~np.isnan(front.values[:, 0])
+        front = Front(front.x[is_design], front.values[is_design], front.intervals[is_design], front.signs)
+    calls = int(result.calls)
+    is_evaluation = ~np.isnan(result.evaluations.points).all(1)
     result = dataclasses.replace(
         result,
-        readings={name: column[rows] for name, column in (result.readings or {}).items()},
         value=float(result.value),
         feasible=bool(result.feasible),
         near_failures=bool(result.near_failures),
         doubts=int(result.doubts),
         calls=calls,
         status=Status(int(result.status)),
-        evaluations=Evaluations(*(part[rows] for part in result.evaluations)),
+        evaluations=Evaluations(*(part[is_evaluation] for part in result.evaluations)),
+        readings={name: column[is_evaluation] for name, column in (result.readings or {}).items()},
         trace=Trace(*(part[:calls] for part in result.trace)),
+        front=front,
     )
-    if result.problem._by_name:
-        result = dataclasses.replace(result, evaluations=_named(result))
+    if result.problem.forms is not None or result.problem.named_goals:
+        result = dataclasses.replace(result, evaluations=_named_evaluations(result))
     return presented(result)
 
 
-def _named(result: Result) -> NamedEvaluations:
-    return NamedEvaluations.of(result.evaluations, result.problem, result.readings)
+def _named_evaluations(result: Result) -> NamedEvaluations:
+    readings = {name: np.asarray(column) for name, column in (result.readings or {}).items()}
+    return NamedEvaluations.of(result.evaluations, result.problem, readings)
 
 
-def _with(result: Any, vectors: Any, **fields: Any) -> Any:
-    x, u, perturbation, trace, front = vectors
-    fields |= {"trace": result.trace._replace(x=trace), "front": result.front and result.front._replace(x=front)}
-    return dataclasses.replace(result, x=x, u=u, perturbation=perturbation, **fields)
+def _showing(result: AnyResult, shown: Vectors, kept: Vectors | None) -> AnyResult:
+    return dataclasses.replace(
+        result,
+        x=shown.x,
+        u=shown.u,
+        perturbation=shown.perturbation,
+        trace=result.trace._replace(x=shown.trace_x),
+        front=None if result.front is None else result.front._replace(x=shown.front_x),
+        _vectors=kept,
+    )
 
 
-def plain(result: Any) -> Any:
-    """The result with designs and environments as arrays, whatever their form."""
-    return result if result._vectors is None else _with(result, result._vectors, _vectors=None)
+def plain(result: AnyResult) -> AnyResult:
+    """Return the result with its designs and environments as arrays, whatever their form."""
+    return result if result._vectors is None else _showing(result, result._vectors, kept=None)
 
 
-def presented(result: Any) -> Any:
-    """The inverse of `plain`."""
+def presented(result: AnyResult) -> AnyResult:
+    """Return a `plain` result with its designs and environments in the user's forms."""
     problem = result.problem
-    if problem.forms is None and not isinstance(problem.design, Mixed) and not isinstance(problem.environment, Mixed):
+    has_forms = problem.forms is not None or isinstance(problem.design, Mixed) or isinstance(problem.environment, Mixed)
+    if not has_forms:
         return result
-    vectors = result.x, result.u, result.perturbation, result.trace.x, result.front and result.front.x
-    x, u, shift, trace, front = vectors if traced(vectors) else jax.device_get(vectors)
-    x_form, u_form = problem.forms or (None, None)
+    front_x = None if result.front is None else result.front.x
+    vectors = Vectors(result.x, result.u, result.perturbation, result.trace.x, front_x)
+    shown = vectors if traced(vectors) else jax.device_get(vectors)
+
     if problem.design is not None:
-        x, trace, front = (None if a is None else forms.present(problem.design, x_form, a) for a in (x, trace, front))
-    u = u if problem.environment is None else forms.present(problem.environment, u_form, u)
-    if x_form and problem.perturbation:
-        shift = forms.present(Box([0] * problem.space.split, 0), x_form, shift)
-    return _with(result, (x, u, shift, trace, front), _vectors=vectors)
+        as_design = functools.partial(forms.present, problem.design, problem.design_form)
+        shown = shown._replace(x=as_design(shown.x), trace_x=as_design(shown.trace_x))
+        if front_x is not None:
+            shown = shown._replace(front_x=as_design(shown.front_x))
+    if problem.environment is not None:
+        shown = shown._replace(u=forms.present(problem.environment, problem.environment_form, shown.u))
+    if problem.design_form is not None and problem.perturbation is not None:
+        plain_numbers = Box([0] * problem.space.split, 0)  # A shift is a number, whatever kind of variable it moves.
+        shown = shown._replace(perturbation=forms.present(plain_numbers, problem.design_form, shown.perturbation))
+    return _showing(result, shown, kept=vectors)
