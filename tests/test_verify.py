@@ -4,10 +4,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
+import pandas
 import pytest
 from scipy import stats
 
 import jaxrobust as rb
+from jaxrobust._analysis import audit
+from jaxrobust._analysis.probing import python_source
 
 
 @pytest.mark.parametrize("name", ["absorber", "f2", "P1", "P4", "P5"])
@@ -28,7 +31,7 @@ def test_yield_on_a_disc_is_a_share_of_its_area():
     assert found.yield_interval[0] < share < found.yield_interval[1]
     np.testing.assert_allclose([found.nominal, found.robust], [[1, -0.25], [2.25, 0.25]], atol=1e-8)
     assert not found.feasible
-    assert all(words in repr(found) for words in ("nominal", "worst case", "shift of x1 = 0.5", "NO", "80."))
+    assert all(words in repr(found) for words in ("nominal", "worst case", "x1 = 1.5 (shifted by +0.5)", "NO", "80."))
 
 
 def test_risk_measures_of_a_normal_output():
@@ -103,3 +106,78 @@ def test_bad_input_is_refused_before_any_call(x, arguments, error, words):
     with pytest.raises(error, match=words):
         rb.verify(problem, x, **arguments)
     assert not calls
+
+
+def section(x):
+    return x[0] + 10 * x[1]
+
+
+SECTION = rb.Problem(section, rb.Box([0, 0], 5), names={"design": ["width", "height"]}, units={"width": "mm"})
+
+
+@pytest.mark.parametrize("form", [pandas.Series, lambda columns: pandas.DataFrame([columns])])
+def test_a_pandas_design_is_read_by_its_labels_in_the_array_form(form):
+    assert rb.verify(SECTION, form({"height": 2.0, "width [mm]": 1.0}), budget=1).nominal == 21
+    with pytest.raises(ValueError, match="no label 'width'"):
+        rb.verify(SECTION, form({"height": 2.0, "depth": 1.0}), budget=1)
+    with pytest.raises(ValueError, match="width is in cm"):
+        rb.verify(SECTION, form({"height": 2.0, "width [cm]": 1.0}), budget=1)
+    with pytest.raises(ValueError, match=r"got \[9\. 1\.\]"):
+        rb.optimum(SECTION, start=form({"height": 1.0, "width": 9.0}))
+
+
+def area(x):
+    return x["a"] ** 2
+
+
+def slenderness(x):
+    return 2 * x["a"]
+
+
+def gauge():
+    """At a = 2 the gap runs from 1 to 5, and the mass is 2 whatever the load."""
+    return rb.Problem(
+        lambda x, u: {"gap": x["a"] + u["load"], "mass": x["a"]},
+        {"a": rb.Box(1, 3)},
+        {"load": rb.Box(-1, 3)},
+        objective=rb.Minimize(area),
+        constraints=[rb.Limit(slenderness, upper=3), rb.Limit("gap", lower=2, upper=6), rb.Limit("mass", upper=9)],
+    )
+
+
+def test_closed_forms_and_each_side_of_a_limit_are_printed_for_what_they_are():
+    found = rb.verify(gauge(), {"a": 2}, budget=65)
+    np.testing.assert_allclose([found.nominal, found.robust], [[3, 3, 2], [5, 1, 2]])
+    assert [" ".join(line.split()) for line in repr(found).splitlines()[-5:]] == [
+        "area minimize 4 4",
+        "slenderness at most 3 4 4 NO",
+        "gap at most 6 3 5 yes 100% load = 3",
+        "gap at least 2 3 1 NO 75% load = -1",
+        "mass at most 9 2 2 yes 100%",
+    ]
+
+
+def test_an_audit_gives_a_closed_form_beside_its_own_limit():
+    problem = gauge()
+    calls = rb.surrogate.Evaluations(np.array([[1.0, 0], [3, 3]]), np.array([[1.0, 1], [6, 3]]))
+    unknown = dict.fromkeys(["value", "constraints", "feasible", "u", "perturbation", "calls", "status", "trace"])
+    x = np.array([1.25])
+    result = rb.Result(
+        x, interval=np.ones(2), near_failures=False, evaluations=calls, model=None, problem=problem, **unknown
+    )
+    found = audit(problem, result, x, python_source(problem, 0, []), 65, 0)
+    assert [tuple(finding) for finding in found.findings] == [
+        ("slenderness", "at most 3", 2.5, 0, "holds"),
+        ("gap", "from 2 to 6 (lowest value)", 0.25, 0, "fails"),
+        ("mass", "at most 9 (worst case)", 1.25, 0, "holds"),
+    ]
+
+
+def test_a_noisy_simulator_is_called_many_times_in_each_of_a_few_outcomes():
+    generator = np.random.default_rng(0)
+    problem = rb.Problem(
+        lambda x, u: u["load"] + generator.normal(), rb.Box(0, 1), {"load": rb.Samples([1.0, 1.0, 4.0])}, noise=1.0
+    )
+    found = rb.verify(problem, [0.5], budget=401)
+    assert found.calls == 401
+    assert found.robust[0] == pytest.approx(2, abs=0.16)  # three standard errors

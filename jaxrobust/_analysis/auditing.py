@@ -7,7 +7,7 @@ correct it. Others go far out, where the model may have missed a mode of failure
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,29 +15,46 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._analysis import probing
-from jaxrobust._analysis.exploring import measured, sample
-from jaxrobust._analysis.verification import examined, sample_size
+from jaxrobust._analysis.arguments import DEFAULT_SAMPLES, sample_size
+from jaxrobust._analysis.exploring import explore, has_every_outcome
+from jaxrobust._analysis.goals import goals_with_terms, stated_value, with_closed_forms
+from jaxrobust._analysis.probing import Probe
 from jaxrobust._programs import LoweredPlan
-from jaxrobust._results import Result, plain, printing
-from jaxrobust._statement import Z95, Chance, Limit, Problem, in_float64, name_of, reduce_outputs
+from jaxrobust._results import Result, plain
+from jaxrobust._statement import Z95, Chance, Limit, Minimize, Problem, in_float64
+from jaxrobust._text import layout, wording
 
-SAMPLES = 2**14
-WIDE = 0.25  # the share of the calls that go far out
+FAR_SHARE = 0.25  # of the calls, which go far out rather than to the samples that decide a measure
 SLACK = 1e-4  # of an output's range: a difference that counts as none
-BATCHES = 8  # from which the error of a plain sample is estimated
+CLOSED_FORM_SLACK = 1e-9
+PRECISE_SLACKS = 10  # A finding whose error is within so many slacks is precise enough to decide by.
+BATCHES = 8  # The error of a plain sample is estimated from so many parts of it.
+BATCH_WIDENING = 1.2  # This turns the normal 95% into Student's, for so few parts.
+WELL_INSIDE = 0.1  # of a term's standard deviation
+NO_INFLUENCE = 1e-3  # of the greatest influence of any sample
 
 
 class Finding(NamedTuple):
-    """One objective, or one side of a limit, in the user's units. The `verdict` is "holds", "fails" or "unclear"."""
+    """What the calls show of one objective or limit, in the user's units.
+
+    Attributes:
+        name: that of the goal, with its unit.
+        claim: what the result says of it, in words.
+        found: its measure by these calls, on the side that governs.
+        error: the half-width of a 95% interval for that.
+        verdict: "holds", "fails" or "unclear".
+    """
 
     name: str
     claim: str
     found: float
-    error: float  # the half-width of its 95% interval
+    error: float
     verdict: str
 
 
 class Audit(NamedTuple):
+    """The findings about one design, which is given in words, and the calls that they took."""
+
     design: str
     findings: list[Finding]
     calls: int
@@ -45,130 +62,179 @@ class Audit(NamedTuple):
 
     @property
     def verdict(self) -> str:
+        """One of "borne out", "contradicted" and "inconclusive"."""
         verdicts = {finding.verdict for finding in self.findings}
         if "fails" in verdicts:
             return "contradicted"
         return "inconclusive" if "unclear" in verdicts or self.failed else "borne out"
 
 
+class _Estimates(NamedTuple):
+    """The measure of each term, and the half-width of its 95% interval."""
+
+    measures: np.ndarray
+    errors: np.ndarray
+
+    @classmethod
+    def exact(cls, measures: np.ndarray) -> _Estimates:
+        return cls(measures, np.zeros_like(measures))
+
+
 def audit(problem: Problem, result: Result, x: np.ndarray, source: probing.Source, budget: int, seed: int) -> Audit:
-    """The objective is compared with the result's interval only if `x` is the result's design."""
-    result, samples = plain(result), sample_size(problem, budget, None, problem.noise is not None)
+    """Check a result's claims about a design.
+
+    Args:
+        problem: the problem that was solved.
+        result: its result.
+        x: the design. The objective is compared with the result's interval only if this is the result's design.
+        source: the simulator.
+        budget: the most calls.
+        seed: that of the samples.
+
+    Returns:
+        A finding for each limit, and for each objective that reads the simulator.
+    """
+    result = plain(result)
+    samples = sample_size(problem, budget, None, is_noisy=problem.noise is not None)
     with in_float64():
-        probe, cases = probing.Probe(problem, x, source), _cases(problem, result)
+        probe = Probe(problem, x, source)
+        cases = _claimed_cases(problem, result)
         if problem.kind == "random" and result.model is not None:
-            values, errors = _corrected(
-                probe, probing.Probe(problem, x, probing.model_source(result.model)), cases, budget, seed
-            )
-        elif problem.kind == "random" or (problem.kind == "deterministic" and samples):
-            values, errors = _sampled(probe, budget, seed)
+            model = Probe(problem, x, probing.model_source(result.model))
+            estimates = _corrected(probe, model, cases, budget, seed)
+        elif problem.kind != "worst-case" and samples:
+            estimates = _sampled(probe, budget, seed)
         else:
-            seen = examined(problem, x, source, budget, samples, seed, cases)
-            probe.calls, probe.failed, values, errors = seen.calls, seen.failed, seen.robust, 0 * seen.robust
-            scales = problem.translator.scales[len(problem.terms) - len(values) :]
-            values = np.array(
-                [scale.sign * (value - scale.shift) for scale, value in zip(scales, values, strict=False)]
-            )
-        findings = _findings(problem, result, np.array_equal(x, result.x), values, errors)
-        findings += [
-            Finding(name_of(rule), "a closed form, at most 0", float(value), 0.0, "holds" if value <= 1e-9 else "fails")
-            for rule in problem.cheap_constraints
-            for value in [np.max(rule(jnp.asarray(x)))]
-        ]
-    return Audit(printing.variables(problem, x), findings, probe.calls, probe.failed)
+            estimates = _Estimates.exact(explore(probe, samples, seed, budget, cases).measures)
+        findings = _findings(probe, result, estimates)
+    return Audit(wording.variables(problem, x), findings, probe.calls, probe.failed)
 
 
-def _cases(problem: Problem, result: Result) -> np.ndarray:
-    """The worst scenarios that the result names, in the unit cube."""
+def _claimed_cases(problem: Problem, result: Result) -> np.ndarray:
+    """Return the distinct unit scenarios that the result names as worst for the simulator's outputs."""
     space = problem.space
-    points = np.zeros((0, space.point_size)) if result.worst_points is None else result.worst_points
-    points = jnp.asarray(points[np.isfinite(points).all(1)])
+    if result.worst_points is None or not np.isfinite(result.worst_points).all(1).any():
+        return np.zeros((0, space.scenario_size))
+    points = jnp.asarray(result.worst_points[np.isfinite(result.worst_points).all(1)])
     designs = jnp.tile(space.unit_design(jnp.asarray(result.x)), (len(points), 1))
-    return (
-        np.unique(np.asarray(space.decompose(space.unit(points), designs)[1]), axis=0)
-        if len(points)
-        else np.zeros((0, space.scenario_size))
-    )
+    _, scenarios = space.decompose(space.unit(points), designs)
+    return np.unique(np.asarray(scenarios), axis=0)
 
 
-def _influences(plan: LoweredPlan, outputs: Array, weights: Array) -> tuple[Array, Array]:
-    """Each measure, and its derivative in each of its own samples."""
-    problem = cast(Problem, plan.task)
-
-    def measures(outputs: Array) -> Array:
-        gaps = "samples" in problem.features
-        return reduce_outputs(problem.measures, outputs, weights, objective=not problem.cheap_objective, gaps=gaps)
-
-    return measures(outputs), jax.grad(lambda outputs: measures(outputs).sum())(outputs)
+def _influences(plan: LoweredPlan, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Return each measure, and its derivative in each of its own samples."""
+    measures, pull_back = jax.vjp(lambda values: probing.measured(plan, values, weights), values)
+    return measures, pull_back(jnp.ones_like(measures))[0]
 
 
-def _corrected(
-    probe: probing.Probe, model: probing.Probe, cases: np.ndarray, budget: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    space, generator, found = probe.problem.space, np.random.default_rng(seed), []
-    w, weights = sample(probe, seed, SAMPLES)
-    for case in cases if len(cases) else [None]:
-        scenarios, calls = w if case is None else np.where(space.sets, case, w), budget // max(len(cases), 1)
-        predicted = model(scenarios)
-        if len(w) <= calls:  # every outcome can be called
-            found.append((values := measured(probe, probe(scenarios), weights), 0 * values))
-            continue
-        values, influences = map(np.array, probe.run(_influences, predicted.T, weights))
-        shares = np.abs(influences) / (np.abs(influences).sum(1, keepdims=True) + 1e-300)
-        chances = (1 - WIDE) * shares.mean(0) + WIDE / len(w)
-        rows = generator.choice(len(w), max(calls, 2), p=chances / chances.sum())
-        residuals = (outputs := probe(scenarios[rows])) - predicted[rows]
-        terms = np.nan_to_num(residuals) * (influences[:, rows] / chances[rows]).T
-        errors = Z95 * terms.std(0, ddof=1) / len(rows) ** 0.5
-        # A call that fails where the model is well inside the limit is a mode that no correction accounts for.
-        surprises = (
-            (outputs > 0)
-            & (predicted[rows] < -0.1 * predicted.std(0))
-            & (1e-3 * influences.max(1) > influences[:, rows].T)
-        ).any(0)
-        limited = np.array([isinstance(measure, Chance) for measure in probe.problem.measures])
-        found.append((values + terms.mean(0), np.where(surprises & limited, np.inf, errors)))
-    values, errors = np.array(found).swapaxes(0, 1)
-    return values.max(0), np.where(
-        np.isinf(errors).any(0), np.inf, errors[values.argmax(0), np.arange(values.shape[1])]
-    )
+def _corrected(probe: Probe, model: Probe, cases: np.ndarray, budget: int, seed: int) -> _Estimates:
+    """Return the model's measures as the calls correct them, each at its worst over the cases."""
+    generator = np.random.default_rng(seed)
+    sample, weights = probe.sample(seed, DEFAULT_SAMPLES)
+    samples = [np.where(probe.problem.space.sets, case, sample) for case in cases] or [sample]
+    calls = budget // len(samples)
+    by_case = [_corrected_in_one_case(probe, model, scenarios, weights, calls, generator) for scenarios in samples]
+
+    measures = np.array([estimates.measures for estimates in by_case])
+    errors = np.array([estimates.errors for estimates in by_case])
+    errors_of_worst = np.take_along_axis(errors, measures.argmax(0)[None], 0)[0]
+    return _Estimates(measures.max(0), np.where(np.isinf(errors).any(0), np.inf, errors_of_worst))
 
 
-def _sampled(probe: probing.Probe, budget: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    w, weights = sample(probe, seed, budget)
-    outputs, order = probe(w), np.random.default_rng(seed).permutation(len(w))
-    if len(w) < budget:  # those are all the outcomes
-        return (values := measured(probe, outputs, weights)), 0 * values
-    parts = [measured(probe, outputs[rows], weights[rows]) for rows in np.array_split(order, min(BATCHES, budget // 2))]
-    return measured(probe, outputs, weights), 1.2 * Z95 * np.std(parts, 0, ddof=1) / len(parts) ** 0.5
+def _corrected_in_one_case(
+    probe: Probe, model: Probe, scenarios: np.ndarray, weights: np.ndarray, calls: int, generator: np.random.Generator
+) -> _Estimates:
+    """Correct each measure to first order, by `sum_i influence_i * residual_i`, which importance sampling estimates."""
+    if len(scenarios) <= calls:
+        return _Estimates.exact(probe.measures(probe(scenarios), weights))
+
+    predicted = model(scenarios)
+    measures, influences = map(np.array, probe.run(_influences, predicted.T, weights))
+    shares = np.abs(influences) / (np.abs(influences).sum(1, keepdims=True) + 1e-300)
+    chances = (1 - FAR_SHARE) * shares.mean(0) + FAR_SHARE / len(scenarios)
+    rows = generator.choice(len(scenarios), max(calls, 2), p=chances / chances.sum())
+
+    values = probe(scenarios[rows])
+    residuals = np.nan_to_num(values - predicted[rows])
+    corrections = residuals * (influences[:, rows] / chances[rows]).T
+    errors = Z95 * corrections.std(0, ddof=1) / np.sqrt(len(rows))
+
+    # A call that breaks a limit where the model is well inside it shows a mode that no correction accounts for.
+    is_predicted_safe = predicted[rows] < -WELL_INSIDE * predicted.std(0)
+    has_no_influence = NO_INFLUENCE * influences.max(1) > influences[:, rows].T
+    has_new_mode = ((values > 0) & is_predicted_safe & has_no_influence).any(0)
+    is_chance = np.array([isinstance(term.measure, Chance) for term in probe.terms])
+    return _Estimates(measures + corrections.mean(0), np.where(has_new_mode & is_chance, np.inf, errors))
 
 
-def _findings(problem: Problem, result: Result, own: bool, values: np.ndarray, errors: np.ndarray) -> list[Finding]:
-    """From the values of the posed problem's rows."""
-    goals, (objectives, limits) = problem.translator, problem.stated_goals
-    closed = sum(term.is_closed_form for term in problem.terms)
-    ranges = np.array([np.ptp(column[np.isfinite(column)]) for column in result.evaluations.outputs.T])
-    slacks = SLACK * ranges[[term.output for term in problem.terms[closed:]]]
-    places = [[i] for i in goals.objectives] + list(goals.limits)
+def _sampled(probe: Probe, budget: int, seed: int) -> _Estimates:
+    """Return the measures of a plain sample, with errors from the scatter between its parts."""
+    scenarios, weights = probe.sample(seed, budget)
+    values = probe(scenarios)
+    measures = probe.measures(values, weights)
+    if has_every_outcome(probe.problem, budget):
+        return _Estimates.exact(measures)
+    order = np.random.default_rng(seed).permutation(len(scenarios))
+    batches = np.array_split(order, min(BATCHES, len(order) // 2))
+    scatter = np.std([probe.measures(values[rows], weights[rows]) for rows in batches], axis=0, ddof=1)
+    return _Estimates(measures, BATCH_WIDENING * Z95 * scatter / np.sqrt(len(batches)))
+
+
+def _findings(probe: Probe, result: Result, estimates: _Estimates) -> list[Finding]:
+    problem = probe.problem
+    measures = with_closed_forms(problem, probe.design, estimates.measures)
+    errors = np.zeros(len(measures))
+    errors[probe.which] = estimates.errors
+    ranges = [np.ptp(column[np.isfinite(column)]) for column in np.asarray(result.evaluations.outputs).T]
+    slacks = np.full(len(measures), CLOSED_FORM_SLACK)
+    slacks[probe.which] = [SLACK * ranges[term.output] for term in probe.terms]
+    has_interval = np.array_equal(probe.design, result.x) and np.isfinite(result.interval).all()
+
     findings = []
-    stated: list[Any] = [*objectives, *limits]
-    for k, (goal, sides) in enumerate(zip(stated, places, strict=True)):
-        if rows := [i - closed for i in sides if 0 <= i - closed < len(values)]:
-            j = rows[np.argmax(values[rows])]
-            ends = values[j] + errors[j] * np.array([-1, 0, 1]) if np.isfinite(errors[j]) else np.full(3, values[j])
-            low, found, high = np.sort(goals.scales[j + closed].stated(ends))
-            error = (high - low) / 2 if np.isfinite(errors[j]) else np.inf
-            if isinstance(goal, Limit):
-                claim, excess = printing.allowed(problem, goal), values[j]
-            elif own and not k and np.isfinite(result.interval).all():
-                claim = f"{result.interval[0]:.6g} to {result.interval[1]:.6g}"
-                above, below = found - result.interval[1], result.interval[0] - found
-                worse, better = (above, below) if goal.sign > 0 else (below, above)
-                excess = worse if problem.kind == "worst-case" else max(worse, better)  # a search may miss the worst
-                slacks[j] *= not isinstance(goal.output, Limit)
-            else:
-                claim, excess = "none", -np.inf
-            sure = excess + error <= slacks[j] or error <= 10 * slacks[j] or claim == "none"
-            verdict = "fails" if excess - error > slacks[j] else "holds" if sure and not np.isnan(excess) else "unclear"
-            findings.append(Finding(problem.label(goal.name), claim, float(found), float(error), verdict))
+    for position, (goal, terms) in enumerate(goals_with_terms(problem)):
+        term = terms[measures[list(terms)].argmax()]
+        found, error = _stated_with_error(problem, term, measures[term], errors[term])
+        if isinstance(goal, Limit):
+            claim = _limit_claim(problem, goal, found)
+            verdict = _verdict(measures[term], error, slacks[term])
+        elif term not in probe.which:
+            continue  # No call bears on this objective.
+        elif position == 0 and has_interval:
+            low, high = np.asarray(result.interval)
+            claim = layout.interval(low, high) or layout.number(low)
+            slack = 0.0 if isinstance(goal.output, Limit) else slacks[term]  # A probability is not in those units.
+            verdict = _verdict(_outside_interval(problem, goal, found, low, high), error, slack)
+        else:
+            claim = "none"
+            verdict = "holds"
+        findings.append(Finding(wording.heading(problem, goal), claim, found, error, verdict))
     return findings
+
+
+def _stated_with_error(problem: Problem, term: int, measure: float, error: float) -> tuple[float, float]:
+    found = stated_value(problem, term, measure)
+    if not np.isfinite(error):
+        return found, np.inf
+    return found, abs(stated_value(problem, term, measure + error) - stated_value(problem, term, measure - error)) / 2
+
+
+def _limit_claim(problem: Problem, limit: Limit, found: float) -> str:
+    allowed = wording.allowed(problem, limit)
+    measure = wording.measure_label(problem, limit, wording.nearer_sign(limit, found))
+    return f"{allowed} ({measure})" if measure else allowed
+
+
+def _outside_interval(problem: Problem, goal: Minimize, found: float, low: float, high: float) -> float:
+    """Return by how much a finding contradicts the claimed interval, which is negative if it does not."""
+    above = found - high
+    below = low - found
+    if problem.kind == "worst-case":  # A search may miss the worst case, so a better finding contradicts nothing.
+        return above if goal.sign > 0 else below
+    return max(above, below)
+
+
+def _verdict(excess: float, error: float, slack: float) -> str:
+    if excess - error > slack:
+        return "fails"
+    is_decided = excess + error <= slack or error <= PRECISE_SLACKS * slack
+    return "holds" if is_decided and not np.isnan(excess) else "unclear"

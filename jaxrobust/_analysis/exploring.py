@@ -2,169 +2,218 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from typing import Any, cast
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxrobust._analysis import probing
-from jaxrobust._programs import LoweredPlan
-from jaxrobust._statement import (
-    Mean,
-    Problem,
-    Scenarios,
-    Task,
-    normal_samples,
-    parts_of,
-    rarest,
-    reduce_outputs,
-    sobol_table,
-)
+from jaxrobust._analysis.climbing import climb
+from jaxrobust._analysis.probing import Probe
+from jaxrobust._statement import Scenarios, Task, parts_of, sobol_table
 
-_MOST_CASES, _LEAST_PER_CASE = 64, 64  # members of the sets that are tried beside distributions, and their samples
-_SEARCH_SHARE, _PILOT = 0.5, 256  # of the calls, to find the worst of those members; the most samples that guide it
-_STARTS = 6
+# These govern the search of sets alone.
+STARTS = 6  # local searches for each term
+START_SEPARATION = 0.04  # of the cube's diagonal
+MOST_CORNERS = 4096
+MOST_SUSPECTS = 1000
+
+# These govern sets together with distributions. A case is one member of the sets.
+MOST_CASES = 64
+LEAST_SAMPLES_PER_CASE = 64
+SEARCH_SHARE = 0.5  # of the calls, to find each term's worst case
+MOST_PILOT_SAMPLES = 256
 
 
-def measures_of(problem: Problem) -> tuple[Any, ...]:
-    return problem.measures if problem.kind == "random" else (Mean(),) * problem.outputs
+class Exploration(NamedTuple):
+    """What the calls of one design found, for each term of a `Probe`.
+
+    Attributes:
+        nominal: its value at the centre of the uncertainty.
+        measures: its worst case or risk measure.
+        worst_scenarios: the unit scenario where that is worst, or NaN if the uncertainty has no set.
+        values: the sample from which yields are counted, of shape `(n, terms)`.
+        weights: those of the sample. They sum to one.
+    """
+
+    nominal: np.ndarray
+    measures: np.ndarray
+    worst_scenarios: np.ndarray
+    values: np.ndarray
+    weights: np.ndarray
 
 
-def sample(probe: probing.Probe, seed: int, n: int) -> tuple[np.ndarray, np.ndarray]:
-    w, weights = probe.run(drawn, np.uint32(seed), n=n)
-    return np.array(w), np.array(weights)
+def explore(
+    probe: Probe, samples: int, seed: int, budget: int | None, suspects: np.ndarray | None = None
+) -> Exploration:
+    """Call a design at the centre of the uncertainty, and then as its kind of uncertainty needs.
+
+    Args:
+        probe: makes the calls.
+        samples: the size of the sample, which is zero if one call tells all.
+        seed: that of the sample.
+        budget: the most calls, or None for as many as are useful.
+        suspects: unit scenarios that may be the worst, for a problem with sets alone.
+
+    Returns:
+        What was found.
+    """
+    problem = probe.problem
+    allowed = np.inf if budget is None else budget
+    nominal = probe(np.full((1, problem.space.scenario_size), 0.5))[0]
+    nowhere = np.full_like(probe.worst_scenarios, np.nan)
+    if problem.kind == "worst-case":
+        found = _over_sets(probe, nominal, samples, seed, allowed, suspects)
+    elif problem.space.sets.any():
+        found = _over_both(probe, nominal, samples, seed, allowed)
+    elif samples:
+        scenarios, weights = probe.sample(seed, samples)
+        values = probe(scenarios)
+        found = Exploration(nominal, probe.measures(values, weights), nowhere, values, weights)
+    else:
+        found = Exploration(nominal, nominal, nowhere, nominal[None], np.ones(1))
+    if probe.failed == probe.calls:
+        raise ValueError(f"all {probe.calls} simulator calls at this design failed")
+    return found._replace(weights=found.weights / found.weights.sum())
 
 
-def limited(probe: probing.Probe) -> np.ndarray:
-    """The rows that each outcome meets or breaks, unlike an objective or a limit on a variance."""
-    return ~np.isnan(probe.problem.limits)
+def is_only_scenarios(task: Task) -> bool:
+    """Whether nothing varies but among listed scenarios, so that all can be tried."""
+    parts = [*parts_of(task.perturbation), *parts_of(task.environment)]
+    return "scenarios" in task.features and all(isinstance(part, Scenarios) or not part.varies.any() for part in parts)
 
 
-def measured(probe: probing.Probe, outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    good = ~np.isnan(outputs[:, 0])
-    return np.asarray(probe.run(_risks, outputs[good].T, weights[good])) if good.any() else outputs[0]
+def has_every_outcome(task: Task, samples: int) -> bool:
+    """Whether a sample of this size holds every outcome of the distributions, and so has no error."""
+    return task.noise is None and task.space.outcomes(samples) is not None
 
 
-def enumerated(problem: Task) -> bool:
-    """Whether the uncertainty is nothing but scenarios, and there is no noise."""
-    parts = [part for source in (problem.perturbation, problem.environment) for part in parts_of(source)]
-    return "scenarios" in problem.features and all(isinstance(p, Scenarios) or not p.varies.any() for p in parts)
-
-
-def _covering(probe: probing.Probe, w: np.ndarray, allowed: float) -> np.ndarray:
-    """Every combination of scenarios, with as many of the rows `w` for each as are `allowed`."""
-    covered = np.asarray(probe.problem.space.cover(jnp.asarray(w)))
-    if "scenarios" not in probe.problem.features or len(covered) <= allowed:
+def _covering(task: Task, scenarios: np.ndarray, allowed: float) -> np.ndarray:
+    """Return every combination of the listed scenarios, each with as many of the given rows as are `allowed` in all."""
+    covered = np.asarray(task.space.cover(jnp.asarray(scenarios)))
+    if "scenarios" not in task.features or len(covered) <= allowed:
         return covered
-    count = math.prod(
-        p.count
-        for s in (probe.problem.perturbation, probe.problem.environment)
-        for p in parts_of(s)
-        if isinstance(p, Scenarios)
-    )
+    parts = [*parts_of(task.perturbation), *parts_of(task.environment)]
+    count = math.prod(part.count for part in parts if isinstance(part, Scenarios))
     if count > allowed:
         raise ValueError(f"there are {count} combinations of scenarios; raise the budget, so that each can be tried")
-    return covered.reshape(count, -1, w.shape[1])[:, : int(allowed // count)].reshape(-1, w.shape[1])
+    size = scenarios.shape[1]
+    by_combination = covered.reshape(count, -1, size)
+    return by_combination[:, : int(allowed // count)].reshape(-1, size)
 
 
-def over_sets(
-    probe: probing.Probe, nominal: np.ndarray, samples: int, seed: int, budget: int | None, suspects: Any
-) -> tuple[np.ndarray, ...]:
-    problem, left = probe.problem, (budget or np.inf) - 1
-    w = _covering(probe, sample(probe, seed, samples)[0], left if enumerated(problem) else samples)
-    outputs = probe(w)
-    if not enumerated(problem):
-        tried, heights = np.vstack([np.full(w.shape[1], 0.5), w]), np.vstack([nominal, outputs])
-        if len(suspects := np.unique(np.reshape(suspects, (-1, w.shape[1])), axis=0)[: int(min(left - len(w), 1000))]):
-            tried, heights = np.vstack([tried, suspects]), np.vstack([heights, probe(suspects)])
-        _seek_worst_cases(probe, tried, heights, budget)
-    return w, np.full(len(w), 1 / len(w)), outputs
+def _distinct(rows: np.ndarray) -> np.ndarray:
+    """Return the first of each group of equal rows, in their order."""
+    _, firsts = np.unique(rows, axis=0, return_index=True)
+    return rows[np.sort(firsts)]
 
 
-def _suspect_cases(probe: probing.Probe, seed: int, calls: float) -> np.ndarray:
-    """For each output, the member of the sets that makes it highest in an outcome that decides its measure."""
-    space, end = probe.problem.space, probe.calls + calls
-    w, weights = sample(probe, seed, int(np.clip(calls / 4, 2, _PILOT)))
-    w = np.where(space.sets, 0.5, w)
-    outputs, cases = probe(w), []
-    deciding = np.nan_to_num(np.abs(outputs - measured(probe, outputs, weights)), nan=np.inf).argmin(0)
-    for j, start in enumerate(w[deciding]):
-        probe.limit = probe.calls + (end - probe.calls) / (len(deciding) - j)
-        starts = np.asarray(space.cover(jnp.asarray(start[None])))
-        starts, listed = np.unique(starts, axis=0), (starts != start).any(0)
-        if 1 < len(starts) <= probe.limit - probe.calls:
-            start = starts[np.nan_to_num(probe(starts)[:, j], nan=-np.inf).argmax()]
-        if (free := space.sets & ~listed).any():
-            start = probe.climb(j, start, np.ptp(np.nan_to_num(outputs[:, j])) or 1.0, free)
-        cases.append(start)
-    probe.limit = np.inf
-    found = np.array(cases) * space.sets
-    return found[np.unique(found.round(4), axis=0, return_index=True)[1]]
+def _over_sets(
+    probe: Probe, nominal: np.ndarray, samples: int, seed: int, allowed: float, suspects: np.ndarray | None
+) -> Exploration:
+    """Sample the sets uniformly, and search for the worst cases from the sample and the suspects."""
+    problem = probe.problem
+    is_listed = is_only_scenarios(problem)
+    scenarios, _ = probe.sample(seed, samples)
+    scenarios = _covering(problem, scenarios, allowed - probe.calls if is_listed else samples)
+    values = probe(scenarios)
+    if not is_listed:
+        tried = np.vstack([np.full(scenarios.shape[1], 0.5), scenarios])
+        heights = np.vstack([nominal, values])
+        affordable = int(min(allowed - probe.calls, MOST_SUSPECTS))
+        if suspects is not None and len(suspects) and affordable:
+            tried = np.vstack([tried, suspects[:affordable]])
+            heights = np.vstack([heights, probe(suspects[:affordable])])
+        _seek_worst_cases(probe, tried, heights, allowed)
+    return Exploration(nominal, probe.highest, probe.worst_scenarios, values, np.ones(len(values)))
 
 
-def over_both(probe: probing.Probe, samples: int, seed: int, budget: int | None) -> tuple[np.ndarray, ...]:
-    """The measures at their worst over members of the sets, and the sample of the least yield.
-
-    The members are those that a search suspects, then as many corners and inner points as the calls allow.
-    """
-    space, left = probe.problem.space, budget - probe.calls if budget else np.inf
-    suspects = _suspect_cases(probe, seed, _SEARCH_SHARE * left)
-    left = min(budget - probe.calls, samples) if budget else np.inf
-    inner = np.array(sobol_table(_MOST_CASES, space.scenario_size))
-    others = np.where((np.arange(len(inner)) % 4 < 3)[:, None], inner.round(), inner)
-    others = others[
-        : int(np.clip(left / _LEAST_PER_CASE - len(suspects), "scenarios" in probe.problem.features, len(others)))
-    ]
-    others = _covering(probe, others, left / 2 - len(suspects)) if len(others) else others
-    cases = np.unique(np.vstack([suspects, others * space.sets]), axis=0)[: int(min(left, 1e6))]
-    w, weights = sample(probe, seed, int(left // len(cases)) if budget else samples)
-    found = [probe(np.where(space.sets, case, w)) for case in cases]
-    risks = np.array([measured(probe, outputs, weights) for outputs in found])
-    worst = np.where(space.sets, cases[np.nan_to_num(risks, nan=np.inf).argmax(0)], 0.5)
-    places = np.hstack(space.scenario(jnp.asarray(worst)))
-    yields = [weights @ (outputs[:, limited(probe)] <= 0).all(1) for outputs in found]
-    return risks.max(0), places, weights, found[np.argmin(yields)]
-
-
-def outcomes(problem: Task, most: int) -> tuple[Array, Array] | None:
-    return problem.space.outcomes(most) if problem.noise is None else None
-
-
-def drawn(plan: LoweredPlan, seed: Array, n: int) -> tuple[Array, Array]:
-    """At most `n` unit scenarios, and their weights."""
-    problem, space = cast(Problem, plan.task), plan.task.space
-    axes = np.flatnonzero(~space.sets) if space.random and not space.sets.all() else np.arange(space.scenario_size)
-    scores, weights = normal_samples(jax.random.key(seed), n, len(axes), rarest(problem.measures))
-    scores, weights = outcomes(problem, n) or (jnp.zeros((n, space.scenario_size)).at[:, axes].set(scores), weights)
-    return space.sample(scores), weights
-
-
-def _risks(plan: LoweredPlan, outputs: Array, weights: Array) -> Array:
-    problem = cast(Problem, plan.task)
-    if len(weights) == 1:
-        return outputs[:, 0]
-    objective, gaps = not problem.cheap_objective, "samples" in problem.features
-    return reduce_outputs(measures_of(problem), outputs, weights / weights.sum(), objective=objective, gaps=gaps)
-
-
-def _seek_worst_cases(probe: probing.Probe, w: np.ndarray, outputs: np.ndarray, budget: int | None) -> None:
-    """Try the corners that are nearest the highest samples, then climb from each output's highest places in turn."""
-    heights, allowed = np.nan_to_num(outputs, nan=-np.inf), budget or np.inf
-    corners = np.round(w[np.argsort(-heights, 0).ravel()])
-    firsts = np.sort(np.unique(corners, axis=0, return_index=True)[1])
-    corners = corners[firsts[: int(min((allowed - probe.calls) / 4, 4096))]]
+def _seek_worst_cases(probe: Probe, tried: np.ndarray, values: np.ndarray, allowed: float) -> None:
+    """Try the corners that are nearest to the highest samples, and then climb from each term's highest places."""
+    heights = np.where(np.isnan(values), -np.inf, values)
+    highest_first = np.argsort(-heights, axis=0).ravel()
+    affordable = int(min((allowed - probe.calls) / 4, MOST_CORNERS))
+    corners = _distinct(tried[highest_first].round())[:affordable]
     if len(corners):
-        w, heights = np.vstack([w, corners]), np.vstack([heights, np.nan_to_num(probe(corners), nan=-np.inf)])
+        at_corners = probe(corners)
+        tried = np.vstack([tried, corners])
+        heights = np.vstack([heights, np.where(np.isnan(at_corners), -np.inf, at_corners)])
     if not np.isfinite(heights).any():
         return
-    spreads = [np.ptp(column[np.isfinite(column)]) or 1.0 for column in heights.T]
-    for _, (j, column) in itertools.product(range(_STARTS), enumerate(heights.T)):
-        if np.isfinite(column.max()):
-            start = w[column.argmax()]
-            column[np.abs(w - start).max(1) < 0.04 * w.shape[1] ** 0.5] = -np.inf
-            probe.limit = probe.calls + (allowed - probe.calls) / (len(spreads) - j)
-            probe.climb(j, start, spreads[j])
+
+    terms = heights.shape[1]
+    spreads = probe.highest - probe.lowest
+    separation = START_SEPARATION * math.sqrt(tried.shape[1])
+    for _ in range(STARTS):
+        for term in range(terms):
+            if not np.isfinite(heights[:, term].max()):
+                continue
+            start = tried[heights[:, term].argmax()]
+            is_near_start = np.abs(tried - start).max(1) < separation
+            heights[is_near_start, term] = -np.inf
+            probe.most_calls = probe.calls + (allowed - probe.calls) / (terms - term)
+            climb(probe, term, start, spreads[term] or 1.0)
+
+
+def _over_both(probe: Probe, nominal: np.ndarray, samples: int, seed: int, allowed: float) -> Exploration:
+    """Take each measure at its worst over some cases, and count the yields in the case where the total is least.
+
+    The cases are those that a search suspects, and then as many corners and inner points as the calls allow.
+    """
+    space = probe.problem.space
+    has_budget = np.isfinite(allowed)
+    suspects = _suspect_cases(probe, seed, SEARCH_SHARE * (allowed - probe.calls))
+    calls_left = min(allowed - probe.calls, samples) if has_budget else np.inf
+    others = _other_cases(probe.problem, calls_left, len(suspects))
+    cases = np.unique(np.vstack([suspects, others * space.sets]), axis=0)
+    if has_budget:
+        cases = cases[: int(calls_left)]
+        samples = int(calls_left // len(cases))
+
+    scenarios, weights = probe.sample(seed, samples)
+    by_case = [probe(np.where(space.sets, case, scenarios)) for case in cases]
+    measures = np.array([probe.measures(values, weights) for values in by_case])
+    worst_cases = cases[np.nan_to_num(measures, nan=np.inf).argmax(0)]
+    yields = [weights @ (values[:, probe.is_limit] <= 0).all(1) for values in by_case]
+    worst_scenarios = np.where(space.sets, worst_cases, 0.5)
+    return Exploration(nominal, measures.max(0), worst_scenarios, by_case[np.argmin(yields)], weights)
+
+
+def _other_cases(task: Task, calls: float, suspects: int) -> np.ndarray:
+    """Return as many cases as the calls allow beside the suspects. Three in four are corners."""
+    inner = np.array(sobol_table(MOST_CASES, task.space.scenario_size))
+    is_corner = np.arange(MOST_CASES) % 4 < 3
+    cases = np.where(is_corner[:, None], inner.round(), inner)
+    fewest = 1 if "scenarios" in task.features else 0
+    count = int(np.clip(calls / LEAST_SAMPLES_PER_CASE - suspects, fewest, MOST_CASES))
+    if not count:
+        return cases[:0]
+    return _covering(task, cases[:count], calls / 2 - suspects)
+
+
+def _suspect_cases(probe: Probe, seed: int, calls: float) -> np.ndarray:
+    """Return, for each term, the case that makes it highest in the outcome that lies nearest to its measure."""
+    space = probe.problem.space
+    last_call = probe.calls + calls
+    pilot, weights = probe.sample(seed, int(np.clip(calls / 4, 2, MOST_PILOT_SAMPLES)))
+    pilot = np.where(space.sets, 0.5, pilot)
+    values = probe(pilot)
+    distances = np.abs(values - probe.measures(values, weights))
+    deciding = np.nan_to_num(distances, nan=np.inf).argmin(0)
+
+    cases = []
+    for term, start in enumerate(pilot[deciding]):
+        probe.most_calls = probe.calls + (last_call - probe.calls) / (len(deciding) - term)
+        listed = np.asarray(space.cover(jnp.asarray(start[None])))
+        is_free = space.sets & (listed == start).all(0)
+        listed = np.unique(listed, axis=0)
+        if 1 < len(listed) <= probe.most_calls - probe.calls:
+            start = listed[np.nan_to_num(probe(listed)[:, term], nan=-np.inf).argmax()]
+        if is_free.any():
+            spread = np.ptp(np.nan_to_num(values[:, term])) or 1.0
+            start = climb(probe, term, start, spread, is_free)
+        cases.append(start * space.sets)
+    probe.most_calls = np.inf
+
+    _, firsts = np.unique(np.round(cases, 4), axis=0, return_index=True)
+    return np.array(cases)[firsts]

@@ -1,11 +1,9 @@
-"""The outputs of one design over many scenarios, within a number of calls, and the search for their maxima."""
+"""The terms of one design over many scenarios, from a simulator or a model, within a number of calls."""
 
 from __future__ import annotations
 
-import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,48 +12,58 @@ from jax import Array
 
 from jaxrobust._calls import Call, OutputError, call_key, frozen_simulator
 from jaxrobust._programs import Frozen, LoweredPlan, Plan, Programs
-from jaxrobust._statement import Method, Problem, Task
+from jaxrobust._statement import Method, Problem, Task, in_output_units, normal_samples, rarest
+from jaxrobust.surrogate import Surrogate
 
-Source = Callable[[np.ndarray, int], np.ndarray]  # (points, calls made before them) -> outputs
+# A source maps rows of points, and the number of calls made before them, to rows of outputs.
+Source = Callable[[np.ndarray, int], np.ndarray]
 
-_BLOCKS = (64, 4096)  # the batch sizes for which programs are compiled
-_DIFFERENCE = 1e-7
-_FINEST_STEP = 1e-9
-_MOST_SWEEPS = 200
+SMALL_BLOCK = 64  # Programs are compiled for these two batch sizes only.
+LARGE_BLOCK = 4096
+
+
+class CallsSpent(Exception):
+    """The calls that are allowed have all been made."""
 
 
 def in_blocks(function: Source, rows: np.ndarray, first: int = 0) -> np.ndarray:
-    size = _BLOCKS[len(rows) > 8 * _BLOCKS[0]]
+    """Apply a compiled function to any number of rows, in padded blocks of a fixed size."""
+    size = LARGE_BLOCK if len(rows) > 8 * SMALL_BLOCK else SMALL_BLOCK
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
     blocks = [function(padded[start : start + size], first + start) for start in range(0, len(rows), size)]
     return np.concatenate(blocks)[: len(rows)]
 
 
-def programs_of(problem: Task, simulator: Frozen | None = None) -> Programs:
+def programs_of(problem: Problem, simulator: Frozen | None = None) -> Programs:
+    """Return the programs of a problem that no method is solving."""
     return Programs(Plan(problem, Method(), 0, 0), simulator)
 
 
-def _evaluated(plan: LoweredPlan, seed: Array, points: Array, first: Array) -> Array:
-    def one(point: Array, index: Array) -> Array:
-        return plan.simulate(point, call_key(jax.random.key(seed), index))[0]
-
-    return jax.vmap(one)(points, first + jnp.arange(len(points)))
-
-
 def compiled_source(problem: Problem, seed: int) -> Source:
+    """Return a JAX simulator as a source, which calls it in batches."""
     run = programs_of(problem, frozen_simulator(problem))
-    return functools.partial(in_blocks, lambda points, first: run(_evaluated, np.uint32(seed), points, np.int64(first)))
+
+    def block(points: np.ndarray, first: int) -> np.ndarray:
+        return run(_simulated, np.uint32(seed), points, np.int64(first))
+
+    return functools.partial(in_blocks, block)
 
 
-def model_source(model: Any, columns: Any = slice(None)) -> Source:
-    return functools.partial(in_blocks, lambda points, _: model.predict(points)[0][:, columns])
+def model_source(model: Surrogate, outputs: Sequence[int] | slice = slice(None)) -> Source:
+    """Return a model's predictions of some of its outputs as a source."""
+
+    def block(points: np.ndarray, first: int) -> np.ndarray:
+        means, _ = model.predict(points)
+        return means[:, outputs]
+
+    return functools.partial(in_blocks, block)
 
 
 def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Source:
-    """A call that raises is a failed call, and its exception is added to `errors`."""
+    """Return any callable as a source. A call that raises has failed, and its exception is added to `errors`."""
     call = Call(problem, seed)
 
-    def one(point: np.ndarray, index: int) -> np.ndarray:
+    def outputs_at(point: np.ndarray, index: int) -> np.ndarray:
         try:
             return call(point, index)
         except Exception as error:
@@ -64,89 +72,124 @@ def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Sourc
             errors.append(error)
             return np.full(problem.width, np.nan)
 
-    return lambda points, first: np.array([one(point, first + i) for i, point in enumerate(points)])
+    def source(points: np.ndarray, first: int) -> np.ndarray:
+        return np.array([outputs_at(point, index) for index, point in enumerate(points, first)])
+
+    return source
 
 
-def _scenarios(plan: LoweredPlan, x: Array, w: Array) -> tuple[Array, Array]:
-    """The perturbations and environments, and the points."""
-    delta, u = plan.task.space.scenario(w)
-    return jnp.concatenate([delta, u], 1), plan.task.space.joined(jnp.tile(x, (len(w), 1)), delta, u)
-
-
-class _Spent(Exception):
-    """The calls allowed have all been made."""
+def simulated_terms(task: Task) -> list[int]:
+    """Return the indices of the terms about which a call can tell something."""
+    return [i for i, term in enumerate(task.terms) if not term.is_closed_form]
 
 
 class Probe:
-    """Maps unit scenarios to the outputs of the posed problem, and keeps the highest value that each has taken.
+    """Calls one design in unit scenarios, and keeps count of the calls and of the extremes that they found.
+
+    Its arrays have a column, or a row, for each term that reads the simulator.
 
     Attributes:
-        limit: the count of `calls` beyond which none is made.
-        places: for each output, the perturbation and environment of its `highest` value.
+        which: the indices of those terms in `problem.terms`.
+        is_limit: which of them each outcome either meets or breaks, unlike an objective or a limit on a variance.
+        calls, failed: how many calls have been made, and how many of them gave no output.
+        most_calls: the count of `calls` beyond which `CallsSpent` is raised instead.
+        lowest, highest: the extremes of each term so far.
+        worst_scenarios: the unit scenario in which each term took its `highest` value.
     """
 
-    def __init__(self, problem: Problem, x: np.ndarray, source: Source) -> None:
-        self.rows = [term for term in problem.terms if not term.is_closed_form]
-        self.raw, problem = problem.outputs, problem.posed()
-        self.problem, self.x, self.source, self.run = problem, x, source, programs_of(problem)
-        self.calls, self.failed, self.limit = 0, 0, np.inf
-        self.shifts = len(x) if problem.perturbation else 0
-        self.highest = np.full(problem.outputs, np.nan)
-        self.places = np.full((problem.outputs, self.shifts + problem.space.stop - len(x)), np.nan)
+    def __init__(self, problem: Problem, design: np.ndarray, source: Source) -> None:
+        self.problem = problem
+        self.design = design
+        self.run = programs_of(problem)
+        self._source = source
+        self.which = simulated_terms(problem)
+        self.terms = [problem.terms[i] for i in self.which]
+        self.is_limit = np.array(
+            [i >= problem.objectives and in_output_units(problem.terms[i].measure) for i in self.which]
+        )
+        self.calls = 0
+        self.failed = 0
+        self.most_calls = np.inf
+        self.lowest = np.full(len(self.which), np.nan)
+        self.highest = np.full(len(self.which), np.nan)
+        self.worst_scenarios = np.full((len(self.which), problem.space.scenario_size), np.nan)
 
-    def __call__(self, w: np.ndarray) -> np.ndarray:
-        if self.calls + len(w) > self.limit:
-            raise _Spent
-        table = in_blocks(lambda w, _: np.hstack(self.run(_scenarios, self.x, w)), w)
-        places, points = np.split(table, [self.places.shape[1]], 1)
-        outputs = self.source(points, self.calls)
-        good = np.asarray(np.isfinite(outputs).all(1))
-        outputs = np.where(good[:, None], outputs[:, : self.raw], np.nan)
-        outputs = np.stack([term.of_source(outputs[:, term.output]) for term in self.rows], 1)
-        self.calls, self.failed = self.calls + len(w), self.failed + int((~good).sum())
-        if good.any():
-            rows, peaks = np.nanargmax(outputs, 0), np.nanmax(outputs, 0)
-            higher = ~(peaks <= self.highest)
-            self.highest[higher], self.places[higher] = peaks[higher], places[rows[higher]]
+    def __call__(self, scenarios: np.ndarray) -> np.ndarray:
+        """Return the terms' values, of shape `(len(scenarios), len(which))`. A failed call is a row of NaN."""
+        if self.calls + len(scenarios) > self.most_calls:
+            raise CallsSpent
+        outputs = self._source(self.points(scenarios), self.calls)
+        succeeded = np.asarray(np.isfinite(outputs).all(1))
+        values = np.column_stack([term.of_source(outputs[:, term.output]) for term in self.terms])
+        values = np.where(succeeded[:, None], values, np.nan)
+        self.calls += len(scenarios)
+        self.failed += int((~succeeded).sum())
+        if succeeded.any():
+            self._note_extremes(scenarios[succeeded], values[succeeded])
+        return values
+
+    def _note_extremes(self, scenarios: np.ndarray, values: np.ndarray) -> None:
+        is_higher = np.isnan(self.highest) | (values.max(0) > self.highest)
+        self.worst_scenarios[is_higher] = scenarios[values.argmax(0)][is_higher]
+        self.highest = np.fmax(self.highest, values.max(0))
+        self.lowest = np.fmin(self.lowest, values.min(0))
+
+    def _in_user_units(self, scenarios: np.ndarray) -> list[np.ndarray]:
+        table = in_blocks(lambda block, _: self.run(_shifts_and_points, self.design, block), scenarios)
+        return np.split(table, [-self.problem.space.point_size], axis=1)
+
+    def shifts(self, scenarios: np.ndarray) -> np.ndarray:
+        """Return the perturbation in each unit scenario. It has no columns if the problem has none."""
+        return self._in_user_units(scenarios)[0]
+
+    def points(self, scenarios: np.ndarray) -> np.ndarray:
+        """Return what the simulator receives in each unit scenario."""
+        return self._in_user_units(scenarios)[1]
+
+    def sample(self, seed: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return at most `count` unit scenarios that follow the distributions or fill the sets, and their weights."""
+        scenarios, weights = self.run(_sample, np.uint32(seed), count=count)
+        return np.array(scenarios), np.array(weights)
+
+    def measures(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return each term's risk measure over those rows of `values` whose calls succeeded."""
+        succeeded = ~np.isnan(values[:, 0])
+        if succeeded.sum() <= 1:
+            return values[succeeded.argmax()]
+        return np.asarray(self.run(measured, values[succeeded].T, weights[succeeded]))
+
+
+# The rest are the functions that are compiled.
+
+
+def _simulated(plan: LoweredPlan, seed: Array, points: Array, first: Array) -> Array:
+    def outputs_at(point: Array, index: Array) -> Array:
+        outputs, _ = plan.simulate(point, call_key(jax.random.key(seed), index))
         return outputs
 
-    def climb(self, output: int, start: np.ndarray, spread: float, free: Any = slice(None)) -> np.ndarray:
-        """The highest place of one output that a search from `start` finds along the `free` axes, until `limit`.
+    return jax.vmap(outputs_at)(points, first + jnp.arange(len(points)))
 
-        The output's values vary by about `spread`.
-        """
-        from scipy.optimize import minimize
 
-        size, best = len(start[free]), (-np.inf, start)
-        moves = np.concatenate([np.eye(size), -np.eye(size)])
+def _shifts_and_points(plan: LoweredPlan, design: Array, scenarios: Array) -> Array:
+    space = plan.task.space
+    shifts, environments = space.scenario(scenarios)
+    points = space.joined(jnp.tile(design, (len(scenarios), 1)), shifts, environments)
+    return jnp.hstack([shifts, points])
 
-        def heights(places: np.ndarray) -> np.ndarray:
-            nonlocal best
-            w = np.tile(start, (len(places), 1))
-            w[:, free] = places
-            values = np.nan_to_num(self(w)[:, output], nan=-np.inf)
-            best = (values.max(), w[values.argmax()]) if values.max() > best[0] else best
-            return values
 
-        def depth(t: np.ndarray) -> tuple[float, np.ndarray]:
-            """In hundredths of the cube, which is the length of the first step."""
-            w = np.clip(t / 100, 0, 1)
-            steps = np.where(w > 0.5, -_DIFFERENCE, _DIFFERENCE)
-            values = heights(np.vstack([w, w + np.diag(steps)]))
-            if not np.isfinite(values).all():
-                return np.inf, np.zeros(len(w))
-            return -1e4 * values[0] / spread, -100 * (values[1:] - values[0]) / steps / spread
+def _sample(plan: LoweredPlan, seed: Array, count: int) -> tuple[Array, Array]:
+    task = plan.task
+    space = task.space
+    key = jax.random.key(seed)
+    if task.kind == "worst-case" or space.sets.all():
+        scores, weights = normal_samples(key, count, space.scenario_size)
+    else:
+        scores, weights = space.draw(key, count, rarest([term.measure for term in task.terms]))
+    # Where the outcomes are few, a noisy simulator is called several times in each.
+    repeats = 1 if task.noise is None else count // len(weights)
+    return space.sample(jnp.tile(scores, (repeats, 1))), jnp.tile(weights, repeats) / repeats
 
-        with contextlib.suppress(_Spent):
-            found = minimize(depth, 100 * start[free], jac=True, bounds=[(0, 100)] * size, options={"maxfun": 60})
-            # Differences mislead at kinks and beside failed calls, so a compass search has the last word.
-            w, step = np.clip(found.x / 100, 0, 1), 1e-2
-            height = heights(w[None])[0]
-            for _ in range(_MOST_SWEEPS):
-                trials = np.clip(w + step * moves, 0, 1)
-                values = heights(trials)
-                if values.max() > height:
-                    w, height = trials[values.argmax()], values.max()
-                elif (step := step / 8) < _FINEST_STEP:
-                    break
-        return best[1]
+
+def measured(plan: LoweredPlan, values: Array, weights: Array) -> Array:
+    """Return the measures of the terms that read the simulator, from their `values` of shape `(terms, n)`."""
+    return plan.task.measure(values, weights / weights.sum(), which=simulated_terms(plan.task))

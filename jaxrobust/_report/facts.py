@@ -1,0 +1,90 @@
+"""What both the printed text and the report say of one run, which is in its `plain` form."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxrobust._results import Result
+from jaxrobust._statement import Chance, Limit
+from jaxrobust._text import layout, wording
+
+
+class LimitFound(NamedTuple):
+    """One limit at the recommended design.
+
+    Attributes:
+        limit: the limit.
+        value, low, high: its measure on the side that governs, and a 95% interval for that.
+        risk, allowed_risk: for a chance constraint, the probability of breaking it and the most that is allowed.
+            Otherwise they are NaN.
+    """
+
+    limit: Limit
+    value: float
+    low: float = np.nan
+    high: float = np.nan
+    risk: float = np.nan
+    allowed_risk: float = np.nan
+
+    @property
+    def margin(self) -> float:
+        """How far the value lies inside the nearer end."""
+        return wording.margin(self.limit, self.value)
+
+    @property
+    def sign(self) -> int:
+        """1 if the upper end governs, and -1 if the lower end does."""
+        return wording.nearer_sign(self.limit, self.value)
+
+    def verdict(self, is_feasible: bool) -> str:
+        """Return a word on the limit, given whether the method takes the design to be feasible."""
+        if np.isnan(self.value):
+            return "unknown"
+        may_be_broken = any(wording.margin(self.limit, value) < 0 for value in (self.value, self.low, self.high))
+        if not may_be_broken:
+            return "met"
+        if is_feasible:
+            return "at its limit"
+        return "violated" if self.margin < 0 else "in doubt"
+
+
+def limits_found(result: Result) -> list[LimitFound]:
+    """Return what the result says of each stated limit."""
+    found = []
+    for i, limit in enumerate(wording.limits_of(result.problem)):
+        entry = LimitFound(limit, float(result.constraints[i]))
+        if result.constraint_intervals is not None:
+            low, high = np.asarray(result.constraint_intervals)[i]
+            entry = entry._replace(low=low, high=high)
+        if isinstance(limit.measure, Chance) and result.constraint_probabilities is not None:
+            risk = float(result.constraint_probabilities[i])
+            entry = entry._replace(risk=risk, allowed_risk=float(limit.measure.probability))
+        found.append(entry)
+    return found
+
+
+def reliability_index(probability: float) -> float:
+    """Return the standard normal score that is exceeded with this probability."""
+    return float(-scipy.special.ndtri(probability))
+
+
+def failed_rows(result: Result) -> np.ndarray:
+    """Return the rows of the evaluations that gave no output. The result has no padding."""
+    return np.flatnonzero(np.isnan(result.evaluations.outputs).any(1))
+
+
+def evaluations_in_words(result: Result) -> str:
+    """Return how many calls were made, with any earlier evaluations, failures and cost."""
+    words = layout.counted(int(result.calls), "simulator call")
+    earlier = len(result.evaluations.points) - int(result.calls)
+    if earlier > 0:
+        words += f" and {layout.counted(earlier, 'earlier evaluation')}"
+    failed = len(failed_rows(result))
+    if failed:
+        words += f", of which {failed} failed"
+    if result.cost is not None:
+        words += f", at the cost of {float(result.cost):.4g} calls of the true fidelity"
+    return words
