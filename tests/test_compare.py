@@ -1,6 +1,9 @@
 """Sweeps, comparisons, and studies that are read without their simulator."""
 
+import dataclasses
 import json
+import shutil
+import subprocess
 from pathlib import Path
 
 import jax
@@ -15,7 +18,7 @@ from test_programs import compilations
 
 import jaxrobust as rb
 from jaxrobust._cli.commands import main
-from jaxrobust._comparison import median_interval
+from jaxrobust._comparison import Comparison, median_interval
 
 RELEASE = Path(__file__).parent / "data" / "release-1"
 METHODS = {"CMA_ES & co": rb.methods.CMAES(), "constant": rb.methods.OnePlusOne.paper()}
@@ -121,6 +124,7 @@ def test_the_interval_of_a_median_covers_it():
 @pytest.mark.slow
 def test_kriging_methods_share_their_initial_design():
     found = rb.compare("f1", {"ours": None, "EGRO": rb.methods.EGRO.paper()}, 2, 24)
+    assert len(found.notes) == 1 and found.notes[0] in repr(found)
     np.testing.assert_allclose(*(runs.evaluations.points[:, :16] for runs in found.studies.values()))
 
 
@@ -144,3 +148,54 @@ def test_a_saved_study_of_a_named_problem_is_read_as_it_was_returned(tmp_path):
     jax.tree.map(
         np.testing.assert_array_equal, (read.x, read.readings, read.trace), (runs.x, runs.readings, runs.trace)
     )
+
+
+def test_the_figure_draws_the_regrets_of_the_table(comparison):
+    found, _ = comparison
+    for row in found.table():
+        ax = rb.plot.regret(found, row["problem"], ax=Figure().subplots())
+        (curve,) = [line for line in ax.lines if line.get_label() == row["method"]]
+        assert curve.get_ydata()[-1] == row["regret"]
+        assert ax.get_ylim()[0] <= row["regret"] and (row["regret"] > 0 or ax.get_yscale() == "symlog")
+
+
+@pytest.mark.skipif(not (shutil.which("pdflatex") and shutil.which("pdftotext")), reason="needs LaTeX and Poppler")
+@pytest.mark.parametrize("kind", ["summary", "tests"])
+def test_latex_sets_the_table_within_a_page_and_keeps_names_as_text(comparison, tmp_path, kind):
+    found, _ = comparison
+    names = {"CMA_ES & co": r"[a] \relax 5% $#", "constant": "*<b>|--{c}"}
+    studies = {(problem, names[method]): runs for (problem, method), runs in found.studies.items()}
+    regrets = {(problem, names[method]): values for (problem, method), values in found.regrets.items()}
+    Comparison(studies, regrets, found.calls, found.targets, ("A note.",)).write(tmp_path / "table.tex", kind)
+    (tmp_path / "paper.tex").write_text(r"\documentclass{article}\begin{document}\noindent\input{table}\end{document}")
+    subprocess.run(["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, check=True, stdin=subprocess.DEVNULL)
+    text = subprocess.check_output(["pdftotext", "-layout", "paper.pdf", "-"], cwd=tmp_path, text=True)
+    assert all(words in text for words in (*names.values(), "A note."))
+    assert kind != "summary" or "Overfull" not in (tmp_path / "paper.log").read_text()
+
+
+def test_a_changed_initial_design_is_announced_before_any_run(caplog):
+    methods = {"ours": None, "EGRO": rb.methods.EGRO.paper(), "set": dataclasses.replace(rb.methods.EGRO(), initial=5)}
+    with pytest.raises(ValueError, match="runs must"):
+        rb.compare("f1", methods, runs=0, budget=60)
+    (message,) = caplog.messages
+    assert "On f1, ours starts from the common initial design of 20 points" in message
+
+
+def test_earlier_data_reach_the_runs_of_their_own_problem():
+    data = np.array([[1.0, -1.0]]), np.array([2.0])
+    with pytest.raises(ValueError, match="data must be a dict with keys among 'a', 'b'"):
+        rb.compare({"a": case(1.0), "b": case(2.0)}, METHODS, 2, 20, data=data)
+    problems = {"a": case(1.0)}
+    found = rb.compare(problems, rb.methods.OnePlusOne(), 2, 20, data={"a": data})
+    np.testing.assert_array_equal(found.studies["a", "OnePlusOne"].evaluations.points[:, 0], [[1, -1]] * 2)
+
+
+@pytest.mark.slow
+def test_a_comparison_in_float32_is_judged_in_float64():
+    """The optimum is on a bound that float32 cannot hold."""
+    problem = rb.Problem(lambda x: {"y": x["a"]}, {"a": rb.Box(0.7, 2)}, objective=rb.Minimize("y"))
+    found = rb.compare(problem, rb.methods.OnePlusOne(), 4, 100, dtype="float32", mode="vmap", chunk=2)
+    assert found.studies["problem", "OnePlusOne"].value.dtype == np.float32
+    assert found.regrets["problem", "OnePlusOne"].dtype == np.float64
+    assert 0 <= found.table()[0]["regret"] < 1e-3

@@ -5,6 +5,7 @@ import dataclasses
 import html.parser
 import io
 import json
+import types
 import xml.etree.ElementTree as ElementTree
 
 import jax
@@ -14,7 +15,7 @@ from campaign_toys import Walk, problem
 from matplotlib.figure import Figure
 
 import jaxrobust as rb
-from jaxrobust._report import plots, slices
+from jaxrobust._report import overview, sensitivity, statement_sheets
 
 pytestmark = pytest.mark.default_precision
 
@@ -81,7 +82,7 @@ def test_the_report_lists_failures_and_needs_no_model(tmp_path):
 
 
 def test_sobol_indices_of_a_linear_function(reliability):
-    names, main, total = slices.sobol_indices(reliability.model)
+    names, main, total = sensitivity.sobol_indices(reliability.model)
     assert names == [HOSTILE, "b", "idle"]
     np.testing.assert_allclose([main[0], total[0]], [[0.2, 0.8, 0]] * 2, atol=0.02)
 
@@ -123,7 +124,7 @@ def test_convergence_of_a_run_and_of_a_study(reliability):
     np.testing.assert_array_equal(ax.lines[0].get_ydata(), reliability.trace.value)
     runs = [rb.minimize(problem(), 15, seed=seed, method=Walk()) for seed in range(3)]
     study = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-    figure = plots.overview(study, problem().simulator, truth=0.0)
+    figure = overview(study, problem().simulator, truth=0.0)
     np.testing.assert_array_equal(figure.axes[0].lines[0].get_ydata(), np.median(study.trace.value, axis=0))
     figure.savefig(io.BytesIO())
     with pytest.raises(ValueError, match="one of its runs"):
@@ -156,3 +157,25 @@ def test_other_files_are_not_loaded_as_models(tmp_path, description, message):
     np.savez(path := tmp_path / "model.npz", description=json.dumps(description) if description else [object()])
     with pytest.raises(ValueError, match=message):
         rb.load_model(path)
+
+
+@pytest.mark.parametrize(
+    ("design", "predicted", "expected"),
+    [
+        (rb.Box(0, 5), lambda x: x**2, [[1]]),
+        (rb.Box(0, 5), lambda x: np.hstack([x, 0 * x + 7]), [[1], [0]]),
+        (rb.Box(2, 2), lambda x: x, [[]]),
+    ],
+    ids=["one variable and one output", "a constant output", "no free variable"],
+)
+def test_sobol_indices_of_the_smallest_problems(design, predicted, expected):
+    model = types.SimpleNamespace(problem=rb.Problem(None, design), predict=lambda points: (predicted(points), None))
+    indices = sensitivity.sobol_indices(model)
+    np.testing.assert_allclose([indices.first_order, indices.total], [expected] * 2, atol=0.01)
+
+
+def test_correlations_are_a_table_of_named_pairs():
+    loads = rb.Joint([rb.Normal(0, 1)] * 3, correlation=[[1, 0, 0.4], [0, 1, 0], [0.4, 0, 1]])
+    question = rb.Reliability(None, loads, below=0, names={"environment": ["wind", "snow", "ice"]})
+    sheets = {sheet.title: sheet.rows for sheet in statement_sheets.of_problem(question)}
+    assert sheets["Correlations"] == [("wind", "ice", 0.4)]

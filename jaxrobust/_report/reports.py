@@ -9,128 +9,201 @@ import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-import jinja2
-import matplotlib
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from jaxrobust._analysis import Audit, design_vector
+from jaxrobust._analysis import Audit, Verification, design_vector
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._report import plots, sheets, slices
-from jaxrobust._results import Result, on_host, plain, printing
-from jaxrobust._statement import parts_of
-from jaxrobust._text import text
+from jaxrobust._report import drawing, facts, plots, sheets, slices, statement_sheets
+from jaxrobust._report.limit_states import has_limit_state, limit_state
+from jaxrobust._report.sensitivity import sobol_indices
+from jaxrobust._results import Result, on_host, plain
+from jaxrobust._statement import Statement
+from jaxrobust._text import layout, text, wording
+from jaxrobust.surrogate import Surrogate
 
-_MOST_SWEEPS, _MOST_OUTPUTS, _MOST_FAILURES = 8, 8, 200
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MOST_SWEEPS = 8
+MOST_FIT_FIGURES = 8
+LEAST_CALLS_TO_CHECK = 3
+
+_KINDS = {
+    "deterministic": "A design without uncertainty",
+    "worst-case": "A design for the worst case",
+    "random": "A design under random uncertainty",
+    "reliability": "A probability of failure",
+}
+_OTHER_VARIABLES = {"worst-case": "at their worst case", "deterministic": "as chosen"}
 
 
-def _image(draw: Callable[..., Any]) -> str:
-    """SVG that keeps its text as text, so that the browser's fonts show names in any script."""
-    figure, buffer = Figure(figsize=(4.9, 3.6), layout="constrained"), io.BytesIO()
+class Record(NamedTuple):
+    """What a campaign adds to a report: its last verification, and the time and the words of each event."""
+
+    audit: Audit | None = None
+    history: Sequence[tuple[float, str]] = ()
+
+
+class Picture(NamedTuple):
+    """A figure as a data URL, and its caption."""
+
+    caption: str
+    image: str
+
+
+class ModelCheck(NamedTuple):
+    """How well the model of one output predicts calls that it has not seen, and which inputs matter.
+
+    Attributes:
+        name: that of the output.
+        explained: the share of the calls' variance that the predictions explain, known as Q squared.
+        covered: the share of the calls within two standard deviations of their prediction.
+        image: the figure of the predictions, or None.
+        indices: each input's name, first-order index and total index, the most important first.
+    """
+
+    name: str
+    explained: float
+    covered: float
+    image: str | None
+    indices: list[tuple[str, float, float]]
+
+
+def report(
+    path: PathLike, result: Result, *, title: str = "jaxrobust report", verification: Verification | None = None
+) -> None:
+    """Write a self-contained HTML page with the problem, the answer, its margins, the model's checks and the failures.
+
+    Args:
+        path: the file to write.
+        result: the result of one run.
+        title: the page's heading.
+        verification: what `rb.verify` found of the result's design.
+    """
+    write_report(path, result, title, Record(), verification)
+
+
+def write_report(
+    path: PathLike, result: Result, title: str, record: Record, verification: Verification | None = None
+) -> None:
+    """Write the page of `report`, with what a campaign's `record` adds to it."""
+    import jinja2
+
+    if not isinstance(result, Result) or np.ndim(result.calls):
+        raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
+    result = plain(on_host(result))
+    problem = result.problem
+    verified = []
+    if verification is not None:
+        _check_verification(result, verification)
+        verified = sheets.of_verification(verification)
+    if record.audit is not None:
+        verified = sheets.of_audit(record.audit)
+    has_answer = bool(np.isfinite(result.value))
+
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["number"] = lambda cell: cell if isinstance(cell, str) else layout.number(cell)
+    template = resources.files("jaxrobust._report").joinpath("report.html").read_text("utf-8")
+    page = environment.from_string(template).render(
+        title=title,
+        result=result,
+        has_design=problem.design is not None,
+        subtitle=f"{_KINDS[problem.kind]}, from {facts.evaluations_in_words(result)}.",
+        label=wording.objective_labels(problem)[0],
+        interval=layout.interval(*result.interval),
+        answer=sheets.of_answer(result) if has_answer else [],
+        audit=record.audit,
+        verification=verification,
+        verified=verified,
+        statement=statement_sheets.of_problem(problem),
+        pictures=_pictures(result) if has_answer else [],
+        checks=_model_checks(problem, result.model) if has_answer and result.model is not None else [],
+        is_correlated=bool(problem.correlation),
+        failures=sheets.of_failures(result),
+        origin=sheets.of_origin(result, record.history),
+    )
+    write_file(path, text.printable(page).encode())
+
+
+def _check_verification(result: Result, verification: object) -> None:
+    if not isinstance(verification, Verification):
+        raise TypeError(f"verification must be what rb.verify returns, got {verification!r:.80}")
+    if not np.array_equal(design_vector(result.problem, verification.x), result.x):
+        raise ValueError("the verification is that of another design")
+
+
+def _image(draw: Callable[..., object]) -> str:
+    """Return a data URL of an SVG that keeps its text as text, so that the browser shows names in any script."""
+    import matplotlib
+
+    figure = drawing.new_figure(4.9, 3.6)
     draw(ax=figure.subplots())
+    buffer = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "jaxrobust"}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _left_out(seen: np.ndarray, mean: np.ndarray, std: np.ndarray, name: str, ax: Axes) -> None:
-    ends = [seen.min(), seen.max()]
-    ax.plot(ends, ends, color=plots.GREY, lw=1)
-    ax.errorbar(seen, mean, 2 * std, fmt="o", ms=3.5, color=plots.BLUE, ecolor="#a9c8e2", elinewidth=1)
-    if (span := np.ptp([*seen, *mean])) > 0:
-        ax.set_ylim(min(*ends, mean.min()) - 0.1 * span, max(*ends, mean.max()) + 0.1 * span)
-    ax.set(xlabel=plots.literal(f"simulated {name}"), ylabel="predicted from the other calls")
-    ax.spines[["top", "right"]].set_visible(False)
+def _pictures(result: Result) -> list[Picture]:
+    problem = result.problem
+    pictures = []
+
+    def add(caption: str, draw: Callable[..., Axes], **options: int) -> None:
+        pictures.append(Picture(caption, _image(functools.partial(draw, result, **options))))
+
+    if result.front is None:
+        add("The answer after each call.", plots.convergence)
+    elif len(result.front.values):
+        add("The trade-off, with 95% intervals.", plots.front)
+    if result.model is None:
+        return pictures
+
+    if has_limit_state(problem):
+        projected = " The calls are projected on this slice." if problem.space.model_size > 2 else ""
+        add(f"The edge of failure, as the model sees it.{projected}", limit_state)
+    columns = slices.sweep_columns(problem)
+    others = ""
+    if len(columns) > 1:
+        others = f", with the other variables {_OTHER_VARIABLES.get(problem.kind, 'at their medians')}"
+    sweeps = itertools.product(range(problem.outputs), range(len(columns)))
+    for output, axis in itertools.islice(sweeps, MOST_SWEEPS):
+        caption = f"{problem.output_names[output]} against {problem.variable_names[columns[axis]]}{others}."
+        add(caption, plots.response, output=output, variable=axis)
+    return pictures
 
 
-def _model_checks(result: Result) -> list[dict[str, Any]]:
-    """For each output: how well the model predicts calls that it has not seen, and which inputs matter."""
-    seen, mean, std = result.model.leave_one_out()
-    if len(seen) < 3 or not np.isfinite(mean).all():
+def _model_checks(problem: Statement, model: Surrogate) -> list[ModelCheck]:
+    called, means, stds = model.leave_one_out()
+    if len(called) < LEAST_CALLS_TO_CHECK or not np.isfinite(means).all():
         return []
-    names, main, total = slices.sobol_indices(result.model)
+    indices = sobol_indices(model)
     checks = []
-    for j, name in enumerate(result.problem.output_names):
-        errors, spread = seen[:, j] - mean[:, j], seen[:, j].var()
-        draw = functools.partial(_left_out, seen[:, j], mean[:, j], std[:, j], result.problem.label(name))
-        checks.append(
-            {
-                "name": name,
-                "q2": 1 - np.mean(errors**2) / spread if spread > 0 else 1.0,
-                "covered": np.mean(np.abs(errors) <= 2 * std[:, j]),
-                "image": _image(draw) if j < _MOST_OUTPUTS else None,
-                "indices": sorted(zip(names, main[j], total[j], strict=True), key=lambda row: -row[2]),
-            }
+    for j, name in enumerate(problem.output_names):
+        errors = called[:, j] - means[:, j]
+        variance = called[:, j].var() if np.ptp(called[:, j]) else np.inf
+        draw = functools.partial(_draw_left_out, called[:, j], means[:, j], stds[:, j], problem.label(name))
+        ranking = np.argsort(-indices.total[j], kind="stable")
+        check = ModelCheck(
+            name=name,
+            explained=1 - np.mean(errors**2) / variance,
+            covered=np.mean(np.abs(errors) <= 2 * stds[:, j]),
+            image=_image(draw) if j < MOST_FIT_FIGURES else None,
+            indices=[(indices.names[i], indices.first_order[j, i], indices.total[j, i]) for i in ranking],
         )
+        checks.append(check)
     return checks
 
 
-def _figures(result: Result) -> list[tuple[str, str]]:
-    problem: Any = result.problem
-    drawings: list[tuple[str, Callable[..., Any]]] = [("The answer after each call.", plots.convergence)]
-    if result.front:
-        drawings = [("The trade-off, with 95% intervals.", plots.front)] if len(result.front.values) else []
-    if result.model is not None:
-        columns = slices.sweep_columns(problem)
-        if plots.has_limit_state(problem) and len(slices.smooth_axes(problem)) > 1:
-            projected = " Calls are projected on this slice." if problem.space.model_size > 2 else ""
-            drawings.append((f"The edge of failure, as the model sees it.{projected}", plots.limit_state))
-        rest = {"worst-case": "at the reported worst case", "deterministic": "as chosen"}
-        others = f", the other variables {rest.get(problem.kind, 'at their medians')}" if len(columns) > 1 else ""
-        pairs = itertools.product(enumerate(problem.output_names), enumerate(columns))
-        for (j, name), (axis, column) in itertools.islice(pairs, _MOST_SWEEPS):
-            caption = f"{name} against {problem.variable_names[column]}{others}."
-            drawings.append((caption, functools.partial(plots.response, output=j, variable=axis)))
-    return [(caption, _image(functools.partial(draw, result))) for caption, draw in drawings]
-
-
-class Record(NamedTuple):
-    """What a campaign adds to a report."""
-
-    audit: Audit | None = None
-    history: Sequence[tuple[float, str]] = ()
-
-
-def report(path: PathLike, result: Result, *, title: str = "jaxrobust report", verification: Any = None) -> None:
-    """Write a self-contained HTML page: the problem, the answer and its margins, the model's checks and the failures.
-
-    `verification` is what `rb.verify` found of the result's design.
-    """
-    write_report(path, result, title, Record(), verification)
-
-
-def write_report(path: PathLike, result: Result, title: str, record: Record, verification: Any = None) -> None:
-    if not isinstance(result, Result) or np.ndim(result.calls):
-        raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
-    result = plain(on_host(result))
-    problem, (points, outputs) = result.problem, result.evaluations
-    if verification is not None and not np.array_equal(design_vector(problem, verification.x), result.x):
-        raise ValueError("the verification is that of another design")
-    failed, causes, found = np.flatnonzero(np.isnan(outputs).any(1)), dict(result.errors), np.isfinite(result.value)
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["number"] = sheets.number
-    page = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8")).render(
-        title=title,
-        result=result,
-        problem=problem,
-        label=printing.objective_labels(problem)[0],
-        sheets=sheets.of_answer(result) if found else [],
-        statement=sheets.of_problem(problem),
-        audit=record.audit,
-        verification=verification,
-        origin=sheets.of_origin(result, record.history),
-        figures=_figures(result) if found else [],
-        checks=_model_checks(result) if found and result.model is not None else [],
-        correlated=any(getattr(part, "correlation", None) is not None for part in parts_of(problem.environment)),
-        earlier=len(points) - result.calls,
-        failed=len(failed),
-        failures=[
-            (row + 1, [problem.shown(*pair) for pair in enumerate(points[row])], causes.get(row, "no finite output"))
-            for row in failed[:_MOST_FAILURES]
-        ],
-    )
-    write_file(path, text.printable(page).encode())
+def _draw_left_out(called: np.ndarray, mean: np.ndarray, std: np.ndarray, name: str, ax: Axes) -> None:
+    ax = drawing.new_axes(ax)
+    diagonal = [called.min(), called.max()]
+    ax.plot(diagonal, diagonal, color=drawing.GREY, lw=1)
+    ax.errorbar(called, mean, 2 * std, fmt="o", ms=3.5, color=drawing.BLUE, ecolor=drawing.PALE_BLUE, elinewidth=1)
+    in_view = np.concatenate([called, mean])
+    margin = 0.1 * np.ptp(in_view)
+    if margin > 1e-12 * np.abs(in_view).max():
+        ax.set_ylim(in_view.min() - margin, in_view.max() + margin)
+    drawing.labelled(ax, f"simulated {name}", "predicted from the other calls")

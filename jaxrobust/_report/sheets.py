@@ -1,4 +1,4 @@
-"""The tables of a report. A cell is a number, or text."""
+"""The tables of a report that give the answer, its verification and its record."""
 
 from __future__ import annotations
 
@@ -6,219 +6,198 @@ import datetime
 import platform
 import time
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-import scipy
 
 from jaxrobust import __version__
-from jaxrobust._report import slices
-from jaxrobust._results import Result, printing
-from jaxrobust._statement import (
-    Chance,
-    Choice,
-    Limit,
-    Reliability,
-    Task,
-    name_of,
-    parts_of,
-)
+from jaxrobust._analysis import Audit, Verification
+from jaxrobust._report import facts, printing, slices
+from jaxrobust._results import ReliabilityResult, Result, dependence
+from jaxrobust._statement import Box, Choice, Finite, Front, Problem, Statement, columns_of
+from jaxrobust._text import layout, wording
 
 AT_A_BOUND = 1e-4  # of a variable's range
+LEVEL_ROUNDING = 1e-7  # of a level, as float32 holds it
+MOST_FAILURES = 200
+
+Cell = str | float
 
 
 class Sheet(NamedTuple):
+    """A table under its title, with a note below it. It may have no headings."""
+
     title: str
     headings: Sequence[str]
-    rows: Sequence[Sequence[Any]]
+    rows: Sequence[Sequence[Cell]]
     note: str = ""
 
 
-def number(value: Any) -> str:
-    return value if isinstance(value, str) else f"{value:.6g}" if np.isfinite(value) else "unknown"
+def of_answer(result: Result) -> list[Sheet]:
+    """Return the tables of one run's answer. The result is in its `plain` form, and has a value."""
+    problem = result.problem
+    sheets = []
+    if isinstance(problem, Problem):
+        sheets += [_design(problem, result.x), _limits(problem, result), _risks(result)]
+    if result.front is not None:
+        sheets.append(_trade_off(problem, result.front))
+    if isinstance(result, ReliabilityResult) and 0 < result.value < 1:
+        sheets.append(_design_points(result))
+    sheets.append(_worst_cases(result))
+    return [sheet for sheet in sheets if sheet.rows]
 
 
-def _between(ends: Any) -> str:
-    return f"{ends[0]:.6g} to {ends[1]:.6g}" if ends[0] < ends[1] else ""
+def _shown_design(problem: Statement, design: np.ndarray) -> list[Cell]:
+    nominal = problem.replace(perturbation=None)
+    return [nominal.shown(column, value) for column, value in enumerate(design)]
 
 
-def of_problem(problem: Any) -> list[Sheet]:
-    rows = [(problem.label(name), role, words) for name, role, words in printing.ranges(problem)]
-    notes = [
-        f"Normal scores are correlated by {np.round(part.correlation, 4).tolist()}."
-        for source in (problem.perturbation, problem.environment)
-        for part in parts_of(source)
-        if getattr(part, "correlation", None) is not None
-    ]
-    if problem.fidelities:
-        notes.append(
-            f"The levels of fidelity cost {', '.join(map(number, problem.fidelities))}; the last is the true one."
-        )
-    if isinstance(problem, Reliability):
-        side = "above" if problem.sign > 0 else "below"
-        goals = [
-            ("fails if", f"{problem.label(n)} is {side} {t:.6g}")
-            for n, t in zip(problem.output_names, problem.thresholds, strict=True)
-        ]
+def _design(problem: Problem, design: np.ndarray) -> Sheet:
+    labels = map(problem.label, problem.variable_names[: len(design)])
+    ranges = zip(columns_of(problem.design), design, problem.design.lower, problem.design.upper, strict=True)
+    remarks = [_place_in_range(*each) for each in ranges]
+    rows = list(zip(labels, _shown_design(problem, design), remarks, strict=True))
+    note = ""
+    if any(remark.endswith("bound") for remark in remarks):
+        note = "A wider range for a variable on its bound may give a better design."
+    return Sheet("Design", ("variable", "value", ""), rows, note)
+
+
+def _place_in_range(variable: object, value: float, low: float, high: float) -> str:
+    """Return a remark on a variable that is fixed or on a bound, judged on the scale on which it was searched."""
+    if isinstance(variable, Choice):
+        return ""
+    if low == high:
+        return "fixed"
+    if isinstance(variable, Finite):
+        is_lowest, is_highest = np.isclose(value, [low, high], rtol=LEVEL_ROUNDING, atol=0).tolist()
     else:
-        objectives, limits = problem.stated_goals
-        goals = [
-            ("minimize" if goal.sign > 0 else "maximize", label)
-            for goal, label in zip(objectives, printing.objective_labels(problem), strict=True)
-        ]
-        goals += [
-            ("subject to", f"{limit.name} {printing.allowed(problem, limit)} ({_measure(problem, limit)})")
-            for limit in limits
-        ]
-        goals += [("subject to", f"{name} at most 0 (formula)") for name, _ in _rules(problem)]
-    return [Sheet("Variables", ("variable", "role", "values"), rows, " ".join(notes)), Sheet("Goals", (), goals)]
+        if isinstance(variable, Box) and variable.log:
+            value, low, high = np.log([value, low, high])
+        share = (value - low) / (high - low)
+        is_lowest = share <= AT_A_BOUND
+        is_highest = share >= 1 - AT_A_BOUND
+    if is_lowest:
+        return "on its lower bound"
+    return "on its upper bound" if is_highest else ""
 
 
-def _measure(problem: Task, limit: Limit) -> str:
-    if limit.measure is None:
-        return "formula"
-    if isinstance(limit.measure, Chance):
-        return f"{'joint ' * limit.measure.joint}risk at most {limit.measure.probability:g}"
-    return "value" if problem.kind == "deterministic" else printing.measure_label(limit)
+def _cheap_constraints(problem: Problem, design: np.ndarray) -> list[facts.LimitFound]:
+    """Return each entry of the `cheap_constraints`, whose values a result does not hold."""
+    found = []
+    for limit, closed_form in zip(wording.cheap_constraints_of(problem), problem.unreported_limits, strict=True):
+        try:
+            values = slices.computed(closed_form, design)
+        except ValueError:  # A study that was read from a folder knows its closed forms by name only.
+            values = [np.nan]
+        found += [facts.LimitFound(limit, float(value)) for value in values]
+    return found
 
 
-def _rules(problem: Any) -> list[tuple[str, Any]]:
-    """The cheap constraints that are not stated as limits."""
-    rules = [source.function for source in problem.unreported_limits]
-    return [(name_of(rule).replace("<lambda>", f"cheap constraint {i + 1}"), rule) for i, rule in enumerate(rules)]
-
-
-def _design(result: Result) -> Sheet:
-    problem: Any = result.problem.replace(perturbation=None)
+def _limits(problem: Problem, result: Result) -> Sheet:
+    limits = [*facts.limits_found(result), *_cheap_constraints(problem, result.x)]
     rows = []
-    for i, (value, low, high) in enumerate(zip(result.x, problem.design.lower, problem.design.upper, strict=True)):
-        near = [
-            side for side, end in (("lower", low), ("upper", high)) if abs(value - end) <= AT_A_BOUND * (high - low)
-        ]
-        remark = "fixed" if low == high else f"on its {near[0]} bound" if near else ""
-        rows.append(
-            (
-                problem.label(problem.variable_names[i]),
-                problem.shown(i, value),
-                "" if isinstance(problem.columns[i], Choice) else remark,
-            )
-        )
-    bound = any("bound" in row[2] for row in rows)
-    return Sheet(
-        "Design",
-        ("variable", "value", ""),
-        rows,
-        "A wider range for a variable on its bound may give a better design." * bound,
-    )
+    for found in limits:
+        limit = found.limit
+        measure = "formula" if limit.measure is None else wording.measure_label(problem, limit, found.sign) or "value"
+        requirement = (wording.heading(problem, limit), measure, wording.allowed(problem, limit))
+        estimate = (found.value, layout.interval(found.low, found.high), found.margin)
+        rows.append((*requirement, *estimate, found.verdict(bool(result.feasible))))
+    note = ""
+    if any(np.isfinite(found.allowed_risk) for found in limits):
+        note = "For a limit with a risk, the value is the quantile that is passed with the allowed probability."
+    headings = ("output", "measure", "limit", "value", "95% interval", "margin", "")
+    return Sheet("Limits and margins", headings, rows, note)
 
 
-def _limits(result: Result) -> list[Sheet]:
-    problem, rows, risks = result.problem, [], []
-    for limit, value, ends, p in zip(
-        printing.limits_of(problem),
-        result.constraints,
-        result.constraint_intervals,
-        result.constraint_probabilities,
-        strict=True,
-    ):
-        margin = min(sign * (end - value) for sign, end in limit.sides)
-        sure = not any(sign * (each - end) > 0 for sign, end in limit.sides for each in ends)
-        verdict = (
-            "met"
-            if margin >= 0 and sure
-            else "at its limit"
-            if result.feasible
-            else "violated"
-            if margin < 0
-            else "in doubt"
-        )
-        rows.append(
-            (
-                problem.label(limit.name),
-                _measure(problem, limit),
-                printing.allowed(problem, limit),
-                value,
-                _between(ends),
-                margin,
-                verdict,
-            )
-        )
-        if isinstance(limit.measure, Chance) and np.isfinite(p):
-            allowed = limit.measure.probability
-            risks.append(
-                (limit.name, f"{p:.3g}", f"{allowed:.3g}", *(f"{-scipy.special.ndtri(q):.4g}" for q in (p, allowed)))
-            )
-    for name, rule in _rules(problem):
-        for value in np.ravel(slices.computed(rule, result.x)):
-            rows.append(
-                (
-                    name,
-                    "formula",
-                    "at most 0",
-                    value,
-                    "",
-                    0 - value,
-                    "met" if value <= 0 else "at its limit" if result.feasible else "violated",
-                )
-            )
-    note = "Under a risk, the value is the quantile that is passed with the allowed probability." * bool(risks)
-    return [
-        Sheet("Limits and margins", ("output", "measure", "limit", "value", "95% interval", "margin", ""), rows, note),
-        Sheet("Risks", ("output", "reached", "allowed", "index reached", "index allowed"), risks),
-    ]
+def _risks(result: Result) -> Sheet:
+    rows = []
+    for found in facts.limits_found(result):
+        if np.isfinite(found.risk):
+            risks = (found.risk, found.allowed_risk)
+            indices = [f"{facts.reliability_index(risk):.4g}" if 0 < risk < 1 else "" for risk in risks]
+            rows.append((found.limit.name, *(f"{risk:.3g}" for risk in risks), *indices))
+    headings = ("output", "probability of breaking its limit", "allowed", "reliability index", "required")
+    return Sheet("Risks", headings, rows)
 
 
-def _governing(result: Result) -> Sheet:
-    problem, places = result.problem, result.governing
-    shaken = getattr(problem.perturbation, "varies", [False] * problem.space.split)
-    names = [
-        name
-        for name, moves in zip(problem.variable_names, [*shaken, *[True] * problem.space.stop], strict=False)
-        if moves
-    ]
-    rows = [
-        (problem.label(name), *(place[name] for place in places.values()))
-        for name in names
-        if places and name in next(iter(places.values()))
-    ]
+def _trade_off(problem: Statement, front: Front) -> Sheet:
+    variables = [problem.label(name) for name in problem.variable_names[: problem.space.split]]
+    rows = [(*values, *_shown_design(problem, design)) for design, values in zip(front.x, front.values, strict=True)]
+    note = "The design above is the one nearest to the ideal."
+    return Sheet("Trade-off", (*wording.objective_labels(problem), *variables), rows, note)
+
+
+def _design_points(result: ReliabilityResult) -> Sheet:
+    points = result.design_points
+    if points is None or result.importance is None:
+        return Sheet("Design points", (), [])
+    problem = result.problem
+    headings = ("input", "importance", *(f"design point {i + 1}" for i in range(len(points))))
+    rows = list(zip(map(problem.label, problem.variable_names), result.importance, *points, strict=True))
     note = (
-        "Perturbed variables are as built." * any(shaken)
-        + " Random variables are at their medians." * problem.space.random
+        f"The reliability index is {result.reliability_index:.4g}. "
+        "A design point is the likeliest input at which one mode of failure occurs."
     )
-    return Sheet("Worst cases", ("variable", *(f"for {name}" for name in places)), rows, note)
+    return Sheet("Design points", headings, rows, note)
 
 
-def of_answer(result: Any) -> list[Sheet]:
-    problem, names = result.problem, result.problem.variable_names
-    found = [_design(result), *_limits(result)] if problem.design else []
-    if result.front:
-        nominal, labels = problem.replace(perturbation=None), printing.objective_labels(problem)
-        rows = [
-            (*values, *(nominal.shown(*pair) for pair in enumerate(x)))
-            for x, values in zip(*result.front[:2], strict=True)
-        ]
-        found.append(
-            Sheet(
-                "Trade-off",
-                (*labels, *map(problem.label, names[: problem.space.split])),
-                rows,
-                "The design above is the one nearest to the ideal.",
-            )
-        )
-    if isinstance(problem, Reliability) and 0 < result.value < 1 and result.design_points is not None:
-        headings = "input", "importance", *(f"design point {i + 1}" for i in range(len(result.design_points)))
-        rows = list(zip(map(problem.label, names), result.importance, *result.design_points, strict=True))
-        found.append(Sheet("Design points", headings, rows, f"Reliability index {result.reliability_index:.4g}."))
-    return [sheet for sheet in (*found, _governing(result)) if sheet.rows]
+def _worst_cases(result: Result) -> Sheet:
+    problem = result.problem
+    cases = dependence.worst_cases(result)
+    columns = sorted({column for case in cases for column in case.columns})
+    rows = []
+    for column in columns:
+        cells = [problem.shown(column, case.point[column]) if column in case.columns else "" for case in cases]
+        rows.append((problem.label(problem.variable_names[column]), *cells))
+    notes = ["A variable is given only where the output is known to depend on it."]
+    if any(column < problem.space.split for column in columns):
+        notes.append("Design variables are as built, with their perturbation.")
+    return Sheet("Worst cases", ("variable", *(f"for {case.name}" for case in cases)), rows, " ".join(notes))
+
+
+def of_audit(audit: Audit) -> list[Sheet]:
+    """Return the table of a campaign's verification."""
+    rows = []
+    for finding in audit.findings:
+        error = layout.number(finding.error, 2) if np.isfinite(finding.error) else "unknown"
+        rows.append((finding.name, finding.claim, finding.found, error if finding.error else "", finding.verdict))
+    return [Sheet("", ("output", "claimed", "found", "error (95%)", ""), rows)]
+
+
+def of_verification(verification: Verification) -> list[Sheet]:
+    """Return the tables of what `rb.verify` found."""
+    summary = [(label, text) for label, text in printing.verification_summary(verification) if label != "design"]
+    headings, *rows = printing.verification_table(verification)
+    return [Sheet("", (), summary), Sheet("", headings, rows)]
+
+
+def of_failures(result: Result) -> Sheet:
+    """Return the table of the failed calls, with their causes."""
+    problem = result.problem
+    failed = facts.failed_rows(result)
+    causes = dict(result.errors)
+    rows = []
+    for row in failed[:MOST_FAILURES]:
+        point = [problem.shown(column, value) for column, value in enumerate(result.evaluations.points[row])]
+        rows.append((str(row + 1), *point, causes.get(row, "no finite output")))
+    note = f"These are the first {len(rows)} of {len(failed)}. The CSV export has them all."
+    headings = ("evaluation", *map(problem.label, problem.variable_names), "cause")
+    return Sheet("Failed calls", headings, rows, note if len(rows) < len(failed) else "")
 
 
 def of_origin(result: Result, history: Sequence[tuple[float, str]]) -> Sheet:
+    """Return the table of how and when the run was made. `history` has the time and the words of each event."""
+
     def date(seconds: float) -> str:
         return datetime.datetime.fromtimestamp(seconds).astimezone().isoformat(" ", "minutes")
 
-    versions = (
-        f"jaxrobust {__version__}, JAX {jax.__version__}, NumPy {np.__version__}, Python {platform.python_version()}"
-    )
-    rows = [*result._origin, ("versions", versions), ("written", date(time.time()))]
-    return Sheet("Record", (), [*rows, *((date(seconds), what) for seconds, what in history)])
+    versions = f"jaxrobust {__version__}, JAX {jax.__version__}, NumPy {np.__version__}"
+    rows = [
+        *result._origin,
+        ("versions", f"{versions}, Python {platform.python_version()}"),
+        ("written", date(time.time())),
+        *((date(seconds), event) for seconds, event in history),
+    ]
+    return Sheet("Record", (), rows)

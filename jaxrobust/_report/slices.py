@@ -1,90 +1,155 @@
-"""Lines and planes through a result's inputs, and the spread of its outputs over all of them."""
+"""Lines and planes through a result's inputs, along which figures are drawn."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special, stats
+import scipy
+from jax import Array
 
 from jaxrobust._calls import Call
 from jaxrobust._results import Result
-from jaxrobust._statement import REACH, Finite, Limit, Reliability, Task, Variance, in_float64
-from jaxrobust.surrogate import Surrogate
+from jaxrobust._statement import Finite, Function, Statement, Task, in_float64, in_output_units
+
+SET_POINTS = 1024
+RANDOM_REACH = 0.4  # A random variable is swept this far each way from the centre of its unit coordinate.
+RANDOM_MARGIN = 0.06  # A plane reaches this far beyond the outermost call of a random variable.
 
 
-def computed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A JAX function's value in float64, as NumPy arrays."""
+class Threshold(NamedTuple):
+    """An edge of failure: the output at this index fails where `sign * (output - end)` is positive."""
+
+    output: int
+    sign: int
+    end: float
+
+
+class Sweep(NamedTuple):
+    """Points along one variable, one in each row, and the point through which they pass."""
+
+    points: np.ndarray
+    base: np.ndarray
+
+
+def computed(function: Callable[..., Any], *arguments: np.ndarray) -> Any:
+    """Return what a JAX function returns, computed in float64, with NumPy arrays."""
     with in_float64():
         return jax.device_get(jax.jit(function)(*arguments))
 
 
-def model_columns(problem: Task) -> np.ndarray:
-    """The column of a point that each of the model's inputs stands for."""
-    return problem.space.owners[0]
+def thresholds(task: Task) -> list[Threshold]:
+    """Return the limits on the outputs themselves, unlike one on a variance, and those of any probability."""
+    found = []
+    for i, term in enumerate(task.terms):
+        is_limit = i >= task.objectives and in_output_units(term.measure)
+        if is_limit or term.is_probability:
+            found.append(Threshold(term.output, term.sign, term.offset))
+    return found
 
 
-def smooth_axes(problem: Task) -> list[int]:
-    """The model's inputs that stand for continuous variables."""
-    return [i for i, column in enumerate(model_columns(problem)) if not isinstance(problem.columns[column], Finite)]
+def model_columns(task: Task) -> np.ndarray:
+    """Return the column of a point that each of the model's inputs stands for."""
+    of_inputs, _ = task.space.owners
+    return of_inputs.astype(int)
 
 
-def sweep_columns(problem: Any) -> np.ndarray:
-    """The column of a point for each uncertain variable, or for each free design variable if nothing is uncertain."""
-    return np.unique(model_columns(problem)) if problem.kind == "deterministic" else problem.space.owners[1]
+def smooth_axes(problem: Statement) -> list[int]:
+    """Return the model's inputs that stand for continuous variables."""
+    variables = problem.columns
+    return [axis for axis, column in enumerate(model_columns(problem)) if not isinstance(variables[column], Finite)]
 
 
-def sweep(result: Result, axis: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points along one of the `sweep_columns`, with the rest at the worst case or at their centre; and that base."""
-    problem: Any = result.problem
+def sweep_columns(task: Task) -> np.ndarray:
+    """Return the column of each uncertain variable, or of each free design variable if nothing is uncertain."""
+    if task.kind == "deterministic":
+        return np.unique(model_columns(task))
+    _, of_scenarios = task.space.owners
+    return of_scenarios.astype(int)
+
+
+def _worst_point(result: Result, output: int) -> np.ndarray | None:
+    """Return a worst point that the result names: one of this output if it can, and never that of a closed form."""
+    problem = result.problem
+    if result.worst_points is not None:
+        terms = (*problem.terms, *problem.cheap_limits)
+        goals = [problem.translator.objectives[:1], *problem.translator.limits]
+        named = [
+            (terms[sides[0]], np.asarray(point))
+            for sides, point in zip(goals, result.worst_points, strict=True)
+            if not terms[sides[0]].is_closed_form and np.isfinite(point).all()
+        ]
+        if named:
+            return next((point for term, point in named if term.output == output), named[0][1])
+    if problem.space.sets.any() and np.isfinite([*result.u, *result.perturbation]).all():
+        return computed(problem.space.joined, result.x, result.perturbation, result.u)
+    return None
+
+
+def sweep(result: Result, axis: int, count: int, output: int = 0) -> Sweep:
+    """Return points along one of the `sweep_columns`, with the rest at an output's worst case or at their centre."""
+    problem = result.problem
     space = problem.space
-    steps = np.linspace(0.1, 0.9, count) if space.random and not space.sets[axis] else np.linspace(0, 1, count)
-    shifted = result.x + result.perturbation if problem.perturbation else result.x
-    known = [*([] if result.worst_points is None else result.worst_points), np.append(shifted, result.u)]
-    worst = next((point for point in known if np.isfinite(point).all() and len(point) == space.point_size), np.nan)
+    worst = _worst_point(result, output)
+    steps = np.linspace(0, 1, count)
+    if space.random and not space.sets[axis]:
+        steps = np.linspace(0.5 - RANDOM_REACH, 0.5 + RANDOM_REACH, count)
 
-    def line() -> tuple[Any, Any]:
-        x, w = space.unit_design(jnp.asarray(result.x)), jnp.full(space.scenario_size, 0.5)
-        if np.isfinite(worst).all():
-            w = space.decompose(space.unit(jnp.asarray(worst)), x)[1]
-        xs, ws = jnp.tile(x, (count, 1)), jnp.tile(w, (count, 1))
-        if problem.kind == "deterministic":
+    def line() -> Sweep:
+        x = space.unit_design(jnp.asarray(result.x))
+        w = jnp.full(space.scenario_size, 0.5)
+        if worst is not None:
+            _, w = space.decompose(space.unit(jnp.asarray(worst)), x)
+        designs = jnp.tile(x, (count, 1))
+        scenarios = jnp.tile(w, (count, 1))
+        if problem.kind != "deterministic":
+            scenarios = scenarios.at[:, axis].set(steps)
+        elif len(sweep_columns(problem)):
             own = np.flatnonzero(model_columns(problem) == sweep_columns(problem)[axis])
-            along = steps[:, None] if len(own) == 1 else np.eye(len(own))[np.arange(count) * len(own) // count]
-            return space.point(xs.at[:, own].set(along), ws), space.point(x, w)
-        return space.point(xs, ws.at[:, axis].set(steps)), space.point(x, w)
+            along = steps[:, None]
+            if len(own) > 1:  # A choice has a coordinate for each option.
+                along = np.eye(len(own))[np.arange(count) * len(own) // count]
+            designs = designs.at[:, own].set(along)
+        return Sweep(space.point(designs, scenarios), space.point(x, w))  # type: ignore[arg-type]
 
     return computed(line)
 
 
-def scenarios(result: Result) -> np.ndarray:
-    """Points of the chosen design that fill its uncertainty set, faces and corners included."""
+def filling_the_sets(result: Result) -> np.ndarray:
+    """Return points of the chosen design that fill its uncertainty set, faces and corners included."""
     space = result.problem.space
-    ws = np.clip(2 * stats.qmc.Sobol(space.scenario_size, rng=0).random(1024) - 0.5, 0, 1)
-    return computed(lambda x, ws: space.point(jnp.tile(space.unit_design(x), (len(ws), 1)), ws), result.x, ws)
+    cube = scipy.stats.qmc.Sobol(space.scenario_size, rng=0).random(SET_POINTS)
+
+    def points(design: Array, scenarios: Array) -> Array:
+        return space.point(jnp.tile(space.unit_design(design), (len(scenarios), 1)), scenarios)
+
+    return computed(points, result.x, np.clip(2 * cube - 0.5, 0, 1))
 
 
-def plane(problem: Task, base: np.ndarray, axes: list[int], seen: np.ndarray, side: int) -> np.ndarray:
-    """A grid of points over one or two of the model's inputs, through `base` and wide enough for those `seen`."""
-    space = problem.space
-    z, held = computed(lambda a, b: (space.unit(a), space.unit(b)), base, seen)
+def plane(task: Task, base: np.ndarray, axes: list[int], called: np.ndarray, side: int) -> np.ndarray:
+    """Return a grid of `side` by `side` points over two of the model's inputs, through `base` and around the calls."""
+    space = task.space
+    inputs = computed(space.unit, np.vstack([base, called]))
     lines = []
     for axis in axes:
-        margin = 0.06 if space.scored[axis] else 0.0
-        lines.append(np.linspace(min(held[:, axis].min() - margin, 0), max(held[:, axis].max() + margin, 1), side))
-    grid = np.tile(z, (*[side] * len(axes), 1))
+        margin = RANDOM_MARGIN if space.scored[axis] else 0.0
+        low = min(np.nanmin(inputs[1:, axis]) - margin, 0)
+        high = max(np.nanmax(inputs[1:, axis]) + margin, 1)
+        lines.append(np.linspace(low, high, side))
+    grid = np.tile(inputs[0], (side, side, 1))
     grid[..., axes] = np.stack(np.meshgrid(*lines, indexing="ij"), -1)
     return computed(space.from_unit, grid)
 
 
-def simulated(problem: Task, simulator: Callable[..., Any], points: np.ndarray) -> np.ndarray:
-    """The outputs of a cheap simulator at each point; NaN where it raises, unless it does so everywhere."""
+def simulated(problem: Statement, simulator: Function, points: np.ndarray) -> np.ndarray:
+    """Return the outputs of a cheap simulator at each point, with NaN where it raises, unless it always does."""
     call = Call(problem.replace(simulator=simulator), 0)
-    rows, errors = points.reshape(-1, points.shape[-1]), []
+    rows = points.reshape(-1, points.shape[-1])
     outputs = np.full((len(rows), problem.outputs), np.nan)
+    errors = []
     for i, point in enumerate(rows):
         try:
             outputs[i] = call(point, i)[: problem.outputs]
@@ -93,37 +158,3 @@ def simulated(problem: Task, simulator: Callable[..., Any], points: np.ndarray) 
     if len(errors) == len(rows):
         raise errors[0]
     return outputs.reshape(*points.shape[:-1], -1)
-
-
-def sobol_indices(model: Surrogate, samples: int = 1024) -> tuple[list[str], np.ndarray, np.ndarray]:
-    """The names of the model's inputs, and their first-order and total indices, each of shape `(outputs, inputs)`.
-
-    Bounded variables are uniform within their bounds, and random ones follow their distribution.
-    """
-    problem, space = model.problem, model.problem.space
-    owners = model_columns(problem)
-    columns, width = np.unique(owners) if len(owners) else [0], space.design_size + space.scenario_size
-    names, size = [problem.variable_names[column] for column in np.unique(owners)], len(columns)
-    cubes = np.stack(np.split(stats.qmc.Sobol(2 * width, rng=0).random(samples), 2, axis=1))
-    scores = np.clip(special.ndtri(cubes[..., space.design_size :]), -REACH, REACH)
-    first, second = computed(
-        lambda x, xi: space.unit(space.point(x, space.sample(xi))), cubes[..., : space.design_size], scores
-    )
-    owners = np.pad(owners, (0, space.model_size - len(owners)), constant_values=-1)
-    z = np.stack([first, second, *(np.where(owners == column, second, first) for column in columns)])
-    values = model.predict(computed(space.from_unit, z.reshape(-1, space.model_size)))[0]
-    values = np.moveaxis(values.reshape(size + 2, samples, -1), -1, 1)
-    with np.errstate(all="ignore"):
-        found = stats.sobol_indices(func={"f_A": values[0], "f_B": values[1], "f_AB": values[2:]}, n=samples)
-    main, total = (np.clip(np.reshape(part, (-1, size)), 0, 1) for part in (found.first_order, found.total_order))
-    return names, np.minimum(main, total)[:, : len(names)], total[:, : len(names)]
-
-
-def bounds(problem: Any) -> list[tuple[int, int, float]]:
-    """The output, sign and end of each `sign * (output - end) <= 0` that marks the edge of failure."""
-    if isinstance(problem, Reliability):
-        return [(j, int(problem.sign), end) for j, end in enumerate(problem.thresholds)]
-    objectives, limits = problem.stated_goals
-    limits = [*limits, *(goal.output for goal in objectives if isinstance(goal.output, Limit))]
-    read = [limit for limit in limits if limit.name in problem.output_names and not isinstance(limit.measure, Variance)]
-    return [(problem.output_names.index(limit.name), *side) for limit in read for side in limit.sides]

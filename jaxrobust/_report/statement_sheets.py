@@ -1,0 +1,67 @@
+"""The tables of a report that state the problem."""
+
+from __future__ import annotations
+
+from jaxrobust._report.sheets import Sheet
+from jaxrobust._statement import Chance, Limit, Mixed, Problem, Statement, variables_in_words
+from jaxrobust._text import layout, wording
+
+
+def of_problem(problem: Statement) -> list[Sheet]:
+    """Return the tables of the variables, of any correlations between them, and of the goals."""
+    sheets = [_variables(problem), _correlations(problem), _goals(problem)]
+    return [sheet for sheet in sheets if sheet.rows]
+
+
+def _variables(problem: Statement) -> Sheet:
+    names = [problem.label(name) for name in problem.variable_names]
+    rows = []
+    if problem.design is not None:
+        rows += [(names[i], "design", words) for i, words in enumerate(variables_in_words(problem.design))]
+    shifts = problem.perturbation
+    if shifts is not None:
+        for i, words in enumerate(variables_in_words(shifts)):
+            is_relative = isinstance(shifts, Mixed) and shifts.relative and shifts.relative[i]
+            if words != "fixed at 0":
+                rows.append((names[i], "relative perturbation" if is_relative else "perturbation", words))
+    if problem.environment is not None:
+        described = enumerate(variables_in_words(problem.environment), problem.space.split)
+        rows += [(names[i], "environment", words) for i, words in described]
+    note = ""
+    if problem.fidelities is not None:
+        note = f"The fidelities cost {', '.join(map(layout.number, problem.fidelities))}, and the last is the true one."
+    return Sheet("Variables", ("variable", "role", "values"), rows, note)
+
+
+def _correlations(problem: Statement) -> Sheet:
+    design = problem.variable_names[: problem.space.split]
+    rows = []
+    for pair, correlation in problem.correlation.items():
+        first, second = (f"perturbation of {name}" if name in design else name for name in pair)
+        rows.append((first, second, correlation))
+    note = "These are the correlations of the variables' normal scores. All other pairs have none."
+    return Sheet("Correlations", ("variable", "with", "correlation"), rows, note)
+
+
+def _goals(problem: Statement) -> Sheet:
+    rows = []
+    if isinstance(problem, Problem):
+        objectives, limits = problem.stated_goals
+        for goal, label in zip(objectives, wording.objective_labels(problem), strict=True):
+            rows.append(("minimize" if goal.sign > 0 else "maximize", label))
+        for limit in [*limits, *wording.cheap_constraints_of(problem)]:
+            rows.append(("subject to", _requirement(problem, limit)))
+    else:
+        for term in problem.terms:
+            name = problem.output_names[term.output]
+            side = "above" if term.sign > 0 else "below"
+            rows.append(("fails if", f"{name} is {side} {wording.with_unit(problem, name, term.offset)}"))
+    return Sheet("Goals", (), rows)
+
+
+def _requirement(problem: Problem, limit: Limit) -> str:
+    allowed = wording.allowed(problem, limit)
+    if isinstance(limit.measure, Chance):
+        risk = "a joint risk" if limit.measure.joint else "a risk"
+        return f"{limit.name} {allowed}, with {risk} of at most {limit.measure.probability:g}"
+    return f"{wording.quantity(problem, limit)} {allowed}"
