@@ -258,5 +258,7 @@ class CMA:
         population = 4 + int(3 * math.log(dimension))
         draws = jax.random.normal(jax.random.key(0), (self.generations, population, dimension), start.dtype)
         first = SearchDistribution.around(unfold(start), self.step)
-        _, (points, values) = jax.lax.scan(generation, first, draws)
+        best_of_each: tuple[Array, Array]
+        _, best_of_each = jax.lax.scan(generation, first, draws)
+        points, values = best_of_each
         return points[values.argmin()], values.min()
