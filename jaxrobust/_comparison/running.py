@@ -75,11 +75,6 @@ def compare(
 
     Returns:
         A `Comparison`, which prints as its summary.
-
-    Examples:
-        >>> found = rb.compare("branin", {"CMA-ES": rb.methods.CMAES()}, runs=12, budget=500)
-        >>> found.table()[0]["solved"] > 0.5
-        True
     """
     subjects = _by_name(problems, _problem_name, "problem")
     named_methods = _by_name(methods, _method_name, "method")
