@@ -10,7 +10,6 @@
 """
 
 from jaxrobust._statement import corners, spread
-from jaxrobust.search import _sqp
 from jaxrobust.search._bfgs import Objective, descend
 from jaxrobust.search._branches import if_needed, over_outputs, select, take, typed_like
 from jaxrobust.search._candidates import best_apart, merit, nan_to_worst
@@ -23,7 +22,6 @@ from jaxrobust.search._peaks import Balls, Peak, accuracy, peak
 from jaxrobust.search._scenarios import WorstScenarios, worst_scenarios
 from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
 from jaxrobust.search._sqp import constrained
-from jaxrobust.search._starts import best_of
 from jaxrobust.search._stationary import Conditions
 
 __all__ = [

@@ -206,16 +206,8 @@ def _damped_update(hessian: Array, step: Array, gradient_change: Array) -> Array
     return jnp.where(is_reliable, updated, hessian)
 
 
-def constrained_values(
-    function: Callable[[Array], Array], start: Array, passes: ArrayLike, tolerance: float = 1e-8, objectives: int = 1
-) -> tuple[Array, Array]:
-    """The point and the rows of `rb.search.polish`."""
-    held = jnp.zeros((1, len(start)), bool)
-    end = sqp(linearized(function), objectives, start[None], held, passes, tolerance=tolerance)
-    return end.x[0], end.rows.values[0]
-
-
 def constrained(function: Callable[[Array], Array], start: Array, passes: ArrayLike) -> tuple[Array, Array]:
     """The point and the merit of `rb.search.polish`."""
-    x, values = constrained_values(function, start, passes)
-    return x, merit(*objective_and_violation(values, 1))
+    held = jnp.zeros((1, len(start)), bool)
+    end = sqp(linearized(function), 1, start[None], held, passes, tolerance=1e-8)
+    return end.x[0], merit(*objective_and_violation(end.rows.values[0], 1))

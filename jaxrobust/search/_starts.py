@@ -170,20 +170,3 @@ def _with_dives(
     dives = 1 + jnp.minimum(possible_changes, jnp.where(thorough, THOROUGH_CHANGES, USUAL_CHANGES))
     first = _Dive(nothing, nothing.x, jnp.zeros(size, bool))
     return jax.lax.fori_loop(0, rounds + stages * dives, next_pair, first).best
-
-
-def best_of(
-    solve: Callable[[Array, Callable[[Array], Array]], tuple[Array, Array, Any]],
-    starts: Array,
-    count: int,
-    lattice: Lattice | None,
-    key: Array,
-    thorough: ArrayLike,
-) -> Polished:
-    """`best_polished` for a function that solves from one start, and sees its argument through a given function."""
-
-    def polish(start: Array, held: Array) -> Polished:
-        x, merit, _ = solve(start, lambda x: jnp.where(held, start, x))
-        return Polished(jnp.where(held, start, x), merit, ())
-
-    return best_polished(jax.vmap(polish), starts, count, (), key, lattice, thorough)
