@@ -62,6 +62,21 @@ def test_a_campaign_makes_the_calls_that_were_set_aside_again():
     assert_all_right(result.evaluations)
 
 
+@pytest.mark.parametrize("shared", [False, True])
+def test_calls_that_a_stopped_run_left_unchecked_are_checked_by_the_next(tmp_path, shared):
+    solver = Solver(shared)
+    with rb.Campaign(problem(solver), tmp_path / "c", budget=15, method=Walk()) as campaign:
+        campaign.run(workers=2, callback=lambda _: True)
+    with rb.Campaign(problem(solver), tmp_path / "c", method=Walk()) as campaign:
+        if shared:
+            with pytest.raises(rb.SimulatorError, match="not safe in threads"):
+                campaign.run()
+        result = campaign.run()
+        assert_all_right(result.evaluations)
+        campaign.budget = 17
+        assert repeats(campaign.run()) == repeats(result) > 0
+
+
 def test_a_safe_simulator_pays_one_call_of_its_budget(caplog):
     solver = Solver()
     result = rb.minimize(problem(solver), 15, workers=2, method=Walk())

@@ -4,7 +4,7 @@ from jaxrobust._calls import earlier
 from jaxrobust._calls.calls import Calls, Finished, check_workers
 from jaxrobust._calls.cluster import DaskExecutor, program_environment
 from jaxrobust._calls.earlier import checked_data
-from jaxrobust._calls.guard import guarded
+from jaxrobust._calls.guard import Overlap, guarded
 from jaxrobust._calls.interrupts import interruptibly, signals_raising
 from jaxrobust._calls.outcome import Outcome
 from jaxrobust._calls.returns import OutputError, as_outputs, in_order, readings_of

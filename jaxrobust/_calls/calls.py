@@ -71,7 +71,7 @@ class Calls:
     def __init__(
         self,
         call: Call,
-        keep: Callable[[int, Outcome], None],
+        keep: Callable[[Finished], None],
         workers: int,
         executor: futures.Executor | None,
         processes: bool,
@@ -81,7 +81,7 @@ class Calls:
 
         Args:
             call: the problem's simulator.
-            keep: stores the outcome of the call with a given index. It may be called twice for one call.
+            keep: stores a call that has ended. It may be called twice for one call.
             workers: how many calls may run at once.
             executor: the user's own executor, if any.
             processes: whether a Python simulator runs in other processes.
@@ -156,13 +156,13 @@ class Calls:
         """Keep the outcome of a call, and then pass it to the loop; or pass on what should stop the run."""
         try:
             report = future.result()
-            outcome = self._checked_outcome(report)
-            self._keep(index, outcome)
+            finished = Finished(index, self._checked_outcome(report), report.overlap)
+            self._keep(finished)
             self._kept.add(index)
         except BaseException as fault:
             self._ended.put(fault)
         else:
-            self._ended.put(Finished(index, outcome, report.overlap))
+            self._ended.put(finished)
 
     def _checked_outcome(self, report: Report) -> Outcome:
         """The report's outcome, with a cause if it failed. A misdeclared problem raises an `OutputError`."""

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Outcome, interruptibly
+from jaxrobust._calls import Finished, Outcome, Overlap, interruptibly
 from jaxrobust._campaign.entries import Entry, Origin
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.record import Record, Row
@@ -222,6 +222,26 @@ class RecordedLedger(Ledger):
         calls = {index + 1 for index in indices}
         positions = {position for position, entry in self.store.entries().items() if entry.call in calls}
         self.store.withdraw(positions, reason)
+
+    def note_unchecked(self, finished: Finished) -> None:
+        overlap = [finished.call_index + 1, finished.overlap.later]
+        # The outcome is safe by now, so a file that cannot be written need not stop the run here.
+        with contextlib.suppress(OSError), self.store.transaction():
+            self.store.update(unchecked=[*(self.store.setting("unchecked") or []), overlap])
+
+    def unchecked(self) -> list[Finished]:
+        with self.store.parsing("the list of calls that overlapped in threads"):
+            intrusions = dict(self.store.setting("unchecked") or [])
+        if not intrusions:
+            return []
+        return [
+            Finished(row.call - 1, row.outcome, Overlap(earlier=1, later=intrusions[row.call]))
+            for row in self.record.rows()
+            if row.call is not None and row.call in intrusions and not row.is_set_aside
+        ]
+
+    def clear_unchecked(self) -> None:
+        self.store.update(unchecked=None)
 
     def save(self) -> None:
         """Cache the method's state. If that fails, only time is lost."""

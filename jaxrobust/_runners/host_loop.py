@@ -48,9 +48,22 @@ def drive(
     ledger.settle()
     call = Call(driver.plan.problem, driver.seed)
     has_succeeded = len(ledger.successful_points()) > 0
-    calls = Calls(call, ledger.finish, workers, executor, processes, has_succeeded)
-    with signals_raising(), contextlib.closing(calls), progress_bar(ledger, progress) as update_bar:
-        _HostLoop(ledger, calls, ThreadCheck(call), callback, update_bar).run()
+    thread_check = ThreadCheck(call)
+
+    def keep(finished: Finished) -> None:
+        ledger.finish(finished.call_index, finished.outcome)
+        if calls.is_python and finished.overlap.occurred and thread_check.could_want_repeat:
+            ledger.note_unchecked(finished)
+
+    calls = Calls(call, keep, workers, executor, processes, has_succeeded)
+    try:
+        with signals_raising(), contextlib.closing(calls), progress_bar(ledger, progress) as update_bar:
+            for finished in ledger.unchecked() if calls.is_python else ():
+                thread_check.observe(finished)
+            _HostLoop(ledger, calls, thread_check, callback, update_bar).run()
+    finally:
+        if thread_check.is_open and thread_check.overlapped:
+            _warn_unchecked("the run ended before one of them could be repeated")
 
 
 class _HostLoop:
@@ -86,8 +99,6 @@ class _HostLoop:
             if not self.calls.running:
                 break
             self._wait_for_change()
-        if self.thread_check.is_open and self.thread_check.overlapped:
-            _warn_unchecked("the run ended before one of them could be repeated")
 
     def _wait_for_change(self) -> None:
         """Return once a call has ended, or a cluster has grown."""
@@ -171,6 +182,8 @@ class _HostLoop:
             check.observe_repeat(finished.outcome, can_repeat_again=self.ledger.calls_left() > 0)
         else:
             check.observe(finished)
+        if check.verdict in (Verdict.AGREES, Verdict.TOO_NOISY):
+            self.ledger.clear_unchecked()
         if check.verdict is Verdict.TOO_NOISY:
             _warn_unchecked("the simulator is noisy and a repeat would differ in any case")
         if check.verdict is Verdict.DIFFERS:
@@ -178,6 +191,7 @@ class _HostLoop:
             self.ledger.set_aside(
                 check.overlapped, f"{count} calls that disturbed one another in threads are set aside"
             )
+            self.ledger.clear_unchecked()
             raise SimulatorError(
                 f"the simulator is not safe in threads: {check.evidence()}. Its calls probably share state, such as a "
                 f"solver's global model or a file. The {count} calls that overlapped are set aside. Use processes=True "

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Outcome, interruptibly
+from jaxrobust._calls import Finished, Outcome, interruptibly
 from jaxrobust._results import Result
 from jaxrobust._runners.driver import Driver
 from jaxrobust._statement import Evaluations, Status
@@ -92,6 +92,16 @@ class Ledger:
             reason: why, for a ledger that keeps a history.
         """
         self.excuse(indices)
+
+    def note_unchecked(self, finished: Finished) -> None:
+        """Remember for a later run that a call overlapped others in threads. A ledger in memory has no later run."""
+
+    def unchecked(self) -> list[Finished]:
+        """The calls that overlapped in an earlier run, which ended before it could check them."""
+        return []
+
+    def clear_unchecked(self) -> None:
+        """Forget those calls, once the check of threads has a verdict."""
 
     def successful_points(self) -> np.ndarray:
         """The points of the paid calls that have succeeded, in their order, of shape `(n, point_size)`."""
