@@ -182,3 +182,14 @@ def test_a_new_campaign_that_is_refused_leaves_no_file(tmp_path):
     with pytest.raises(ValueError, match="needs a budget"):
         rb.Campaign(problem(), tmp_path / "new.campaign")
     assert not (tmp_path / "new.campaign").exists()
+
+
+@pytest.mark.parametrize("missing", [1, 8, 100])
+def test_a_file_that_lacks_its_last_bytes_is_refused(tmp_path, missing):
+    problem = rb.Problem(None, rb.Box(0, 1))
+    path = tmp_path / "cut.campaign"
+    with rb.Campaign(problem, path, budget=30) as campaign:
+        campaign.tell([0.5], 2.0)
+    path.write_bytes(path.read_bytes()[:-missing])
+    with pytest.raises(ValueError, match="is damaged"):
+        rb.Campaign(problem, path)

@@ -34,6 +34,8 @@ class Database:
                 self._copy_from(path)
             self.execute("PRAGMA synchronous = FULL")
             self._check_file()
+            if path is not None:
+                self._check_length(path)
         except BaseException:
             self._connection.close()
             raise
@@ -60,6 +62,14 @@ class Database:
         finding = self.value("PRAGMA quick_check(1)")
         if finding != "ok":
             raise self.damaged(" ".join(finding.split()))
+
+    def _check_length(self, path: Path) -> None:
+        """Refuse a file that ends within its last page. SQLite would read zeros in place of the missing bytes."""
+        if self.is_blank():
+            return
+        length = self.value("PRAGMA page_count") * self.value("PRAGMA page_size")
+        if path.stat().st_size < length:
+            raise self.damaged("its end is missing")
 
     def is_blank(self) -> bool:
         """Return whether the database has no tables yet."""
