@@ -7,7 +7,7 @@ The last two differ only for `Scenarios`, `Samples` and points outside a ball.
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -203,18 +203,31 @@ class Random(Block):
 
 
 class Ordered(Block):
-    """An `Integer` or `Levels`. Its coordinate is linear in the value, and a search may relax it."""
+    """An `Integer` or `Levels`. Its coordinate is linear in the value or its logarithm, and a search may relax it."""
 
     source: Integer | Levels
 
     def _nearest_index(self, w: Array) -> Array:
-        if isinstance(self.source, Integer):
+        if isinstance(self.source, Integer) and not self.source.log:
             return jnp.round(w * (self.source.count - 1))
-        value = self.values(w, clip=False)
-        levels = array(self.source.numbers)
+        if isinstance(self.source, Integer):
+            value = self.values(w, clip=False)
+            below = jnp.floor(value)
+            return below + (value > jnp.sqrt(below * (below + 1))) - self.source.lower
+        position = self._position(w)
+        levels = self._on_scale(array(self.source.numbers))
         if len(levels) <= _MOST_COMPARED:
-            return jnp.abs(value[..., None] - levels).argmin(-1)
-        return jnp.searchsorted((levels[1:] + levels[:-1]) / 2, value, method="scan_unrolled")
+            return jnp.abs(position[..., None] - levels).argmin(-1)
+        return jnp.searchsorted((levels[1:] + levels[:-1]) / 2, position, method="scan_unrolled")
+
+    def _on_scale(self, values: Any) -> Any:
+        """Return numbers or arrays as they are, or their logarithms if the scale is logarithmic."""
+        return library(values).log(values) if self.source.log else values
+
+    def _position(self, w: Array) -> Array:
+        """Return the place on the scale, which is the relaxed value or its logarithm."""
+        low, high = map(self._on_scale, self.source.ends)
+        return low + self._with_fixed(w) * (high - low)
 
     def _member(self, index: Array) -> Array:
         index = jnp.clip(index, 0, self.source.count - 1)
@@ -225,13 +238,16 @@ class Ordered(Block):
     def values(self, w: Array, clip: bool = True) -> Array:
         if clip:
             return self._member(self._nearest_index(self._with_fixed(w)))
-        low, high = self.source.ends
-        return low + self._with_fixed(w) * (high - low)
+        position = self._position(w)
+        return jnp.exp(position) if self.source.log else position
 
     def unit(self, values: Array) -> Array:
         if not self.size:
             return values[..., :0]
-        low, high = self.source.ends
+        if self.source.log:
+            floor = 1e-3 * self.source.ends[0]  # It keeps the logarithm finite for data far below the range.
+            values = jnp.log(jnp.maximum(values, floor))
+        low, high = map(self._on_scale, self.source.ends)
         return (values - low) / (high - low)
 
     def snap(self, w: Array, steps: int | Array = 0) -> Array:

@@ -64,6 +64,9 @@ def _part(value: Any, place: str, kinds: tuple[type, ...]) -> Any:
     if isinstance(value, Choice):
         return Scenarios(value.members)
     if isinstance(value, Integer | Levels):
+        chose_its_scale = isinstance(value, Levels) and value.chose_log_scale
+        if value.log and not chose_its_scale:
+            raise ValueError(f"{place}: only in the design can an Integer or Levels have a log scale")
         return Scenarios([int(number) for number in value.numbers] if is_whole(value) else value.numbers)
     if isinstance(value, list | tuple):
         raise TypeError(f"{place} must be one set or distribution; use rb.Box(lower, upper), rb.Joint([...]) or a dict")

@@ -29,6 +29,7 @@ from jaxrobust._statement.skeleton import array, known
 MAX_MEMBERS = 10_000
 MAX_OPTIONS = 32  # Each option is an input of the model.
 MAX_WHOLE = 2**24  # Up to here, float32 holds every whole number.
+DECADES = 100  # A catalogue spans decades if its ends are at least this far apart, as a ratio.
 
 
 class Finite:
@@ -110,6 +111,11 @@ def _distinct_labels(what: str, members: Sequence[object]) -> tuple[str, ...]:
     return labels
 
 
+def _check_positive(least: float) -> None:
+    if least <= 0:
+        raise ValueError(f"a log scale needs values above zero, but the least is {least:g}")
+
+
 @dataclass(frozen=True, init=False)
 class Integer(Finite):
     """The whole numbers of a range. The simulator gets an int.
@@ -117,6 +123,7 @@ class Integer(Finite):
     Args:
         lower: The least value.
         upper: The greatest value, which is included.
+        log: Whether the variable is searched and modelled by its logarithm, which suits a range of several decades.
 
     Examples:
         >>> rb.Integer(2, 8).count
@@ -125,11 +132,14 @@ class Integer(Finite):
 
     lower: int
     upper: int
+    log: bool = field(default=False, repr=False)
 
-    def __init__(self, lower: int, upper: int) -> None:
+    def __init__(self, lower: int, upper: int, *, log: bool = False) -> None:
         lower = checks.count("the lower end of an Integer", lower, -MAX_WHOLE, MAX_WHOLE)
         upper = checks.count("the upper end of an Integer", upper, lower, MAX_WHOLE)
-        checks.assign(self, lower=lower, upper=upper)
+        if log:
+            _check_positive(lower)
+        checks.assign(self, lower=lower, upper=upper, log=bool(log))
 
     @property
     def numbers(self) -> range:
@@ -152,6 +162,8 @@ class Levels(Finite):
 
     Args:
         values: Up to 10,000 distinct numbers, in any order.
+        log: Whether the variable is searched and modelled by its logarithm. By default it is if the greatest value
+            is at least 100 times the least, and their logarithms are more evenly spaced than the values themselves.
 
     Examples:
         >>> rb.Levels([6, 4, 10])
@@ -160,13 +172,33 @@ class Levels(Finite):
 
     numbers: Vector
     whole: bool = field(repr=False)
+    log: bool = field(default=False, repr=False)
+    chose_log_scale = False  # This is no field, since it makes no difference to the variable who chose its scale.
 
-    def __init__(self, values: Sequence[float] | ArrayLike) -> None:
+    def __init__(self, values: Sequence[float] | ArrayLike, *, log: bool | None = None) -> None:
         listed = _listed("Levels", values, MAX_MEMBERS)
         levels = checks.vector("the values of Levels (for other things use rb.Choice)", listed, most=MAX_MEMBERS)
         _refuse_repeats("Levels", levels)
         whole = all(isinstance(value, int | np.integer) for value in listed)
-        checks.assign(self, numbers=tuple(sorted(levels)), whole=whole)
+        ordered = tuple(sorted(levels))
+        if log:
+            _check_positive(known(ordered)[0])
+        chose_log_scale = log is None and _suits_log_scale(known(ordered))
+        checks.assign(self, numbers=ordered, whole=whole, chose_log_scale=chose_log_scale)
+        checks.assign(self, log=bool(log) or chose_log_scale)
+
+
+def _suits_log_scale(ordered: np.ndarray) -> bool:
+    """Whether sorted values span decades and are spaced more like a geometric series than an arithmetic one."""
+    spans_decades = ordered[0] > 0 and ordered[-1] >= DECADES * ordered[0]
+    if not spans_decades:
+        return False
+
+    def unevenness(positions: np.ndarray) -> float:
+        scaled = (positions - positions[0]) / (positions[-1] - positions[0])
+        return np.abs(scaled - np.linspace(0, 1, len(positions))).mean()
+
+    return bool(unevenness(np.log(ordered)) < unevenness(ordered))
 
 
 @dataclass(frozen=True, init=False)
@@ -371,8 +403,8 @@ def is_whole(part: object) -> bool:
 
 
 def is_logarithmic(part: object) -> bool:
-    """Whether this is a range that is searched and modelled by its logarithm."""
-    return isinstance(part, Box) and part.log
+    """Whether this variable is searched and modelled by its logarithm."""
+    return isinstance(part, Box | Integer | Levels) and part.log
 
 
 def parts_of(source: Source | Finite | None) -> tuple[Part, ...]:

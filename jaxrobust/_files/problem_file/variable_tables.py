@@ -139,7 +139,10 @@ def _finite(entry: Section, kind: str, here: Path) -> Finite:
             given = _samples_in_file(here / given)
         return Samples(_numbers(_as_list(given, kind)), entry.data.get("weights"))
 
-    entry.only(kind)
+    if kind in ("levels", "integer"):
+        entry.only(kind, "log")
+    else:
+        entry.only(kind)
     if kind == "scenarios" and isinstance(given, dict):
         return Scenarios(given)
     members = _as_list(given, kind)
@@ -148,10 +151,10 @@ def _finite(entry: Section, kind: str, here: Path) -> Finite:
     if kind == "choice":
         return Choice(members)
     if kind == "levels":
-        return Levels(_numbers(members))
+        return Levels(_numbers(members), log=entry.flag("log") if "log" in entry else None)
     if len(members) != 2:
         raise ValueError(f"expected integer = [lower, upper], got {len(members)} numbers")
-    return Integer(*members)
+    return Integer(*members, log=entry.flag("log"))
 
 
 def _as_list(given: object, kind: str) -> list:

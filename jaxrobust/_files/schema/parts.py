@@ -69,6 +69,11 @@ def _custom(value: object) -> Json:
     return {"kind": "custom", "name": type(value).__name__, "description": encode(value)}
 
 
+def _scale(part: Integer | Levels) -> Json:
+    """The key is left out for a linear scale, which is the only one that formats 1 and 2 had."""
+    return {"log": True} if part.log else {}
+
+
 def part_to_schema(part: Part) -> Json:
     """A set, a discrete variable or a distribution as JSON."""
     if isinstance(part, Box):
@@ -76,9 +81,9 @@ def part_to_schema(part: Part) -> Json:
     if isinstance(part, Ball):
         return {"kind": "ball", "radius": numbers(part.radius), "center": numbers(part.center)}
     if isinstance(part, Integer):
-        return {"kind": "integer", "lower": part.lower, "upper": part.upper}
+        return {"kind": "integer", "lower": part.lower, "upper": part.upper, **_scale(part)}
     if isinstance(part, Levels):
-        return {"kind": "levels", "values": numbers(part.numbers), "whole": part.whole}
+        return {"kind": "levels", "values": numbers(part.numbers), "whole": part.whole, **_scale(part)}
     if isinstance(part, Choice):
         return {"kind": "choice", "labels": list(part.labels)}
     if isinstance(part, Scenarios) and part.labels:
@@ -133,10 +138,10 @@ def part_from_schema(stored: Json) -> Part:
         case "ball":
             return Ball(stored["radius"], stored["center"])
         case "integer":
-            return Integer(stored["lower"], stored["upper"])
+            return Integer(stored["lower"], stored["upper"], log=stored.get("log", False))
         case "levels":
             number_type = int if stored["whole"] else float
-            return Levels([number_type(value) for value in stored["values"]])
+            return Levels([number_type(value) for value in stored["values"]], log=stored.get("log", False))
         case "choice":
             return Choice(stored["labels"])
         case "scenarios":
