@@ -1,12 +1,13 @@
 """Whole numbers and catalogues on a logarithmic scale."""
 
+import json
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrobust as rb
-from jaxrobust._files import statement_from_schema, statement_to_schema
-from jaxrobust._files.stored_scales import on_stored_scales
+from jaxrobust._files import on_stored_scales, problem_as_saved, statement_from_schema, statement_to_schema
 from jaxrobust._statement import variables_in_words
 
 E12 = [1, 1.2, 1.5, 1.8, 2.2, 2.7, 3.3, 3.9, 4.7, 5.6, 6.8, 8.2]
@@ -93,3 +94,28 @@ def test_a_stored_linear_catalogue_stays_linear_unless_the_user_says_otherwise(c
     assert "r spans decades" in caplog.text
     for variable in (rb.Levels(OHMS, log=True), rb.Levels(OHMS[1:])):
         assert on_stored_scales(problem_of(variable), stored).design.parts[-1].log
+
+
+def test_a_campaign_keeps_its_linear_scale_until_the_user_edits_it(tmp_path):
+    path = tmp_path / "run.campaign"
+    with rb.Campaign(problem_of(rb.Levels([1, 10, 100], log=False)), path, budget=5) as campaign:
+        campaign.tell({"gain_1": 0.5, "gain_2": 0.5, "r": 10}, {"error": 1.0})
+    with rb.Campaign(problem_of(rb.Levels([1, 10, 100])), path) as campaign:
+        assert campaign.changes == ()
+    with rb.Campaign(problem_of(rb.Levels([1, 10, 100], log=True)), path) as campaign:
+        assert campaign.changes == ("the design r was one of 1; 10; 100, and is now one of 1; 10; 100, on a log scale",)
+
+
+def test_a_saved_study_keeps_its_linear_scale(tmp_path):
+    (tmp_path / "study.json").write_text(
+        json.dumps(
+            {
+                "format": "jaxrobust-study",
+                "version": 3,
+                "study": {},
+                "statement": statement_to_schema(problem_of(rb.Levels(OHMS, log=False))),
+            }
+        )
+    )
+    assert not problem_as_saved(problem_of(rb.Levels(OHMS)), tmp_path).design.parts[-1].log
+    assert problem_as_saved(problem_of(rb.Levels(OHMS)), tmp_path / "new").design.parts[-1].log

@@ -23,7 +23,7 @@ from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.store import Store
 from jaxrobust._campaign.watch import Watch
 from jaxrobust._disk import PathLike
-from jaxrobust._files import codec
+from jaxrobust._files import codec, on_stored_scales
 from jaxrobust._results import Result
 from jaxrobust._runners import SimulatorError, check_memory, check_simulator, checked_seed, drive, hopeless, make_plan
 from jaxrobust._simulators import Command
@@ -120,6 +120,8 @@ class Campaign:
         """Make the problem and the settings the campaign's own, or refuse them."""
         store = self._store
         stored = opening.prepare(store, problem, self._journal)
+        if stored and not store.is_unused():
+            problem = on_stored_scales(problem, stored["statement"])
         has_started = store.steps() > 0
         if budget is None and not stored:
             raise ValueError("a new campaign needs a budget")

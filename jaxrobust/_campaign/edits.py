@@ -145,16 +145,16 @@ def _variable_in_words(variable: Json | None) -> str:
 def _range_in_words(variable: Json) -> str:
     if _fixed_value(variable) is not None:
         return f"fixed at {_in_words(_fixed_value(variable))}"
+    scale = ", on a log scale" if variable.get("log") else ""
     match variable["kind"]:
         case "box":
-            scale = ", on a log scale" if variable["log"] else ""
             return f"{_in_words(variable['lower'])} to {_in_words(variable['upper'])}{scale}"
         case "ball":
             return f"in a ball about {_in_words(variable['center'])}, of radius {_in_words(variable['radius'])}"
         case "integer":
-            return f"a whole number from {variable['lower']} to {variable['upper']}"
+            return f"a whole number from {variable['lower']} to {variable['upper']}{scale}"
         case "levels" | "scenarios":
-            return f"one of {_listed(variable['values'], '; ')}"
+            return f"one of {_listed(variable['values'], '; ')}{scale}"
         case "choice" | "cases":
             return f"one of {_listed(variable['labels'], '; ')}"
         case "samples":

@@ -5,7 +5,11 @@ from __future__ import annotations
 import copy
 import dataclasses
 import logging
+import os
+from pathlib import Path
 
+from jaxrobust._disk import PathLike
+from jaxrobust._files.study_files import HEADER, read_header, stored_statement
 from jaxrobust._statement import Json, Levels, Mixed, Statement, checks
 
 
@@ -41,6 +45,20 @@ def on_stored_scales(problem: Statement, stored: Json) -> Statement:
         parts.append(part)
     design = dataclasses.replace(problem.design, parts=tuple(parts))
     return problem if design == problem.design else problem.replace(design=design)
+
+
+def problem_as_saved(problem: Statement, path: PathLike | None) -> Statement:
+    """Return the problem with which the study at `path` goes on, if there is one."""
+    if not (isinstance(problem, Statement) and isinstance(problem.design, Mixed)):
+        return problem
+    if not (isinstance(path, str | os.PathLike) and Path(path, HEADER).is_file()):
+        return problem
+    header = read_header(Path(path))
+    try:
+        stored = stored_statement(header)
+    except (KeyError, IndexError, TypeError, AttributeError):
+        return problem  # Opening the folder will say that it is damaged.
+    return on_stored_scales(problem, stored)
 
 
 def _linear_catalogues(stored: Json) -> dict[str, list[float]]:

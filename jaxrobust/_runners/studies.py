@@ -14,7 +14,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxrobust._disk import PathLike
-from jaxrobust._files import as_saved
+from jaxrobust._files import as_saved, problem_as_saved
 from jaxrobust._programs import checked_precision
 from jaxrobust._results import Result, presented
 from jaxrobust._runners.repeats import Study
@@ -85,6 +85,7 @@ def study(
     with checked_precision(dtype) as precision:
         studies = []
         for its_problem, its_method, path in zip(_each(problem, cases), _each(method, cases), paths, strict=True):
+            its_problem = problem_as_saved(its_problem, path)
             its_method = as_saved(its_method, path)
             studies.append(Study(its_problem, runs, budget, seed, its_method, data, mode, chunk, precision))
         results = _carried_out(studies, paths, progress)
