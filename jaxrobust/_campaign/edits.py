@@ -157,6 +157,8 @@ def _range_in_words(variable: Json) -> str:
             return f"one of {_listed(variable['values'], '; ')}{scale}"
         case "choice" | "cases":
             return f"one of {_listed(variable['labels'], '; ')}"
+        case "samples" if "distribution" in variable:
+            return variable["distribution"]
         case "samples":
             return f"as measured, with {len(variable['values'])} distinct values"
         case "tabulated" | "custom":

@@ -1,6 +1,6 @@
 """The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""
 
-from jaxrobust._statement import checks, distributions, forms, labels, measures, options
+from jaxrobust._statement import checks, distributions, families, forms, labels, measures, options
 from jaxrobust._statement.answer import Answer, Front
 from jaxrobust._statement.blocks import REACH, from_score, to_score
 from jaxrobust._statement.description import Json, digest, encode, name_of

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import gammainc, ndtr, ndtri
+from jax.scipy.special import gammainc, ndtr
 
 from jaxrobust._statement.distributions import Distribution, Joint
 from jaxrobust._statement.precision import in_float64
@@ -294,8 +294,7 @@ class Listed(Block):
     def _index(self, w: Array) -> Array:
         w = self._with_fixed(w)[..., 0]
         if isinstance(self.source, Samples):
-            inner_edges = array(self.source.edges)[1:-1]
-            return jnp.searchsorted(inner_edges, ndtr(to_score(w)), method="compare_all")
+            return jnp.searchsorted(array(self.source.edge_scores), to_score(w), method="compare_all")
         return jnp.clip(jnp.floor(w * self.source.count), 0, self.source.count - 1).astype(int)
 
     def _coordinate_of_nearest(self, given: Array, rows: Numbers) -> Array:
@@ -303,8 +302,7 @@ class Listed(Block):
         distances = ((given[..., None, :] - rows) ** 2).sum(-1)
         index = distances.argmin(-1, keepdims=True)
         if isinstance(self.source, Samples):
-            edges = jnp.asarray(array(self.source.edges))
-            w = from_score(ndtri((edges[index] + edges[index + 1]) / 2))
+            w = from_score(jnp.asarray(array(self.source.middle_scores))[index])
         else:
             w = (index + 0.5) / self.source.count
         return w[..., : self.size]

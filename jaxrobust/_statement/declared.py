@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxrobust._statement import checks
-from jaxrobust._statement.distributions import Distribution, as_distribution
+from jaxrobust._statement.distributions import Distribution, Joint, as_distribution
+from jaxrobust._statement.families import as_discrete, is_discrete
 from jaxrobust._statement.options import by_index
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import known
@@ -70,7 +71,20 @@ def _part(value: Any, place: str, kinds: tuple[type, ...]) -> Any:
         return Scenarios([int(number) for number in value.numbers] if is_whole(value) else value.numbers)
     if isinstance(value, list | tuple):
         raise TypeError(f"{place} must be one set or distribution; use rb.Box(lower, upper), rb.Joint([...]) or a dict")
-    return as_distribution(value, place)
+    return _random_part(value, place)
+
+
+def _random_part(value: object, place: str) -> Distribution | Samples:
+    if isinstance(value, Samples):
+        return value
+    return as_discrete(value, place) if is_discrete(value) else as_distribution(value, place)
+
+
+def side_by_side(listed: Sequence[object]) -> Joint | Mixed:
+    """Return a list of distributions, of which some may be discrete or measured, as one source."""
+    if not any(isinstance(value, Samples) or is_discrete(value) for value in listed):
+        return Joint(listed)
+    return Mixed(tuple(_random_part(value, f"inputs[{i}]") for i, value in enumerate(listed)))
 
 
 def variables(given: object, place: str, kinds: tuple[type, ...]) -> tuple[Any, Form | None]:

@@ -378,15 +378,20 @@ def as_distribution(value: Any, name: str) -> Distribution:
         raise TypeError(f"{name} must be an rb distribution or a continuous frozen scipy.stats one, got {value!r}")
     if np.ndim(value.median()):
         raise ValueError(f"{name}: give one scipy.stats distribution per variable, in rb.Joint([...])")
+    return _Tabulated(quantiles_of(value, name))
+
+
+def quantiles_of(frozen: Any, name: str) -> Vector:
+    """Return the table of a continuous frozen `scipy.stats` distribution, which messages call `name`."""
     scores = _scores()
     tail = scipy.special.ndtr(-np.abs(scores))
     with np.errstate(all="ignore"):
-        quantiles = np.where(scores < 0, value.ppf(tail), value.isf(tail))
+        quantiles = np.where(scores < 0, frozen.ppf(tail), frozen.isf(tail))
     is_finite = np.isfinite(quantiles)
     if not is_finite[np.abs(scores) < 5].all():
         raise ValueError(f"{name}: the scipy.stats distribution has no finite quantiles; check its parameters")
     filled = np.interp(scores, scores[is_finite], quantiles[is_finite])
-    return _Tabulated(tuple(np.maximum.accumulate(filled).tolist()))
+    return tuple(np.maximum.accumulate(filled).tolist())
 
 
 @dataclass(frozen=True, init=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from jaxrobust._statement.distributions import Distribution, Joint, TruncatedNormal, _ByMoments
+from jaxrobust._statement.families import Discrete
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.variables import Choice, Finite, Integer, Mixed, Part, Samples, is_logarithmic
 
@@ -33,6 +34,8 @@ def variables_in_words(source: Part | Mixed) -> list[str]:
 def _finite_in_words(variable: Finite) -> str:
     if isinstance(variable, Integer):
         return f"a whole number from {variable.lower} to {variable.upper}"
+    if isinstance(variable, Discrete):
+        return f"{variable.name}, with {variable.count} values"
     if isinstance(variable, Samples):
         return f"as measured, with {variable.count} distinct values"
     if not variable.labels:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxrobust._statement import checks, forms
-from jaxrobust._statement.distributions import Distribution, Joint
+from jaxrobust._statement.declared import side_by_side
+from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.statement import Names, Statement, numbered
 from jaxrobust._statement.task import Function
 from jaxrobust._statement.term_measures import Exceedance
@@ -84,7 +85,7 @@ class Reliability(Statement):
     def _set_inputs(self, inputs: Any) -> list[str]:
         """Returns the inputs' default names."""
         if isinstance(inputs, list | tuple):
-            inputs = Joint(inputs)
+            inputs = side_by_side(inputs)
         inputs, form = forms.variables(inputs, "inputs", forms.UNCERTAIN)
         if not any(isinstance(part, Distribution | Samples) for part in parts_of(inputs)):
             raise TypeError(f"inputs must hold an rb distribution or a frozen scipy.stats one, got {inputs!r}")

@@ -19,7 +19,7 @@ from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import known
 from jaxrobust._statement.task import Function, Task
 from jaxrobust._statement.translator import Translator
-from jaxrobust._statement.variables import Finite, Integer, Mixed, columns_of
+from jaxrobust._statement.variables import Finite, Integer, Mixed, columns_of, is_whole
 
 MAX_FIDELITIES = 5
 
@@ -131,8 +131,7 @@ class Statement(Task):
             return float(value)
         if variable.labels:
             return variable.labels[round(value)]
-        is_whole = isinstance(variable, Integer) or getattr(variable, "whole", False)
-        if is_whole or by_index(variable):
+        if is_whole(variable) or by_index(variable):
             return round(value)
         return float(value)
 

@@ -16,6 +16,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 from jax.typing import ArrayLike
 
 from jaxrobust._statement import checks
@@ -24,7 +25,7 @@ from jaxrobust._statement.description import digest
 from jaxrobust._statement.distributions import Distribution, Joint, Normal
 from jaxrobust._statement.labels import check_same_index
 from jaxrobust._statement.sets import Ball, Box
-from jaxrobust._statement.skeleton import array, known
+from jaxrobust._statement.skeleton import array, derived, known
 
 MAX_MEMBERS = 10_000
 MAX_OPTIONS = 32  # Each option is an input of the model.
@@ -314,6 +315,7 @@ class Samples(Finite):
     features: tuple[Vector, ...] = field(repr=False)
     edges: Vector = field(repr=False)  # These are the cumulative weights of the distinct members, from zero to one.
     rows: tuple[Vector, ...] | None = field(repr=False)
+    whole = False  # The simulator gets measured values as floats.
 
     def __init__(self, values: Sequence[Any] | ArrayLike, weights: Sequence[float] | ArrayLike | None = None) -> None:
         check_same_index({"the values": values, "the weights": weights})
@@ -333,6 +335,24 @@ class Samples(Finite):
             checks.assign(self, numbers=tuple(map(float, distinct[:, 0])), rows=None)
         else:
             checks.assign(self, numbers=tuple(map(float, possible[first])), rows=tuple(map(tuple, rows.tolist())))
+
+    # These three are worked out in float64, since float32 cannot tell the edges of rare values from one.
+
+    @derived
+    def probabilities(self) -> np.ndarray:
+        """The probability of each distinct member, shape `(count,)`."""
+        return np.diff(self.edges)
+
+    @derived
+    def edge_scores(self) -> np.ndarray:
+        """The normal scores at which one member gives way to the next, shape `(count - 1,)`."""
+        return scipy.special.ndtri(np.array(self.edges)[1:-1])
+
+    @derived
+    def middle_scores(self) -> np.ndarray:
+        """The normal score of the middle of each member's share of the probability, shape `(count,)`."""
+        edges = np.array(self.edges)
+        return scipy.special.ndtri(np.minimum((edges[:-1] + edges[1:]) / 2, np.nextafter(1, 0)))
 
     @property
     def members(self) -> Sequence[Any]:
@@ -399,7 +419,7 @@ def _bounds(part: Part) -> tuple[Vector, Vector]:
 
 def is_whole(part: object) -> bool:
     """Whether the simulator gets this variable as an int."""
-    return isinstance(part, Integer) or (isinstance(part, Levels) and part.whole)
+    return isinstance(part, Integer) or (isinstance(part, Levels | Samples) and part.whole)
 
 
 def is_logarithmic(part: object) -> bool:

@@ -14,7 +14,7 @@ from jaxrobust._files.problem_file.simulator_table import SIMULATOR_KEYS, simula
 from jaxrobust._files.problem_file.sources import source_of, uncertainty_of
 from jaxrobust._files.problem_file.toml_text import read_toml
 from jaxrobust._files.problem_file.variable_tables import Notes, variables_of
-from jaxrobust._statement import Finite, Form, Method, Problem, Reliability, Statement, WorstCase, forms, parts_of
+from jaxrobust._statement import Finite, Method, Problem, Reliability, Statement, WorstCase, forms, parts_of
 from jaxrobust._text import text
 from jaxrobust.methods import default_method
 
@@ -85,7 +85,7 @@ def _statement(top: Section, path: Path) -> Statement:
     with top.at():
         problem: Statement = read_statement(top, simulator, notes)
         if _takes_dicts(problem, simulator):
-            problem = _with_dict_arguments(problem)
+            problem = _with_dict_arguments(problem, notes)
         return problem.replace(simulator=simulator_of(simulator, problem, path.resolve()))
 
 
@@ -187,16 +187,11 @@ def _takes_dicts(problem: Statement, simulator: Section) -> bool:
     return has_finite_variables or stated == "dicts"
 
 
-def _with_dict_arguments(problem: Statement) -> Statement:
+def _with_dict_arguments(problem: Statement, notes: Notes) -> Statement:
     space = problem.space
     design = problem.variable_names[: space.split]
     environment = problem.variable_names[space.split : space.stop]
-    return problem.replace(forms=(_form(design), _form(environment)))
-
-
-def _form(names: tuple[str, ...]) -> Form | None:
-    """A dict with one number under each name."""
-    return Form(names, (1,) * len(names)) if names else None
+    return problem.replace(forms=(notes.form_of(design), notes.form_of(environment)))
 
 
 def _gradient(simulator: Section) -> str | None:

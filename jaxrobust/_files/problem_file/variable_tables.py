@@ -1,8 +1,9 @@
-"""The entries of `[design]`, `[environment]` and `[perturbation]`, each read as one variable."""
+"""The entries of `[design]`, `[environment]` and `[perturbation]`, each read as one variable or a vector."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -15,27 +16,31 @@ from jaxrobust._statement import (
     Choice,
     Distribution,
     Finite,
+    Form,
     Integer,
     Levels,
     Samples,
     Scenarios,
     checks,
     distributions,
+    families,
 )
 from jaxrobust._text import text
 
 Variable = Box | Ball | Finite | Distribution
 
 _FINITE_KEYS = ("integer", "levels", "choice", "scenarios", "samples")
-_DISTRIBUTION_KEYS = ("distribution", "mean", "std")
-_KEYS = ("lower", "upper", "log", "center", "radius", *_DISTRIBUTION_KEYS, *_FINITE_KEYS, "weights", "unit", "relative")
-_FAMILIES = {
+_DISTRIBUTION_KEYS = ("distribution", "mean", "std", "cov")
+_NUMBER_KEYS = ("lower", "upper", "center", "radius", "mean", "std", "cov", "mode")  # A list of these makes a vector.
+_KEYS = (*_NUMBER_KEYS, "log", "distribution", *_FINITE_KEYS, "weights", "size", "unit", "relative")
+_FAMILIES: dict[str, Callable[..., Distribution]] = {
     "normal": distributions.Normal,
     "lognormal": distributions.LogNormal,
     "uniform": distributions.Uniform,
     "gumbel": distributions.Gumbel,
     "weibull": distributions.Weibull,
     "truncated-normal": distributions.TruncatedNormal,
+    **families.FAMILIES,
 }
 
 
@@ -47,11 +52,27 @@ class Notes:
         here: The problem file's folder, in which files of samples are found.
         units: The unit of each variable and output that has one.
         relative: The folded names of the variables whose perturbation is a share of their value.
+        vectors: The name and the size of each vector in the design or the environment, by that of its first entry.
     """
 
     here: Path
     units: dict[str, str] = field(default_factory=dict)
     relative: set[str] = field(default_factory=set)
+    vectors: dict[str, tuple[str, int]] = field(default_factory=dict)
+
+    def size_of(self, name: str) -> int | None:
+        """The size of the vector of this name, or None if there is no such vector."""
+        sizes = {text.fold(key): size for key, size in self.vectors.values()}
+        return sizes.get(text.fold(name))
+
+    def form_of(self, names: Sequence[str]) -> Form | None:
+        """The dict in which a simulator gets these variables, with the entries of each vector under one key."""
+        sizes: dict[str, int] = {}
+        while sum(sizes.values()) < len(names):
+            name = names[sum(sizes.values())]
+            key, size = self.vectors.get(name, (name, 1))
+            sizes[key] = size
+        return Form(tuple(sizes), tuple(sizes.values())) if names else None
 
     def take_unit(self, entry: Section, name: str) -> None:
         """Move an entry's `unit` here."""
@@ -69,15 +90,51 @@ class Notes:
 
 
 def variables_of(top: Section, key: str, notes: Notes) -> dict[str, Variable]:
-    """The variables of the table `key`, by name and in the file's order."""
+    """The variables of the table `key`, by name and in the file's order. A vector gives one for each entry."""
     table = top.section(key, None)
     with table.at():
         checks.count("the number of variables", len(table.data), 0, checks.MAX_VARIABLES)
+    is_perturbation = key == "perturbation"
     variables = {}
     for name in table.data:
         with table.at(name):
-            variables[name] = _variable(table, name, notes, is_perturbation=key == "perturbation")
+            values = _entries(table, name, notes.size_of(name) if is_perturbation else None)
+            names = Form((name,), (len(values),)).names
+            if len(names) > 1 and not is_perturbation:
+                if any(other != name and text.fold(other) == text.fold(name) for other in table.data):
+                    raise ValueError(f"the name {name!r} is used twice (letter case aside)")
+                notes.vectors[names[0]] = name, len(names)
+            for entry_name, value in zip(names, values, strict=True):
+                if entry_name in variables:
+                    raise ValueError(f"{entry_name!r} is both a variable and an entry of a vector")
+                single = Section({entry_name: value}, key, None)
+                variables[entry_name] = _variable(single, entry_name, notes, is_perturbation=is_perturbation)
+            checks.count("the number of variables", len(variables), 0, checks.MAX_VARIABLES)
     return variables
+
+
+def _entries(table: Section, name: str, size: int | None) -> list[object]:
+    """What the file says of each entry of a vector, or of a single variable. `size` is given if it is known."""
+    if not isinstance(table.data[name], dict):
+        return [table.data[name]] * (size or 1)
+    entry = table.section(name, _KEYS)
+    lists = {key: entry.data[key] for key in _NUMBER_KEYS if isinstance(entry.data.get(key), list)}
+    sizes = {key: len(values) for key, values in lists.items()}
+    stated_size = entry.whole("size")
+    if stated_size is not None:
+        sizes["size"] = stated_size
+    if size is not None:
+        sizes["the design variable"] = size
+    if len(set(sizes.values())) > 1:
+        raise ValueError("the sizes differ: " + ", ".join(f"{key} has {count}" for key, count in sizes.items()))
+    size = checks.count("the size of a vector", max(sizes.values(), default=1), 1, checks.MAX_VARIABLES)
+
+    samples = entry.data.get("samples")
+    has_rows = isinstance(samples, list) and any(isinstance(sample, list) for sample in samples)
+    if stated_size is not None and (has_rows or "choice" in entry or "scenarios" in entry):
+        raise ValueError("a vector holds numbers; give each choice, set of scenarios or table of rows its own name")
+    shared = {key: value for key, value in entry.data.items() if key != "size"}
+    return [shared | {key: values[i] for key, values in lists.items()} for i in range(size)]
 
 
 def _variable(table: Section, name: str, notes: Notes, *, is_perturbation: bool) -> Variable:
@@ -119,16 +176,40 @@ def _interval(lower: float, upper: float, log: bool = False) -> Box:
 
 def _distribution(entry: Section, default_mean: float | None) -> Distribution:
     family = entry.optional_choice("distribution", list(_FAMILIES)) or "normal"
-    if family == "uniform" and "std" not in entry:
+    if family == "triangular":
+        entry.only("distribution", "lower", "mode", "upper")
+        lower = entry.number("lower")
+        upper = entry.number("upper")
+        return families.triangular(lower, entry.number("mode", (lower + upper) / 2), upper)
+    if family == "beta":
+        entry.only(*_DISTRIBUTION_KEYS, "lower", "upper")
+        return families.beta(*_moments(entry, default_mean), entry.number("lower"), entry.number("upper"))
+    if family == "uniform" and "std" not in entry and "cov" not in entry:
         entry.only("distribution", "lower", "upper")
         return distributions.Uniform.between(entry.number("lower"), entry.number("upper"))
     if family == "truncated-normal":
         entry.only(*_DISTRIBUTION_KEYS, "lower", "upper")
         lower = entry.number("lower", -math.inf)
         upper = entry.number("upper", math.inf)
-        return distributions.TruncatedNormal(entry.number("mean", default_mean), entry.number("std"), lower, upper)
+        return distributions.TruncatedNormal(*_moments(entry, default_mean), lower, upper)
     entry.only(*_DISTRIBUTION_KEYS)
-    return _FAMILIES[family](entry.number("mean", default_mean), entry.number("std"))
+    return _FAMILIES[family](*_moments(entry, default_mean))
+
+
+def _moments(entry: Section, default_mean: float | None) -> tuple[float, float]:
+    """The mean and the standard deviation, which may be given by the coefficient of variation."""
+    mean = entry.number("mean", default_mean)
+    if "cov" not in entry:
+        return mean, entry.number("std")
+    if "std" in entry:
+        raise ValueError("give either std or cov, the coefficient of variation")
+    if mean == 0:
+        raise ValueError(
+            "cov is the standard deviation as a share of the mean, which is zero; give std, "
+            "with relative = true for a perturbation that is a share of its variable"
+        )
+    checks.non_negative("cov", entry.number("cov"))
+    return mean, entry.number("cov") * abs(mean)
 
 
 def _finite(entry: Section, kind: str, here: Path) -> Finite:

@@ -41,6 +41,7 @@ from jaxrobust._statement import (
     checks,
     distributions,
     encode,
+    families,
 )
 
 Part = Box | Ball | Finite | Distribution
@@ -97,6 +98,7 @@ def part_to_schema(part: Part) -> Json:
             "values": numbers(part.numbers),
             "cumulative_weights": numbers(part.edges),
             "rows": None if part.rows is None else numbers(part.rows),
+            **({"distribution": part.name} if isinstance(part, families.Discrete) else {}),
         }
     assert isinstance(part, Distribution)
     return _distribution_to_schema(part)
@@ -115,6 +117,8 @@ def _distribution_to_schema(part: Distribution) -> Json:
             "lower": with_open_ends(part.lower),
             "upper": with_open_ends(part.upper),
         }
+    if type(part) is families.OfFamily:
+        return {"kind": part.family, **part.arguments}
     if type(part) is distributions._Tabulated:
         is_known = not np.isnan(part.quantiles).any()
         return {"kind": "tabulated", "quantiles": numbers(part.quantiles) if is_known else None}
@@ -132,6 +136,8 @@ def part_from_schema(stored: Json) -> Part:
     kind = stored["kind"]
     if kind in _GIVEN_BY_MOMENTS:
         return _GIVEN_BY_MOMENTS[kind](stored["mean"], stored["std"])
+    if kind in families.FAMILIES:
+        return families.FAMILIES[kind](**{key: value for key, value in stored.items() if key != "kind"})
     match kind:
         case "box":
             return Box(stored["lower"], stored["upper"], log=stored["log"])
@@ -176,7 +182,10 @@ def _cases_from_schema(stored: Json) -> Scenarios:
 def _samples_from_schema(stored: Json) -> Samples:
     # A weight that was lost in the rounding of the sum must stay positive, or its member would be dropped.
     weights = np.maximum(np.diff(stored["cumulative_weights"]), np.finfo(float).tiny)
-    if stored["rows"] is None:
+    samples: Samples
+    if "distribution" in stored:
+        samples = families.Discrete(stored["values"], weights, stored["distribution"])
+    elif stored["rows"] is None:
         samples = Samples(stored["values"], weights)
     else:
         row_weights = np.zeros(len(stored["rows"]))
