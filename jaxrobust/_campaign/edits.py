@@ -5,6 +5,7 @@ Both are in the schema of `statement_to_schema`. They are compared as data, and 
 
 from __future__ import annotations
 
+import itertools
 import json
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -67,11 +68,41 @@ def _settings(statement: Json) -> Json:
     """Return every key that has no wording of its own, so that one which the schema gains is never overlooked."""
     keys = [key for key in statement if key not in (*_IMMATERIAL, *_WORDED_APART)]
     settings = {_SETTINGS.get(key, f"the {key.replace('_', ' ')}"): statement[key] for key in keys}
-    for role in ("environment", "perturbation"):
-        parts = statement[role]["parts"] if statement.get(role) else []
-        correlations = [part["correlation"] for part in parts if part.get("correlation") is not None]
-        settings[f"the correlation in the {role}"] = correlations or None
+    for role, names_from in (("environment", "environment"), ("perturbation", "design")):
+        if statement.get(role):
+            settings |= _correlations(role, statement[role], statement[names_from]["names"])
     return settings
+
+
+def _correlations(role: str, group: Json, names: list[str]) -> Json:
+    """Return the correlation of each pair of an environment's or a perturbation's variables that has one."""
+    if len([column for part in group["parts"] for column in _columns(part)]) != len(names):
+        # A distribution of the user's own does not say how many variables it has, so the names are not known.
+        matrices = [part["correlation"] for part in (*group["parts"], group.get("copula", {})) if "correlation" in part]
+        return {f"the correlation in the {role}": [matrix for matrix in matrices if matrix] or None}
+
+    matrices = _joint_matrices(group["parts"], names)
+    if "copula" in group:
+        matrices.append(([names[i] for i in group["copula"]["variables"]], group["copula"]["correlation"]))
+    return {
+        f"the correlation of {its_names[i]} and {its_names[j]}": matrix[i][j]
+        for its_names, matrix in matrices
+        for i, j in itertools.combinations(range(len(its_names)), 2)
+        if matrix[i][j]
+    }
+
+
+def _joint_matrices(parts: list[Json], names: list[str]) -> list[Any]:
+    """Return the names and the matrix of each correlated joint distribution among some parts."""
+    matrices = []
+    for part in parts:
+        size = len(_columns(part))
+        if part["kind"] == "joint":
+            matrices += _joint_matrices(part["parts"], names[:size])
+        if part.get("correlation") is not None:
+            matrices.append((names[:size], part["correlation"]))
+        names = names[size:]
+    return matrices
 
 
 def _in_words(data: Any) -> str:

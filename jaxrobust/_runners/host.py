@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent import futures
 from typing import Any
 
@@ -82,6 +82,7 @@ def failure_probability(
     seed: int = 0,
     method: Method | None = None,
     outputs: int = 1,
+    correlation: Mapping[tuple[str, str], float] | None = None,
     data: Any = None,
     workers: int = 1,
     processes: bool = False,
@@ -105,6 +106,7 @@ def failure_probability(
         seed: as in `rb.minimize`.
         method: as in `rb.minimize`.
         outputs: how many limit states `g` returns. The system fails if any of them does.
+        correlation: that of the inputs' normal scores by name, such as `{("load", "wind"): 0.4}`.
         data: as in `rb.minimize`.
         workers: as in `rb.minimize`.
         processes: as in `rb.minimize`.
@@ -124,6 +126,7 @@ def failure_probability(
         below=below,
         above=above,
         outputs=outputs,
+        correlation=correlation,
         censored=censored,
         failed_calls=failed_calls,
         fidelities=fidelities,

@@ -3,6 +3,7 @@
 from jaxrobust._statement import checks, distributions, families, forms, labels, measures, options
 from jaxrobust._statement.answer import Answer, Front
 from jaxrobust._statement.blocks import REACH, from_score, to_score
+from jaxrobust._statement.correlation import Correlated
 from jaxrobust._statement.description import Json, digest, encode, name_of
 from jaxrobust._statement.distributions import (
     Distribution,

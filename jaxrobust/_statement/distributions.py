@@ -403,7 +403,8 @@ class Joint(Distribution):
     Args:
         parts: A list of our distributions, or of continuous frozen `scipy.stats` ones.
         correlation: The correlation matrix of the normal scores, shape `(size, size)`, in the order of the parts.
-            For normal variables it is that of the variables themselves.
+            For normal variables it is that of the variables themselves. To correlate variables by name, or measured
+            or discrete ones, give the problem its own `correlation=` instead.
 
     Examples:
         >>> loads = rb.Joint([rb.Normal(0, 1), rb.Gumbel(10, 1)], correlation=[[1, 0.6], [0.6, 1]])
@@ -416,12 +417,15 @@ class Joint(Distribution):
 
     def __init__(self, parts: Sequence[object], correlation: Sequence[VectorLike] | VectorLike | None = None) -> None:
         if not isinstance(parts, list | tuple) or not parts:
-            raise TypeError(f"Joint takes a non-empty list of distributions, got {parts!r}")
+            raise TypeError(
+                f"Joint takes a non-empty list of distributions, got {parts!r}; variables that have names are "
+                "correlated by the problem's correlation={('load', 'wind'): 0.4}"
+            )
         checks.assign(self, parts=tuple(as_distribution(part, f"part {i} of Joint") for i, part in enumerate(parts)))
         if correlation is not None:
             if any(map(_is_correlated, self.parts)):
                 raise ValueError("a correlated Joint cannot hold another one; give a single correlation matrix")
-            correlation = _checked_correlation(correlation, self.size)
+            correlation = checked_correlation(correlation, self.size)
         checks.assign(self, correlation=correlation)
 
     @property
@@ -460,7 +464,8 @@ def _is_correlated(part: Distribution) -> bool:
     return isinstance(part, Joint) and not np.allclose(known(part.factor), np.eye(part.size))
 
 
-def _checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:
+def checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:
+    """Return the rows of a valid correlation matrix of `size` variables, and refuse anything else."""
     try:
         matrix = library(correlation).asarray(correlation, dtype=float)
     except (TypeError, ValueError):

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Blocks
@@ -65,9 +64,6 @@ def every_outcome(uncertain: Blocks, scenario_size: int, most: int) -> tuple[Arr
     scores = jnp.zeros((total, scenario_size))
     weights = jnp.ones(total)
     for (column, source), index in zip(measured.items(), _combinations(counts), strict=True):
-        edges = jnp.asarray(array(source.edges))
-        below = edges[index]
-        above = edges[index + 1]
-        scores = scores.at[:, column].set(ndtri((below + above) / 2))
-        weights = weights * (above - below)
+        scores = scores.at[:, column].set(array(source.middle_scores)[index])
+        weights = weights * array(source.probabilities)[index]
     return scores, weights

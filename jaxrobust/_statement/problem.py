@@ -49,6 +49,8 @@ class Problem(Statement):
         environment: the set or distribution of `u`, or a dict of them. With both kinds, each measure is taken over
             the distributions, at its worst over the sets.
         perturbation: a set or distribution added to `x` before it reaches the simulator, or a dict of them.
+        correlation: `{(name, name): value}`, the correlation between the normal scores of two random variables of the
+            environment, or of the perturbations of two design variables. Other pairs are independent.
         objective: `Minimize` or `Maximize`, or a list of two or three for a trade-off; or else the measure of the
             first output. The default measure is `WorstCase()` for sets and `Mean()` for distributions.
         constraints: a list of `Limit`; or else a measure for each further output, or their number if all are
@@ -83,6 +85,7 @@ class Problem(Statement):
         environment: Any = None,
         *,
         perturbation: Any = None,
+        correlation: Mapping[tuple[str, str], float] | None = None,
         objective: Minimize | Sequence[Minimize] | Measure | None = None,
         constraints: Limit | Sequence[Limit] | Measure | Sequence[Measure] | int = 0,
         noise: Noise = None,
@@ -105,6 +108,7 @@ class Problem(Statement):
             goals = self._goals_by_name(objective, constraints, cheap_objective, names)
         else:
             goals = self._goals_by_place(objective, constraints, cheap_objective, names)
+        self._set_correlation(correlation)
         self._set_terms(goals, _listed(cheap_constraints))
 
         self._set_units(units, [goal.name for goal in self.stated] if named_goals else [])

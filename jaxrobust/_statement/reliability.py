@@ -33,7 +33,7 @@ class Reliability(Statement):
         names: lists of names under the keys "environment" and "outputs".
         failed_calls: with "failures", a call that gives no output counts as failing. By default, "unknown", the
             interval allows for either.
-        gradient, censored, units, fidelities, parameters: as for `rb.Problem`.
+        correlation, gradient, censored, units, fidelities, parameters: as for `rb.Problem`.
 
     >>> question = rb.Reliability(lambda u: 3 - u[0], rb.Normal(0, 1), below=0)
     >>> question.kind
@@ -50,6 +50,7 @@ class Reliability(Statement):
         below: Thresholds | None = None,
         above: Thresholds | None = None,
         outputs: int = 1,
+        correlation: Mapping[tuple[str, str], float] | None = None,
         gradient: str | None = None,
         names: Names | None = None,
         censored: Mapping[str, Sequence[float | None]] | None = None,
@@ -73,6 +74,7 @@ class Reliability(Statement):
         self._set_fidelities(fidelities)
         input_names = self._set_inputs(inputs)
         self._set_names(names, environment=input_names, outputs=list(thresholds))
+        self._set_correlation(correlation)
         self._set_units(units)
         self._set_censored(censored)
         self._check_gradient()

@@ -13,6 +13,7 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward, to_score
 from jaxrobust._statement.coordinates import Numbers
+from jaxrobust._statement.copula_blocks import CopulaBlocks, blocks_of
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.enumeration import every_outcome, every_value, with_every_scenario
 from jaxrobust._statement.sampling import corners, normal_samples, spread
@@ -64,8 +65,8 @@ class Space:
         coarse: int = 0,
     ) -> None:
         self._design = Blocks(parts_of(design))
-        self._perturbation = Blocks(parts_of(perturbation))
-        self._environment = Blocks(parts_of(environment))
+        self._perturbation = blocks_of(perturbation)
+        self._environment = blocks_of(environment)
         self._uncertain = Blocks((*parts_of(perturbation), *parts_of(environment)))
 
         self.coarse = coarse
@@ -245,7 +246,7 @@ class Space:
         return jnp.zeros((n, self.scenario_size)).at[:, random].set(scores), weights
 
     def outcomes(self, most: int) -> tuple[Array, Array] | None:
-        """Every outcome, if all that is random is `rb.Samples`.
+        """Every outcome, if all that is random is `rb.Samples` that are independent of each other.
 
         Args:
             most: the most combinations of their values that the caller can take.
@@ -253,6 +254,8 @@ class Space:
         Returns:
             The scores and the weights as in `draw`, or None if there are more outcomes than that, or none.
         """
+        if isinstance(self._perturbation, CopulaBlocks) or isinstance(self._environment, CopulaBlocks):
+            return None
         return every_outcome(self._uncertain, self.scenario_size, most)
 
     def sample(self, xi: Array, case: Array | None = None) -> Array:
@@ -282,7 +285,8 @@ class Space:
         """
         table = every_value([*self._design.each, *self._uncertain.each])
         x = _joined_or_idle([self._design.unit(table[:, : self.split])], table)
-        w = _joined_or_idle([self._uncertain.unit(table[:, self.split :])], table)
+        delta, u = jnp.split(table[:, self.split :], [self._perturbation.columns], axis=1)
+        w = _joined_or_idle([self._perturbation.unit(delta), self._environment.unit(u)], table)
         return x, w
 
     def nominal_perturbation(self, w: Array) -> Array:

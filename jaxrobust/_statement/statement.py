@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Uncertainty
-from jaxrobust._statement.correlation import Pairs, pairs_of
+from jaxrobust._statement.correlation import Pairs, checked_pairs, pairs_of, with_correlation
 from jaxrobust._statement.forms import Form, by_index
 from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.sets import Box
@@ -178,6 +178,30 @@ class Statement(Task):
                 raise ValueError(f"the name {name!r} is used twice (letter case aside)")
             seen.add(folded)
         checks.assign(self, variable_names=tuple(variables), output_names=tuple(outputs), outputs=len(outputs))
+
+    def _set_correlation(self, given: Mapping[tuple[str, str], float] | None) -> None:
+        """It needs the variables and their names."""
+        if given is None:
+            return
+        split, stop = self.space.split, self.space.stop
+        design = self.variable_names[:split]
+        environment = self.variable_names[split:stop]
+        perturbed = [name for name, is_perturbed in zip(design, self._perturbed, strict=True) if is_perturbed]
+        pairs = checked_pairs(given, [*(design if perturbed else ()), *environment])
+        for first, second in pairs:
+            if (first in design) != (second in design):
+                raise ValueError(
+                    f"the perturbation of {first} cannot be correlated with {second}, which is in the environment"
+                )
+        if self.perturbation is not None:
+            own = {pair: value for pair, value in pairs.items() if pair[0] in design}
+            for name in {name for pair in own for name in pair} - set(perturbed):
+                raise ValueError(f"{name!r} has no perturbation, so it cannot be correlated")
+            checks.assign(self, perturbation=with_correlation(self.perturbation, design, own))
+        if self.environment is not None:
+            own = {pair: value for pair, value in pairs.items() if pair[0] in environment}
+            checks.assign(self, environment=with_correlation(self.environment, environment, own))
+        del vars(self)["space"]  # It was cached for the independent variables.
 
     def _set_units(self, units: Mapping[str, str] | None, other_names: Sequence[str] = ()) -> None:
         if units is None:

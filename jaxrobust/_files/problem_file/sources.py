@@ -29,11 +29,15 @@ class _Kind(enum.Enum):
 
 
 class Uncertainty(NamedTuple):
-    """The environment with the names of its variables, and the perturbation of the design."""
+    """The environment with the names of its variables, and the perturbation of the design.
+
+    `correlation` is left for the problem's constructor if the joint distributions in these two cannot hold it.
+    """
 
     names: list[str]
     environment: Source | None
     perturbation: Source | None
+    correlation: Correlations | None
 
     @property
     def is_random(self) -> bool:
@@ -49,20 +53,19 @@ def uncertainty_of(top: Section, design: Sequence[str], notes: Notes) -> Uncerta
     with top.at("perturbation"):
         perturbation_variables = _for_each_design_variable(errors, design)
 
-    correlations = _correlations(top, [*environment_variables, *errors])
-    environment = source_of(top, "environment", environment_variables, correlations)
-    perturbation = source_of(top, "perturbation", perturbation_variables, correlations)
-    if correlations:
-        first, second = next(iter(correlations))
-        raise ValueError(
-            f"correlation.{first}.{second}: both must have distributions, and be in the same table with no set "
-            "between them"
-        )
+    perturbed = [spelling_among(name, design, "a design variable") for name in errors]
+    correlations = _correlations(top, [*environment_variables, *perturbed])
+    unused = dict(correlations)
+    environment = source_of(top, "environment", environment_variables, unused)
+    perturbation = source_of(top, "perturbation", perturbation_variables, unused)
+    if unused:  # Some are of samples, or reach across a set, so one copula must hold them all.
+        environment = source_of(top, "environment", environment_variables, {})
+        perturbation = source_of(top, "perturbation", perturbation_variables, {})
 
     relative = tuple(text.fold(name) in notes.relative for name in perturbation_variables)
     if any(relative):
         perturbation = Mixed(parts_of(perturbation), relative)
-    return Uncertainty(list(environment_variables), environment, perturbation)
+    return Uncertainty(list(environment_variables), environment, perturbation, correlations if unused else None)
 
 
 def source_of(top: Section, key: str, variables: dict[str, Variable], correlations: Correlations) -> Source | None:

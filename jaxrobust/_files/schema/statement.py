@@ -20,6 +20,7 @@ from jaxrobust._files.schema.parts import (
     with_open_ends,
 )
 from jaxrobust._statement import (
+    Correlated,
     Form,
     Json,
     Limit,
@@ -30,6 +31,7 @@ from jaxrobust._statement import (
     Problem,
     Reliability,
     Statement,
+    distributions,
     name_of,
     parts_of,
 )
@@ -68,7 +70,15 @@ def _group_to_schema(source: Part | Mixed | None, names: tuple[str, ...], form: 
     keys = None
     if form is not None:
         keys = [{"name": key, "size": size} for key, size in zip(form.keys, form.sizes, strict=True)]
-    return {"names": list(names), "keys": keys, "parts": [part_to_schema(part) for part in parts_of(source)]}
+    return {"names": list(names), "keys": keys, **_source_to_schema(source)}
+
+
+def _source_to_schema(source: Part | Mixed) -> Json:
+    """The key `copula` is left out unless there is one, as in formats 1 and 2."""
+    stored: Json = {"parts": [part_to_schema(part) for part in parts_of(source)]}
+    if isinstance(source, Correlated):
+        stored["copula"] = {"variables": list(source.linked), "correlation": numbers(source.correlation)}
+    return stored
 
 
 def _perturbation_to_schema(source: Part | Mixed | None) -> Json | None:
@@ -77,7 +87,7 @@ def _perturbation_to_schema(source: Part | Mixed | None) -> Json | None:
     relative = [False] * source.size
     if isinstance(source, Mixed) and source.relative:
         relative = [bool(is_share) for is_share in source.relative]
-    return {"parts": [part_to_schema(part) for part in parts_of(source)], "relative": relative}
+    return {**_source_to_schema(source), "relative": relative}
 
 
 def _censoring_to_schema(problem: Statement) -> Json | None:
@@ -195,8 +205,13 @@ def _source_from_schema(group: Json | None) -> Part | Mixed | None:
     if group is None:
         return None
     parts = tuple(part_from_schema(part) for part in group["parts"])
-    if any(group.get("relative", ())):
-        return Mixed(parts, tuple(group["relative"]))
+    relative = tuple(group["relative"]) if any(group.get("relative", ())) else ()
+    if "copula" in group:
+        linked = tuple(group["copula"]["variables"])
+        correlation = distributions.checked_correlation(group["copula"]["correlation"], len(linked))
+        return Correlated(parts, relative, linked=linked, correlation=correlation)
+    if relative:
+        return Mixed(parts, relative)
     return parts[0] if len(parts) == 1 else Mixed(parts)
 
 
