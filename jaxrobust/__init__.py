@@ -49,6 +49,7 @@ if TYPE_CHECKING:
         Variance,
         Weibull,
         WorstCase,
+        fit_distribution,
     )
 
 _MODULES = ("criteria", "kriging", "methods", "plot", "problems", "search", "surrogate")
@@ -62,7 +63,7 @@ _NAMES = {
     "_runners": "SimulatorError failure_probability minimize run study",
     "_statement": """Problem Reliability Status Ball Box Gumbel Joint LogNormal Normal TruncatedNormal Uniform Weibull
         Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase
-        Choice Integer Levels Relative Samples Scenarios Limit Maximize Minimize""",
+        Choice Integer Levels Relative Samples Scenarios Limit Maximize Minimize fit_distribution""",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}
 

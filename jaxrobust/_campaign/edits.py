@@ -192,6 +192,9 @@ def _range_in_words(variable: Json) -> str:
             return variable["distribution"]
         case "samples":
             return f"as measured, with {len(variable['values'])} distinct values"
+        case "fitted":
+            moments = _in_words({key: variable[key] for key in ("mean", "std")})
+            return f"{variable['family']} with {moments}, fitted to {len(variable['measurements'])} measurements"
         case "tabulated" | "custom":
             return "a distribution of your own"
     parameters = {key: value for key, value in variable.items() if key not in ("kind", "relative")}

@@ -1,12 +1,13 @@
 """The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""
 
-from jaxrobust._statement import checks, distributions, families, forms, labels, measures, options
+from jaxrobust._statement import checks, distributions, families, fitting, forms, labels, measures, options
 from jaxrobust._statement.answer import Answer, Front
 from jaxrobust._statement.blocks import REACH, from_score, to_score
 from jaxrobust._statement.correlation import Correlated
 from jaxrobust._statement.description import Json, digest, encode, name_of
 from jaxrobust._statement.distributions import (
     Distribution,
+    Fitted,
     Gumbel,
     Joint,
     LogNormal,
@@ -16,6 +17,7 @@ from jaxrobust._statement.distributions import (
     Weibull,
 )
 from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
+from jaxrobust._statement.fitting import fit_distribution
 from jaxrobust._statement.forms import Form
 from jaxrobust._statement.goals import Limit, Maximize, Minimize
 from jaxrobust._statement.in_words import variables_in_words

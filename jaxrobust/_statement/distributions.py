@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -392,6 +392,35 @@ def quantiles_of(frozen: Any, name: str) -> Vector:
         raise ValueError(f"{name}: the scipy.stats distribution has no finite quantiles; check its parameters")
     filled = np.interp(scores, scores[is_finite], quantiles[is_finite])
     return tuple(np.maximum.accumulate(filled).tolist())
+
+
+@dataclass(frozen=True)
+class Fitted(Distribution):
+    """One variable's distribution, with the measurements to which `rb.fit_distribution` fitted it.
+
+    Attributes:
+        distribution: The distribution itself.
+        family: The name of its family, such as "lognormal".
+        mean: Its mean.
+        std: Its standard deviation.
+        measurements: The measurements, in ascending order.
+    """
+
+    distribution: Distribution = field(repr=False)
+    family: str
+    mean: float
+    std: float
+    measurements: Vector = field(repr=False)
+
+    @property
+    def varies(self) -> np.ndarray:
+        return np.array([True])
+
+    def from_normal(self, xi: Array) -> Array:
+        return self.distribution.from_normal(xi)
+
+    def to_normal(self, u: Array) -> Array:
+        return self.distribution.to_normal(u)
 
 
 @dataclass(frozen=True, init=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from jaxrobust._statement.distributions import Distribution, Joint, TruncatedNormal, _ByMoments
+from jaxrobust._statement.distributions import Distribution, Fitted, Joint, TruncatedNormal, _ByMoments
 from jaxrobust._statement.families import Discrete
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.variables import Choice, Finite, Integer, Mixed, Part, Samples, is_logarithmic
@@ -49,6 +49,9 @@ def _finite_in_words(variable: Finite) -> str:
 
 
 def _distribution_in_words(distribution: Distribution) -> list[str]:
+    if isinstance(distribution, Fitted):
+        (words,) = _distribution_in_words(distribution.distribution)
+        return [f"{words}, fitted to {len(distribution.measurements)} measurements"]
     if not isinstance(distribution, _ByMoments):
         return [repr(distribution)] * distribution.size
     phrases = []

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import collections
 import copy
-import dataclasses
 import numbers
 import re
 from collections.abc import Hashable, Mapping, Sequence, Sized
@@ -22,7 +21,7 @@ from jax.typing import ArrayLike
 from jaxrobust._statement import checks
 from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.description import digest
-from jaxrobust._statement.distributions import Distribution, Joint, Normal
+from jaxrobust._statement.distributions import Distribution, Fitted, Joint, Normal
 from jaxrobust._statement.labels import check_same_index
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, derived, known
@@ -464,12 +463,14 @@ def combined(parts: Sequence[Any], relative: Sequence[bool] = ()) -> Source:
     return Mixed(tuple(parts))
 
 
-def unlabelled(source: Source | None) -> Source | None:
-    """Return the source without the user's words, on which no compiled program depends."""
-    if not isinstance(source, Mixed):
-        return source
-    parts = [copy.copy(part) for part in source.parts]
-    for part in parts:
-        if isinstance(part, Choice | Scenarios):
-            checks.assign(part, labels=("",) * len(part.labels), contents="")
-    return dataclasses.replace(source, parts=tuple(parts))
+def unlabelled(source: Any) -> Any:
+    """Return a source or a part without the words and the measurements on which no compiled program depends."""
+    if isinstance(source, Fitted):
+        return source.distribution
+    if isinstance(source, Mixed | Joint):
+        source = copy.copy(source)
+        checks.assign(source, parts=tuple(map(unlabelled, source.parts)))
+    elif isinstance(source, Choice | Scenarios):
+        source = copy.copy(source)
+        checks.assign(source, labels=("",) * len(source.labels), contents="")
+    return source

@@ -24,6 +24,7 @@ from jaxrobust._statement import (
     checks,
     distributions,
     families,
+    fitting,
 )
 from jaxrobust._text import text
 
@@ -33,6 +34,7 @@ _FINITE_KEYS = ("integer", "levels", "choice", "scenarios", "samples")
 _DISTRIBUTION_KEYS = ("distribution", "mean", "std", "cov")
 _NUMBER_KEYS = ("lower", "upper", "center", "radius", "mean", "std", "cov", "mode")  # A list of these makes a vector.
 _KEYS = (*_NUMBER_KEYS, "log", "distribution", *_FINITE_KEYS, "weights", "size", "unit", "relative")
+_BEST_FIT = "best-fit"
 _FAMILIES: dict[str, Callable[..., Distribution]] = {
     "normal": distributions.Normal,
     "lognormal": distributions.LogNormal,
@@ -156,6 +158,10 @@ def _variable(table: Section, name: str, notes: Notes, *, is_perturbation: bool)
         notes.take_unit(entry, name)
         default_center = None
 
+    if "samples" in entry and "distribution" in entry:
+        entry.only("distribution", "samples")
+        family = entry.choice("distribution", [*fitting.FAMILIES, _BEST_FIT])
+        return fitting.fit_distribution(_samples(entry, notes.here), None if family == _BEST_FIT else family)
     for kind in _FINITE_KEYS:
         if kind in entry:
             return _finite(entry, kind, notes.here)
@@ -216,9 +222,7 @@ def _finite(entry: Section, kind: str, here: Path) -> Finite:
     given = entry.data[kind]
     if kind == "samples":
         entry.only("samples", "weights")
-        if isinstance(given, str):
-            given = _samples_in_file(here / given)
-        return Samples(_numbers(_as_list(given, kind)), entry.data.get("weights"))
+        return Samples(_samples(entry, here), entry.data.get("weights"))
 
     if kind in ("levels", "integer"):
         entry.only(kind, "log")
@@ -236,6 +240,13 @@ def _finite(entry: Section, kind: str, here: Path) -> Finite:
     if len(members) != 2:
         raise ValueError(f"expected integer = [lower, upper], got {len(members)} numbers")
     return Integer(*members, log=entry.flag("log"))
+
+
+def _samples(entry: Section, here: Path) -> list:
+    given = entry.data["samples"]
+    if isinstance(given, str):
+        return _samples_in_file(here / given)
+    return _numbers(_as_list(given, "samples"))
 
 
 def _as_list(given: object, kind: str) -> list:

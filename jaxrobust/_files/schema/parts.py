@@ -20,6 +20,7 @@ from jaxrobust._statement import (
     CVaR,
     Distribution,
     Finite,
+    Fitted,
     Gumbel,
     Integer,
     Joint,
@@ -42,6 +43,7 @@ from jaxrobust._statement import (
     distributions,
     encode,
     families,
+    fitting,
 )
 
 Part = Box | Ball | Finite | Distribution
@@ -117,6 +119,9 @@ def _distribution_to_schema(part: Distribution) -> Json:
             "lower": with_open_ends(part.lower),
             "upper": with_open_ends(part.upper),
         }
+    if type(part) is Fitted:
+        moments = {"mean": float(part.mean), "std": float(part.std)}
+        return {"kind": "fitted", "family": part.family, **moments, "measurements": numbers(part.measurements)}
     if type(part) is families.OfFamily:
         return {"kind": part.family, **part.arguments}
     if type(part) is distributions._Tabulated:
@@ -163,6 +168,8 @@ def part_from_schema(stored: Json) -> Part:
         case "tabulated":
             quantiles = stored["quantiles"] or [math.nan] * _QUANTILES_IN_A_TABLE
             return distributions._Tabulated(tuple(quantiles))
+        case "fitted":
+            return fitting.fitted(stored["family"], stored["mean"], stored["std"], stored["measurements"])
         case "joint":
             return Joint([part_from_schema(marginal) for marginal in stored["parts"]], stored["correlation"])
         case "custom":
