@@ -149,7 +149,7 @@ def test_when_every_early_call_fails_the_first_error_is_shown():
         (lambda: solve(never, method=rb.methods.EGO), "method must be an object"),
         (lambda: solve(never, data=(np.zeros((3, 5)), np.zeros(3))), "a column for each of"),
         (lambda: rb.methods.EGO(constraint_rule="penalty"), "constraint_rule must be one of"),
-        (lambda: rb.failure_probability(never, rb.Normal(0, 1), budget=20), "exactly one of below= and above="),
+        (lambda: rb.failure_probability(never, rb.Normal(0, 1), budget=20), "give below=, above= or both"),
     ],
 )
 def test_wrong_input_names_its_cause(call, message):

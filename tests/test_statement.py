@@ -191,8 +191,8 @@ def test_designs_stay_inside_their_bounds_after_rounding(sign, exponent, relativ
         (lambda: Problem(simulator, LINE, cheap_constraints=lambda x: math.sin(x[0])), "jax.numpy"),
         (lambda: Problem(simulator, SQUARE, names={"design": ["a"]}), "2 non-empty strings"),
         (lambda: Problem(simulator, SQUARE, names={"design": ["a", "A"]}), "used twice"),
-        (lambda: Reliability(simulator, NORMAL), "exactly one of below= and above="),
-        (lambda: Reliability(simulator, NORMAL, below=0, above=1), "exactly one of below= and above="),
+        (lambda: Reliability(simulator, NORMAL), "give below=, above= or both"),
+        (lambda: Reliability(simulator, NORMAL, below=1, above=0), "would always fail"),
         (lambda: Reliability(simulator, LINE, below=0), "inputs must hold an rb distribution"),
     ],
 )

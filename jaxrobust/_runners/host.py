@@ -101,7 +101,7 @@ def failure_probability(
         g: the simulator, a function of the uncertain inputs.
         inputs: their distribution, or a dict of distributions by name.
         below: the threshold under which the system fails, or a dict of thresholds by output.
-        above: the threshold over which it fails, in the same form.
+        above: the threshold over which it fails, in the same form. Given both, it fails on either side.
         budget: the most calls of `g`.
         seed: as in `rb.minimize`.
         method: as in `rb.minimize`.

@@ -100,7 +100,11 @@ class ReleasedMembers:
     @property
     def sign(self) -> float:
         """1 if the limit states fail above their thresholds, and -1 if they fail below."""
-        return float(self._rows[0].sign) if self._task.kind == "reliability" else 1.0
+        if self._task.kind != "reliability":
+            return 1.0
+        if len({term.sign for term in self._rows}) > 1:
+            raise ValueError("this problem fails both below and above thresholds; read the sign of each of its terms")
+        return float(self._rows[0].sign)
 
     @property
     def leaders(self) -> np.ndarray:

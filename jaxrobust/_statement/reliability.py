@@ -9,6 +9,7 @@ from typing import Any
 from jaxrobust._statement import checks, forms
 from jaxrobust._statement.declared import side_by_side
 from jaxrobust._statement.distributions import Distribution
+from jaxrobust._statement.skeleton import known
 from jaxrobust._statement.statement import Names, Statement, numbered
 from jaxrobust._statement.task import Function
 from jaxrobust._statement.term_measures import Exceedance
@@ -17,6 +18,8 @@ from jaxrobust._statement.translator import Translator
 from jaxrobust._statement.variables import Mixed, Samples, parts_of
 
 Thresholds = float | Sequence[float] | Mapping[str, float]
+BELOW = -1  # These are the signs of the terms that fail on either side.
+ABOVE = 1
 
 
 @dataclass(frozen=True, init=False, eq=False, kw_only=True)
@@ -27,8 +30,9 @@ class Reliability(Statement):
         g: the simulator, `u -> output`, or several outputs. The system fails if any of them does.
         inputs: the distribution of `u`, a list of distributions, or a dict of them. With sets among them, the
             probability is taken at its worst over the sets.
-        below, above: the threshold, on the side that fails; give exactly one of the two. With several outputs it
-            is one number, or one for each. If `g` returns a dict, it is a dict too.
+        below, above: the threshold, on the side that fails. With several outputs it is one number, or one for each.
+            If `g` returns a dict, it is a dict too. Given both, the system fails on either side; as dicts they may
+            name different outputs, of which those in `below` come first.
         outputs: how many outputs `g` returns, if one threshold serves them all.
         names: lists of names under the keys "environment" and "outputs".
         failed_calls: with "failures", a call that gives no output counts as failing. By default, "unknown", the
@@ -60,14 +64,13 @@ class Reliability(Statement):
         parameters: Any = None,
     ) -> None:
         checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
-        if below is not None and above is None:
-            sign, given = -1, below
-        elif above is not None and below is None:
-            sign, given = 1, above
-        else:
-            raise ValueError("give exactly one of below= and above=, to say which side of the threshold fails")
-        thresholds = _thresholds_by_name(given, outputs, names)
-        terms = tuple(Term(SimulatorOutput(j), sign, end, Exceedance()) for j, end in enumerate(thresholds.values()))
+        sides = {sign: given for sign, given in ((BELOW, below), (ABOVE, above)) if given is not None}
+        thresholds = _thresholds_by_name(sides, outputs, names)
+        terms = tuple(
+            Term(SimulatorOutput(j), sign, end, Exceedance())
+            for j, ends in enumerate(thresholds.values())
+            for sign, end in ends.items()
+        )
         checks.assign(self, design=None, terms=terms, objectives=0, translator=Translator(), failed_calls=failed_calls)
 
         self._set_simulator(g, gradient, parameters)
@@ -98,21 +101,43 @@ class Reliability(Statement):
         return form.names
 
 
-def _thresholds_by_name(given: Thresholds, outputs: int, names: Names | None) -> dict[str, float]:
-    """The threshold of each output, in the outputs' order, under its default name."""
+def _thresholds_by_name(sides: dict[int, Any], outputs: int, names: Names | None) -> dict[str, dict[int, float]]:
+    """For each output in order, under its default name, the threshold on each side on which it fails."""
     checks.count("outputs", outputs, 1, checks.MAX_OUTPUTS)
-    if not isinstance(given, Mapping):
-        thresholds = checks.vector("the threshold", given)
-        if len(thresholds) == 1:
-            thresholds *= outputs
-        order = numbered("g", len(thresholds))
-    else:
-        order = list(given)
-        if isinstance(names, Mapping) and "outputs" in names:
-            order = [names["outputs"]] if isinstance(names["outputs"], str) else list(names["outputs"])
-            if set(order) != set(given):
-                raise ValueError(f"the thresholds are for {list(given)}, but names['outputs'] are {order}")
-        thresholds = checks.vector("the threshold", [given[name] for name in order])
+    if not sides:
+        raise ValueError("give below=, above= or both, to say which side of the threshold fails")
+    are_dicts = [isinstance(given, Mapping) for given in sides.values()]
+    if any(are_dicts) and not all(are_dicts):
+        raise TypeError("give both below= and above= as dicts by output, or neither")
+    thresholds = _named_thresholds(sides, names) if all(are_dicts) else _listed_thresholds(sides, outputs)
     if len(thresholds) < outputs:
         raise ValueError(f"there are {len(thresholds)} thresholds for {outputs} outputs")
-    return dict(zip(order, thresholds, strict=True))
+    for name, ends in thresholds.items():
+        if len(ends) == 2 and known(ends[BELOW]) >= known(ends[ABOVE]):
+            raise ValueError(f"{name} would always fail, since it fails below {ends[BELOW]} and above {ends[ABOVE]}")
+    return thresholds
+
+
+def _listed_thresholds(sides: dict[int, Any], outputs: int) -> dict[str, dict[int, float]]:
+    vectors = {sign: checks.vector("the threshold", given) for sign, given in sides.items()}
+    lengths = {len(vector) for vector in vectors.values()} - {1}
+    if len(lengths) > 1:
+        raise ValueError(f"below= has {len(vectors[BELOW])} thresholds, but above= has {len(vectors[ABOVE])}")
+    order = numbered("g", max(lengths, default=outputs))
+    return {name: {sign: vector[j % len(vector)] for sign, vector in vectors.items()} for j, name in enumerate(order)}
+
+
+def _named_thresholds(sides: dict[int, Any], names: Names | None) -> dict[str, dict[int, float]]:
+    thresholds: dict[str, dict[int, float]] = {}
+    for sign, given in sides.items():
+        if given:
+            for name, end in zip(given, checks.vector("the threshold", list(given.values())), strict=True):
+                thresholds.setdefault(name, {})[sign] = end
+    if not (isinstance(names, Mapping) and "outputs" in names):
+        return thresholds
+    order = [names["outputs"]] if isinstance(names["outputs"], str) else list(names["outputs"])
+    if set(order) != set(thresholds):
+        raise ValueError(f"the thresholds are for {list(thresholds)}, but names['outputs'] are {order}")
+    if len(set(order)) < len(order):
+        raise ValueError(f"a name is used twice in names['outputs'], which are {order}")
+    return {name: thresholds[name] for name in order}

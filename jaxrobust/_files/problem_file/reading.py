@@ -159,11 +159,12 @@ def _reliability(top: Section, simulator: Section, notes: Notes) -> Reliability:
     entries = {name: table.section(name, ("below", "above", "unit", *CLIPPING_KEYS)) for name in table.data}
     for name, entry in entries.items():
         notes.take_unit(entry, name)
-    sides = {key for entry in entries.values() for key in entry.data} - set(CLIPPING_KEYS)
-    if len(sides) != 1:
-        raise ValueError("failure: give each output a threshold, as in margin = { below = 0 }, all below or all above")
-    (side,) = sides
-    thresholds: dict[str, Any] = {side: [entry.number(side) for entry in entries.values()]}
+    if not entries or not all("below" in entry or "above" in entry for entry in entries.values()):
+        raise ValueError("failure: give each output a threshold, as in margin = { below = 0 }")
+    thresholds: dict[str, Any] = {
+        side: {name: entry.number(side) for name, entry in entries.items() if side in entry}
+        for side in ("below", "above")
+    }
 
     return Reliability(
         None,

@@ -97,13 +97,11 @@ def _censoring_to_schema(problem: Statement) -> Json | None:
 
 
 def _failure_to_schema(problem: Reliability) -> Json:
-    thresholds = {problem.output_names[term.output]: float(term.offset) for term in problem.terms}
-    fails_below = problem.terms[0].sign < 0
-    return {
-        "below": thresholds if fails_below else None,
-        "above": None if fails_below else thresholds,
-        "failed_calls": problem.failed_calls,
-    }
+    def thresholds(sign: int) -> Json | None:
+        terms = [term for term in problem.terms if term.sign == sign]
+        return {problem.output_names[term.output]: float(term.offset) for term in terms} or None
+
+    return {"below": thresholds(-1), "above": thresholds(1), "failed_calls": problem.failed_calls}
 
 
 def _optimization_to_schema(problem: Problem) -> Json:
