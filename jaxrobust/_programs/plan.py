@@ -104,8 +104,6 @@ def task_for(method: Method, problem: Statement) -> Task:
     if _holds_users(method, Method, Rule):
         return problem.posed()
     task, _ = lower(problem)
-    if not getattr(getattr(method, "rule", method), "_reads_terms", False):
-        return task.posed()
     return task
 
 
@@ -125,8 +123,8 @@ def _lowered(plan: Plan, simulator: Frozen | None) -> LoweredPlan:
     problem = _with_frozen_closed_forms(plan.problem)
     task, translator = lower(problem)
     method = plan.method
-    if _holds_users(method, Method, Rule) or not getattr(getattr(method, "rule", method), "_reads_terms", False):
-        method = OnRows(method, task_for(method, problem))
+    if _holds_users(method, Method, Rule):
+        method = OnRows(method, problem.posed())
     parameters = None
     if simulator is not None and problem.parameters is not None:
         parameters = Parameters(problem.parameters.values)

@@ -53,7 +53,6 @@ class EGO(Composed[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
     handles: ClassVar[tuple[str, ...]] = ("discrete variables", "fidelities")
-    _reads_terms = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

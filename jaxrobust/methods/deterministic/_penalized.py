@@ -47,7 +47,6 @@ class Penalized(Method[Task]):
     price: float = 1000.0
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
-    _reads_terms = True
 
     def __post_init__(self) -> None:
         checks.non_negative("price", self.price)

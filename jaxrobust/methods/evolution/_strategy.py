@@ -57,7 +57,6 @@ class Strategy(Settings):
     """An evolution strategy as a method. Its `Evolution` searches the whole space, which is folded into the bounds."""
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "random")
-    _reads_terms = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

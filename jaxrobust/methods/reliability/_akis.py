@@ -63,7 +63,6 @@ class AKIS(Composed[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     handles: ClassVar[tuple[str, ...]] = ("scenarios", "samples", "sets with distributions", "fidelities")
-    _reads_terms: ClassVar[bool] = True
 
     def loop(self, problem: Task) -> Loop[Task]:
         """The loop of this rule. With many inputs, the default kernel gains a term for each input's own effect."""

@@ -122,7 +122,6 @@ class AKMCS(Composed[Task]):
     start: str = "hypercube"
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -65,7 +65,6 @@ class FORM(Method[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     needs_gradient: ClassVar[bool] = True
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.non_negative("tolerance", self.tolerance)

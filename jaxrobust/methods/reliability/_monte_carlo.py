@@ -45,7 +45,6 @@ class MonteCarlo(Method[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
     handles: ClassVar[tuple[str, ...]] = ("samples",)
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         checks.non_negative("tolerance", self.tolerance)

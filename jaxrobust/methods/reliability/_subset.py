@@ -92,7 +92,6 @@ class SubsetSimulation(Method[Task]):
     samples: int | None = None
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.samples is not None and checks.count("samples", self.samples, FEWEST_CHAINS * LENGTH) % LENGTH:

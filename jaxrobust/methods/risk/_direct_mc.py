@@ -59,7 +59,6 @@ class DirectMC(Method[Task]):
     crude: bool = False
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
-    _reads_terms: ClassVar[bool] = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

@@ -37,7 +37,6 @@ class MCKriging(Composed[Task]):
     crude: bool = False
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
-    _reads_terms: ClassVar[bool] = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

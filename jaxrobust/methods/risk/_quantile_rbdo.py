@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -59,8 +59,6 @@ class QuantileRBDO(RiskBounds):
 
     doubt: float = 0.15
     local: str = "bounds"
-
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

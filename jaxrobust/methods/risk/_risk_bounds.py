@@ -71,7 +71,6 @@ class RiskBounds(Composed[Task]):
         "sets with distributions",
         "fidelities",
     )
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -58,7 +58,6 @@ class Simultaneous(Composed[Task]):
     slopes: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
-    _reads_terms: ClassVar[bool] = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

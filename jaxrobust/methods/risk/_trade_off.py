@@ -51,7 +51,6 @@ class TradeOff(Composed[Task]):
     samples: int = 1024
 
     handles: ClassVar[tuple[str, ...]] = (*RiskBounds.handles, "trade-offs")
-    _reads_terms: ClassVar[bool] = True
 
     def check(self, problem: Task) -> None:
         checks.count("samples", self.samples, Risks.COARSE, MOST_SAMPLES)

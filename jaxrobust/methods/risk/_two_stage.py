@@ -112,7 +112,6 @@ class TwoStage(Rule[Task]):
     doubt: float
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
-    _reads_terms: ClassVar[bool] = True
 
     def check(self, problem: Task) -> None:
         if problem.features or not chance_terms(problem):

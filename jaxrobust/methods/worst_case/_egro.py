@@ -99,7 +99,6 @@ class EGRO(Composed[Task]):
     margin: float = 1e-5
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
-    _reads_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

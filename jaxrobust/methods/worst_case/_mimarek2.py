@@ -53,7 +53,6 @@ class MiMaReK2(Composed[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
     takes_any_point: ClassVar[bool] = False
-    _reads_terms: ClassVar[bool] = True
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:

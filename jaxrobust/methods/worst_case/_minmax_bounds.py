@@ -85,7 +85,6 @@ class MinMaxBounds(Composed[Task]):
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
     handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities")
-    _reads_terms: ClassVar[bool] = True
 
     def loop(self, problem: Task) -> Loop[Task]:
         return self._compose(schedule=Schedule(passes=6))

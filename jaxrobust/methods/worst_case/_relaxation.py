@@ -96,7 +96,6 @@ class Relaxation(Method[Task]):
     revisit: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
-    _reads_terms: ClassVar[bool] = True
 
     def _method_and_budget(self, method: Method, budget: int | None, variables: int) -> tuple[Method, int]:
         """The settings of one search, with their defaults for that many variables."""
