@@ -6,7 +6,7 @@ import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -123,6 +123,20 @@ class Problem(Statement):
         objectives = tuple(goal for goal in self.stated if isinstance(goal, Minimize))
         limits = tuple(goal for goal in self.stated if isinstance(goal, Limit))
         return Goals(objectives, limits)
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed. The new values are not checked."""
+        other = super().replace(**fields)
+        if fields.keys() & {"objective", "constraints"}:
+            checks.assign(other, stated=other._stated_with_measures_of_terms())
+        return other
+
+    def _stated_with_measures_of_terms(self) -> tuple[Minimize | Limit, ...]:
+        first_terms = [*self.translator.objectives, *(sides[0] for sides in self.translator.limits)]
+        return tuple(
+            goal if goal.measure is None else dataclasses.replace(goal, measure=self.terms[term].measure)
+            for goal, term in zip(self.stated, first_terms, strict=True)
+        )
 
     @property
     def unreported_limits(self) -> tuple[ClosedForm, ...]:

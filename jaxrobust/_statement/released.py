@@ -6,9 +6,11 @@ the package reads a task this way.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
-from typing import TYPE_CHECKING, Self, cast
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,11 +18,24 @@ from jax import Array
 
 from jaxrobust._statement.measures import Mean, Measure, WorstCase
 from jaxrobust._statement.skeleton import array, known, library
-from jaxrobust._statement.term_measures import in_output_units
+from jaxrobust._statement.term_measures import Exact, in_output_units
 from jaxrobust._statement.terms import ClosedForm, DesignFunction, SimulatorOutput, Term
 
 if TYPE_CHECKING:
     from jaxrobust._statement.task import Task
+
+
+_REPLACEABLE = {"objective", "constraints", "cheap_objective", "cheap_constraints", "thresholds", "sign"}
+
+
+def _closed_term(function: DesignFunction) -> Term:
+    return Term(ClosedForm(function), 1, 0.0, Exact())
+
+
+def _each_with(rows: tuple[Term, ...], field: str, values: Sequence[Any]) -> tuple[Term, ...]:
+    if len(values) != len(rows):
+        raise ValueError(f"replace cannot change the number of outputs from {len(rows)}; state a new problem")
+    return tuple(dataclasses.replace(term, **{field: value}) for term, value in zip(rows, values, strict=True))
 
 
 def _stacked(terms: tuple[Term, ...], design: Array) -> Array:
@@ -120,6 +135,31 @@ class ReleasedMembers:
     def cheap_constraints(self) -> tuple[DesignFunction, ...]:
         """The closed-form limits as functions of the design's vector, which hold where they are `<= 0`."""
         return tuple(_as_function((term,)) for term in self._task.cheap_limits)
+
+    def _as_terms(self, fields: dict[str, Any]) -> dict[str, Any]:
+        """The arguments of `replace`, with those that set one of the members above turned into terms."""
+        if not fields.keys() & _REPLACEABLE:
+            return fields
+        closed = self._closed_objectives
+        if "cheap_objective" in fields:
+            if not closed or fields["cheap_objective"] is None:
+                raise ValueError("adding or removing a cheap_objective changes the outputs; state a new rb.Problem")
+            closed = (_closed_term(fields["cheap_objective"]),)
+
+        rows = self._rows
+        if "objective" in fields or "constraints" in fields:
+            objective = [fields.get("objective", self.objective)][: self.first_constraint]
+            rows = _each_with(rows, "measure", [*objective, *fields.get("constraints", self.constraints)])
+        if "thresholds" in fields:
+            rows = _each_with(rows, "offset", fields["thresholds"])
+        if "sign" in fields:
+            rows = _each_with(rows, "sign", [int(fields["sign"])] * len(rows))
+
+        translated = {name: value for name, value in fields.items() if name not in _REPLACEABLE}
+        translated["terms"] = (*closed, *rows)
+        if "cheap_constraints" in fields:
+            translated["cheap_limits"] = tuple(map(_closed_term, fields["cheap_constraints"]))
+        return translated
 
     def cost(self, x: Array) -> Array:
         """The closed-form objective at a unit design; a vector if a trade-off has several."""

@@ -250,7 +250,7 @@ class Task(ReleasedMembers):
         vars(other).pop("_flat", None)
         if fields.keys() & {"design", "perturbation", "environment", "fidelities"}:
             vars(other).pop("space", None)
-        checks.assign(other, **fields)
+        checks.assign(other, **self._as_terms(fields))
         return other
 
     def _key(self) -> tuple[Hashable, ...]:
