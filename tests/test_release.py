@@ -1,6 +1,7 @@
 """What was released keeps working: its names and flags, and the files that it wrote."""
 
 import json
+import operator
 import runpy
 import shutil
 import types
@@ -12,7 +13,8 @@ import pytest
 
 import jaxrobust as rb
 from jaxrobust._cli.commands import main
-from jaxrobust._files import codec
+from jaxrobust._files import as_saved, codec
+from jaxrobust._runners.study_identity import _described
 from jaxrobust._statement import encode
 
 FOLDER = Path(__file__).parent / "data" / "release-1"
@@ -166,3 +168,34 @@ def test_an_edited_campaign_of_the_second_release_resumes_under_its_new_limit(tm
     assert result.calls == 20 and result.errors == ((3, "the rig jammed"),)
     assert result.evaluations.points[:16].tolist() == [*expected["points"], expected["pending"]]
     assert second.plate(result.x, {"load": 2})["life"] == pytest.approx(150, rel=0.02)
+
+
+def test_replace_takes_the_fields_that_a_problem_had():
+    def at_most_half(x):
+        return x[0] - 0.5
+
+    def stated(**settings):
+        return rb.Problem(None, rb.Box(0, 1), rb.Normal(0, 1), **{"constraints": [rb.Chance(0.1)], **settings})
+
+    problem = stated()
+    assert problem.replace(objective=rb.Quantile(0.9)) == stated(objective=rb.Quantile(0.9))
+    assert problem.replace(constraints=(rb.Chance(0.01),)) == stated(constraints=[rb.Chance(0.01)])
+    assert stated(cheap_constraints=[at_most_half]).replace(cheap_constraints=()) == problem
+    assert problem.replace(cheap_constraints=(at_most_half,)).cheap_constraints == (at_most_half,)
+    with pytest.raises(ValueError, match="number of outputs"):
+        problem.replace(constraints=())
+
+    below = rb.Reliability(None, rb.Normal(0, 1), below=-2.0)
+    assert below.replace(thresholds=(3.0,), sign=1.0) == rb.Reliability(None, rb.Normal(0, 1), above=3.0)
+
+
+@pytest.mark.parametrize("preset", ["AKMCS.paper", "MiMaReK1.paper", "MiMaReK1.absorber_paper", "MiMaReK2.paper"])
+def test_a_study_of_the_second_release_goes_on_with_the_preset_of_its_time(preset, tmp_path):
+    released = codec.decode(json.loads((SECOND_FOLDER / "methods.json").read_text())[preset])
+    header = json.loads((SECOND_FOLDER / "plate" / "study.json").read_text())
+    header["study"]["method"] = _described(released)
+    (tmp_path / "study.json").write_text(json.dumps(header))
+    today = operator.attrgetter(preset)(rb.methods)()
+    assert today != released
+    assert as_saved(today, tmp_path) == released
+    assert as_saved(today, tmp_path / "new") == today

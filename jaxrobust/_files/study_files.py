@@ -5,8 +5,6 @@ from __future__ import annotations
 import contextlib
 import io
 import json
-import logging
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -22,8 +20,7 @@ from jaxrobust._files.schema.model import Stored
 from jaxrobust._files.schema.runs import named_leaves, runs_from_schema, runs_to_schema
 from jaxrobust._files.schema.statement import statement_from_schema, statement_to_schema
 from jaxrobust._results import Result, presented
-from jaxrobust._statement import Json, Method, Statement, Status, digest
-from jaxrobust.methods import MiMaReK1, MiMaReK2
+from jaxrobust._statement import Json, Statement, Status, digest
 
 FORMAT = "jaxrobust-study"
 VERSION = 3
@@ -208,23 +205,3 @@ def _has_known_kernel(stored: Stored) -> bool:
     except codec.UnknownPart:
         return False
     return True
-
-
-def as_saved(method: Method | None, path: PathLike | None) -> Method | None:
-    """The method with which the study at `path` goes on when it is given `method`.
-
-    The presets of format 1 were not yet the papers' methods. A study that was begun with one of them keeps it.
-    """
-    is_saved = isinstance(path, str | os.PathLike) and Path(path, HEADER).is_file()
-    if path is None or not is_saved or not isinstance(method, MiMaReK1 | MiMaReK2):
-        return method
-    kind = type(method)
-    header = read_header(Path(path))
-    if header["version"] != 1 or method not in (kind.paper(), kind.absorber_paper()):
-        return method
-
-    former = codec.decode(old_versions.method_of_study(header))
-    if type(former) is not kind or (former.tolerance, former.relative) != (method.tolerance, method.relative):
-        return method
-    logging.getLogger("jaxrobust").warning("%s goes on with the earlier preset that it was begun with.", path)
-    return former
