@@ -8,16 +8,19 @@ from collections.abc import Iterable, Sequence
 import click
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrobust._cli.words import number_or_null, print_json
 from jaxrobust._comparison import Comparison
-from jaxrobust._results import ReliabilityResult, Result, plain, printing
-from jaxrobust._statement import Json, Reliability, Statement
+from jaxrobust._results import ReliabilityResult, Result, plain
+from jaxrobust._statement import Front, Json, Reliability, Statement, Status
+from jaxrobust._text import layout, wording
 from jaxrobust.problems import Benchmark
 
 
-def _by_name(names: Sequence[str], values: Iterable[float]) -> dict[str, float]:
-    return {name: float(value) for name, value in zip(names, values, strict=False) if math.isfinite(value)}
+def _by_name(names: Sequence[str], values: ArrayLike | None) -> dict[str, float]:
+    numbers = np.ravel([] if values is None else values)
+    return {name: float(value) for name, value in zip(names, numbers, strict=False) if math.isfinite(value)}
 
 
 def variables_by_name(problem: Statement, values: Iterable[float], first_column: int = 0) -> Json:
@@ -33,24 +36,24 @@ def variables_by_name(problem: Statement, values: Iterable[float], first_column:
 def _limit_names(problem: Statement) -> list[str]:
     """Return a key for each limit. A second limit on the same output also has its number."""
     names: list[str] = []
-    for number, limit in enumerate(printing.limits_of(problem), 1):
+    for number, limit in enumerate(wording.limits_of(problem), 1):
         names.append(f"{limit.name} (limit {number})" if limit.name in names else limit.name)
     return names
 
 
 def _reliability(result: ReliabilityResult) -> Json:
     names = result.problem.variable_names
-    data: Json = {"reliability_index": number_or_null(result.reliability_index), "design_points": [], "importance": {}}
+    index = float(result.reliability_index)
+    data: Json = {"reliability_index": number_or_null(index), "design_points": [], "importance": {}}
     if 0 < result.value < 1 and result.design_points is not None:
         data["design_points"] = [_by_name(names, point) for point in result.design_points]
         data["importance"] = _by_name(names, result.importance)
     return data
 
 
-def _front(result: Result) -> list[Json]:
-    front = result.front
+def _front(problem: Statement, front: Front) -> list[Json]:
     return [
-        {"x": variables_by_name(result.problem, design), "values": values.tolist(), "intervals": intervals.tolist()}
+        {"x": variables_by_name(problem, design), "values": values.tolist(), "intervals": intervals.tolist()}
         for design, values, intervals in zip(front.x, front.values, front.intervals, strict=True)
     ]
 
@@ -58,14 +61,14 @@ def _front(result: Result) -> list[Json]:
 def as_data(result: Result) -> Json:
     """Return a run or a study as JSON data, with null for what is unknown."""
     if np.ndim(result.calls):
-        return {"runs": [as_data(result[run]) for run in range(len(result.calls))]}
+        return {"runs": [as_data(result[run]) for run in range(np.size(result.calls))]}
     result = plain(result)
     problem = result.problem
     limits = _limit_names(problem)
-    intervals = [[number_or_null(end) for end in ends] for ends in result.constraint_intervals]
+    intervals = [[number_or_null(end) for end in ends] for ends in np.asarray(result.constraint_intervals)]
     data = {
         "x": variables_by_name(problem, result.x),
-        "value": number_or_null(result.value),
+        "value": number_or_null(float(result.value)),
         "interval": [number_or_null(end) for end in result.interval],
         "u": variables_by_name(problem, result.u, problem.space.split),
         "perturbation": _by_name(problem.variable_names, result.perturbation),
@@ -78,12 +81,12 @@ def as_data(result: Result) -> Json:
         "feasible": result.feasible,
         "near_failures": result.near_failures,
         "calls": result.calls,
-        "status": result.status.name.lower(),
+        "status": Status(int(result.status)).name.lower(),
     }
     if isinstance(result, ReliabilityResult):
         data |= _reliability(result)
     if result.front:
-        data["front"] = _front(result)
+        data["front"] = _front(problem, result.front)
     if result.cost is not None:
         data["cost"] = float(result.cost)
     return data
@@ -121,4 +124,4 @@ def print_comparison(comparison: Comparison, as_json: bool) -> None:
     click.echo(str(comparison))
     if tests:
         rows = [[f"{cell:.2g}" if isinstance(cell, float) else str(cell) for cell in test.values()] for test in tests]
-        click.echo("\n" + printing.columns([list(tests[0]), *rows]))
+        click.echo("\n" + layout.columns([list(tests[0]), *rows]))

@@ -17,10 +17,11 @@ from jaxrobust._cli.assignments import parse_assignments
 from jaxrobust._cli.jobs import contribute
 from jaxrobust._cli.words import number_or_null, one_line, print_json
 from jaxrobust._files import read_problem_file
-from jaxrobust._results import plain, printing
+from jaxrobust._results import plain
 from jaxrobust._runners import check_simulator
 from jaxrobust._simulators import Command, Formula, external
 from jaxrobust._statement import Json, Problem, Statement, in_float64
+from jaxrobust._text import layout, wording
 
 CONTRADICTED = 4  # This is the exit code of a `verify` whose calls contradict the answer.
 
@@ -57,7 +58,7 @@ def check(file: Path, values: Sequence[str]) -> None:
     rows = [("output", "value", "formula" if formulas else "")]
     for name, value in zip(problem.value_names, outputs, strict=True):
         rows.append((problem.label(name), f"{value:.10g}", formulas.get(name, "")))
-    click.echo("\n" + printing.columns(rows))
+    click.echo("\n" + layout.columns(rows))
     if not np.isfinite(outputs).all():
         raise ValueError("the call failed: its outputs are not all finite")
 
@@ -71,14 +72,14 @@ def _centre(problem: Statement) -> np.ndarray:
 
 
 def _print_point(problem: Statement, point: np.ndarray) -> None:
-    click.echo(f"point        {printing.variables(problem.replace(perturbation=None), point)}")
+    click.echo(f"point        {wording.variables(problem.replace(perturbation=None), point)}")
 
 
 def _print_readings(readings: Sequence[tuple[str, float, str]]) -> None:
     """Print the name and the value of each reading, and where it was found."""
     if readings:
         rows = [(name, f"{value:.10g}", one_line(source)) for name, value, source in readings]
-        click.echo("\n" + printing.columns([("reading", "value", "from"), *rows]))
+        click.echo("\n" + layout.columns([("reading", "value", "from"), *rows]))
 
 
 def _try_function(problem: Statement, point: np.ndarray) -> np.ndarray:
@@ -148,4 +149,4 @@ def _audit_in_words(audit: Audit) -> str:
         elif finding.error:
             found += f" +- {finding.error:.2g}"
         findings.append((finding.name, finding.claim, found, finding.verdict))
-    return f"{printing.columns(summary)}\n\n{printing.columns(findings)}"
+    return f"{layout.columns(summary)}\n\n{layout.columns(findings)}"

@@ -9,7 +9,7 @@ import click
 
 import jaxrobust
 from jaxrobust._files import method_names
-from jaxrobust._results import printing
+from jaxrobust._text import layout
 
 
 def list_problems() -> None:
@@ -19,7 +19,7 @@ def list_problems() -> None:
         benchmark = jaxrobust.problems.get(name)
         inputs = benchmark.problem.space.point_size
         rows.append((name, benchmark.problem.kind, str(inputs), str(benchmark.budget), benchmark.description))
-    click.echo(printing.columns(rows))
+    click.echo(layout.columns(rows))
 
 
 def list_methods() -> None:
@@ -28,7 +28,7 @@ def list_methods() -> None:
     for name, method_class in method_names.catalogue().items():
         summary = (inspect.getdoc(method_class) or "").partition("\n")[0]
         rows.append((name, ", ".join(method_class.kinds), summary))
-    click.echo(printing.columns(rows))
+    click.echo(layout.columns(rows))
 
 
 def describe_method(name: str) -> None:
@@ -40,4 +40,4 @@ def describe_method(name: str) -> None:
         rows.append((f"  {field.name}", value.__name__ if inspect.isroutine(value) else repr(value)))
     click.echo(f"{inspect.getdoc(method)}\n")
     click.echo("These are its settings and their defaults. None means that it is chosen from the problem.")
-    click.echo(printing.columns(rows))
+    click.echo(layout.columns(rows))

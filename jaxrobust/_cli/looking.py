@@ -14,10 +14,9 @@ from jaxrobust._cli.answers import print_result, variables_by_name
 from jaxrobust._cli.jobs import observe
 from jaxrobust._cli.words import counted, listed, note, number_or_null, one_line, print_json
 from jaxrobust._files import Evaluation, evaluations
-from jaxrobust._results import printing
 from jaxrobust._runners import hopeless
 from jaxrobust._statement import Json, Status
-from jaxrobust._text import tables
+from jaxrobust._text import layout, tables
 
 _LATEST = 5  # The status shows this many failures, and as many events of the history.
 _LONGEST_LINE = 400
@@ -94,12 +93,12 @@ def _state_in_words(state: Json) -> str:
     if state["last_evaluation"]:
         rows.append(("last outcome", state["last_evaluation"]))
     if state["x"]:
-        rows.append(("design", ", ".join(f"{name} = {printing.number(value)}" for name, value in state["x"].items())))
+        rows.append(("design", ", ".join(f"{name} = {layout.number(value)}" for name, value in state["x"].items())))
     if state["value"] is not None:
         rows.append(("estimate", _estimate_in_words(state["value"], *state["interval"])))
     rows.append(("status", str(Status[state["status"].upper()])))
     rows += [("history", one_line(what, _LONGEST_LINE)) for what in state["history"][-_LATEST:]]
-    return printing.columns(rows + _failure_rows(state["failures"]))
+    return layout.columns(rows + _failure_rows(state["failures"]))
 
 
 def _estimate_in_words(value: float, low: float | None, high: float | None) -> str:

@@ -1,6 +1,6 @@
 """What a run returns."""
 
-from jaxrobust._results import dependence, printing
+from jaxrobust._results import dependence
 from jaxrobust._results.assembling import assemble, attached
 from jaxrobust._results.result import (
     Origin,

@@ -74,7 +74,7 @@ def _step(plan: LoweredPlan, progress: Progress, capacity: int, may_fail: bool) 
 
     # The answer after a call goes into that call's row. Before the first call it is written nowhere.
     row = jnp.where(calls > 0, calls - 1, task.most_calls(plan.budget))
-    trace = _written(progress.trace, row, Trace(answer.x, answer.value, answer.interval))
+    trace = _written(progress.trace, row, stepping.trace_row(answer))
 
     def call() -> tuple[stepping.Told, Array, dict[str, Array]]:
         outputs, readings = plan.simulate(point, call_key(progress.key, calls))

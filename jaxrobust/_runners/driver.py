@@ -174,7 +174,7 @@ class Driver:
             result,
             calls=self.calls,
             evaluations=self.evaluations,
-            trace=self._whole_trace(Trace(result.x, result.value, result.interval)),
+            trace=self._whole_trace(Trace(result.x, np.asarray(result.value), result.interval)),
             errors=tuple(self.errors),
             readings=self._columns_of_readings(),
             cost=cost,

@@ -50,7 +50,7 @@ def progress_of(driver: Driver) -> Progress:
         x = presented_design(problem, np.full(problem.space.split, np.nan))
         return Progress(driver.calls, driver.failures, driver.plan.budget, x, math.nan, None)
     x = presented_design(problem, step.x)
-    return Progress(driver.calls, driver.failures, driver.plan.budget, x, float(step.value), step.interval)
+    return Progress(driver.calls, driver.failures, driver.plan.budget, x, float(step.value), np.asarray(step.interval))
 
 
 def _notes(ledger: Ledger) -> str:

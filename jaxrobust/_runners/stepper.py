@@ -57,7 +57,7 @@ def _reserve(plan: LoweredPlan, state: State, rows: Array, capacity: int) -> Sta
 
 def _ask(plan: LoweredPlan, state: State, pending: Array | None, may_fail: bool) -> Asked:
     state, point, answer = stepping.ask(plan, state, pending, may_fail)
-    trace = Trace(answer.x, answer.value, answer.interval)
+    trace = stepping.trace_row(answer)
     return Asked(_strongly_typed(state), point, jnp.asarray(answer.status), trace)
 
 

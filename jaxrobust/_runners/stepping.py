@@ -20,6 +20,7 @@ from jax import Array
 
 from jaxrobust._calls import method_key
 from jaxrobust._programs import LoweredPlan
+from jaxrobust._results import Trace
 from jaxrobust._statement import Answer, Evaluations
 
 EARLY_CALLS = 12  # a run gives up if this many calls have failed and none has succeeded
@@ -73,3 +74,9 @@ def hopeless(calls: Any, failures: Any, budget: int, has_data: Any = False) -> A
     """
     is_spent_in_vain = (calls >= budget) & (has_data == 0)
     return (failures == calls) & ((calls >= EARLY_CALLS) | is_spent_in_vain)
+
+
+def trace_row(answer: Answer) -> Trace:
+    """What the trace keeps of an answer that `ask` returned."""
+    assert answer.interval is not None
+    return Trace(answer.x, answer.value, answer.interval)

@@ -16,11 +16,10 @@ import numpy as np
 
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import HEADER, new_header, read_header, read_runs, write_runs
-from jaxrobust._results import printing
 from jaxrobust._runners.repeats import Study, size_in_bytes
 from jaxrobust._runners.study_identity import difference, lacks_users_code
 from jaxrobust._statement import Doubt, Json, Status, digest
-from jaxrobust._text import format_table
+from jaxrobust._text import format_table, wording
 
 SUMMARY = "summary.csv"
 _SECONDS_BETWEEN_FILES = 5.0  # This holds unless the size of a chunk is given.
@@ -128,7 +127,7 @@ def _summary(study: Study) -> list[list[object]]:
     result = study.results
     problem = study.plan.problem
     variables = [f"x.{name}" for name in problem.variable_names[: problem.space.split]]
-    limits = [f"g.{limit.name}" for limit in printing.limits_of(problem)]
+    limits = [f"g.{limit.name}" for limit in wording.limits_of(problem)]
     columns = ["run", "status", "calls", "feasible", "value", "low", "high", *variables, *limits, "warnings"]
 
     def number(value: float) -> object:
@@ -138,12 +137,12 @@ def _summary(study: Study) -> list[list[object]]:
         return problem.shown(column, float(value)) if math.isfinite(value) else ""
 
     rows: list[list[object]] = [[re.sub(r"[^\w.]", "_", name) for name in columns]]
-    for run in range(study.runs):
-        status = Status(int(result.status[run])).name.lower()
-        row: list[object] = [run, status, int(result.calls[run]), int(result.feasible[run])]
-        row += map(number, [result.value[run], *result.interval[run]])
+    ends = result.status, result.calls, result.feasible, result.value, result.doubts
+    for run, (status, calls, feasible, value, doubts) in enumerate(zip(*map(np.asarray, ends), strict=True)):
+        row: list[object] = [run, Status(int(status)).name.lower(), int(calls), int(feasible)]
+        row += map(number, [value, *result.interval[run]])
         row += [variable(column, value) for column, value in enumerate(result.x[run])]
         row += map(number, result.constraints[run])
-        row.append(" ".join(str(cause.name).lower() for cause in Doubt(int(result.doubts[run]))))
+        row.append(" ".join(str(cause.name).lower() for cause in Doubt(int(doubts))))
         rows.append(row)
     return rows

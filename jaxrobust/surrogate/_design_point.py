@@ -93,7 +93,7 @@ def design_point(
         scores = tangent.scores + damping * tangent.step(index)
         return scores * jnp.abs(index) / (jnp.linalg.norm(scores) + TINY)
 
-    def iterate(_: int, carry: tuple[Array, Tangent]) -> tuple[Array, Tangent]:
+    def iterate(_step: int, carry: tuple[Array, Tangent]) -> tuple[Array, Tangent]:
         scores, _ = carry
         tangent = Tangent.at(limit_state, scores)
         return next_scores(tangent), tangent

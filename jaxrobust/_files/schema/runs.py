@@ -48,7 +48,7 @@ def runs_to_schema(results: Result, problem: Statement) -> Stored:
         record = getattr(results, name)
         if record is not None:
             arrays |= {f"{name}.{field}": getattr(record, field) for field in fields}
-    arrays |= with_prefix("readings.", results.readings or {})
+    arrays |= {f"readings.{name}": column for name, column in (results.readings or {}).items()}
 
     description = None
     if isinstance(results.model, Surrogate):

@@ -144,7 +144,7 @@ class AKMCS(Composed[Task]):
         Returns:
             The method.
         """
-        published = {
+        published: dict[str, Any] = {
             "plain": True,
             "trend": "zero",
             "shortlist": False,

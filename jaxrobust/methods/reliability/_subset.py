@@ -220,7 +220,8 @@ def _at_next_level(state: State) -> State:
     is_failing = margins > 0
     probability, (low, high) = _estimate(level, is_failing, ancestors)
     interval = jnp.stack([low, jnp.minimum(high + without_output, 1)])
-    probability, interval = select(has_no_output.all(), (jnp.nan, jnp.nan), (probability, interval))
+    probability = jnp.where(has_no_output.all(), jnp.nan, probability)
+    interval = jnp.where(has_no_output.all(), jnp.nan, interval)
 
     # The next level lies above the highest tenth's floor. On a plateau that is fewer samples, or none.
     order = jnp.argsort(-margins.ravel())

@@ -77,7 +77,7 @@ class QuantileRBDO(RiskBounds):
         Returns:
             The method.
         """
-        published = {"plain": True, "kernel": Matern52(), "local": "accuracy", "samples": 10_000}
+        published: dict[str, Any] = {"plain": True, "kernel": Matern52(), "local": "accuracy", "samples": 10_000}
         return cls(**(published | settings))
 
     def check(self, problem: Task) -> None:
