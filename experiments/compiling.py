@@ -1,4 +1,4 @@
-"""What compiling costs a user, side by side with another revision of this repository.
+"""What compiling costs a user. If a revision of this repository is named, it is measured side by side.
 
 python experiments/compiling.py [REVISION] [--repeats 3]
 """
@@ -68,27 +68,35 @@ def measures(source: Path, repeats: int) -> dict[str, float]:
             bare.append(process("import jax; jax.numpy.ones(3) + 1", source, cache)[0])
     with tempfile.TemporaryDirectory() as cache:
         found = {
-            "a 30-call worst case with an empty cache, s": np.median(first),
-            "other bounds in a new process, s": np.median(later),
-            "that over a process that only starts JAX": np.median(later) / np.median(bare),
+            "seconds for a worst case of 30 calls, with an empty cache": np.median(first),
+            "seconds for the same problem with other bounds, in a new process": np.median(later),
+            "that time, divided by the time of a process that only starts JAX": np.median(later) / np.median(bare),
         }
         for name, work in SHAPES.items():
-            found[f"a second problem over a repeated call: {name}"] = process(
-                HEAD + SECOND.format(work), source, cache
-            )[1]
-        found["100 warm EGO runs on Branin, s"] = process(HEAD + STUDY, source, cache)[1]
-        found["the speed reducer with compiling, CPU s"] = process(HEAD + REDUCER, source, cache)[1]
+            _, ratio = process(HEAD + SECOND.format(work), source, cache)
+            found[f"time for a new problem of a known shape, divided by the time to repeat one: {name}"] = ratio
+        found["seconds for 100 EGO runs on Branin, once compiled"] = process(HEAD + STUDY, source, cache)[1]
+        found["CPU seconds for the speed reducer, with compiling"] = process(HEAD + REDUCER, source, cache)[1]
     return found
+
+
+def measures_of_revision(revision: str, repeats: int) -> dict[str, float]:
+    archive = subprocess.check_output(["git", "archive", "--", revision, "jaxrobust"], cwd=ROOT)
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        return measures(Path(folder), repeats)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("revision", nargs="?", default="HEAD")
+    parser.add_argument("revision", nargs="?")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as other:
-        archive = subprocess.check_output(["git", "archive", "--", options.revision, "jaxrobust"], cwd=ROOT)
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(other, filter="data")
-        ours, theirs = (measures(source, options.repeats) for source in (ROOT, Path(other)))
-    table(["", "here", options.revision, "ratio"], ([k, ours[k], theirs[k], ours[k] / theirs[k]] for k in ours))
+    ours = measures(ROOT, options.repeats)
+    if options.revision is None:
+        table(["measure", "result"], ours.items())
+    else:
+        theirs = measures_of_revision(options.revision, options.repeats)
+        rows = ([name, ours[name], theirs[name], ours[name] / theirs[name]] for name in ours)
+        table(["measure", "here", options.revision, "ratio"], rows)
