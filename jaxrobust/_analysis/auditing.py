@@ -18,10 +18,11 @@ from jaxrobust._analysis import probing
 from jaxrobust._analysis.arguments import DEFAULT_SAMPLES, sample_size
 from jaxrobust._analysis.exploring import explore, has_every_outcome
 from jaxrobust._analysis.goals import goals_with_terms, stated_value, with_closed_forms
+from jaxrobust._analysis.group_risks import groups_with_columns
 from jaxrobust._analysis.probing import Probe
 from jaxrobust._programs import LoweredPlan
 from jaxrobust._results import Result, plain
-from jaxrobust._statement import Z95, Chance, Limit, Minimize, Problem, in_float64
+from jaxrobust._statement import Z95, Chance, Limit, Minimize, Problem, in_float64, is_joint
 from jaxrobust._text import layout, wording
 
 FAR_SHARE = 0.25  # of the calls, which go far out rather than to the samples that decide a measure
@@ -35,12 +36,12 @@ NO_INFLUENCE = 1e-3  # of the greatest influence of any sample
 
 
 class Finding(NamedTuple):
-    """What the calls show of one objective or limit, in the user's units.
+    """What the calls show of one objective, limit or group of joint chances, in the user's units.
 
     Attributes:
         name: that of the goal, with its unit.
         claim: what the result says of it, in words.
-        found: its measure by these calls, on the side that governs.
+        found: its measure by these calls, on the side that governs. For a group it is the probability of failing.
         error: the half-width of a 95% interval for that.
         verdict: "holds", "fails" or "unclear".
     """
@@ -70,10 +71,14 @@ class Audit(NamedTuple):
 
 
 class _Estimates(NamedTuple):
-    """The measure of each term, and the half-width of its 95% interval."""
+    """The measure of each term, and the half-width of its 95% interval.
+
+    Under distributions, `samples` has the terms' values and their weights in each case, as the calls correct them.
+    """
 
     measures: np.ndarray
     errors: np.ndarray
+    samples: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     @classmethod
     def exact(cls, measures: np.ndarray) -> _Estimates:
@@ -92,7 +97,7 @@ def audit(problem: Problem, result: Result, x: np.ndarray, source: probing.Sourc
         seed: that of the samples.
 
     Returns:
-        A finding for each limit, and for each objective that reads the simulator.
+        A finding for each limit or group of limits, and for each objective that reads the simulator.
     """
     result = plain(result)
     samples = sample_size(problem, budget, None, is_noisy=problem.noise is not None)
@@ -121,10 +126,21 @@ def _claimed_cases(problem: Problem, result: Result) -> np.ndarray:
     return np.unique(np.asarray(scenarios), axis=0)
 
 
-def _influences(plan: LoweredPlan, values: Array, weights: Array) -> tuple[Array, Array]:
-    """Return each measure, and its derivative in each of its own samples."""
+def _influences(plan: LoweredPlan, values: Array, weights: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Differentiate the measures in the sampled values. A joint or two-sided chance depends on other terms' too.
+
+    Returns:
+        The measures; how much each depends on each outcome, of shape `(terms, n)`; and the derivatives of each in
+        every term's value in the outcomes `rows`, of shape `(terms, terms, len(rows))`.
+    """
     measures, pull_back = jax.vjp(lambda values: probing.measured(plan, values, weights), values)
-    return measures, pull_back(jnp.ones_like(measures))[0]
+    spreads = values.std(1) + 1e-150
+
+    def of_measure(selector: Array) -> tuple[Array, Array]:
+        (derivatives,) = pull_back(selector)
+        return spreads @ jnp.abs(derivatives), derivatives[:, rows]
+
+    return measures, *jax.lax.map(of_measure, jnp.eye(len(measures)))
 
 
 def _corrected(probe: Probe, model: Probe, cases: np.ndarray, budget: int, seed: int) -> _Estimates:
@@ -138,7 +154,8 @@ def _corrected(probe: Probe, model: Probe, cases: np.ndarray, budget: int, seed:
     measures = np.array([estimates.measures for estimates in by_case])
     errors = np.array([estimates.errors for estimates in by_case])
     errors_of_worst = np.take_along_axis(errors, measures.argmax(0)[None], 0)[0]
-    return _Estimates(measures.max(0), np.where(np.isinf(errors).any(0), np.inf, errors_of_worst))
+    corrected = tuple(sample for estimates in by_case for sample in estimates.samples)
+    return _Estimates(measures.max(0), np.where(np.isinf(errors).any(0), np.inf, errors_of_worst), corrected)
 
 
 def _corrected_in_one_case(
@@ -146,17 +163,20 @@ def _corrected_in_one_case(
 ) -> _Estimates:
     """Correct each measure to first order, by `sum_i influence_i * residual_i`, which importance sampling estimates."""
     if len(scenarios) <= calls:
-        return _Estimates.exact(probe.measures(probe(scenarios), weights))
+        values = probe(scenarios)
+        return _Estimates.exact(probe.measures(values, weights))._replace(samples=((values, weights),))
 
     predicted = model(scenarios)
-    measures, influences = map(np.array, probe.run(_influences, predicted.T, weights))
-    shares = np.abs(influences) / (np.abs(influences).sum(1, keepdims=True) + 1e-300)
+    rows = np.zeros(max(calls, 2), int)  # They are chosen below, by the influences.
+    measures, influences, _ = map(np.array, probe.run(_influences, predicted.T, weights, rows))
+    shares = influences / (influences.sum(1, keepdims=True) + 1e-300)
     chances = (1 - FAR_SHARE) * shares.mean(0) + FAR_SHARE / len(scenarios)
-    rows = generator.choice(len(scenarios), max(calls, 2), p=chances / chances.sum())
+    rows = generator.choice(len(scenarios), len(rows), p=chances / chances.sum())
+    _, _, derivatives = probe.run(_influences, predicted.T, weights, rows)
 
     values = probe(scenarios[rows])
     residuals = np.nan_to_num(values - predicted[rows])
-    corrections = residuals * (influences[:, rows] / chances[rows]).T
+    corrections = np.einsum("mtr,rt->rm", derivatives, residuals) / chances[rows, None]
     errors = Z95 * corrections.std(0, ddof=1) / np.sqrt(len(rows))
 
     # A call that breaks a limit where the model is well inside it shows a mode that no correction accounts for.
@@ -164,7 +184,8 @@ def _corrected_in_one_case(
     has_no_influence = NO_INFLUENCE * influences.max(1) > influences[:, rows].T
     has_new_mode = ((values > 0) & is_predicted_safe & has_no_influence).any(0)
     is_chance = np.array([isinstance(term.measure, Chance) for term in probe.terms])
-    return _Estimates(measures + corrections.mean(0), np.where(has_new_mode & is_chance, np.inf, errors))
+    errors = np.where(has_new_mode & is_chance, np.inf, errors)
+    return _Estimates(measures + corrections.mean(0), errors, ((predicted + corrections.mean(0), weights),))
 
 
 def _sampled(probe: Probe, budget: int, seed: int) -> _Estimates:
@@ -173,11 +194,11 @@ def _sampled(probe: Probe, budget: int, seed: int) -> _Estimates:
     values = probe(scenarios)
     measures = probe.measures(values, weights)
     if has_every_outcome(probe.problem, budget):
-        return _Estimates.exact(measures)
+        return _Estimates.exact(measures)._replace(samples=((values, weights),))
     order = np.random.default_rng(seed).permutation(len(scenarios))
     batches = np.array_split(order, min(BATCHES, len(order) // 2))
     scatter = np.std([probe.measures(values[rows], weights[rows]) for rows in batches], axis=0, ddof=1)
-    return _Estimates(measures, BATCH_WIDENING * Z95 * scatter / np.sqrt(len(batches)))
+    return _Estimates(measures, BATCH_WIDENING * Z95 * scatter / np.sqrt(len(batches)), ((values, weights),))
 
 
 def _findings(probe: Probe, result: Result, estimates: _Estimates) -> list[Finding]:
@@ -194,6 +215,8 @@ def _findings(probe: Probe, result: Result, estimates: _Estimates) -> list[Findi
     for position, (goal, terms) in enumerate(goals_with_terms(problem)):
         term = terms[measures[list(terms)].argmax()]
         found, error = _stated_with_error(problem, term, measures[term], errors[term])
+        if is_joint(goal.measure):
+            continue  # It is judged with its group.
         if isinstance(goal, Limit):
             claim = _limit_claim(problem, goal, found)
             verdict = _verdict(measures[term], error, slacks[term])
@@ -208,6 +231,24 @@ def _findings(probe: Probe, result: Result, estimates: _Estimates) -> list[Findi
             claim = "none"
             verdict = "holds"
         findings.append(Finding(wording.heading(problem, goal), claim, found, error, verdict))
+    return findings + _group_findings(probe, estimates, slacks[probe.which])
+
+
+def _group_findings(probe: Probe, estimates: _Estimates, slacks: np.ndarray) -> list[Finding]:
+    """Judge each group by its joint quantile, and state that as the probability with which the group fails."""
+
+    def risk(columns: list[int], shift: np.ndarray | float) -> float:
+        shares = [weights @ (values[:, columns] + shift > 0).any(1) for values, weights in estimates.samples]
+        return float(max(shares))
+
+    findings = []
+    for group, columns in groups_with_columns(probe):
+        errors = estimates.errors[columns]
+        error = (risk(columns, errors) - risk(columns, -errors)) / 2 if np.isfinite(errors).all() else np.inf
+        verdicts = set(map(_verdict, estimates.measures[columns], errors, slacks[columns]))
+        verdict = min(verdicts, key=("fails", "unclear", "holds").index)
+        claim = f"a risk of at most {group.allowed_risk:g}"
+        findings.append(Finding(f"group {group.label}", claim, risk(columns, 0.0), error, verdict))
     return findings
 
 

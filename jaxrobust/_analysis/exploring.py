@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -34,6 +35,7 @@ class Exploration(NamedTuple):
         worst_scenarios: the unit scenario where that is worst, or NaN if the uncertainty has no set.
         values: the sample from which yields are counted, of shape `(n, terms)`.
         weights: those of the sample. They sum to one.
+        by_case: with sets beside distributions, the same sample in each member of the sets that was tried.
     """
 
     nominal: np.ndarray
@@ -41,6 +43,7 @@ class Exploration(NamedTuple):
     worst_scenarios: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+    by_case: Sequence[np.ndarray] = ()
 
 
 def explore(
@@ -176,7 +179,7 @@ def _over_both(probe: Probe, nominal: np.ndarray, samples: int, seed: int, allow
     worst_cases = cases[np.nan_to_num(measures, nan=np.inf).argmax(0)]
     yields = [weights @ (values[:, probe.is_limit] <= 0).all(1) for values in by_case]
     worst_scenarios = np.where(space.sets, worst_cases, 0.5)
-    return Exploration(nominal, measures.max(0), worst_scenarios, by_case[np.argmin(yields)], weights)
+    return Exploration(nominal, measures.max(0), worst_scenarios, by_case[np.argmin(yields)], weights, by_case)
 
 
 def _other_cases(task: Task, calls: float, suspects: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxrobust._analysis import probing
 from jaxrobust._analysis.arguments import design_vector, modelled_outputs, sample_size
 from jaxrobust._analysis.exploring import Exploration, explore, has_every_outcome, is_only_scenarios
 from jaxrobust._analysis.goals import goals_with_terms, stated_value, with_closed_forms
+from jaxrobust._analysis.group_risks import GroupCheck, group_checks
 from jaxrobust._calls import check_signature
 from jaxrobust._results import dependence
 from jaxrobust._runners import checked_seed
@@ -72,6 +73,15 @@ class Verification:
     failed: int
     problem: Problem
     _checks: tuple[Check, ...] = ()
+    _groups: tuple[GroupCheck, ...] = ()
+
+    @property
+    def group_risks(self) -> dict[str, float]:
+        """The share of the samples in which any limit of a group of joint chances is broken, by the group's name.
+
+        A failed call counts as breaking them. With sets, it is the highest share among the members that were tried.
+        """
+        return {check.group.name: check.risk for check in self._groups}
 
     def __repr__(self) -> str:
         from jaxrobust._report import printing
@@ -82,6 +92,11 @@ class Verification:
 def checks_of(verification: Verification) -> tuple[Check, ...]:
     """Return what was found of every goal, closed forms included: the objectives, and then each side of each limit."""
     return verification._checks
+
+
+def group_checks_of(verification: Verification) -> tuple[GroupCheck, ...]:
+    """Return what was found of each group of joint chances."""
+    return verification._groups
 
 
 def verify(
@@ -193,13 +208,18 @@ def _verification(
     has_failed = np.isnan(found.values[:, 0])
     meets_all = ~has_failed & (found.values[:, probe.is_limit] <= 0).all(1)
     total_yield = min(float(found.weights @ meets_all), 1.0)
-    if is_sampled and not is_only_scenarios(problem) and not has_every_outcome(problem, len(found.weights)):
+    is_exact = not is_sampled or is_only_scenarios(problem) or has_every_outcome(problem, len(found.weights))
+    if not is_exact:
         effective_size = 1 / (found.weights @ found.weights)
         yield_interval = np.array(wilson(total_yield, effective_size))
     else:
         yield_interval = np.array([total_yield, total_yield])
 
     meets_limits = (measures[problem.objectives :] <= 0).all()
+    groups = group_checks(probe, found.by_case or [found.values], found.weights, is_exact)
+    allows_failed_calls = found.weights @ has_failed <= _least_allowed_risk(problem)
+    if probe.failed:  # The measures leave those calls out, while a group's risk counts them.
+        allows_failed_calls &= all(check.risk <= check.group.allowed_risk for check in groups)
     return Verification(
         x=forms.present(problem.design, problem.design_form, probe.design),
         nominal=nominal,
@@ -209,11 +229,12 @@ def _verification(
         yields=yields,
         total_yield=total_yield,
         yield_interval=yield_interval,
-        feasible=bool(meets_limits and found.weights @ has_failed <= _least_allowed_risk(problem)),
+        feasible=bool(meets_limits and allows_failed_calls),
         calls=0 if is_predicted else probe.calls,
         failed=probe.failed,
         problem=problem.statement(),
         _checks=tuple(checks),
+        _groups=tuple(groups),
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from jaxrobust._results import Result
-from jaxrobust._statement import Chance, Limit
+from jaxrobust._statement import Chance, Group, Limit, groups_of, is_joint
 from jaxrobust._text import layout, wording
 
 
@@ -19,7 +19,7 @@ class LimitFound(NamedTuple):
         limit: the limit.
         value, low, high: its measure on the side that governs, and a 95% interval for that.
         risk, allowed_risk: for a chance constraint, the probability of breaking it and the most that is allowed.
-            Otherwise they are NaN.
+            Otherwise they are NaN. A member of a group has no allowance of its own.
     """
 
     limit: Limit
@@ -60,10 +60,17 @@ def limits_found(result: Result) -> list[LimitFound]:
             low, high = np.asarray(result.constraint_intervals)[i]
             entry = entry._replace(low=low, high=high)
         if isinstance(limit.measure, Chance) and result.constraint_probabilities is not None:
-            risk = float(result.constraint_probabilities[i])
-            entry = entry._replace(risk=risk, allowed_risk=float(limit.measure.probability))
+            allowed_risk = np.nan if is_joint(limit.measure) else float(limit.measure.probability)
+            entry = entry._replace(risk=float(result.constraint_probabilities[i]), allowed_risk=allowed_risk)
         found.append(entry)
     return found
+
+
+def groups_found(result: Result) -> list[tuple[Group, float]]:
+    """Return each group of joint chances whose probability of failing the method estimated, with that probability."""
+    risks = result.group_risks
+    groups = groups_of(wording.limits_of(result.problem))
+    return [(group, float(risks[group.name])) for group in groups if np.isfinite(risks.get(group.name, np.nan))]
 
 
 def reliability_index(probability: float) -> float:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from jaxrobust._analysis import Check, Verification, checks_of, design_vector
+from jaxrobust._analysis import Check, GroupCheck, Verification, checks_of, design_vector, group_checks_of
 from jaxrobust._comparison import Comparison
 from jaxrobust._report import facts
 from jaxrobust._results import Result, dependence, on_host, plain
-from jaxrobust._statement import WARNINGS, Choice, Doubt, Front, Limit, Problem, Statement, Status, columns_of
+from jaxrobust._statement import WARNINGS, Choice, Doubt, Front, Group, Limit, Problem, Statement, Status, columns_of
 from jaxrobust._text import layout, wording
 
 FRONT_ROWS = 9  # the most designs of a trade-off that are printed
@@ -57,7 +57,8 @@ def _design_lines(problem: Problem, result: Result) -> list[Line]:
 
     limits = facts.limits_found(result)
     lines += [("limit", _limit_in_words(problem, found, bool(result.feasible))) for found in limits]
-    lines += [("risk", _risk_in_words(problem, found)) for found in limits if np.isfinite(found.risk)]
+    lines += [("risk", _group_risk_in_words(group, risk)) for group, risk in facts.groups_found(result)]
+    lines += [("risk", _risk_in_words(found)) for found in limits if np.isfinite(found.risk)]
     lines += _worst_case_lines(result)
     if limits or not result.feasible:
         lines.append(("feasible", "yes" if result.feasible else "NO"))
@@ -82,14 +83,22 @@ def _limit_in_words(problem: Problem, found: facts.LimitFound, is_feasible: bool
     return f"{words}: {verdict}" if verdict in ("violated", "in doubt") else words
 
 
-def _risk_in_words(problem: Problem, found: facts.LimitFound) -> str:
-    def with_index(probability: float) -> str:
-        if not 0 < probability < 1:
-            return f"{probability:.3g}"
-        return f"{probability:.3g} (reliability index {facts.reliability_index(probability):.3g})"
+def _with_index(probability: float) -> str:
+    if not 0 < probability < 1:
+        return f"{probability:.3g}"
+    return f"{probability:.3g} (reliability index {facts.reliability_index(probability):.3g})"
 
-    reached = with_index(found.risk)
-    return f"{found.limit.name} breaks its limit with probability {reached}; allowed {with_index(found.allowed_risk)}"
+
+def _risk_in_words(found: facts.LimitFound) -> str:
+    words = f"{found.limit.name} breaks its limit with probability {_with_index(found.risk)}"
+    if np.isnan(found.allowed_risk):
+        return f"{words}, which counts towards its group"
+    return f"{words}; allowed {_with_index(found.allowed_risk)}"
+
+
+def _group_risk_in_words(group: Group, risk: float) -> str:
+    allowed = _with_index(group.allowed_risk)
+    return f"the group {group.label} fails with probability {_with_index(risk)}; allowed {allowed}"
 
 
 def _worst_case_lines(result: Result) -> list[Line]:
@@ -155,7 +164,7 @@ def verification(found: Verification) -> str:
 
 
 def verification_summary(found: Verification) -> list[Line]:
-    """Return the design of a verification, its total yield, its verdict and its calls."""
+    """Return the design of a verification, its total yield, its groups' risks, its verdict and its calls."""
     problem = found.problem
     lines = [("design", wording.variables(problem, _design_of(found)))]
     if problem.is_constrained and _is_uncertain(problem):
@@ -164,6 +173,7 @@ def verification_summary(found: Verification) -> list[Line]:
         if low < high:
             words += f" (95% interval {_percent(low)} to {_percent(high)})"
         lines.append(("yield", words))
+    lines += [("risk", _group_check_in_words(check)) for check in group_checks_of(found)]
     if problem.is_constrained or problem.cheap_limits or not found.feasible:
         verdict = "yes" if found.feasible else "NO"
         if not found.feasible and all(check.is_met is not False for check in checks_of(found)):
@@ -173,6 +183,13 @@ def verification_summary(found: Verification) -> list[Line]:
     if found.failed:
         calls += f", of which {found.failed} failed; they count against the yield, and the other figures leave them out"
     return [*lines, ("calls", calls)]
+
+
+def _group_check_in_words(check: GroupCheck) -> str:
+    words = f"the group {check.group.label} fails with probability {check.risk:.3g}"
+    if check.low < check.high:
+        words += f" (95% interval {check.low:.3g} to {check.high:.3g})"
+    return f"{words}; allowed {check.group.allowed_risk:.3g}"
 
 
 def verification_table(found: Verification) -> list[list[str]]:

@@ -15,7 +15,7 @@ from jaxrobust import __version__
 from jaxrobust._analysis import Audit, Verification
 from jaxrobust._report import facts, printing, slices
 from jaxrobust._results import ReliabilityResult, Result, dependence
-from jaxrobust._statement import Box, Choice, Finite, Front, Problem, Statement, columns_of
+from jaxrobust._statement import Box, Chance, Choice, Finite, Front, Problem, Statement, columns_of, is_joint
 from jaxrobust._text import layout, wording
 
 AT_A_BOUND = 1e-4  # of a variable's range
@@ -105,19 +105,24 @@ def _limits(problem: Problem, result: Result) -> Sheet:
         estimate = (found.value, layout.interval(found.low, found.high), found.margin)
         rows.append((*requirement, *estimate, found.verdict(bool(result.feasible))))
     note = ""
-    if any(np.isfinite(found.allowed_risk) for found in limits):
+    if any(isinstance(found.limit.measure, Chance) for found in limits):
         note = "For a limit with a risk, the value is the quantile that is passed with the allowed probability."
+    if any(is_joint(found.limit.measure) for found in limits):
+        note += " The limits of a group have one margin, which each shows in the units and the scatter of its output."
     headings = ("output", "measure", "limit", "value", "95% interval", "margin", "")
     return Sheet("Limits and margins", headings, rows, note)
 
 
 def _risks(result: Result) -> Sheet:
-    rows = []
+    def row(name: str, *risks: float) -> tuple[str, ...]:
+        probabilities = [f"{risk:.3g}" if np.isfinite(risk) else "with its group" for risk in risks]
+        indices = [f"{facts.reliability_index(risk):.4g}" if 0 < risk < 1 else "" for risk in risks]
+        return (name, *probabilities, *indices)
+
+    rows = [row(f"group {group.label}", risk, group.allowed_risk) for group, risk in facts.groups_found(result)]
     for found in facts.limits_found(result):
         if np.isfinite(found.risk):
-            risks = (found.risk, found.allowed_risk)
-            indices = [f"{facts.reliability_index(risk):.4g}" if 0 < risk < 1 else "" for risk in risks]
-            rows.append((found.limit.name, *(f"{risk:.3g}" for risk in risks), *indices))
+            rows.append(row(found.limit.name, found.risk, found.allowed_risk))
     headings = ("output", "probability of breaking its limit", "allowed", "reliability index", "required")
     return Sheet("Risks", headings, rows)
 

@@ -63,5 +63,6 @@ def _requirement(problem: Problem, limit: Limit) -> str:
     allowed = wording.allowed(problem, limit)
     if isinstance(limit.measure, Chance):
         risk = "a joint risk" if limit.measure.joint else "a risk"
-        return f"{limit.name} {allowed}, with {risk} of at most {limit.measure.probability:g}"
+        group = f" for the group {limit.measure.joint}" if isinstance(limit.measure.joint, str) else ""
+        return f"{limit.name} {allowed}, with {risk} of at most {limit.measure.probability:g}{group}"
     return f"{wording.quantity(problem, limit)} {allowed}"

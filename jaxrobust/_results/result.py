@@ -25,6 +25,7 @@ from jaxrobust._statement import (
     Statement,
     Status,
     forms,
+    groups_of,
     traced,
 )
 from jaxrobust._text import layout
@@ -110,6 +111,8 @@ class Result:
         worst_points: with sets, the point at which the objective and each limit is worst. See `governing`.
         front: the designs of a trade-off, of which `x` is the one nearest to the ideal.
         cost: with fidelities, what the calls cost, in calls of the true fidelity.
+        joint_probabilities: for each limit with a joint chance, the probability of breaking any limit of its group.
+            It is NaN for other limits. See `group_risks`.
     """
 
     x: Variables
@@ -134,6 +137,7 @@ class Result:
     worst_points: Numbers | None = None
     front: Front | None = None
     cost: float | Numbers | None = None
+    joint_probabilities: Numbers | None = None
     _origin: Origin = Origin()  # noqa: RUF009
     _vectors: Vectors | None = None  # These are the arrays behind what is given in the user's forms.
     _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # These are the rows of calls that raised.
@@ -159,6 +163,17 @@ class Result:
                 key = f"{name} (limit {len(places)})" if name in places else name
                 places[key] = {variable: problem.shown(i, point[i]) for i, variable in enumerate(variables)}
         return places
+
+    @property
+    def group_risks(self) -> dict[str, Numbers]:
+        """The probability that each group of joint chances fails, by its name. That of `joint=True` is "joint".
+
+        It is NaN if the method does not estimate it. In a study it has an entry for each run.
+        """
+        if not isinstance(self.problem, Problem) or self.joint_probabilities is None:
+            return {}
+        by_limit = self.joint_probabilities.T
+        return {group.name: by_limit[group.places[0]] for group in groups_of(self.problem.stated_goals.limits)}
 
     def to_frame(self) -> pandas.DataFrame:
         """Return the evaluations of one run as a pandas data frame, which `data=` takes back."""

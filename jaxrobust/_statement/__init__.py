@@ -20,6 +20,7 @@ from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
 from jaxrobust._statement.fitting import fit_distribution
 from jaxrobust._statement.forms import Form
 from jaxrobust._statement.goals import Limit, Maximize, Minimize
+from jaxrobust._statement.groups import Group, groups_of
 from jaxrobust._statement.in_words import variables_in_words
 from jaxrobust._statement.lowering import lower
 from jaxrobust._statement.measures import (
@@ -68,7 +69,16 @@ from jaxrobust._statement.space import Space
 from jaxrobust._statement.statement import Argument, Statement
 from jaxrobust._statement.status import WARNINGS, Doubt, Status
 from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Task
-from jaxrobust._statement.term_measures import Side, crude, in_output_units, is_joint, rarest, reduce_outputs
+from jaxrobust._statement.term_measures import (
+    Side,
+    crude,
+    in_output_units,
+    is_joint,
+    joint_groups,
+    joint_probabilities,
+    rarest,
+    reduce_outputs,
+)
 from jaxrobust._statement.terms import ClosedForm, SimulatorOutput, Term
 from jaxrobust._statement.translator import Translator
 from jaxrobust._statement.variables import (

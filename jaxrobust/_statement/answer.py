@@ -71,6 +71,7 @@ class Answer(NamedTuple):
         doubts: the flags of `rb.surrogate.Doubt`, as one number.
         worst_points: with sets, the point at which each term is worst.
         front: the designs of a trade-off, with a column of values for each term.
+        joint_probabilities: for each of the `constraints` that is a joint chance, that of its whole group.
     """
 
     x: Array
@@ -88,3 +89,4 @@ class Answer(NamedTuple):
     doubts: Array | int = 0
     worst_points: Array | None = None
     front: Front | None = None
+    joint_probabilities: Array | None = None

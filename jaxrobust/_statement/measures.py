@@ -18,6 +18,8 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.precision import unrounded
 from jaxrobust._statement.skeleton import library
 
+_NO_NAMES = ("", "true", "false", "yes", "no", "on", "off")  # Whoever writes one of these means a flag.
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -168,7 +170,8 @@ class Chance(Measure):
 
     Args:
         probability: the allowed risk, strictly between 0 and 1.
-        joint: the constraints that are so marked share one risk, which is that any of them is violated.
+        joint: the name of a group of constraints that share one risk, which is that any of them is violated. All
+            that are marked with True form a group too.
 
     >>> bool(rb.Chance(0.25).estimate([-3.0, -2.0, -1.0, -1.0, -0.5, -0.5, -0.5, 0.1]) <= 0)
     True
@@ -176,10 +179,12 @@ class Chance(Measure):
 
     probability: float
     _: KW_ONLY
-    joint: bool = False
+    joint: bool | str = False
 
     def __post_init__(self) -> None:
         checks.probability("the probability of Chance", self.probability)
+        if isinstance(self.joint, str) and self.joint.strip().casefold() in _NO_NAMES:
+            raise ValueError(f"joint must be true, false or the name of a group; got {self.joint!r}")
 
     def reduce(self, values: Array, weights: Array) -> Array:
         return upper_quantile(values, weights, self.probability)

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxrobust._statement import checks, forms
 from jaxrobust._statement.goals import Limit, Minimize
+from jaxrobust._statement.groups import check_groups
 from jaxrobust._statement.lowering import outputs_read, table_of
 from jaxrobust._statement.measures import Chance, Mean, Measure, WorstCase
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import known
 from jaxrobust._statement.statement import Names, Statement, numbered
 from jaxrobust._statement.task import Function
-from jaxrobust._statement.term_measures import Exact, is_conditional, is_joint
+from jaxrobust._statement.term_measures import Exact, is_conditional
 from jaxrobust._statement.terms import ClosedForm, Term
 from jaxrobust._statement.variables import Mixed
 
@@ -325,6 +325,4 @@ def _check_coupled_measures(objectives: Sequence[Minimize], limits: Sequence[Lim
     is_misplaced = any(map(is_conditional, [*others, *costly]))
     if is_misplaced or (is_conditional(objectives[0].measure) and not costly):
         raise ValueError("a conditional Quantile must be the objective of a problem with constraints")
-    shares = known([measure.probability for measure in costly if is_joint(measure)])
-    if (np.abs(np.diff(shares)) > 0).any():
-        raise ValueError("the joint Chance constraints must all have the same probability")
+    check_groups(limits)

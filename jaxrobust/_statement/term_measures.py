@@ -116,7 +116,30 @@ def in_output_units(measure: Measure) -> bool:
 
 def is_joint(measure: Measure | None) -> TypeGuard[Chance]:
     """Whether the measure is a chance that shares its risk with others."""
-    return isinstance(measure, Chance) and measure.joint
+    return isinstance(measure, Chance) and bool(measure.joint)
+
+
+def joint_groups(measures: Sequence[Measure | None]) -> dict[bool | str, list[int]]:
+    """The places of the measures in each group of joint chances, under its name. True stands for no name."""
+    groups: dict[bool | str, list[int]] = {}
+    for j, measure in enumerate(measures):
+        if is_joint(measure):
+            groups.setdefault(measure.joint if isinstance(measure.joint, str) else True, []).append(j)
+    return groups
+
+
+def joint_probabilities(measures: Sequence[Measure], is_broken: Array, weights: Array) -> Array:
+    """For each term, the probability that any term of its group is broken, or NaN if it is in no group.
+
+    Args:
+        measures: that of each term.
+        is_broken: whether each term is positive in each outcome of a sample. Shape `(terms, n)`.
+        weights: those of the outcomes, which sum to one. Shape `(n,)`.
+    """
+    probabilities = jnp.full(len(measures), jnp.nan)
+    for members in map(np.array, joint_groups(measures).values()):
+        probabilities = probabilities.at[members].set(is_broken[members].any(0) @ weights)
+    return probabilities
 
 
 def is_conditional(measure: Measure | None) -> bool:
@@ -189,15 +212,15 @@ def reduce_outputs(
     spreads = jax.lax.stop_gradient(jnp.maximum(spreads, 1e-30))
     standardized = (values + errors) / spreads[:, None]
 
-    joint = [j for j, measure in enumerate(measures) if is_joint(measure)]
-    if joint:
-        worst_member = standardized[np.array(joint)].max(0)
-        system = estimator(measures[joint[0]]).reduce(worst_member, weights)
+    of_group = {}
+    for members in joint_groups(measures).values():
+        worst_member = standardized[np.array(members)].max(0)
+        of_group |= dict.fromkeys(members, estimator(measures[members[0]]).reduce(worst_member, weights))
 
     risks = []
     for j, measure in enumerate(measures):
-        if j in joint:
-            risks.append(system * spreads[j])
+        if j in of_group:
+            risks.append(of_group[j] * spreads[j])
             continue
         own_weights = weights
         if is_conditional(measure):

@@ -66,6 +66,7 @@ class Translator:
         )
         probabilities = _filled(answer.constraint_probabilities, others)
         probabilities = jnp.pad(probabilities, (1, len(cheap)), constant_values=jnp.nan)
+        joint = jnp.pad(_filled(answer.joint_probabilities, others), (1, len(cheap)), constant_values=jnp.nan)
 
         governing = [_highest(sides, measures) for sides in self.limits]
         shown = jnp.array([self.objectives[0], *governing], int)
@@ -77,6 +78,7 @@ class Translator:
             constraints=values[1:],
             constraint_intervals=ends[1:],
             constraint_probabilities=jnp.array([probabilities[np.array(sides)].sum() for sides in self.limits], float),
+            joint_probabilities=joint[np.array([sides[0] for sides in self.limits], int)],
         )
         if answer.worst_points is not None:
             points = jnp.pad(answer.worst_points, ((0, len(cheap)), (0, 0)), constant_values=jnp.nan)

@@ -34,6 +34,7 @@ class Estimate(NamedTuple):
         doubts: the flags of any warnings.
         scenarios: the worst member of the sets for each value.
         front: the unit designs of a trade-off, with all their values and intervals.
+        joint_probabilities: for each further value that is a joint chance, the probability of its whole group.
     """
 
     x: Array
@@ -47,6 +48,7 @@ class Estimate(NamedTuple):
     doubts: Array | int = 0
     scenarios: Array | float = math.nan
     front: Front | None = None
+    joint_probabilities: Array | float = math.nan
 
     @classmethod
     def none(cls, problem: Task) -> Estimate:
@@ -72,6 +74,7 @@ class Estimate(NamedTuple):
             doubts=jnp.int32(0),
             scenarios=blank(count, space.scenario_size),
             front=front,
+            joint_probabilities=blank(count - 1),
         )
 
     @classmethod
@@ -117,6 +120,7 @@ class Estimate(NamedTuple):
             doubts=self.doubts,
             worst_points=_worst_points(space, self.x, scenarios),
             front=front,
+            joint_probabilities=jnp.asarray(self.joint_probabilities),
         )
 
 

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust._statement import Chance, Mean, Task, array, rarest, sobol_table, systematic
+from jaxrobust._statement import Chance, Mean, Task, array, joint_probabilities, rarest, sobol_table, systematic
 from jaxrobust.search import constrained_minimum, worst_scenarios
+from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._risks_sample import Draws, sampling_errors, with_case_first
 from jaxrobust.surrogate._term_models import TermModels
@@ -199,15 +200,27 @@ class Risks:
         Returns:
             Shape `(terms,)`. It is NaN for a term whose measure is not a `Chance`.
         """
+        own, _ = self._probabilities(x)
+        return own
+
+    def with_probabilities(self, estimate: Estimate) -> Estimate:
+        """An estimate of all terms, with the `probabilities` at its design and those of its groups of chances."""
+        own, joint = self._probabilities(estimate.x)
+        return estimate._replace(constraint_probabilities=own[1:], joint_probabilities=joint[1:])
+
+    def _probabilities(self, x: Array) -> Array:
+        """Those of each term, and those of its group. Shape `(2, terms)`."""
         if not self._is_chance.any():
-            return jnp.full(len(self.which), jnp.nan)
+            return jnp.full((2, len(self.which)), jnp.nan)
+        draws = self._answer_draws
 
         def in_case(case: Array | None) -> Array:
-            means, _ = self._known.moments(x, self._space.sample(self._answer_draws.scores, case))
-            return (means > 0) @ self._answer_draws.weights
+            means, _ = self._known.moments(x, self._space.sample(draws.scores, case))
+            is_broken = means > 0
+            own = jnp.where(self._is_chance, is_broken @ draws.weights, jnp.nan)
+            return jnp.stack([own, joint_probabilities(self._measures, is_broken, draws.weights)])
 
-        highest = in_case(None) if self.cases is None else jax.lax.map(in_case, self.cases).max(0)
-        return jnp.where(self._is_chance, highest, jnp.nan)
+        return in_case(None) if self.cases is None else jax.lax.map(in_case, self.cases).max(0)
 
     def is_extrapolated(self, x: Array) -> Array:
         """Whether the first objective's measure at unit design `x` owes much to points further out than any call."""

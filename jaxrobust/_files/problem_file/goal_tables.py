@@ -146,7 +146,14 @@ def _measure(entry: Section, other_keys: tuple[str, ...]) -> Measure | None:
     number = entry.number(keys.number, keys.default)
     if keys.flag is None:
         return keys.build(number)
+    if keys.flag == "joint" and _is_name(entry.data.get("joint")):
+        return keys.build(number, joint=entry.string("joint"))
     return keys.build(number, **{keys.flag: entry.flag(keys.flag)})
+
+
+def _is_name(value: object) -> bool:
+    """Whether a value is a text, other than a flag in quotes."""
+    return isinstance(value, str) and value.strip().casefold() not in ("true", "false")
 
 
 def _closed_form(entry: Section, name: str, design: dict[str, Variable]) -> DesignFormula:

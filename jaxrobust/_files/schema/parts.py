@@ -215,7 +215,8 @@ def measure_to_schema(measure: Measure) -> Json:
     if type(measure) is CVaR:
         return {"kind": "cvar", "level": float(measure.level)}
     if type(measure) is Chance:
-        return {"kind": "chance", "probability": float(measure.probability), "joint": bool(measure.joint)}
+        joint = measure.joint if isinstance(measure.joint, str) else bool(measure.joint)
+        return {"kind": "chance", "probability": float(measure.probability), "joint": joint}
     return _custom(measure)
 
 

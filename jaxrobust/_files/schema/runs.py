@@ -23,7 +23,7 @@ from jaxrobust.surrogate import Surrogate
 
 _ALWAYS = (
     *("x", "value", "interval", "feasible", "u", "perturbation", "calls", "status", "near_failures", "doubts"),
-    *("constraints", "constraint_intervals", "constraint_probabilities"),
+    *("constraints", "constraint_intervals", "constraint_probabilities", "joint_probabilities"),
 )
 _SOMETIMES = ("worst_points", "cost")
 _RECORDS = {
@@ -80,6 +80,7 @@ def runs_from_schema(stored: Stored, problem: Statement, like: Result | None = N
 
     front: dict[str, Any] = under_prefix("front.", arrays)
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
+    arrays = {"joint_probabilities": np.full_like(arrays["constraints"], np.nan), **arrays}  # Format 3 added them.
     fields: dict[str, Any] = {name: arrays[name] for name in _ALWAYS}
     fields |= {name: arrays.get(name) for name in _SOMETIMES}
     return kind(

@@ -111,8 +111,8 @@ class RiskBounds(Composed[Task]):
         answer = Estimate.between(pessimistic, w, low, values, high, feasible)._replace(
             doubts=Doubt.EXTRAPOLATION.when(is_extrapolated),
             scenarios=risks.worst_cases(pessimistic),
-            constraint_probabilities=risks.probabilities(pessimistic)[1:],
         )
+        answer = risks.with_probabilities(answer)
         return Proposal(x, w, answer.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))
 
 

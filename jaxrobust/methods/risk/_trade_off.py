@@ -191,4 +191,6 @@ def _assessed(goals: _Goals, risks: Risks, scaling: Scaling, designs: Array, w: 
     distances = jnp.where(is_kept, (values[:, :count] / scaling.extent[None]).sum(1), jnp.inf)
     knee = jnp.where(is_kept.any(), distances.argmin(), violations.argmin())
     estimate = Estimate.between(designs[knee], w, low[knee], values[knee], high[knee], is_kept.any())
+    knee_cases = None if risks.cases is None else jnp.vstack([jnp.nan_to_num(worst_cases[knee], nan=0.5), risks.cases])
+    estimate = risks.with_cases(knee_cases).with_probabilities(estimate)
     return estimate._replace(front=front, scenarios=worst_cases[knee]).shaped_like(goals.posterior.answer)
