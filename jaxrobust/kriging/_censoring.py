@@ -18,8 +18,12 @@ from jaxrobust.kriging._model import Model
 from jaxrobust.kriging._posterior import covariance, predict
 
 SWEEPS = 3
+SWEEPS_OF_BOUNDS_ALONE = 6
 # The variance of a bound over that of the process. It keeps the model finite where the data contradict a bound.
 SOFTNESS = 1e-10
+# A point whose mean lies this many deviations beyond its bound is clearly beyond it, and may be firmed up to the next.
+CLEAR = 2.0
+FIRM = 4.5
 
 
 class _Approximation(NamedTuple):
@@ -73,13 +77,35 @@ def _revise(state: _Approximation, row: Array, bound: Array, side: Array, jitter
     )
 
 
-def pseudo_observations(model: Model, bounds: Array, sides: Array) -> tuple[Array, Array]:
+def _firmed(state: _Approximation, bounds: Array, sides: Array) -> _Approximation:
+    """The pseudo-observations, with one more at the posterior mean of each point that is clearly beyond its bound.
+
+    Bounds at one value leave the scale of the process open. That is no doubt about where it crosses the value, but a
+    normal approximation turns it into some, even among calls that all lie on one side. This removes that doubt, and
+    leaves the mean as it is.
+    """
+    margins = sides * (state.mean - bounds)
+    is_clear = margins > CLEAR * jnp.sqrt(jnp.maximum(jnp.diag(state.covariance), 0))
+    firm_noises = (margins / FIRM) ** 2
+    share = jnp.where(is_clear, state.noises / (state.noises + firm_noises), 0)
+    return state._replace(
+        values=state.values + share * (state.mean - state.values),
+        noises=jnp.where(is_clear, share * firm_noises, state.noises),
+    )
+
+
+def pseudo_observations(
+    model: Model, bounds: Array, sides: Array, noise: Array, is_firmed: Array | None = None
+) -> tuple[Array, Array]:
     """Noisy values that stand for the knowledge that `side * (y - bound) >= 0`.
 
     Args:
-        model: The model of the exact observations alone. The bounded points are among its padding.
+        model: The model of the exact observations, with the bounded points among its padding. If there are no exact
+            ones, it holds a first guess of a pseudo-observation at each bounded point instead.
         bounds: The bound at each of the model's points, or the value where that is exact, shape `(n,)`.
         sides: 1 for a lower bound, -1 for an upper bound and 0 for an exact value, shape `(n,)`.
+        noise: The noise variance of each call, shape `(n,)`.
+        is_firmed: The bounds to firm up, shape `(n,)`.
 
     Returns:
         The values and the noise variances to add, each of shape `(n,)`. Exact values come back as they were.
@@ -93,9 +119,18 @@ def pseudo_observations(model: Model, bounds: Array, sides: Array) -> tuple[Arra
         return jax.lax.cond(is_bound, lambda: _revise(state, row, bounds[row], sides[row], jitter), lambda: state)
 
     # The bounds are on what the calls returned, so the calls' noise is part of the covariance.
-    covariance_of_calls = covariance(model, model.points) + jnp.diag(jitter + model.noise)
+    covariance_of_calls = covariance(model, model.points) + jnp.diag(jitter + noise)
     mean, _ = predict(model, model.points)
-    start = _Approximation(mean, covariance_of_calls, values=bounds, noises=jnp.full_like(bounds, jnp.inf))
-    steps = jnp.where(sides.any(), SWEEPS * rows, 0).astype(jnp.int32)
+    is_guessed = model.mask & (sides != 0)
+    start = _Approximation(
+        mean=mean,
+        covariance=covariance_of_calls,
+        values=jnp.where(is_guessed, model.values, bounds),
+        noises=jnp.where(is_guessed, model.noise, jnp.inf),
+    )
+    sweeps = jnp.where(is_guessed.any(), SWEEPS_OF_BOUNDS_ALONE, SWEEPS)
+    steps = jnp.where(sides.any(), sweeps * rows, 0).astype(jnp.int32)
     end = jax.lax.fori_loop(jnp.int32(0), steps, visit, start)
+    if is_firmed is not None:
+        end = _firmed(end, bounds, sides * is_firmed)
     return end.values, jnp.where(sides != 0, end.noises + jitter, 0)

@@ -19,11 +19,12 @@ from jax.typing import ArrayLike
 from jaxrobust._statement import sobol_table
 from jaxrobust.kriging import _likelihood, _tuning
 from jaxrobust.kriging._censoring import pseudo_observations
-from jaxrobust.kriging._hyperparameters import NO_ASSUMPTIONS, Assumptions, Hyper, Hyperparameters, Sample
+from jaxrobust.kriging._hyperparameters import NO_ASSUMPTIONS, Assumptions, Hyper, Hyperparameters, Sample, Sites
 from jaxrobust.kriging._kernels import Bounds, Kernel
 from jaxrobust.kriging._linalg import rounding_nugget
 from jaxrobust.kriging._model import Model, build
 from jaxrobust.kriging._warp import BOTH_TAILS, LINEAR, STRENGTHS, Warp
+from jaxrobust.search import if_needed
 
 # In the unit cube, from finer than any budget resolves to flat.
 LOG_LENGTH_SCALES = (math.log(5e-3), math.log(100.0))
@@ -173,6 +174,8 @@ class Family:
         Returns:
             The best that was found. Its position holds the fixed length scales and shape too.
         """
+        if sample.sides is not None:
+            sample = sample._replace(sites=self._sites(warm.position, sample, sample.sides, assumptions))
         effort = _tuning.Effort(restarts, warm_passes, passes, rewarp)
         return _tuning.tune(self, sample, warm, shift, effort, assumptions)
 
@@ -183,6 +186,7 @@ class Family:
         believed: Array | None = None,
         sharp: bool = False,
         assumptions: Assumptions = NO_ASSUMPTIONS,
+        firm: bool = False,
     ) -> tuple[Model, Warp]:
         """Condition on a sample, with the hyperparameters at a position.
 
@@ -192,6 +196,7 @@ class Family:
             believed: The points to fantasize, shape `(n,)`, as in `build`.
             sharp: Whether to use only the nugget that rounding needs, instead of the usual one.
             assumptions: Needed only if they fix the process variance.
+            firm: Whether to be sure of the side of points whose bound is the limit, and which are clearly beyond it.
 
         Returns:
             The model of the latent values, and the warp that maps outputs to them.
@@ -201,7 +206,7 @@ class Family:
         if sharp:
             nugget = rounding_nugget(sample.mask.sum() * decoded.prior.rows_per_point, decoded.values.dtype)
         if sample.sides is not None:
-            decoded = self._with_pseudo_observations(decoded, sample, sample.sides, nugget)
+            decoded = self._with_pseudo_observations(decoded, sample, sample.sides, nugget, firm)
         model = self._conditioned(decoded, sample.mask, nugget, believed)
         return dataclasses.replace(model, variance=jnp.maximum(model.variance, LEAST_VARIANCE)), decoded.warp
 
@@ -219,15 +224,36 @@ class Family:
             restricted=self.regularized,
         )
 
+    def _sites(self, position: Array, sample: Sample, sides: Array, assumptions: Assumptions) -> Sites:
+        """The pseudo-observations at a position if the sample has only bounds, and otherwise zeros."""
+
+        def of_bounds() -> Sites:
+            decoded = self.decode(position, sample, assumptions)
+            replaced = self._with_pseudo_observations(decoded, sample, sides, None)
+            return Sites(replaced.values, replaced.noise_ratios - decoded.noise_ratios)
+
+        zeros = jnp.zeros(len(sides), position.dtype)
+        return if_needed(sample.has_only_bounds, of_bounds, Sites(zeros, zeros))
+
     def _with_pseudo_observations(
-        self, decoded: _likelihood.Decoded, sample: Sample, sides: Array, nugget: Array | None
+        self, decoded: _likelihood.Decoded, sample: Sample, sides: Array, nugget: Array | None, firm: bool = False
     ) -> _likelihood.Decoded:
-        """Replace each censored value by a noisy one. The process variance comes from the exact values alone."""
-        of_exact = self._conditioned(decoded, sample.exact, nugget)
+        """Replace each censored value by a noisy one. The process variance comes from the exact values alone.
+
+        Without any of those it is one, and the trend needs a start: each bound is first taken for a value one
+        deviation beyond it, with a noise of that size.
+        """
+        is_guessed = sample.mask & sample.has_only_bounds
+        guessed = decoded._replace(
+            values=decoded.values + is_guessed * sides, noise_ratios=decoded.noise_ratios + is_guessed
+        )
+        first = self._conditioned(guessed, sample.exact | is_guessed, nugget)
         variance = decoded.variance
         if variance is None:
-            freedom = _likelihood.degrees_of_freedom(self, sample, terms=len(of_exact.coefficients))
-            variance = of_exact.variance + sample.extra_sum_of_squares / freedom
-        of_exact = dataclasses.replace(of_exact, variance=variance)
-        values, noises = pseudo_observations(of_exact, decoded.values, sides)
+            freedom = _likelihood.degrees_of_freedom(self, sample, terms=len(first.coefficients))
+            variance = jnp.where(sample.has_only_bounds, 1, first.variance + sample.extra_sum_of_squares / freedom)
+        noise = decoded.noise_ratios * first.variance
+        first = dataclasses.replace(first, variance=variance, noise=guessed.noise_ratios * variance)
+        is_firmed = sample.values[:, 0] == sample.limit if firm else None
+        values, noises = pseudo_observations(first, decoded.values, sides, noise, is_firmed)
         return decoded._replace(values=values, noise_ratios=decoded.noise_ratios + noises / variance, variance=variance)

@@ -13,6 +13,13 @@ from jax.typing import ArrayLike
 from jaxrobust.kriging._observations import Numbers, one_for_each
 
 
+class Sites(NamedTuple):
+    """The pseudo-observations that stand for a sample's bounds, on the latent scale. Both have shape `(n,)`."""
+
+    values: Array
+    noise_ratios: Array
+
+
 class Sample(NamedTuple):
     """One output's data, with its inputs in the unit cube.
 
@@ -24,6 +31,7 @@ class Sample(NamedTuple):
         limit: The output that parts safe from unsafe, or NaN if there is none.
         sides: 1 where a value is only a lower bound, -1 where it is an upper bound and 0 where it is exact, shape
             `(n,)`. It is None if no value can be censored.
+        sites: What a fit holds fixed in place of the bounds, where there is nothing else. `Family.tune` sets them.
     """
 
     points: Array
@@ -32,6 +40,7 @@ class Sample(NamedTuple):
     noise: Array
     limit: Array | float | None = math.nan
     sides: Array | None = None
+    sites: Sites | None = None
 
     @property
     def exact(self) -> Array:
@@ -39,6 +48,11 @@ class Sample(NamedTuple):
         if self.sides is None:
             return self.mask
         return self.mask & (self.sides == 0)
+
+    @property
+    def has_only_bounds(self) -> Array:
+        """Whether no value is exact, as when only the side of a limit is known of each call."""
+        return ~self.exact.any()
 
     @property
     def extra_sum_of_squares(self) -> Array | int:

@@ -128,15 +128,24 @@ def _latent_values(warp: Warp, outputs: Array, sample: Sample) -> Array:
 
 
 def exact_system(decoded: Decoded, sample: Sample) -> System:
-    """The Kriging equations of the exact observations. Censored ones have no say in the hyperparameters."""
-    return decoded.prior.system(sample.exact, decoded.noise_ratios + least_nugget(decoded.values.dtype))
+    """The Kriging equations of the exact observations.
+
+    Censored ones have no say in the hyperparameters, unless there are no others. Their sites then take their place:
+    with the sites held fixed, the likelihood has the slope of expectation propagation's own.
+    """
+    rows = sample.exact
+    noise_ratios = decoded.noise_ratios + least_nugget(decoded.values.dtype)
+    if sample.sites is not None:
+        rows = jnp.where(sample.has_only_bounds, sample.mask, rows)
+        noise_ratios += sample.sites.noise_ratios
+    return decoded.prior.system(rows, noise_ratios)
 
 
 def exact_values(decoded: Decoded, sample: Sample) -> Array:
-    """The latent values, with zeros where they are censored."""
+    """The latent values of `exact_system`, with zeros in its other rows."""
     if sample.sides is None:
         return decoded.values
-    return jnp.where(sample.exact, decoded.values, 0)
+    return jnp.where(sample.exact, decoded.values, 0 if sample.sites is None else sample.sites.values)
 
 
 def degrees_of_freedom(family: Family, sample: Sample, terms: int) -> Array:
@@ -152,7 +161,11 @@ def misfit(decoded: Decoded, sample: Sample, freedom: Array, quadratic: Array) -
     if decoded.variance is None:
         # The last term keeps the loss of a constant output finite.
         sum_of_squares = quadratic + sample.extra_sum_of_squares + 1e-20
-        return 0.5 * freedom * jnp.log(sum_of_squares) + decoded.penalty
+        concentrated = 0.5 * freedom * jnp.log(sum_of_squares)
+        if sample.sites is None:
+            return concentrated + decoded.penalty
+        # Bounds alone show no scale, so the process variance is then one.
+        return jnp.where(sample.has_only_bounds, 0.5 * quadratic, concentrated) + decoded.penalty
     return 0.5 * (freedom * jnp.log(decoded.variance) + quadratic / decoded.variance) + decoded.penalty
 
 
