@@ -61,12 +61,19 @@ def main_effect_features(points: Array, log_shortening: Array) -> Array:
 
 
 class FidelityParameters(NamedTuple):
-    """The `shape` of a `Levelled` kernel. The first three have an entry for each coarse fidelity."""
+    """The `shape` of a `Levelled` kernel. The first four have an entry for each coarse fidelity."""
 
     rho: Array
     log_size: Array  # of delta
     log_lengthening: Array  # how much longer the length scales of delta are
+    sensitivities: Array  # (coarse, inputs), from zero for an input that the fidelity lacks to one
     inner: Array  # the parameters of the inner kernel
+
+    def split(self, points: Array) -> tuple[Array, Array]:
+        """The inputs as each point's fidelity sees them, and for each coarse fidelity a column that is one there."""
+        coarse = len(self.rho)
+        indicators = (points[:, -coarse:] > 0).astype(points.dtype)
+        return points[:, :-coarse] * (1 + indicators @ (self.sensitivities - 1)), indicators
 
 
 @dataclass(frozen=True)
@@ -75,37 +82,41 @@ class Levelled(Kernel):
 
     `f` is the highest fidelity, and both it and each `delta` have the given `kernel`. Each of a point's last `coarse`
     coordinates belongs to one coarse fidelity, and is positive only if the point is at that fidelity.
+
+    A coarse fidelity may lack some of the first `inputs`, which must be all the others or none. It sees each of them
+    drawn towards the centre by a fitted factor. Otherwise its many calls would show that input to be idle in `f` too.
     """
 
     kernel: Kernel
     coarse: int
+    inputs: int = 0
 
     def shape_bounds(self, dimension: int) -> Bounds:
         of_one_fidelity = [(-4.0, 4.0), (-9.0, 4.0), (-1.5, 3.0)]
-        return of_one_fidelity * self.coarse + self.kernel.shape_bounds(dimension - self.coarse)
+        sensitivities = [(0.0, 1.0)] * (self.coarse * self.inputs)
+        return of_one_fidelity * self.coarse + sensitivities + self.kernel.shape_bounds(dimension - self.coarse)
 
     def shape_starts(self, dimension: int) -> Bounds:
         of_one_fidelity = [(0.3, 1.2), (-3.0, 1.0), (0.0, 2.0)]
-        return of_one_fidelity * self.coarse + self.kernel.shape_starts(dimension - self.coarse)
+        sensitivities = [(0.9, 1.0)] * (self.coarse * self.inputs)
+        return of_one_fidelity * self.coarse + sensitivities + self.kernel.shape_starts(dimension - self.coarse)
 
     def parameters(self, shape: Array) -> FidelityParameters:
         """The entries of `shape`, by name."""
         table = shape[: 3 * self.coarse].reshape(self.coarse, 3)
-        return FidelityParameters(table[:, 0], table[:, 1], table[:, 2], inner=shape[3 * self.coarse :])
-
-    def split(self, points: Array) -> tuple[Array, Array]:
-        """The points' inputs, and for each coarse fidelity a column that is one where a point is at that fidelity."""
-        inputs = points[:, : -self.coarse]
-        indicators = (points[:, -self.coarse :] > 0).astype(points.dtype)
-        return inputs, indicators
+        end = (3 + self.inputs) * self.coarse
+        sensitivities = jnp.ones((self.coarse, 1), shape.dtype)
+        if self.inputs:
+            sensitivities = shape[3 * self.coarse : end].reshape(self.coarse, self.inputs)
+        return FidelityParameters(table[:, 0], table[:, 1], table[:, 2], sensitivities, inner=shape[end:])
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
         return self.matrix(a[None], b[None], shape)[0, 0]
 
     def matrix(self, a: Array, b: Array, shape: Array) -> Array:
         parameters = self.parameters(shape)
-        a, a_indicators = self.split(a)
-        b, b_indicators = self.split(b)
+        a, a_indicators = parameters.split(a)
+        b, b_indicators = parameters.split(b)
         a_rho = 1 + a_indicators @ (parameters.rho - 1)
         b_rho = 1 + b_indicators @ (parameters.rho - 1)
         total = jnp.outer(a_rho, b_rho) * self.kernel.matrix(a, b, parameters.inner)

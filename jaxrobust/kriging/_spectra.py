@@ -20,7 +20,13 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxrobust.kriging._compound_kernels import FREQUENCIES, Levelled, MainEffects, main_effect_features
+from jaxrobust.kriging._compound_kernels import (
+    FREQUENCIES,
+    FidelityParameters,
+    Levelled,
+    MainEffects,
+    main_effect_features,
+)
 from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential
 
 # One draw, which maps scaled points `(m, d)` to values `(m,)`. It is a `Partial`, so that its arrays are a pytree.
@@ -147,11 +153,10 @@ def _main_effects(log_shortening: Array, amplitudes: Array, points: Array) -> Ar
     return main_effect_features(points, log_shortening) @ amplitudes
 
 
-def _fidelities(shape: Array, highest: Draw, deltas: list[Draw], constants: Array, points: Array) -> Array:
-    # Only the layout of the shape and of the points is needed here, so any inner kernel will do.
-    layout = Levelled(Gaussian(), coarse=len(deltas))
-    parameters = layout.parameters(shape)
-    inputs, indicators = layout.split(points)
+def _fidelities(
+    parameters: FidelityParameters, highest: Draw, deltas: list[Draw], constants: Array, points: Array
+) -> Array:
+    inputs, indicators = parameters.split(points)
     total = (1 + indicators @ (parameters.rho - 1)) * highest(inputs)
     for fidelity, delta in enumerate(deltas):
         size = jnp.exp(parameters.log_size[fidelity])
@@ -190,7 +195,7 @@ def draw_prior(kernel: Kernel, shape: Array, like: Array, size: int, key: Array)
         keys = jax.random.split(first_key, 1 + kernel.coarse)
         highest, *deltas = (draw_prior(kernel.kernel, inner_shape, like[: -kernel.coarse], size, k) for k in keys)
         constants = jax.random.normal(second_key, (kernel.coarse,), like.dtype)
-        return Partial(_fidelities, shape, highest, deltas, constants)
+        return Partial(_fidelities, kernel.parameters(shape), highest, deltas, constants)
 
     if isinstance(kernel, PowerExponential):
         return _random_waves(second_key, _stable_frequencies(first_key, size, shape))

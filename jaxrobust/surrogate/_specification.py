@@ -59,7 +59,9 @@ def family_of(model: Specification, task: Task) -> Family:
         noise = "estimate"
     else:
         noise = "known"
-    kernel = model.kernel if task.fidelities is None else Levelled(model.kernel, task.space.coarse)
+    kernel = model.kernel
+    if task.fidelities is not None:
+        kernel = Levelled(kernel, task.space.coarse, inputs=task.space.model_size - task.space.coarse)
     return Family(
         kernel,
         model.trend,

@@ -215,7 +215,10 @@ def _can_take_hyperparameters(wanted: Json, stored: Json) -> bool:
     """Whether hyperparameters of the `stored` kind of Kriging make the same model in the `wanted` kind."""
     deciding = ("kernel", "trend", "trend_is_sample_mean", "noise", "restricted_likelihood")
     loses_warp = stored["ranges"]["warp_strength"] and not wanted["ranges"]["warp_strength"]
-    return not loses_warp and not any(codec.difference(stored[key], wanted[key], key) for key in deciding)
+    has_other_shape = len(stored["ranges"]["kernel_shape"]) != len(wanted["ranges"]["kernel_shape"])
+    if loses_warp or has_other_shape:
+        return False
+    return not any(codec.difference(stored[key], wanted[key], key) for key in deciding)
 
 
 def _positions(own: Arrays, description: Json, family: Family) -> np.ndarray:
