@@ -114,29 +114,43 @@ def unfitted(family: Family, outputs: int) -> Fit:
     return Fit(hyper, jnp.int32(0), jnp.int32(0), jnp.zeros(outputs))
 
 
-def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
-    """The hyperparameters for these samples, with as much work as the schedule calls for; often none."""
+class Effort(NamedTuple):
+    """How hard to search for the hyperparameters of each output. The fields are arguments of `Family.tune`."""
+
+    restarts: Array
+    warm_passes: Array
+    rewarp: Array
+
+
+def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> tuple[Effort, Fit]:
+    """The effort that the schedule calls for, which is often none, and the fit with that effort counted as made."""
     size = samples.mask[0].sum(dtype=jnp.int32)
     is_first = fit.size_at_fit == 0
     fit_is_due = size >= schedule.growth * fit.size_at_fit
     fresh_start_is_due = size >= schedule.fresh_growth * fit.size_at_fresh_start
-
-    restarts = jnp.where(is_first, FIRST_RESTARTS, fresh_start_is_due.astype(int))
-    passes = jnp.where(is_first, FIRST_PASSES, jnp.where(fit_is_due | fresh_start_is_due, schedule.passes, 0))
-    fresh_passes = FRESH_PASSES + 2 * family.dimension
-    shift = jax.random.uniform(key, (fit.hyper.position.shape[1] + 1,))
-
     spans = jax.vmap(linear_warp)(samples.values[:, :, 0], samples.mask).span
     warp_is_due = fresh_start_is_due | (jnp.abs(spans - fit.spans) > NEW_RANGE * fit.spans)
 
-    def tune(job: tuple[Sample, Hyper, Array]) -> Hyper:
-        sample, hyper, rewarp = job
-        warm_passes = jnp.maximum(passes, rewarp * schedule.passes) if family.warp else passes
-        return family.tune(sample, hyper, shift, restarts, warm_passes, fresh_passes, rewarp)
-
-    return Fit(
-        hyper=jax.lax.map(tune, (samples, fit.hyper, warp_is_due)),
+    restarts = jnp.where(is_first, FIRST_RESTARTS, fresh_start_is_due.astype(int))
+    passes = jnp.where(is_first, FIRST_PASSES, jnp.where(fit_is_due | fresh_start_is_due, schedule.passes, 0))
+    passes_for_the_warp = (warp_is_due & family.warp) * schedule.passes
+    effort = Effort(jnp.full(len(spans), restarts), jnp.maximum(passes, passes_for_the_warp), warp_is_due)
+    return effort, Fit(
+        hyper=fit.hyper,
         size_at_fit=jnp.where(fit_is_due, size, fit.size_at_fit),
         size_at_fresh_start=jnp.where(fresh_start_is_due, size, fit.size_at_fresh_start),
         spans=jnp.where(warp_is_due, spans, fit.spans),
     )
+
+
+def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array) -> Hyper:
+    """The hyperparameters of one output after a search with that effort."""
+    shift = jax.random.uniform(key, (len(hyper.position) + 1,))
+    fresh_passes = FRESH_PASSES + 2 * family.dimension
+    return family.tune(sample, hyper, shift, effort.restarts, effort.warm_passes, fresh_passes, effort.rewarp)
+
+
+def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
+    """The hyperparameters for these samples, with as much work as the schedule calls for."""
+    effort, fit = scheduled(schedule, family, fit, samples)
+    return fit._replace(hyper=jax.lax.map(lambda job: tuned(family, *job, key), (samples, fit.hyper, effort)))
