@@ -76,6 +76,7 @@ class Doubt(enum.IntFlag):
     OUTLIERS = 32
     IMPRECISE = 64
     SAMPLING = 128
+    CONTRADICTED = 256
 
     def when(self, condition: ArrayLike) -> Array:
         """This flag where `condition` holds, and zero elsewhere. The condition may be traced."""
@@ -94,7 +95,8 @@ WARNINGS = {
         "mend the simulator or narrow the ranges."
     ),
     Doubt.CENSORED: (
-        "clipped or sentinel values touch the answer; have the simulator return the value before it is clipped."
+        "clipped values, sentinel values or a jump touch the answer; have the simulator return the value before it is "
+        "clipped."
     ),
     Doubt.OUTLIERS: "calls that their close neighbours contradict were left out; check the simulator for glitches.",
     Doubt.IMPRECISE: (
@@ -104,5 +106,9 @@ WARNINGS = {
     Doubt.SAMPLING: (
         "the samples are so few that a measure is biased, or a risk uncertain by more than 10%; raise samples, or "
         "use the default method."
+    ),
+    Doubt.CONTRADICTED: (
+        "the calls themselves contradict the answer; look at result.evaluations, declare any floor or ceiling with "
+        "censored=, or check the answer with rb.verify."
     ),
 }

@@ -6,13 +6,21 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust._statement import Evaluations, Task
 from jaxrobust.kriging import Sample
 from jaxrobust.surrogate._roles import roles_of
 
-CLIPPED, SENTINEL, OUTLIER = 1, 2, 3
+CLIPPED, SENTINEL, OUTLIER, SIDE = 1, 2, 3, 4
+
+REASONS = {
+    CLIPPED: "taken as clipped values",
+    SENTINEL: "taken as sentinel values",
+    OUTLIER: "left out as outliers",
+    SIDE: "read only for their side of the limit",
+}
 
 
 class Data(NamedTuple):
@@ -27,7 +35,8 @@ class Data(NamedTuple):
         count: how many rows are in use.
         noise: the variance that came with each value, if the simulator returns one. Shape `(rows, outputs)`.
         marks: None until the data are screened. Then, for each row and output, 0 for an ordinary value, 1 if it is
-            clipped, 2 for a sentinel value and 3 for an outlier; negative at the low end.
+            clipped, 2 for a sentinel value, 3 for an outlier and 4 if only its side of the limit is read. All but
+            an outlier's are negative at the low end.
     """
 
     z: Array
@@ -73,6 +82,13 @@ class Data(NamedTuple):
     def ok(self) -> Array:
         """Which rows hold a successful call."""
         return self.repeats > 0
+
+    @property
+    def returned(self) -> Array:
+        """Which rows hold a call that returned numbers, whether or not the screening left it out."""
+        if self.marks is None:
+            return self.ok
+        return self.ok | (self.marks != 0).any(1)
 
     @property
     def outputs(self) -> Array:
@@ -121,20 +137,31 @@ class Data(NamedTuple):
             return self
         return self._replace(marks=jnp.zeros(self.outputs.shape, jnp.int8))
 
+    def reinterpreted(self) -> dict[str, int]:
+        """For each reason, how many calls were left out or were not taken at their value."""
+        if self.marks is None:
+            return {}
+        kinds = np.abs(np.asarray(self.marks))
+        counts = {reason: int((kinds == mark).any(-1).sum()) for mark, reason in REASONS.items()}
+        return {reason: count for reason, count in counts.items() if count}
+
     def samples(self, problem: Task) -> Sample:
-        """What the model of each output is fitted to, stacked along a first axis. The values are as they came."""
+        """What the model of each output is fitted to, stacked along a first axis, in the user's units."""
         noise = self.noise
         if noise is None:
             stated = (0.0,) * problem.outputs if isinstance(problem.noise, str | None) else problem.noise
             noise = jnp.broadcast_to(jnp.asarray(stated), self.outputs.shape)
+        limits = roles_of(problem).limit
+        y = self.y
         sides = None
         if self.marks is not None and not problem.gradient:
             sides = jnp.where(self.ok[:, None], jnp.sign(self.marks), 0).astype(self.y.dtype)
+            y = jnp.where((jnp.abs(self.marks) == SIDE)[:, :, None], limits[None, :, None].astype(y.dtype), y)
 
         def sample(y: Array, noise: Array, limit: Array, sides: Array | None) -> Sample:
             return Sample(self.z, y, self.ok, noise, limit, sides)
 
-        return jax.vmap(sample, (1, 1, 0, 1))(self.y, noise, roles_of(problem).limit, sides)
+        return jax.vmap(sample, (1, 1, 0, 1))(y, noise, limits, sides)
 
     def clipping(self) -> Array:
         """The floor and the ceiling of each output, shape `(outputs, 2)`. They are infinite where none has shown."""
@@ -142,6 +169,11 @@ class Data(NamedTuple):
         floors = jnp.where(marks == -CLIPPED, self.outputs, -jnp.inf).max(0)
         ceilings = jnp.where(marks == CLIPPED, self.outputs, jnp.inf).min(0)
         return jnp.stack([floors, ceilings], 1)
+
+
+def highest(values: Array, rows: Array) -> Array:
+    """The highest of the values in these rows, or minus infinity if there are none."""
+    return jnp.where(rows, values, -jnp.inf).max()
 
 
 def fitted_samples(task: Task, data: Data) -> Sample:

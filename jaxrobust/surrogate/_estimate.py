@@ -12,6 +12,7 @@ from jax import Array
 from jaxrobust._statement import Answer, Front, Space, Status, Task
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._failures import classify_failures, share_failing
+from jaxrobust.surrogate._last_check import held_against_calls
 
 if TYPE_CHECKING:
     from jaxrobust.surrogate._model import Surrogate
@@ -92,7 +93,10 @@ class Estimate(NamedTuple):
         return jax.tree.map(jnp.full_like, other, self)
 
     def answer(self, problem: Task, data: Data, model: Surrogate | None = None) -> Answer:
-        """The same in the user's units, as `Method.result` returns it."""
+        """The same in the user's units, as `Method.result` returns it, once it has been held against the calls."""
+        return held_against_calls(problem, data, self)._in_user_units(problem, data, model)
+
+    def _in_user_units(self, problem: Task, data: Data, model: Surrogate | None) -> Answer:
         space = problem.space
         is_found = ~jnp.isnan(self.values[0])
         has_worst_case = is_found & (problem.kind == "worst-case")

@@ -1,0 +1,176 @@
+"""The last check of an answer, which trusts neither the model nor the screening.
+
+It asks only what the calls returned, those that were left out included. Every `Estimate` passes through it on its way
+to becoming an `Answer`.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaincc, ndtr
+
+from jaxrobust._statement import Doubt, Task
+from jaxrobust.surrogate._data import OUTLIER, SENTINEL, Data, highest
+from jaxrobust.surrogate._roles import roles_of
+
+if TYPE_CHECKING:
+    from jaxrobust.surrogate._estimate import Estimate
+
+NEGLIGIBLE = 1e-3  # of a term's range: a call that is off by less is allowed for, without a warning
+FAR = 0.25  # of the cube
+CODE = 1e3  # a value this many times the size of all the ordinary ones is a code, and no result
+WITNESSES = 3  # calls that must agree on the side of the region around the centre
+LEEWAY = 2.0  # on the mass beyond the nearest call on the other side, since the limit lies somewhat nearer
+THINNEST = 1e-3  # the least share of the half-space beyond a failing call that is taken to fail with it
+
+
+def held_against_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """The estimate, mended where a call shows what it should be, and otherwise widened and with a warning."""
+    if task.kind == "reliability":
+        return _probability_fits_the_calls(task, data, estimate)
+    estimate = _warned(estimate, Doubt.EXTRAPOLATION, _is_far_from_the_calls(task, data, estimate))
+    estimate = _warned(estimate, Doubt.CONTRADICTED, _good_value_was_left_out(task, data))
+    if task.noise is not None or task.space.random:
+        return estimate
+    estimate = _no_lower_than_its_calls(task, data, estimate)
+    if task.kind == "deterministic" and task.objectives == 1:
+        estimate = _not_beaten_by_a_call(task, data, estimate)
+    return estimate
+
+
+def _warned(estimate: Estimate, doubt: Doubt, condition: Array) -> Estimate:
+    has_answer = ~jnp.isnan(estimate.values[0])
+    return estimate._replace(doubts=estimate.doubts | doubt.when(condition & has_answer))
+
+
+def _probability_fits_the_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """Hold the interval against what the distances of the failing and the safe calls from the centre allow.
+
+    If the calls within a radius are safe, the probability is hardly more than the mass beyond it. And a call that fails
+    at a radius has some of the half-space beyond it fail too. The same holds with the sides exchanged.
+    """
+    space = task.space
+    size = int(space.scored.sum())
+    if task.noise is not None or size < space.dimension:
+        return estimate
+    radii = jnp.linalg.norm(space.scores(data.z)[:, space.scored], axis=1)
+    rows = data.returned & space.is_true(data.z) & ~(data.marked().marks == OUTLIER).any(1)
+    fails = rows & (task.excess(data.outputs) > 0).any(1)
+    if task.failed_calls == "failures":
+        fails |= data.failed & space.is_true(data.z)
+    is_safe = rows & ~fails
+
+    def range_of_mass(inside: Array, outside: Array) -> tuple[Array, Array]:
+        """The least and the most mass of the side that holds the calls `inside`."""
+        nearest = jnp.minimum(-highest(-radii, inside), 40)
+        is_bounded = inside.any() & ((outside & (radii < nearest)).sum() >= WITNESSES)
+        most = jnp.where(is_bounded, LEEWAY * gammaincc(size / 2, nearest**2 / 2), 1)
+        return THINNEST * ndtr(-nearest), most
+
+    least_failing, most_failing = range_of_mass(fails, is_safe)
+    least_safe, most_safe = range_of_mass(is_safe, fails)
+    least = jnp.maximum(least_failing, 1 - most_safe)
+    most = jnp.minimum(most_failing, 1 - least_safe)
+    low, high = estimate.interval
+    is_contradicted = (low > most) | (high < least)
+    widened = jnp.stack([jnp.minimum(low, least), jnp.maximum(high, most)])
+    estimate = estimate._replace(interval=jnp.where(is_contradicted, widened, estimate.interval))
+    return _warned(estimate, Doubt.CONTRADICTED, is_contradicted)
+
+
+def _is_far_from_the_calls(task: Task, data: Data, estimate: Estimate) -> Array:
+    """Whether a point that governs the answer lies well outside the calls, or a feasible design has none near it."""
+    space = task.space
+    rows = data.ok & space.is_true(data.z)
+    scenarios = jnp.broadcast_to(estimate.scenarios, (task.value_count, space.scenario_size))
+    scenarios = jnp.where(jnp.isnan(scenarios), estimate.w[None], scenarios)
+    scenarios = jnp.where(space.sets[None], scenarios, 0.5)
+    is_simulated = np.array([not term.is_closed_form for term in task.terms])
+    governing = jax.vmap(space.embed, (None, 0))(estimate.x, scenarios[is_simulated])
+
+    variables = space.model_size - space.coarse
+    lowest = jnp.where(data.ok[:, None], data.z, jnp.inf).min(0)
+    greatest = jnp.where(data.ok[:, None], data.z, -jnp.inf).max(0)
+    is_outside = (jnp.maximum(lowest[None] - governing, governing - greatest[None])[:, :variables] > FAR).any()
+    if not task.is_constrained:
+        return is_outside
+    designs, _ = space.decompose(data.z)
+    is_near = rows & (jnp.abs(designs - estimate.x[None]).max(1) <= FAR)
+    return is_outside | (estimate.feasible & ~is_near.any())
+
+
+def _good_value_was_left_out(task: Task, data: Data) -> Array:
+    """Whether the screening took for a sentinel what may be an objective's best value. A declared one is explained."""
+    if data.marks is None:
+        return jnp.array(False)
+    roles = roles_of(task)
+    is_good_sentinel = roles.is_objective[None] & (data.marks * roles.bad_side[None] == -SENTINEL)
+    ordinary_size = jnp.where(data.ok[:, None], jnp.abs(data.outputs), 0).max(0, keepdims=True)
+    is_explained = jnp.abs(data.outputs) > CODE * ordinary_size
+    if task.censored is not None:
+        floors, ceilings = jnp.asarray(task.censored, float).T
+        is_explained |= (data.outputs <= floors[None]) | (data.outputs >= ceilings[None])
+    return (is_good_sentinel & ~is_explained).any()
+
+
+def _ranges(values: Array, rows: Array) -> Array:
+    """The range of each column over these rows, or its size if it is constant."""
+    greatest = jnp.where(rows[:, None], values, -jnp.inf).max(0)
+    least = jnp.where(rows[:, None], values, jnp.inf).min(0)
+    return jnp.where(greatest > least, greatest - least, jnp.abs(greatest))
+
+
+def _no_lower_than_its_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """Raise each worst case to the highest call within the design's sets. An outlier there raises only the interval."""
+    space = task.space
+    designs = jnp.broadcast_to(estimate.x, (len(data.z), len(estimate.x)))
+    _, scenarios = space.decompose(data.z, designs)
+    nearest_in_set = space.unit(space.point(designs, scenarios))
+    is_in_set = jnp.abs(nearest_in_set - data.z).max(1) < 10 * data.resolution
+    kinds = jnp.abs(data.marked().marks)
+    is_outlier = (kinds == OUTLIER).any(1)
+    is_trusted = data.ok & (kinds != SENTINEL).all(1)
+
+    values = jax.vmap(task.values, (None, 0))(space.design(estimate.x), data.outputs)
+    is_simulated = np.array([[not term.is_closed_form for term in task.terms]])
+    worst_trusted = jnp.where((is_in_set & is_trusted)[:, None] & is_simulated, values, -jnp.inf).max(0)
+    worst_outlier = jnp.where((is_in_set & is_outlier)[:, None] & is_simulated, values, -jnp.inf).max(0)
+    ranges = _ranges(values, data.ok)
+
+    others = jnp.broadcast_to(estimate.constraint_intervals, (len(estimate.values) - 1, 2))
+    lows, highs = jnp.concatenate([estimate.interval[None], others]).T
+    excess = worst_trusted - jnp.fmax(highs, estimate.values)
+    is_too_low = worst_trusted - estimate.values > 100 * data.resolution * ranges
+    mended = jnp.where(is_too_low, worst_trusted, estimate.values)
+    # A model that has missed by some amount may miss by as much again.
+    highs = jnp.where(is_too_low, jnp.maximum(highs, worst_trusted + jnp.maximum(excess, 0)), highs)
+    intervals = jnp.stack([lows, jnp.maximum(highs, worst_outlier)], 1)
+
+    breaks_a_limit = (is_too_low & (mended > 0))[task.objectives :].any()
+    estimate = estimate._replace(
+        values=mended,
+        interval=intervals[0],
+        constraint_intervals=intervals[1:],
+        feasible=estimate.feasible & ~breaks_a_limit,
+    )
+    return _warned(estimate, Doubt.CONTRADICTED, (excess > NEGLIGIBLE * ranges).any())
+
+
+def _not_beaten_by_a_call(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """Warn if a feasible call is better than the whole interval, or if there is one and the answer is not feasible."""
+    space = task.space
+    designs, scenarios = space.decompose(data.z)
+    values = jax.vmap(task.values)(space.design(designs), data.outputs)
+    is_inside = jnp.abs(jax.vmap(space.embed)(designs, scenarios) - data.z).max(1) < 10 * data.resolution
+    limits = jnp.concatenate([values[:, 1:], jax.vmap(task.cheap_excess)(designs)], 1)
+    is_feasible = data.ok & is_inside & (limits < 0).all(1)
+
+    best = -highest(-values[:, 0], is_feasible)
+    claimed = jnp.where(estimate.feasible, jnp.fmin(estimate.interval[0], estimate.values[0]), jnp.inf)
+    is_beaten = best < claimed - NEGLIGIBLE * _ranges(values, data.ok)[0]
+    return _warned(estimate, Doubt.CONTRADICTED, is_beaten)
