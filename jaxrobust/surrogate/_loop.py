@@ -19,9 +19,12 @@ from jaxrobust.surrogate._fidelity import at_best_fidelity, initial_with_fidelit
 from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._placement import Untried, initial_design, is_new, untried, useful_call
 from jaxrobust.surrogate._posterior import Posterior
-from jaxrobust.surrogate._review import HISTORY, reviewed, suspect_call
+from jaxrobust.surrogate._readings import Readings, refit_and_choose
+from jaxrobust.surrogate._record import Record
+from jaxrobust.surrogate._review import HISTORY, is_strained, reviewed, suspect_call
+from jaxrobust.surrogate._rounding import objective_rounding
 from jaxrobust.surrogate._rule import Proposal, Rule
-from jaxrobust.surrogate._screening import is_irregular, objective_rounding, screened
+from jaxrobust.surrogate._screening import Suspects, find_suspects, screened
 from jaxrobust.surrogate._specification import Schedule, Specification, family_of, refit, unfitted
 from jaxrobust.surrogate._state import State
 
@@ -136,13 +139,16 @@ class Loop(Method[P]):
             is_padding = jnp.arange(len(start)) >= size
             start = start[jnp.argsort(is_known | is_padding, stable=True)]
 
+        fit = unfitted(family_of(self.model, problem), problem.outputs)
         return State(
             key=key,
             rows=jnp.int32(len(held.z)),
             start=start,
             issued=jnp.int32(0),
             data=held,
-            fit=unfitted(family_of(self.model, problem), problem.outputs),
+            fit=fit,
+            readings=Readings.start(fit),
+            record=Record.empty(problem),
             estimate=Estimate.none(problem),
             memory=memory,
             history=jnp.full(HISTORY, jnp.nan),
@@ -154,8 +160,8 @@ class Loop(Method[P]):
         key, step_key = jax.random.split(state.key)
         size = self._initial_size(problem)
         running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
-        data = self._screened(problem, state.data)
-        working = state._replace(key=key, data=data)
+        suspects, data = self._screened(problem, state)
+        working = state._replace(key=key)
 
         # A finite space may have no point left to call, which makes this step the last.
         remaining = untried(problem, step_key, state.data, pending) if _can_run_out(problem) else None
@@ -172,21 +178,22 @@ class Loop(Method[P]):
         design_is_out = (data.count + running >= size) | (data.count >= working.rows)
         can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= size) | (is_used_up & data.ok.any())
         working, point = if_needed(
-            design_is_out & can_fit, lambda: self._step(problem, working, step_key, pending), (working, point)
+            design_is_out & can_fit, lambda: self._step(problem, working, suspects, step_key, pending), (working, point)
         )
 
         if remaining is not None:
             point = jnp.where(is_new(problem, state.data, pending, point), point, remaining.nearest(problem, point))
             working = working._replace(estimate=_ended_if_used_up(working.estimate, remaining, running))
-        return working._replace(issued=state.issued + 1, data=state.data, rows=state.rows), point
+        return working._replace(issued=state.issued + 1, rows=state.rows), point
 
-    def _step(self, task: P, state: State, key: Array, pending: Array | None) -> tuple[State, Array]:
+    def _step(
+        self, task: P, state: State, suspects: Suspects | None, key: Array, pending: Array | None
+    ) -> tuple[State, Array]:
         fit_key, rule_key, place_key = jax.random.split(key, 3)
 
-        # 1. Fit the models.
-        samples = fitted_samples(task, state.data)
-        state = state._replace(fit=refit(self.schedule, family_of(self.model, task), state.fit, samples, fit_key))
-        posterior = Posterior(task, self.model, state, self._initial_size(task), pending)
+        # 1. Choose how to read the calls, and fit the models.
+        state, data = self._fitted(task, state, suspects, fit_key)
+        posterior = Posterior(task, self.model, state._replace(data=data), self._initial_size(task), pending)
 
         # 2. Ask the rule for a call and an answer.
         proposal = Proposal(*self.rule.propose(posterior, state.memory, rule_key))
@@ -201,9 +208,28 @@ class Loop(Method[P]):
         answer = reviewed(posterior, answer, history).shaped_like(state.estimate)
         if self.model.screen:
             is_ending = posterior.last | (answer.status != Status.RUNNING)
-            step = if_needed(is_ending, lambda: objective_rounding(task, state.data, answer), 0 * state.rounding)
-            state = state._replace(rounding=step)
+            step = if_needed(is_ending, lambda: objective_rounding(task, data, answer), 0 * state.rounding)
+            readings = state.readings.after_review(is_strained(posterior, answer), answer.doubts)
+            state = state._replace(rounding=step, readings=readings)
+
+        # 4. Note what the models expect of the call.
+        if not self.model.plain:
+            state = state._replace(record=state.record.add(posterior.uncalibrated, task.space.unit(point)))
         return state._replace(estimate=answer, memory=proposal.memory, history=history), point
+
+    def _fitted(self, task: P, state: State, suspects: Suspects | None, key: Array) -> tuple[State, Data]:
+        """The state with its hyperparameters and readings brought up to date, and the data as they are then read."""
+        family = family_of(self.model, task)
+        if suspects is None:
+            fit = refit(self.schedule, family, state.fit, fitted_samples(task, state.data), key)
+            return state._replace(fit=fit), state.data
+        is_last = state.data.count >= state.rows
+        fit, readings = refit_and_choose(
+            task, family, self.schedule, state.data, suspects, state.fit, state.readings, is_last, key
+        )
+        record = state.record.without(readings.chosen.index != state.readings.chosen.index)
+        data = screened(task, state.data, suspects, readings.chosen)
+        return state._replace(fit=fit, readings=readings, record=record), data
 
     def _placed(self, posterior: Posterior[P], proposal: Proposal, key: Array) -> Array:
         """The point that is really called for a proposal."""
@@ -216,11 +242,17 @@ class Loop(Method[P]):
             point = jnp.where(is_due & is_new(task, posterior.data, posterior.pending, test), test, point)
         return point
 
-    def _screened(self, task: P, data: Data) -> Data:
-        return screened(task, data) if self.model.screen and task.may_fail else data
+    def _screened(self, task: P, state: State) -> tuple[Suspects | None, Data]:
+        """The values that may not be what they seem, if any are looked for, and the data as they were last read."""
+        if not (self.model.screen and task.may_fail):
+            return None, state.data
+        suspects = find_suspects(task, state.data)
+        return suspects, screened(task, state.data, suspects, state.readings.chosen)
 
     def is_irregular(self, problem: P, state: State) -> Array | bool:
-        return self.model.screen and is_irregular(problem, state.data)
+        if not self.model.screen:
+            return False
+        return (find_suspects(problem, state.data).any | state.readings.is_strained).any()
 
     @unrounded
     def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
@@ -228,7 +260,7 @@ class Loop(Method[P]):
 
     @unrounded
     def result(self, problem: P, state: State) -> Answer:
-        data = self._screened(problem, state.data)
+        _, data = self._screened(problem, state)
         estimate = self.rule.recommend(problem, data, state.estimate)
         estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
         model = Surrogate(problem, family_of(self.model, problem), data.marked(), state.fit.hyper.position)

@@ -48,6 +48,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         fantasized: the `TermModels` with pending and failed calls taken to return their prediction (the Kriging
             believer), so that they are not proposed again. Searches for the next call use these.
         known, planned: the same two for the simulator's outputs rather than for the terms, each a stacked `Output`.
+        uncalibrated: `known` with its deviations as they come.
         data, pending: the calls that have ended, and the points of those still running.
         embed: maps `(x, w)` to `z`.
         cheap: the closed-form limits of `x`, each on a unit scale.
@@ -57,6 +58,7 @@ class Posterior(ReleasedMembers, Generic[P]):
             the size of the initial design.
         errors, scores: for each output and call, the error in predicting its latent value from the other calls, as
             it is and in standard deviations. They are zero where there is none.
+        outcomes: how the predictions that were made before the latest calls turned out.
         recent: for each output, which calls are recent enough to judge its model.
         refreshed: whether this step's fit tried a fresh start.
         plain: whether the model is textbook Kriging, whose variance is taken as it comes.
@@ -87,6 +89,8 @@ class Posterior(ReleasedMembers, Generic[P]):
             self.planned = self._conditioned(model, positions, *self._with_fantasies(samples))
 
         self._cross_validate(observed, samples.exact)
+        self.outcomes = state.record.outcomes(self.data, observed, samples.exact, RESOLUTION)
+        self.uncalibrated = observed
         self.known = self.calibrated(observed)
         self.terms = TermModels(problem, self.known)
         self.fantasized = TermModels(problem, self.planned)
@@ -174,11 +178,12 @@ class Posterior(ReleasedMembers, Generic[P]):
     def calibrated(self, outputs: Output) -> Output:
         """The models with deviations as large as the recent errors, which also reflect those of the hyperparameters.
 
+        Those are the errors in predicting each recent call from the others, or before it was made if these are larger.
         In a simulator without noise, what the model takes for noise is roughness, which its values do have.
         """
         if self.plain:
             return outputs
-        factor = jnp.maximum(self.lately(self.scores), 1) ** 2
+        factor = jnp.maximum(jnp.maximum(self.lately(self.scores), self.outcomes.scale), 1) ** 2
         model = outputs.model
         model = dataclasses.replace(model, variance=factor * model.variance, noise=factor[:, None] * model.noise)
         slack = RESOLUTION**2 + outputs.noise * (self.problem.noise is None)
@@ -191,7 +196,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         sharp = model.nugget == "sharp" and task.noise is None
 
         def condition(job: tuple[Array, Sample]) -> tuple[kriging.Model, Warp]:
-            return family.model(*job, fantasies, sharp)
+            return family.model(*job, fantasies, sharp, firm=True)
 
         models, warps = jax.lax.map(condition, (positions, samples))
         zeros = jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit))

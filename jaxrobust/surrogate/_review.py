@@ -6,35 +6,81 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Doubt, Status, in_output_units
-from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL
+from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL, SIDE
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._failures import FailureClassifier, share_failing
+from jaxrobust.surrogate._last_check import held_against_calls
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._roles import roles_of
-from jaxrobust.surrogate._screening import NEIGHBOUR
+from jaxrobust.surrogate._screening import NEIGHBOUR, can_read_sides
 
 HISTORY = 4  # steps over which the answer should stand still
 MATTERS = 0.02  # of an output's range: errors and movements below this are no cause for a warning
 OVERCONFIDENT = 3.0  # the recent errors, in standard deviations
+WRONG_SIDE = 4.0  # standard deviations by which the model must misplace a call to be contradicted by it
+SURPRISES = 3  # recorded predictions that were sure of the wrong side of a limit, which strain a reading
+SLOW = 0.2  # of a probability: an interval that reaches further after ten calls for each input strains it too
 SUSPECT_ERROR = 0.25  # of the range: an error that makes a call worth testing,
 SUSPECT_SCORE = 4.0  # if it is also this many standard deviations
 
 
 def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estimate:
     """The estimate with its warnings, and with room in its interval for calls that fail near it."""
-    task, marks = posterior.problem, posterior.data.marks
+    task = posterior.problem
+    marks = posterior.data.marks
     doubts = estimate.doubts | Doubt.MISFIT.when(_misfit(posterior))
     doubts |= Doubt.MOVING.when(_is_moving(posterior, estimate, history))
+    doubts |= Doubt.CONTRADICTED.when(_misplaces_a_call(posterior).any())
     if marks is not None:
         doubts |= Doubt.OUTLIERS.when((marks == OUTLIER).any())
     if posterior.hazard is not None and task.kind != "reliability":
         estimate = _with_room_for_failures(posterior, posterior.hazard, estimate)
         if marks is not None:
             doubts |= Doubt.CENSORED.when(_touches_bounds(posterior, posterior.hazard, estimate.x))
-    if task.kind == "reliability" and not posterior.plain:  # a few more calls will settle these
-        is_early = (estimate.status == Status.CONVERGED) & (doubts & (Doubt.MOVING | Doubt.EXTRAPOLATION) != 0)
-        estimate = estimate._replace(status=jnp.where(is_early, Status.RUNNING, estimate.status).astype(jnp.int32))
-    return estimate._replace(doubts=doubts)
+            doubts |= Doubt.CENSORED.when(_values_are_unknown(posterior))
+    if posterior.plain:
+        return estimate._replace(doubts=doubts)
+
+    # `Estimate.answer` makes the repairs of the last check. Its verdict is needed now, to go on while calls can help.
+    curable = Doubt.CONTRADICTED
+    if task.kind == "reliability":
+        doubts |= held_against_calls(task, posterior.data, estimate).doubts
+        curable |= Doubt.MOVING | Doubt.EXTRAPOLATION
+    is_early = (estimate.status == Status.CONVERGED) & (doubts & curable != 0)
+    status = jnp.where(is_early, Status.RUNNING, estimate.status).astype(jnp.int32)
+    return estimate._replace(doubts=doubts, status=status)
+
+
+def is_strained(posterior: Posterior, estimate: Estimate) -> Array:
+    """For each output, whether its model does so badly at the limit that other readings of it should be tried."""
+    task = posterior.problem
+    is_rough = posterior.known.noise > MATTERS**2
+    is_often_surprised = posterior.outcomes.surprises >= SURPRISES
+    strained = is_rough | is_often_surprised | (estimate.doubts & Doubt.CONTRADICTED != 0)
+    if task.kind == "reliability":
+        probability = estimate.values[0]
+        is_late = posterior.calls_made >= 10 * (1 + posterior.space.dimension)
+        strained |= is_late & (probability > 0) & (jnp.ptp(estimate.interval) > 2 * SLOW * probability)
+    return strained & can_read_sides(task)
+
+
+def _misplaces_a_call(posterior: Posterior) -> Array:
+    """For each output, whether its model is sure that a call lies on the other side of the limit than it did."""
+    task = posterior.problem
+    data = posterior.data
+    limits = roles_of(task).limit
+    if task.noise is not None or all(term.is_closed_form for term in task.terms[task.objectives :]):
+        return jnp.zeros(task.outputs, bool)
+    means, stds = posterior.known.each(data.z)
+    seen = jnp.sign(data.outputs - limits[None]).T
+    return (data.ok[None] & (seen * means < -WRONG_SIDE * stds)).any(1)
+
+
+def _values_are_unknown(posterior: Posterior) -> Array | bool:
+    """Whether the answer has a value from the model of an output that is read only for its side of the limit."""
+    if posterior.problem.kind == "deterministic":  # the answer is one of the calls
+        return False
+    return (jnp.abs(posterior.data.marked().marks) == SIDE).any()
 
 
 def _is_moving(posterior: Posterior, estimate: Estimate, history: Array) -> Array | bool:

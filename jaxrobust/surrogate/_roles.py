@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Task, in_output_units
+from jaxrobust._statement import Chance, Quantile, Task, WorstCase, in_output_units
 
 
 class Role(NamedTuple):
@@ -21,6 +21,7 @@ class Role(NamedTuple):
         bad_side: 1 if the output's high values are the bad ones, and -1 if its low values are.
         is_two_sided: whether another term takes the opposite side for bad.
         limit: where the output passes from safe to unsafe; NaN if it has no such place.
+        is_side_enough: whether the side of that limit on which each value lies decides all that is asked of it.
         sign, offset: the model is fitted to `sign * (output - offset)`.
     """
 
@@ -29,6 +30,7 @@ class Role(NamedTuple):
     bad_side: int
     is_two_sided: bool
     limit: float
+    is_side_enough: bool
     sign: int
     offset: float
 
@@ -39,6 +41,7 @@ def role_of(task: Task, output: int) -> Role:
     first = task.terms[readers[0]]
     is_objective = readers[0] < task.objectives
     has_limit = not is_objective and (first.is_probability or in_output_units(first.measure))
+    is_ordinal = task.kind in ("reliability", "deterministic") or type(first.measure) in (WorstCase, Quantile, Chance)
     is_fitted_as_it_comes = task.kind == "reliability"  # so that a zero trend means zero in the output's own units
     return Role(
         term=readers[0],
@@ -46,6 +49,7 @@ def role_of(task: Task, output: int) -> Role:
         bad_side=first.sign,
         is_two_sided=any(task.terms[i].sign != first.sign for i in readers),
         limit=first.offset if has_limit else math.nan,
+        is_side_enough=has_limit and len(readers) == 1 and (is_ordinal or first.is_probability),
         sign=1 if is_fitted_as_it_comes else first.sign,
         offset=0.0 if is_fitted_as_it_comes else first.offset,
     )
@@ -59,6 +63,7 @@ class Roles(NamedTuple):
     bad_side: np.ndarray
     is_two_sided: np.ndarray
     limit: Array
+    is_side_enough: np.ndarray
     sign: np.ndarray
     offset: Array
 
@@ -72,6 +77,7 @@ def roles_of(task: Task) -> Roles:
         bad_side=np.array([role.bad_side for role in roles]),
         is_two_sided=np.array([role.is_two_sided for role in roles]),
         limit=jnp.array([role.limit for role in roles], float),
+        is_side_enough=np.array([role.is_side_enough for role in roles]),
         sign=np.array([role.sign for role in roles]),
         offset=jnp.array([role.offset for role in roles], float),
     )

@@ -1,145 +1,247 @@
-"""Values that are not what they seem: clipped, sentinels for a run that diverged, outliers, and rounded."""
+"""The ways in which an output's values can be read, and the data as one such reading leaves them.
+
+This file only proposes. `_readings.py` chooses, by how well each reading predicts the calls.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Task, array, in_output_units
-from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL, Data
-from jaxrobust.surrogate._estimate import Estimate
-from jaxrobust.surrogate._roles import roles_of
+from jaxrobust._statement import Task, array
+from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL, SIDE, Data, highest
+from jaxrobust.surrogate._roles import Roles, roles_of
 
 APART = 0.02  # of the cube: two calls that far apart do not tie exactly by chance
-NEIGHBOUR = 1e-3  # within which a smooth output hardly changes
-JUMP = 0.25  # of the outputs' range, between neighbours, one of which must then be wrong
-# The gap that sets a sentinel apart, over the range of the other values, if it is repeated, round, or neither.
-GAPS = 2.0, 5.0, 1e6
-MOST_DIGITS = 7
+NEIGHBOUR = 1e-3  # of the cube, within which a smooth output hardly changes
+JUMP = 0.25  # of an output's range, between neighbours
+ALIKE = 1e-3  # of their size: values that differ by less are one sentinel, as those of a penalty are
+# A value is worth trying as a sentinel beyond this many times the range of the others, if it is repeated or alone.
+REMOTE_IF_REPEATED = 2.0
+REMOTE_IF_ALONE = 1e3
+FEWEST_ORDINARY = 4  # values that must be left to show what is ordinary
+
+# What can be made of each end of an output's values.
+AS_IT_COMES, AS_CLIPPED, AS_SENTINEL = range(3)
+END_READINGS = 9  # each of those at the low end, with each at the high end
+# Of which calls only the side of the limit can be read.
+NO_SIDE, SAFE_SIDE, UNSAFE_SIDE, BOTH_SIDES = range(4)
+READINGS = END_READINGS + 3
 
 
-def _on_grid(y: Array, step: Array) -> Array:
-    return jnp.abs(y - step * jnp.round(y / step)) <= 8 * jnp.finfo(y.dtype).eps * jnp.abs(y)
+class Reading(NamedTuple):
+    """How each output is read. Both fields have shape `(outputs,)`.
 
-
-def _decade(y: Array) -> Array:
-    return 10 ** jnp.floor(jnp.log10(jnp.where(y == 0, 1, jnp.abs(y))) + 1e-12)
-
-
-def rounding(y: Array, ok: Array, at: Array) -> Array:
-    """The step near `at` to which all values are rounded, by digits or by decimals; zero if they are not."""
-    steps = 10.0 ** -jnp.arange(MOST_DIGITS if y.dtype == jnp.float64 else 4)
-    widest = _decade(jnp.where(ok, jnp.abs(y), 0).max())
-
-    def coarsest(decades: Array) -> Array:
-        fits = (_on_grid(y[None], steps[:, None] * decades[None]) | ~ok[None]).all(1)
-        return jnp.where(fits, steps, 0).max()
-
-    step = jnp.maximum(coarsest(_decade(y)) * _decade(at), coarsest(widest[None]) * widest)
-    return jnp.where(step < 0.1 * (_highest(y, ok) + _highest(-y, ok)), step, 0)
-
-
-def objective_rounding(task: Task, data: Data, answer: Estimate) -> Array:
-    """The step to which the answer's value is rounded, if it is in the units of an output that is."""
-    term = task.terms[0]
-    if task.objectives == 0 or term.is_closed_form or not in_output_units(term.measure):
-        return jnp.zeros(())
-    return rounding(data.outputs[:, term.output], data.ok, answer.values[0])
-
-
-def _highest(y: Array, rows: Array) -> Array:
-    return jnp.where(rows, y, -jnp.inf).max()
-
-
-def _top_marks(z: Array, y: Array, ok: Array, ceiling: Array, limit: Array, thorough: bool) -> Array:
-    """CLIPPED or SENTINEL for the rows that hold the highest value, if that is no ordinary one."""
-    top, bottom, ordinary = _highest(y, ok), -_highest(-y, ok), -_highest(-jnp.abs(y), ok)
-    group = ok & (y >= top - 1e-3 * jnp.abs(jnp.abs(top) - ordinary))
-    rest, tied = ok & ~group, ok & (y == top)
-    second = _highest(y, rest)
-    gap, spread = top - second, second + _highest(-y, rest & (y > bottom))
-    # Ties on the faces of the cube, or along one of its axes, come from symmetry or from an idle variable.
-    inner = (jnp.abs(jnp.abs(z - 0.5) - 0.5) > 1e-6).all(1)
-    offsets = jnp.abs(z - z[(tied & inner).argmax()][None])
-    repeated = (tied & inner).any() & (tied & (offsets.min(1) > 1e-6) & (offsets.max(1) > APART)).any()
-    step = rounding(y, rest, top) if thorough else 0
-    nines = jnp.abs(top) > 9.989 * _decade(top)
-    neat = (_on_grid(top, _decade(top) / 100) | nines) & (((tied & inner).any() & (step == 0)) | (gap > 1e3 * spread))
-    needed = jnp.where(repeated | (top >= ceiling), GAPS[0], jnp.where(neat, GAPS[1], GAPS[2]))
-    sentinel = (spread > 0) & (gap > jnp.where(rest.sum() > 4, needed, GAPS[2]) * spread)
-    plateau = repeated & ((top - _highest(y, ok & ~tied) > 1.5 * step) | (4 * tied.sum() > ok.sum()))
-    # Short of its limit, an output that is clipped never gets there, though the hidden one would.
-    clipped = (plateau | (top == ceiling)) & (ok & ~tied).any() & ~(limit > top)
-    marks = jnp.where(sentinel, SENTINEL * group, CLIPPED * (clipped & tied))
-    return jnp.where(ok & (y > ceiling), SENTINEL, marks).astype(jnp.int8)
-
-
-def _end_marks(problem: Task, data: Data, thorough: bool) -> Array:
-    declared = array(((-np.inf, np.inf),) * problem.outputs if problem.censored is None else problem.censored)
-
-    def one(y: Array, ends: Array, limit: Array) -> Array:
-        signs = jnp.array([-1.0, 1.0])
-        low, high = jax.vmap(lambda s, end: _top_marks(data.z, s * y, data.ok, s * end, s * limit, thorough))(
-            signs, ends
-        )
-        return jnp.where(high > 0, high, -low)
-
-    return jax.vmap(one, (1, 0, 0), 1)(data.y[:, :, 0], declared, roles_of(problem).limit)
-
-
-def _jumps(data: Data, row: Array) -> tuple[Array, Array]:
-    """Which calls are neighbours of a row, and for each output, which of them it is far from."""
-    y, near = data.y[:, :, 0], data.ok & data.ok[row] & (data.distances(data.z[row]) < NEIGHBOUR)
-    span = jnp.where(data.ok[:, None], y, -jnp.inf).max(0) - jnp.where(data.ok[:, None], y, jnp.inf).min(0)
-    return near, near[:, None] & (jnp.abs(y - y[row][None]) > JUMP * span[None])
-
-
-def _outliers(data: Data) -> Array:
-    """Rows that most of their neighbours contradict, and that lie further than those from the bulk of the values."""
-    y = data.y[:, :, 0]
-    oddness = jnp.abs(y - jnp.nanmedian(jnp.where(data.ok[:, None], y, jnp.nan), 0)[None])
-
-    def contradicted(row: Array) -> Array:
-        near, jumps = _jumps(data, row)
-        return 2 * (jumps & (oddness < oddness[row][None])).sum(0) >= near.sum() + ~near.any()
-
-    return jax.lax.map(contradicted, jnp.arange(len(y)), batch_size=64)
-
-
-def is_irregular(problem: Task, data: Data) -> Array:
-    """A quick test of whether `screened` may find anything, given that it did not before the last call."""
-    jump = problem.noise is None and _jumps(data, data.count - 1)[1].any()
-    return _end_marks(problem, data, thorough=False).any() | jump
-
-
-def screened(problem: Task, data: Data) -> Data:
-    """The data with their `marks`.
-
-    A sentinel makes a failed call, unless it lies on the safe side of a limit: then it says that the limit is met.
-    Outliers are left out.
+    Attributes:
+        ends: what is made of the low end, plus three times what is made of the high end.
+        sides: of which calls only the side of the limit is read. The others are read as `ends` says.
     """
-    roles = roles_of(problem)
-    limits, unsafe = roles.limit[None], roles.bad_side[None] * ~roles.is_two_sided[None]
 
-    def peel(_: Any, data: Data) -> Data:
-        found = _end_marks(problem, data, thorough=True)
-        sentinel = jnp.abs(found) == SENTINEL
-        safe = sentinel & (found * unsafe < 0) & ~jnp.isnan(limits) & (problem.gradient is None)
-        failed = (sentinel & ~safe).any(1)
-        return data._replace(
-            y=data.y.at[:, :, 0].set(jnp.where(safe, limits, data.y[:, :, 0])),
-            repeats=data.repeats * ~failed,
-            failed=data.failed | failed,
-            marks=jnp.where(jnp.abs(data.marks) == SENTINEL, data.marks, found),
-        )
+    ends: Array
+    sides: Array
 
-    # The second pass finds what lay hidden behind a sentinel.
-    data = jax.lax.fori_loop(0, 2, peel, data._replace(marks=jnp.zeros(data.y.shape[:2], jnp.int8)))
-    if problem.noise is not None:
-        return data
-    wrong = _outliers(data)
-    return data._replace(repeats=data.repeats * ~wrong.any(1), marks=jnp.where(wrong, OUTLIER, data.marks))
+    @property
+    def index(self) -> Array:
+        """The reading's place among the `READINGS`."""
+        return jnp.where(self.sides == NO_SIDE, self.ends, END_READINGS - 1 + self.sides)
+
+
+class End(NamedTuple):
+    """What may be made of one end of an output's values. Each field has a first axis for the three ways.
+
+    Attributes:
+        marks: the mark of each call, without its sign. Shape `(3, rows)`.
+        is_open: whether the data give cause to try it.
+        price: in log probability. To believe a remote value costs the log of how remote it is.
+    """
+
+    marks: Array
+    is_open: Array
+    price: Array
+
+
+class Suspects(NamedTuple):
+    """The values that may not be what they seem.
+
+    Attributes:
+        low, high: the `End` of each output, stacked.
+        neighbours: which calls are right beside each other, or are the same. Shape `(rows, rows)`.
+        any: whether each output has a suspect end, or a jump between neighbours.
+    """
+
+    low: End
+    high: End
+    neighbours: Array
+    any: Array
+
+
+class _Extreme(NamedTuple):
+    """The calls that hold the highest of some values."""
+
+    value: Array
+    alike: Array
+    tied: Array
+    is_plateau: Array
+    remoteness: Array  # above one, the value may be a sentinel
+    is_outsized: Array  # whether it is larger in magnitude than all the others
+
+
+def can_read_sides(task: Task) -> np.ndarray:
+    """For each output, whether it may be read only for its side of the limit."""
+    return roles_of(task).is_side_enough & (task.noise is None and not task.gradient)
+
+
+def _extreme(z: Array, y: Array, rows: Array, is_declared: Array) -> _Extreme:
+    top = highest(y, rows)
+    least_magnitude = -highest(-jnp.abs(y), rows)
+    alike = rows & (y >= top - ALIKE * (jnp.abs(top) - least_magnitude))
+    tied = rows & (y == top)
+    rest = rows & ~alike
+
+    # Ties on the faces of the cube, or along one of its axes, come from symmetry or from an idle variable.
+    is_inner = tied & (jnp.abs(jnp.abs(z - 0.5) - 0.5) > 1e-6).all(1)
+    offsets = jnp.abs(z - z[is_inner.argmax()][None])
+    is_apart = tied & (offsets.min(1) > 1e-6) & (offsets.max(1) > APART)
+    is_stated = (tied & is_declared).any()
+    is_plateau = ((is_inner.any() & is_apart.any()) | is_stated) & (rows & ~tied).any()
+
+    # The least value is left out of the range if it can be, since it may be a sentinel too.
+    second = highest(y, rest)
+    bottom = -highest(-y, rest)
+    spread = second + highest(-y, rest & (y > bottom))
+    spread = jnp.where(spread > 0, spread, second - bottom)
+    is_repeated = (tied.sum() > 1) | is_stated
+    remoteness = (top - second) / spread / jnp.where(is_repeated, REMOTE_IF_REPEATED, REMOTE_IF_ALONE)
+    can_tell = (spread > 0) & ((rest.sum() >= FEWEST_ORDINARY) | (remoteness > REMOTE_IF_ALONE))
+    is_outsized = jnp.abs(top) > highest(jnp.abs(y), rest & (y > bottom))
+    return _Extreme(top, alike, tied, is_plateau, jnp.where(can_tell, remoteness, 0), is_outsized)
+
+
+def _high_end(data: Data, y: Array, ceiling: Array, limit: Array, is_sought: Array, can_clip: bool) -> End:
+    """The high end of the values `y`, which is the good one of an objective if it `is_sought`."""
+    is_beyond = data.ok & (y > ceiling)
+    rows = data.ok & ~is_beyond
+    is_declared = rows & (y == ceiling)
+    outer = _extreme(data.z, y, rows, is_declared)
+    inner = _extreme(data.z, y, rows & ~outer.alike, is_declared)
+
+    # Short of its limit, an output that is clipped never gets there, though the hidden one would.
+    def may_be_clipped(extreme: _Extreme) -> Array:
+        return extreme.is_plateau & ~(limit > extreme.value)
+
+    # The best value of an objective is not thrown away if it is of an ordinary size, such as a loss of zero.
+    def may_be_sentinel(extreme: _Extreme) -> Array:
+        return (extreme.remoteness > 1) & ~(limit > extreme.value) & (extreme.is_outsized | ~is_sought)
+
+    declared = SENTINEL * is_beyond + CLIPPED * (is_declared & may_be_clipped(outer))
+    clipped = jnp.where(outer.tied & may_be_clipped(outer), CLIPPED, declared)
+    hidden = jnp.where(inner.tied & may_be_clipped(inner), CLIPPED, declared)
+    hidden = jnp.where(inner.alike & may_be_sentinel(inner), SENTINEL, hidden)
+    sentinel = jnp.where(outer.alike, SENTINEL, hidden)
+
+    is_clipping_open = (clipped != declared).any() & can_clip
+    is_flat_optimum = is_clipping_open & is_sought & (outer.remoteness > 1)
+    price = jnp.log(jnp.clip(outer.remoteness, 1, 1e30)) * may_be_sentinel(outer)
+    return End(
+        marks=jnp.stack([declared, clipped, sentinel]).astype(jnp.int8),
+        is_open=jnp.stack([~is_flat_optimum, is_clipping_open, may_be_sentinel(outer)]),
+        price=jnp.stack([price, price, 0 * price]),
+    )
+
+
+def _jumps(y: Array, rows: Array, neighbours: Array) -> Array:
+    """Which pairs of these rows are neighbours, and yet far apart in value."""
+    span = highest(y, rows) + highest(-y, rows)
+    return neighbours & rows[:, None] & rows[None] & (jnp.abs(y[:, None] - y[None]) > JUMP * span)
+
+
+def find_suspects(task: Task, data: Data) -> Suspects:
+    """The readings that the calls, as they came, give cause to try."""
+    roles = roles_of(task)
+    declared = array(((-np.inf, np.inf),) * task.outputs if task.censored is None else task.censored)
+    signs = jnp.array([-1.0, 1.0])
+
+    def ends_of(y: Array, bounds: Array, role: Roles) -> End:
+        def end(sign: Array, bound: Array) -> End:
+            is_sought = role.is_objective & (sign * role.bad_side < 0)
+            return _high_end(data, sign * y, sign * bound, sign * role.limit, is_sought, not task.gradient)
+
+        return jax.vmap(end)(signs, bounds)
+
+    ends = jax.vmap(ends_of)(data.outputs.T, declared, roles)
+    is_suspect = ends.is_open[:, :, 1:].any((1, 2)) | ends.marks[:, :, AS_IT_COMES].any((1, 2))
+    neighbours = jax.lax.map(data.distances, data.z, batch_size=None if len(data.z) <= 256 else 64) < NEIGHBOUR
+    if task.noise is None:
+        is_suspect |= jax.lax.map(lambda y: _jumps(y, data.ok, neighbours).any(), data.outputs.T)
+    low = jax.tree.map(lambda field: field[:, 0], ends)
+    high = jax.tree.map(lambda field: field[:, 1], ends)
+    return Suspects(low, high, neighbours, is_suspect)
+
+
+def is_unsafe(task: Task, data: Data) -> Array:
+    """Which values lie beyond their output's limit. Shape `(rows, outputs)`."""
+    roles = roles_of(task)
+    return roles.bad_side[None] * (data.outputs - roles.limit[None]) > 0
+
+
+def _outliers(y: Array, rows: Array, neighbours: Array) -> Array:
+    """Rows that half of their neighbours contradict, and that lie further than those from the bulk of the values."""
+    oddness = jnp.abs(y - jnp.nanmedian(jnp.where(rows, y, jnp.nan)))
+    contradictions = (_jumps(y, rows, neighbours) & (oddness[None] < oddness[:, None])).sum(1)
+    return (contradictions > 0) & (2 * contradictions >= (neighbours & rows[None]).sum(1))
+
+
+def marks_of(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Array:
+    """The `Data.marks` of a reading. An end that is no longer suspect is read as it comes."""
+    outputs = np.arange(task.outputs)
+
+    def at_end(end: End, way: Array) -> Array:
+        return end.marks[outputs, jnp.where(end.is_open[outputs, way], way, AS_IT_COMES)].T
+
+    high = at_end(suspects.high, reading.ends // 3)
+    low = at_end(suspects.low, reading.ends % 3)
+    marks = jnp.where(high >= low, high, -low)
+
+    if can_read_sides(task).any():
+        unsafe = is_unsafe(task, data)
+        is_read_so = reading.sides[None] & jnp.where(unsafe, UNSAFE_SIDE, SAFE_SIDE) != 0
+        is_declared_sentinel = jnp.maximum(suspects.low.marks, suspects.high.marks)[:, AS_IT_COMES].T == SENTINEL
+        directions = jnp.where(unsafe, 1, -1) * roles_of(task).bad_side[None]
+        marks = jnp.where(data.ok[:, None] & is_read_so & ~is_declared_sentinel, SIDE * directions, marks)
+
+    if task.noise is None:
+        has_value = data.ok[:, None] & (jnp.abs(marks) <= CLIPPED)
+        is_outlier = jax.lax.map(lambda job: _outliers(*job, suspects.neighbours), (data.outputs.T, has_value.T))
+        marks = jnp.where(is_outlier.T, OUTLIER, marks)
+    return marks.astype(jnp.int8)
+
+
+def _is_safe_sentinel(task: Task, marks: Array) -> Array:
+    roles = roles_of(task)
+    has_safe_side = ~jnp.isnan(roles.limit) & ~roles.is_two_sided & (not task.gradient)
+    return (marks * roles.bad_side[None] == -SENTINEL) & has_safe_side[None]
+
+
+def is_left_out(task: Task, marks: Array) -> Array:
+    """Which values take their call out of the models. Shape `(rows, outputs)`."""
+    return (marks == OUTLIER) | ((jnp.abs(marks) == SENTINEL) & ~_is_safe_sentinel(task, marks))
+
+
+def with_marks(task: Task, data: Data, marks: Array) -> Data:
+    """The data with these marks, but with no call left out. A sentinel on the safe side of a limit says it is met."""
+    limits = roles_of(task).limit.astype(data.y.dtype)
+    values = jnp.where(_is_safe_sentinel(task, marks), limits[None], data.outputs)
+    return data._replace(y=data.y.at[:, :, 0].set(values), marks=marks)
+
+
+def screened(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Data:
+    """The data as a reading leaves them. Outliers are left out, and sentinels that say nothing make failed calls."""
+    marks = marks_of(task, data, suspects, reading)
+    left_out = is_left_out(task, marks)
+    return with_marks(task, data, marks)._replace(
+        repeats=data.repeats * ~left_out.any(1), failed=data.failed | (left_out & (marks != OUTLIER)).any(1)
+    )

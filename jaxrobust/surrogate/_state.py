@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._estimate import Estimate
+from jaxrobust.surrogate._readings import Readings
+from jaxrobust.surrogate._record import Record
 from jaxrobust.surrogate._specification import Fit
 
 
@@ -21,6 +23,8 @@ class State(NamedTuple):
         issued: how many points have been asked for.
         data: the calls as they came, before any screening.
         fit: the hyperparameters of each output.
+        readings: how each output's values are read.
+        record: what was predicted of the latest calls before they were made.
         estimate: the answer of the last step.
         memory: the rule's own pytree.
         history: the answer's value at the latest steps.
@@ -33,6 +37,8 @@ class State(NamedTuple):
     issued: Array
     data: Data
     fit: Fit
+    readings: Readings
+    record: Record
     estimate: Estimate
     memory: Any
     history: Array
