@@ -1,10 +1,12 @@
-"""Outputs as real solvers give them: skewed, clipped, stood in for, masked and rounded."""
+"""Outputs as real solvers give them: skewed, clipped, replaced by sentinels, masked and rounded."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrobust as rb
+from jaxrobust.surrogate import Doubt
 
 pytestmark = pytest.mark.default_precision
 
@@ -21,9 +23,9 @@ def goldstein_price(x):
     return first * (30 + (2 * a - 3 * b) ** 2 * (18 - 32 * a + 12 * a**2 + 48 * b - 36 * a * b + 27 * b**2))
 
 
-@pytest.mark.parametrize("stand_in", [1e10, -1e10, np.ma.masked], ids=str)
-def test_a_stand_in_is_never_the_answer_and_does_not_hide_it(stand_in):
-    result = rb.minimize(rb.Problem(lambda x: stand_in if x.sum() > 1 else bowl(x), SQUARE), 40)
+@pytest.mark.parametrize("sentinel", [1e10, -1e10, np.ma.masked], ids=str)
+def test_a_sentinel_is_never_the_answer_and_does_not_hide_it(sentinel):
+    result = rb.minimize(rb.Problem(lambda x: sentinel if x.sum() > 1 else bowl(x), SQUARE), 40)
     assert 0 <= result.value < 1e-3 and not result.warnings
 
 
@@ -49,8 +51,8 @@ REPORTED = {
     "skewed": lambda u: np.exp(3 * margin(u)) - 1,
     "clipped": lambda u: min(margin(u), 1.0),
     "clipped at the threshold": lambda u: min(margin(u), 0.0),
-    "stand-in": lambda u: 1e10 if margin(u) > 5 else margin(u),
-    "stand-in where it fails": lambda u: -1e10 if margin(u) < -0.5 else margin(u),
+    "sentinel": lambda u: 1e10 if margin(u) > 5 else margin(u),
+    "sentinel where it fails": lambda u: -1e10 if margin(u) < -0.5 else margin(u),
     "rounded": lambda u: float(f"{margin(u) + 5:.3g}") - 5,
 }
 
@@ -59,7 +61,8 @@ REPORTED = {
 def test_a_probability_does_not_depend_on_how_the_margin_is_reported(way):
     result = rb.failure_probability(REPORTED[way], PLANE, below=0, budget=60)
     assert result.probability == pytest.approx(stats.norm.sf(3), rel=0.1)
-    assert result.warnings or result.interval[0] <= 1.01 * stats.norm.sf(3) <= 1.02 * result.interval[1]
+    assert result.interval[0] <= 1.01 * stats.norm.sf(3) <= 1.02 * result.interval[1]
+    assert not result.doubts & ~(Doubt.IMPRECISE | Doubt.FAILED_CALLS * ("sentinel" in way))
 
 
 def test_failed_calls_widen_a_probability_unless_they_are_failures():
@@ -98,11 +101,11 @@ def test_a_design_that_is_called_feasible_keeps_its_risk(allowed, reported):
 
 
 @pytest.mark.slow
-def test_the_interval_of_a_heavy_tailed_mean_holds_or_warns():
+def test_the_interval_of_a_heavy_tailed_mean_holds():
     problem = rb.Problem(lambda x, u: (1 + (x[0] - 1) ** 2) * np.exp(2 * u[0] - 2), rb.Box(-1, 3), rb.Normal(0, 1))
     result = rb.minimize(problem, 40)
     assert result.x[0] == pytest.approx(1, abs=0.1) and result.value == pytest.approx(1, rel=0.1)
-    assert result.warnings or result.interval[0] <= 1 + (result.x[0] - 1) ** 2 <= result.interval[1]
+    assert result.interval[0] <= 1 + (result.x[0] - 1) ** 2 <= result.interval[1]
 
 
 @pytest.mark.slow
@@ -116,7 +119,7 @@ def test_a_call_that_returns_a_large_variance_counts_for_little():
 
 
 @pytest.mark.slow
-def test_a_declared_ceiling_makes_a_stand_in_of_any_size():
+def test_a_declared_ceiling_makes_a_sentinel_of_any_size():
     problem = rb.Problem(lambda x: 50 + x[0] if x.sum() > 1 else bowl(x), SQUARE, censored={"objective": (None, 40)})
     assert rb.minimize(problem, 40).value < 1e-3
 
@@ -128,3 +131,52 @@ def test_bounds_on_a_model_that_is_nearly_certain_leave_it_where_it_is():
     values = np.minimum(margin(points.T).round(2), 8.3)
     result = rb.failure_probability(margin, PLANE, below=0, budget=1, data=(points, values))
     np.testing.assert_allclose(result.model.predict(points)[0][:, 0], values, atol=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_a_power_of_the_excess_is_learnt_from_the_sides(seed):
+    def wear(u):
+        return max(0.6 * u[0] + 0.8 * u[1] - 3, 0.0) ** 2
+
+    result = rb.failure_probability(wear, rb.Normal([0] * 3, 1), above=0, budget=70, seed=seed)
+    assert result.probability == pytest.approx(stats.norm.sf(3), rel=0.25)
+    assert result.reinterpreted
+
+
+def test_a_flat_optimum_is_not_thrown_away():
+    def loss(x):
+        return 0.0 if abs(x[0] - 0.8) < 0.5 and abs(x[1] + 0.8) < 0.8 else 100 + x[0] + x[1]
+
+    result = rb.minimize(rb.Problem(loss, SQUARE), 40)
+    assert (result.evaluations.outputs == 0).any()
+    assert result.value == loss(result.x) == 0
+
+
+@pytest.mark.slow
+def test_a_range_that_was_moved_away_from_the_calls_warns_of_extrapolation():
+    def bar(x, u):
+        return [0.5 * x[0], 1.5 * u[0] / x[0] - 150]
+
+    points = np.random.default_rng(0).uniform([20, 2000], [80, 5000], (20, 2))
+    outputs = np.array([bar(point[:1], point[1:]) for point in points])
+    problem = rb.Problem(bar, rb.Box(20, 80), rb.Box(6000, 8200), constraints=1)
+    loop = rb.methods.MinMaxBounds().prepare(problem, 20)
+
+    @jax.jit
+    def answer():
+        state = loop.init(problem, jax.random.key(0), 0, rb.Evaluations(points, outputs))
+        return loop.result(problem, loop.ask(problem, state)[0]).doubts
+
+    with jax.enable_x64(True):
+        assert answer() & Doubt.EXTRAPOLATION
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(8))
+def test_a_coarse_fidelity_may_lack_a_variable(seed):
+    def drag(x, fidelity):
+        return np.cosh(2 * (x[0] - 0.35)) + 3 * (x[1] - 0.6) ** 2 * bool(fidelity)
+
+    result = rb.minimize(rb.Problem(drag, rb.Box([0, 0], 1), fidelities=[0.1, 1]), 12, seed=seed)
+    assert drag(result.x, 1) < 1.01

@@ -129,3 +129,13 @@ def test_the_printed_ends_of_an_interval_differ_and_are_its_ends(seed):
 def test_printing_loads_nothing_that_draws():
     program = "import sys, jaxrobust._report; assert not {'matplotlib', 'jinja2'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_calls_that_were_not_taken_at_their_value_are_counted_by_reason():
+    marks = np.array([[2, -1], [0, -1], [0, 0], [3, 0]])
+    data = rb.surrogate.Data(POINTS, OUTPUTS[..., None], np.ones(4, int), np.zeros(4, bool), np.int32(4), marks=marks)
+    result = result_of(SETS, model=Known(SETS, None, data, None))
+    assert lines(result, "calls") == [
+        "4 simulator calls; 2 taken as clipped values; 1 taken as sentinel values; 1 left out as outliers"
+    ]
+    assert result_of(SETS).reinterpreted == {}

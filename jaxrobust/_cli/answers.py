@@ -79,6 +79,7 @@ def as_data(result: Result) -> Json:
         "governing": result.governing,
         "units": dict(problem.units or ()),
         "warnings": list(result.warnings),
+        "reinterpreted": result.reinterpreted,
         "feasible": result.feasible,
         "near_failures": result.near_failures,
         "calls": result.calls,

@@ -84,7 +84,7 @@ def failed_rows(result: Result) -> np.ndarray:
 
 
 def evaluations_in_words(result: Result) -> str:
-    """Return how many calls were made, with any earlier evaluations, failures and cost."""
+    """Return how many calls were made, with any earlier evaluations, failures, cost and reinterpreted values."""
     words = layout.counted(int(result.calls), "simulator call")
     earlier = len(result.evaluations.points) - int(result.calls)
     if earlier > 0:
@@ -94,4 +94,6 @@ def evaluations_in_words(result: Result) -> str:
         words += f", of which {failed} failed"
     if result.cost is not None:
         words += f", at the cost of {float(result.cost):.4g} calls of the true fidelity"
+    for reason, count in result.reinterpreted.items():
+        words += f"; {count} {reason}"
     return words

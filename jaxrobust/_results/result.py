@@ -206,6 +206,13 @@ class Result:
             )
         return tuple(warnings)
 
+    @property
+    def reinterpreted(self) -> dict[str, int]:
+        """For each reason, how many calls the model left out or did not take at their value. A study gives totals."""
+        if not isinstance(self.model, Surrogate):
+            return {}
+        return self.model.data.reinterpreted()
+
     def __getitem__(self, index: Any) -> Self:
         """Return one run of a study, or several, for any index that NumPy takes."""
         if np.ndim(self.calls) == 0:
