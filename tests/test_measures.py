@@ -147,3 +147,22 @@ def test_a_probability_outside_the_open_interval_is_named(measure, value):
 def test_a_negative_multiple_of_the_deviation_is_named():
     with pytest.raises(ValueError, match="r must not be negative"):
         MeanPlusStd(-1)
+
+
+def test_a_users_spread_is_not_mirrored_in_silence(caplog):
+    class Deviation(rb.Measure):
+        def reduce(self, values, weights):
+            return jnp.sqrt(weights @ (values - weights @ values) ** 2)
+
+    class Entropic(rb.Measure):
+        def reduce(self, values, weights):
+            return jax.nn.logsumexp(values, b=weights)
+
+    def stated(objective):
+        return rb.Problem(None, rb.Box(0, 1), rb.Normal(0, 1), objective=objective)
+
+    stated(rb.Minimize("y", Deviation()))
+    stated(rb.Maximize("y", Entropic()))
+    assert not caplog.text
+    stated(rb.Maximize("y", Deviation()))
+    assert "Deviation measures a spread" in caplog.text

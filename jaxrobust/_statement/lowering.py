@@ -7,6 +7,8 @@ import logging
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxrobust._statement.goals import Limit, Minimize
 from jaxrobust._statement.measures import Chance, Measure, Quantile, Variance
 from jaxrobust._statement.skeleton import known
@@ -132,7 +134,22 @@ def _term(
     # The measure does not move with its output, so the end is taken off after it.
     if isinstance(measure, Variance):
         return Term(source, 1, 0.0, Shifted(measure, sign, sign * end))
+    if sign < 0:
+        _warn_if_a_spread(measure)
     return Term(source, sign, 0.0, Shifted(measure, 1, sign * end))
+
+
+def _warn_if_a_spread(measure: Measure) -> None:
+    """A user's measure of an output whose low values are the bad ones is `-measure(-output)`. That suits no spread."""
+    sample = np.linspace(1, 2, 1024) ** 2
+    as_it_is = known(measure.estimate(sample))
+    moved = known(measure.estimate(sample + 1))
+    if np.isclose(as_it_is, moved, rtol=1e-4, atol=0):
+        logging.getLogger("jaxrobust").warning(
+            "%s measures a spread, but Maximize and lower= take a measure of your own as -measure(-output), which "
+            "reverses its sign. Have it return the negated spread, and use Minimize or upper= instead.",
+            type(measure).__name__,
+        )
 
 
 def _warn_of_the_good_tail(quantile: Quantile) -> None:
