@@ -105,7 +105,9 @@ class Programs:
                 memory.recall(frozen, lambda: frozen)  # This keeps it, and its compiled code, for the next run.
             return _Entry(frozen, calls)
 
-        return self._kept(function, static, ("frozen", inputs, shapes, may_differentiate), build).jitted(*arguments)
+        form = "frozen", inputs, shapes, may_differentiate
+        frozen_step: Frozen = self._kept(function, static, form, build)
+        return frozen_step.jitted(*arguments)
 
     def trace(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Traced:
         """The trace of the call, which has the shapes of its results."""

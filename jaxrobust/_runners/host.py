@@ -60,9 +60,9 @@ def minimize(
     """
     refuse_tracers("rb.minimize", problem, method)
     ledger = Ledger(interruptibly(lambda: Driver(problem, method, budget, seed, data)))
-    planned = ledger.driver.plan.problem
-    check_workers(workers, executor, planned, processes)
-    check_simulator(planned)
+    problem = ledger.driver.plan.problem
+    check_workers(workers, executor, problem, processes)
+    check_simulator(problem)
     try:
         with signals_raising():
             drive(ledger, workers, executor, progress, callback, processes)

@@ -9,38 +9,57 @@ from jaxrobust._simulators.readings import is_number, parse_number
 
 USE_A_PATTERN = "say which number is meant, with a pattern under [simulator.read]"
 
+# The number, without the brackets or quotes of `[ "1.5" ]`.
 _VALUE = re.compile(r"""(?:\[\s*)?["']?(?P<number>.*?)["']?(?:\s*\]|$|(?=[;}\s]|,(?!\d)))""")
+# `1 187`
 _GROUPED_BY_A_SPACE = re.compile(r"[+-]?\d{1,3} \d{3}(?!\d)")
+# `1.2 E3`, `1.2 x 10^3`
 _GAP_BEFORE_EXPONENT = re.compile(r"[+-]?[\d.,]+\s+([eEdD]\s?[+-]?\d+(?!\w*\s*[=:])|[x*\u00d7\u00b7]\s*10)")
+# `[1.5]`
 _LIST_OF_ONE = re.compile(r"\[\s*[^\s,;\]]+\s*\]")
+# `+/- 0.3`
 _ERROR_BAR = re.compile(r"^\s*(\+/?-|\u00b1)\s*[\d.]+([eEdD][+-]?\d+)?%?")
+# `# in MPa`
 _COMMENT = re.compile(r"(?:^|\s)(?:#|//|!)(?P<words>.*)")
+# `(MPa)`, `[MPa]`
 _BRACKETS = re.compile(r"\((?P<round>[^()]*)\)|\[(?P<square>[^\[\]]*)\]")
+# `mass =`, `mass (kg):`
 _NEXT_NAME = re.compile(r"""(?<![^\s,;|{"'])["']?(?P<name>[^\W\d][^\s,;|=:]*)\s*(\([^()]*\)|\[[^\[\]]*\])?\s*[=:]""")
 _SEPARATOR = re.compile(r"[,;|}]|=>")
+# `at node 12`, `in 3.5 s`
 _CIRCUMSTANCE = re.compile(
     r"(?:^|\s)(?:@|(?:at|after|on|for|with)\s|(?:in\s+)?(?:element|node|cell|step|iter\w*)\b|in\s+\d+\s+[a-z]{4,}"
     r"|in\s+[\d.]+\s*(?:m?s|sec\w*|min\w*)\b).*",
     re.IGNORECASE,
 )
+# Words that are known to be no unit.
 _REMARK = re.compile(
     r"ok|pass(ed)?|converged|done|final|max(imum)?|min(imum)?|peak|mean|rms|total"
     r"|(von )?mises|tensile|tension|compress(ive|ion)|average|nominal|approx(\.|imately)?",
     re.IGNORECASE,
 )
+# `-> OK`
 _VERDICT = re.compile(
     r"(\s+(-+>?|=>))?\s+(ok|pass(ed)?|fail|[\u2705\u2713\u2714\u2717\u2718\u274c])\s*$", re.IGNORECASE
 )
+# `< 200`
 _COMPARISON = re.compile(r"\s(?:[<>]=?|[\u2264\u2265])\s*[-+]?\.?\d[\d.]*(?:[eEdD][+-]?\d+)?(?![\d.])")
+# The second word of `mm squared` or `N per mm`.
 _CHANGES_A_UNIT = re.compile(r"squared?|cubed?|per|(hundred|thousand|million|billion)(th)?s?", re.IGNORECASE)
+# `"unit": "GPa"`
 _NAMED_UNIT = re.compile(r"""\bunits?["']?\s*[=:]\s*["']?(?P<unit>[^\s,;"'}]+)""", re.IGNORECASE)
+# `t=3`, without spaces.
 _TIGHT_ASSIGNMENT = re.compile(r"[^\W\d]=[-+.\d]\S*(\s*$|\s+\w+=)")
+# A word that is a number. The 1 of the unit `1/s` is none.
 _ANOTHER_NUMBER = re.compile(r"(?<!\S)(?!1\s?/\s?[^\W\d])([-+]?\.?\d|[-+]?(nan|inf|infinity)\b)", re.IGNORECASE)
+# `MPa`, `1/s`, `%`
 _STARTS_LIKE_A_UNIT = re.compile(r"(1?\s?/\s?)?[^\W\d]|[%\u00b0\u2030$\u20ac\u00a3]")
+# `x1000`, `10^3`, `k`, `in thousands`
 _SCALE = re.compile(
     r"[x*\u00d7]\s*\d.*|10\s*(\^|\*\*|[\u00b2\u00b3\u2070-\u207b]).*|1(\.0*)?[eE][+-]?\d+(\s.*)?|10{3,}(\s.*)?"
     r"|[kMGunp\u00b5\u03bc]|(?i:meg|(in )?(thousand|million|billion)s?\b.*)"
 )
+# `times 2`, `to 7`, or anything with a sign of equality or order.
 _ARITHMETIC = re.compile(r"(x|times|plus|minus|to|or|pi)(\s.*)?|.*[=<>].*")
 _DECORATION = " \t\"'*-=<>.!:~_)]"
 

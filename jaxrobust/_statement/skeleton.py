@@ -30,7 +30,7 @@ def traced(value: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 
-def library(*values: Any) -> Any:
+def library(*values: object) -> types.ModuleType:
     """The module to compute with: NumPy for known numbers, and `jax.numpy` for traced ones."""
     return jnp if traced(values) else np
 
@@ -40,7 +40,7 @@ def array(value: Any) -> Any:
     return library(value).array(value, float)
 
 
-def known(value: Any) -> np.ndarray:
+def known(value: object) -> np.ndarray:
     """The numbers with NaN for any that is traced, which thus passes every check."""
 
     def blanked(leaf: Any) -> Any:

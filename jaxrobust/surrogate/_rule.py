@@ -49,11 +49,28 @@ class Rule(Generic[P]):
         """Raise a `ValueError` for a task that this rule cannot solve. It runs before the first call."""
 
     def remember(self, problem: P, key: Array) -> Memory:
-        """The memory before the first step: a pytree whose shapes never change."""
+        """The memory before the first step.
+
+        Args:
+            problem: the task.
+            key: a JAX random key.
+
+        Returns:
+            A pytree whose shapes never change.
+        """
         return ()
 
     def first_points(self, problem: P, memory: Memory, rows: int) -> Array | None:
-        """The initial design, of shape `(rows, point_size)` in the user's units; None for a Latin hypercube."""
+        """An initial design of the rule's own.
+
+        Args:
+            problem: the task.
+            memory: what `remember` gave.
+            rows: how many points are wanted.
+
+        Returns:
+            The points in the user's units, of shape `(rows, point_size)`, or None for a Latin hypercube.
+        """
         return None
 
     def propose(self, posterior: Posterior[P], memory: Memory, key: Array) -> Proposal:
@@ -70,5 +87,14 @@ class Rule(Generic[P]):
         raise NotImplementedError
 
     def recommend(self, problem: P, data: Data, estimate: Estimate) -> Estimate:
-        """The answer, given the `estimate` of the last step and `data` that may hold later calls."""
+        """The answer of the run.
+
+        Args:
+            problem: the task.
+            data: every call, including any that ended after the last step.
+            estimate: the reviewed answer of the last step.
+
+        Returns:
+            By default, that estimate.
+        """
         return estimate

@@ -67,7 +67,12 @@ class EGO(Composed[Task]):
         """Jones's rule on textbook Kriging, maximized by DIRECT. With noise it is Le Riche's noisy EI, or EQI.
 
         Algorithm 2 of Marzat et al. (2013) also has `trend="zero"` and a `tolerance`, as in `MiMaReK1.paper()`.
-        Any `settings` replace those of the paper.
+
+        Args:
+            **settings: any of the constructor's arguments, which replace the paper's.
+
+        Returns:
+            The method.
         """
         return cls(**{"plain": True, "refined": False, "search": DIRECT(), **settings})
 

@@ -49,10 +49,17 @@ class Jones(Rule[Task]):
             noise = posterior.fantasized.noise[0]
             return criteria.log_expected_quantile_improvement(mean, std, y_min, noise, self.quantile)
 
-        within_bounds = self.constraint_rule != "feasibility"
-        x, score = best_improvement(posterior, self.search, gain, answer, self.constraint_rule, within_bounds, key)
+        x, score = best_improvement(
+            posterior,
+            self.search,
+            gain,
+            incumbent=answer,
+            constraint_rule=self.constraint_rule,
+            within_bounds=self.constraint_rule != "feasibility",
+            key=key,
+        )
 
-        # 4. Stop if it is below the tolerance, and otherwise call that design.
+        # 4. Stop if it is below the tolerance, and otherwise call that design. A tolerance of zero uses the budget.
         is_small = promised_gain(posterior, gain, x, score, answer.values, self.relative) < self.tolerance
         return Proposal(x, answer.w, answer.stop_if(is_small & answer.feasible), memory)
 

@@ -1,4 +1,7 @@
-"""AK-MCS (Echard, Gayton and Lemaire 2011): active learning of the limit state on a Monte Carlo population."""
+"""AK-MCS (Echard, Gayton and Lemaire 2011): active learning of the limit state on a Monte Carlo population.
+
+The steps are numbered as in the lecture of Lucor (2021).
+"""
 
 from __future__ import annotations
 
@@ -178,7 +181,8 @@ class AKMCS(Composed[Task]):
         return problem.space.from_unit(problem.space.sample(scores[:rows]))
 
     def propose(self, posterior: Posterior[Task], memory: Population, key: Array) -> Proposal:
-        # 3. Classify the population on the Kriging model, and estimate the probability.
+        # 3. Classify the population on the Kriging model, and estimate the probability. If every member is learnt
+        # but the estimate varies too much, enlarge the population and classify it again.
         population = self._classified(posterior, memory)
         estimate = _estimate(posterior, population)
         if posterior.hazard is not None:
@@ -194,7 +198,10 @@ class AKMCS(Composed[Task]):
         return Proposal(estimate.x, scenario, estimate, population)
 
     def _classified(self, posterior: Posterior, population: Population) -> Population:
-        """Sweep the population if that is due, and enlarge it for as long as it is learnt but too small."""
+        """Sweep the population if that is due, and enlarge it for as long as it is learnt but too small.
+
+        A sweep judges every member, and keeps a shortlist of the least certain. Between sweeps only that is judged.
+        """
         shortlisted = self._judge(posterior, population.verdict.shortlist)
         verdict = population.verdict._replace(worth=shortlisted.worth, is_learnt=jnp.array(False))
         growth = SWEEP_GROWTH if self.shortlist else 0
@@ -202,7 +209,8 @@ class AKMCS(Composed[Task]):
 
         def needs_a_sweep(carry: tuple[Population, Array]) -> Array:
             population, is_due = carry
-            return is_due | (population.verdict.is_learnt & (self._enlarged(population) > population.blocks))
+            is_too_small = self._enlarged(population) > population.blocks
+            return is_due | (population.verdict.is_learnt & is_too_small)
 
         def sweep(carry: tuple[Population, Array]) -> tuple[Population, Array]:
             population, is_due = carry

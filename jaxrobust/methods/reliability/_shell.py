@@ -57,11 +57,11 @@ def emptiest_scenario(posterior: Posterior, system: System, probability: Array, 
     if posterior.pending is not None:
         called = jnp.concatenate([called, space.unit(posterior.pending)])
     squared_distances = ((model_inputs(space, scenarios)[:, None] - called[None]) ** 2).sum(-1)
-    room = jnp.nanmin(squared_distances, 1)
+    clearance = jnp.nanmin(squared_distances, 1)
 
     # The axes are preferred, since many modes are set off by one input alone.
     is_on_an_axis = np.arange(len(scores)) < 2 * size
     mean, _ = system(scores)
     is_on_likelier_side = (mean > 0) == (probability > 0.5)
-    worth = room * jnp.where(is_on_an_axis, 2, 1) * jnp.where(is_on_likelier_side, 1, 1e-3)
+    worth = clearance * jnp.where(is_on_an_axis, 2, 1) * jnp.where(is_on_likelier_side, 1, 1e-3)
     return scenarios[worth.argmax()]

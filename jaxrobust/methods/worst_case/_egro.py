@@ -1,6 +1,7 @@
 """Efficient global robust optimization of constrained problems (ur Rehman and Langelaar 2017, Fig. 2).
 
-Steps 1 to 4 and Step 6, which draw the initial design, make the calls and fit the models, are those of `Loop`.
+`Loop` does the paper's Steps 1 to 4, which draw the initial design, call it and fit the models, and its Step 6, which
+makes each further call. Steps 5 and 7 are in `EGRO.propose`.
 """
 
 from __future__ import annotations
@@ -36,46 +37,6 @@ class History(NamedTuple):
     optimum: Solution
 
 
-class RecentHistory:
-    """Search from the latest optima, and look for new ones at every third step."""
-
-    length = SEEDS
-
-    def seeds(self, posterior: Posterior[Task], history: History, betas: Array) -> Array:
-        return history.designs[1:]
-
-    def is_thorough(self, step: Array) -> Array:
-        return step % 3 == 0
-
-
-class WholeHistory:
-    """Search from the best of all earlier optima, and look for new ones at every step."""
-
-    length = 512
-
-    def seeds(self, posterior: Posterior[Task], history: History, betas: Array) -> Array:
-        """Every earlier optimum is judged on the present models, in the worst scenarios of the newest."""
-        scenarios = history.optimum.scenarios.reshape(-1, posterior.space.scenario_size)
-
-        def merit_of(x: Array) -> Array:
-            worst = posterior.fantasized.bounds(x, scenarios, betas).max(1)
-            return merit(worst[0], jnp.append(worst[1:], posterior.cheap_constraints(x)).max(initial=0))
-
-        def judge_block(i: Array, merits: Array) -> Array:
-            designs = jax.lax.dynamic_slice_in_dim(history.designs, i * SEEDS, SEEDS)
-            return jax.lax.dynamic_update_slice_in_dim(merits, jax.vmap(merit_of)(designs), i * SEEDS, 0)
-
-        filled_blocks = jnp.clip(posterior.step - posterior.initial + SEEDS, SEEDS, self.length) // SEEDS
-        merits = jax.lax.fori_loop(0, filled_blocks, judge_block, jnp.full(self.length, jnp.inf, float))
-        return history.designs[best_apart(history.designs, merits, SEEDS - 1, 0.01)]
-
-    def is_thorough(self, step: Array) -> Array:
-        return jnp.array(True)
-
-
-HISTORIES: dict[str, RecentHistory | WholeHistory] = {"recent": RecentHistory(), "all": WholeHistory()}
-
-
 @dataclass(frozen=True, kw_only=True)
 class EGRO(Composed[Task]):
     """Worst-case expected improvement picks the design, and expected deterioration the scenario.
@@ -86,7 +47,7 @@ class EGRO(Composed[Task]):
             range for `patience` steps. A tolerance of zero uses the whole budget.
         search: how Eq. 14 is maximized.
         history: search for the robust optimum from the "recent" ones at every third step, or from "all" of S_h at
-            every step.
+            every step. S_h holds the latest 512.
         margin: the share of each constraint's range that is added to it in Eq. 9.
     """
 
@@ -201,3 +162,43 @@ def _means_at(posterior: Posterior[Task], x: Array) -> Callable[[Array], Array]:
         return own_means
 
     return means
+
+
+class RecentHistory:
+    """Search from the latest optima, and look for new ones at every third step."""
+
+    length = SEEDS
+
+    def seeds(self, posterior: Posterior[Task], history: History, betas: Array) -> Array:
+        return history.designs[1:]
+
+    def is_thorough(self, step: Array) -> Array:
+        return step % 3 == 0
+
+
+class WholeHistory:
+    """Search from the best of all earlier optima, and look for new ones at every step."""
+
+    length = 512
+
+    def seeds(self, posterior: Posterior[Task], history: History, betas: Array) -> Array:
+        """Every earlier optimum is judged on the present models, in the worst scenarios of the newest."""
+        scenarios = history.optimum.scenarios.reshape(-1, posterior.space.scenario_size)
+
+        def merit_of(x: Array) -> Array:
+            worst = posterior.fantasized.bounds(x, scenarios, betas).max(1)
+            return merit(worst[0], jnp.append(worst[1:], posterior.cheap_constraints(x)).max(initial=0))
+
+        def judge_block(i: Array, merits: Array) -> Array:
+            designs = jax.lax.dynamic_slice_in_dim(history.designs, i * SEEDS, SEEDS)
+            return jax.lax.dynamic_update_slice_in_dim(merits, jax.vmap(merit_of)(designs), i * SEEDS, 0)
+
+        filled_blocks = jnp.clip(posterior.step - posterior.initial + SEEDS, SEEDS, self.length) // SEEDS
+        merits = jax.lax.fori_loop(0, filled_blocks, judge_block, jnp.full(self.length, jnp.inf, float))
+        return history.designs[best_apart(history.designs, merits, SEEDS - 1, 0.01)]
+
+    def is_thorough(self, step: Array) -> Array:
+        return jnp.array(True)
+
+
+HISTORIES: dict[str, RecentHistory | WholeHistory] = {"recent": RecentHistory(), "all": WholeHistory()}
