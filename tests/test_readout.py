@@ -129,12 +129,12 @@ def test_a_result_that_came_with_the_inputs_is_not_read(tmp_path, writes):
             simulator([0.5])
 
 
-def test_several_files_need_a_reduction_and_patterns_decide_on_failure(tmp_path):
+def test_several_files_make_one_array_and_patterns_decide_on_failure(tmp_path):
     for name, content in {"1.res": "peak 3", "2.res": "peak -7", "stdout.log": "Convergence failed\ns = 279"}.items():
         (tmp_path / name).write_text(content)
-    assert Place("*.res", r"peak (\S+)", reduce="min").read(tmp_path, "s") == (-7, "2.res, line 1: peak -7 (min of 2)")
-    with pytest.raises(ValueError, match="2 numbers match"):
-        Place("*.res", r"peak (\S+)").read(tmp_path, "s")
+    lowest = Place("*.res", r"peak (\S+)", reduce="min").read(tmp_path, "s")
+    assert (lowest.value, lowest.source) == (-7, "2.res, line 1: peak -7 (min of 2)")
+    assert Place("*.res", r"peak (\S+)").read(tmp_path, "s").value.tolist() == [3, -7]
     for patterns, message in (
         ({"failure": ("Convergence failed",)}, "reported"),
         ({"success": ("Done",)}, "never reported"),

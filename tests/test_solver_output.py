@@ -304,7 +304,7 @@ def test_entries_are_reduced_in_one_place_and_name_the_one_that_decided(reductio
     entries = Entries(np.array([2.0, -7.0, 7.0, -9.0, 1.0]), ("a", "b", "c", "d", "e"))
     expected = {"max": (7, "c"), "min": (-9, "d"), "max-abs": (9, "d"), "sum": (-6, "a"), "mean": (-1.2, "a")}
     value, source = (expected | {"first": (2, "a"), "last": (1, "e")})[reduction]
-    assert reduce_entries(entries, reduction, "s")[:2] == (value, f"{source} ({reduction} of 5)")
+    assert reduce_entries(entries, reduction)[:2] == (value, f"{source} ({reduction} of 5)")
 
 
 def simulator(folder, printed, formula, reads="", variable="t"):

@@ -19,7 +19,7 @@ import numpy as np
 from jaxrobust._campaign import identity
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._campaign.options import OptionsChanged, options_of
-from jaxrobust._campaign.recipes import Recipe, reading_by_name
+from jaxrobust._campaign.recipes import Recipe
 from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.store import Epoch, Settings, Store
 from jaxrobust._campaign.values import text_vector
@@ -28,6 +28,7 @@ from jaxrobust._simulators import Command
 from jaxrobust._statement import Json, Scenarios, Statement, digest
 
 _UNCHANGED_SETTINGS = ("seed", "budget", "method", "chosen", "prepared")
+_PLACE_KEYS = ("file", "pattern", "after", "row", "column", "reduce")
 _RECIPE = 1  # These formats rewrote every evaluation after an edit, so all share the last recipe.
 _RAISED = re.compile(r"\w+: ")  # The cause of a call that raised starts with the name of the exception.
 
@@ -83,8 +84,18 @@ def _recipe(old: Settings) -> Recipe:
         slopes = [f"d({output})/d({variable})" for output in fields["output_names"] for variable in variables]
         names = [*fields["output_names"], *slopes]
     if "formulas" in old:
-        return Recipe(names, old["formulas"], reading_by_name(old["reading"]))
+        return Recipe(names, old["formulas"], _reading(old["reading"]))
     return Recipe(names, None if isinstance(old.get("simulator"), str) else {}, None)
+
+
+def _reading(reading: Sequence[Any]) -> Json:
+    """Return the rules for reading a folder, which format 2 listed by position, under their names."""
+    file, places, failure, success = reading
+    named_places = {
+        name: {key: value for key, value in zip(_PLACE_KEYS, place, strict=True) if value is not None}
+        for name, place in places.items()
+    }
+    return {"file": file, "places": named_places, "failure": failure, "success": success}
 
 
 def _settings(old: Settings, recipe: Recipe) -> Settings:

@@ -16,8 +16,6 @@ from jaxrobust._files import evaluation
 from jaxrobust._simulators import CallFailed, Command
 from jaxrobust._statement import Statement, checks
 
-_PLACE_KEYS = ("file", "pattern", "after", "row", "column", "reduce")
-
 # A call whose error starts like one of these ran to its end, and failed only in the way that it was read.
 _REJECTED_BY_PATTERN = ("the program reported", "the program never")
 _FAILED_IN_READING = (*_REJECTED_BY_PATTERN, "the program wrote no", "cannot read", "the outputs were")
@@ -48,7 +46,7 @@ class Recipe:
         if isinstance(problem.simulator, Command):
             identity = problem.simulator.outputs.identity
             units = problem.simulator.outputs.checked_units
-            return cls(outputs, identity["formulas"], reading_by_name(identity["reading"]), units)
+            return cls(outputs, identity["formulas"], identity["reading"], units)
         if problem.simulator is None and former is not None:
             return dataclasses.replace(former, outputs=outputs)
         return cls(outputs, {}, None)
@@ -76,17 +74,6 @@ class Recipe:
         assert self.reading is not None
         places = {checks.fold(key): place for key, place in self.reading["places"].items()}
         return places.get(checks.fold(name), self.reading["file"])
-
-
-def reading_by_name(reading: Sequence[Any]) -> dict[str, Any]:
-    """Return the rules for reading a folder, which a program's identity lists by position, under their names."""
-    file, places, failure, success = reading
-    named_places = {}
-    for name, place in places.items():
-        named_places[name] = {key: value for key, value in zip(_PLACE_KEYS, place, strict=False) if value is not None}
-        if len(place) > len(_PLACE_KEYS):
-            named_places[name]["further"] = list(place[len(_PLACE_KEYS) :])
-    return {"file": file, "places": named_places, "failure": failure, "success": success}
 
 
 def recipe_edits(before: Recipe, now: Recipe) -> list[str]:
@@ -236,7 +223,7 @@ class Reader:
         return self._computed({name: reading.value for name, reading in found.items()}, entry, command)
 
     def _computed(self, readings: Mapping[str, Any], entry: Entry, command: Command) -> Readout:
-        return self.readout(command.outputs.computed(readings, entry.point), None, readings)
+        return self.readout(command.outputs.vector(readings, entry.point), None, readings)
 
     def _lacking(self, latest: Readout, what: str) -> Readout:
         """Let a failed call stay failed. One that has succeeded must not be lost to an edit."""

@@ -19,7 +19,7 @@ from jaxrobust._cli.words import number_or_null, one_line, print_json
 from jaxrobust._files import read_problem_file
 from jaxrobust._results import plain
 from jaxrobust._runners import check_simulator
-from jaxrobust._simulators import Command, Formula, external
+from jaxrobust._simulators import Command, Formula, Value, external
 from jaxrobust._statement import Json, Problem, Statement, in_float64
 from jaxrobust._text import layout, wording
 
@@ -75,10 +75,16 @@ def _print_point(problem: Statement, point: np.ndarray) -> None:
     click.echo(f"point        {wording.variables(problem.replace(perturbation=None), point)}")
 
 
-def _print_readings(readings: Sequence[tuple[str, float, str]]) -> None:
+def _value_in_words(value: Value) -> str:
+    if np.ndim(value) == 0:
+        return f"{value:.10g}"
+    return f"{' x '.join(map(str, np.shape(value)))} entries from {np.min(value):.6g} to {np.max(value):.6g}"
+
+
+def _print_readings(readings: Sequence[tuple[str, Value, str]]) -> None:
     """Print the name and the value of each reading, and where it was found."""
     if readings:
-        rows = [(name, f"{value:.10g}", one_line(source)) for name, value, source in readings]
+        rows = [(name, _value_in_words(value), one_line(source)) for name, value, source in readings]
         click.echo("\n" + layout.columns([("reading", "value", "from"), *rows]))
 
 
@@ -104,7 +110,7 @@ def _try_program(problem: Statement, command: Command, point: np.ndarray) -> np.
     folder, readings = command.session().run(point, "check")
     click.echo(f"\nfolder       {folder}")
     _print_readings([(name, reading.value, reading.source) for name, reading in readings.items()])
-    return command.outputs.computed({name: reading.value for name, reading in readings.items()}, point)
+    return command.outputs.vector({name: reading.value for name, reading in readings.items()}, point)
 
 
 def verify(file: Path, campaign: Path | None, budget: int, values: Sequence[str], as_json: bool) -> None:

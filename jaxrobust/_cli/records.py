@@ -114,7 +114,7 @@ def _from_readings(row: Evaluation, reader: Outputs) -> Evaluation:
     """Compute a row's outputs afresh if it has every reading, since the table may have been made by other formulas."""
     if row.readings is None or any(name not in row.readings for name in reader.names):
         return row
-    return evaluation(row.call, row.point, reader.computed(row.readings, row.point), None, row.readings)
+    return evaluation(row.call, row.point, reader.vector(row.readings, row.point), None, row.readings)
 
 
 def retry(file: Path, campaign: Path | None, calls: Sequence[int]) -> None:

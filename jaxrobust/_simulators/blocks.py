@@ -92,6 +92,45 @@ def check_ended(rows: list[Row], lines: Sequence[Line]) -> None:
             return
 
 
+def check_whole(rows: list[Row], lines: Sequence[Line], anchor: Line | None) -> None:
+    """Refuse a block that may be only a piece of an array, whether or not its rows are numbered.
+
+    Args:
+        rows: The rows up to the first line that is none.
+        lines: All the lines of the file.
+        anchor: The line that the block follows. Without one, the block must be the only one of its width.
+    """
+    above = [line for line in lines[: rows[0].line.number - 1] if line.content.strip()]
+    if anchor is None and above and _is_mostly_numbers(_cells(above[-1].content), rows):
+        raise ValueError(f"the first row may be damaged, on {above[-1]}; if it is a heading, give its text as after")
+
+    last = rows[-1]
+    between: list[Line] = []
+    for line in lines[last.line.number :]:
+        cells = _cells(line.content)
+        if not (cells and all(map(is_number, cells)) and any(map(str.isalnum, line.content))):
+            between.append(line)
+        elif len(cells) == len(last.cells):
+            if anchor is None or _may_go_on(rows, between, Row(line, cells), anchor):
+                raise ValueError(
+                    f"the block breaks off after line {last.line.number}, and may go on with {line}; "
+                    "give its heading as after, or a pattern that matches every row"
+                )
+            return
+
+
+def _may_go_on(rows: list[Row], between: list[Line], later: Row, anchor: Line) -> bool:
+    """Whether a later row of the same width may belong to the block, given the lines of text that part them."""
+    if any(_shares_a_phrase(line, anchor) for line in between):
+        return False  # That is the title of another block.
+    firsts = [parse_number(row.cells[0]) for row in (*rows, later)]
+    *own_steps, step = (after - before for before, after in pairwise(firsts))
+    is_ordered = len(later.cells) > 1 and (min(own_steps, default=0) >= 0 or max(own_steps, default=0) <= 0)
+    if is_ordered:  # The first column holds times, places or numbers, and shows whether the rows run on.
+        return step * (firsts[-2] - firsts[0]) >= 0
+    return all(_INTERRUPTION.match(line.content) for line in between)
+
+
 def select(rows: list[Row], row: int | None, column: int | None) -> list[Reading]:
     """Take one row or all, and of those one column or all. Both count from 1, or from -1 at the end."""
     chosen = rows

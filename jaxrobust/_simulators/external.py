@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import hashlib
 import itertools
+import logging
 import os
 import shlex
 import shutil
@@ -24,12 +25,16 @@ from jaxrobust._disk import write_file
 from jaxrobust._simulators import processes, units
 from jaxrobust._simulators.outputs import CallFailed, Outputs
 from jaxrobust._simulators.placeholder_values import extreme_values, is_continuous, placeholders
-from jaxrobust._simulators.readings import Reading
-from jaxrobust._simulators.templates import FieldOverflow, Template, Value, written
+from jaxrobust._simulators.readings import ArrayReading, Reading, Value
+from jaxrobust._simulators.templates import FieldOverflow, Template, written
+from jaxrobust._simulators.templates import Value as Placeholder
 from jaxrobust._statement import Statement, digest, forms
 from jaxrobust._text import text
 
 _HERE = "{{here}}/"
+_NOTABLE_MISS = 0.01  # There is a warning if resampling cuts a peak by this share of the curve's range.
+
+Found = dict[str, Reading | ArrayReading]
 
 
 class _Signalled(CallFailed):
@@ -64,6 +69,7 @@ class Command(Stoppable):
     _stopped: list[bool] = field(default_factory=list)  # Unlike an event, a list can be sent to another process.
     _session: str = ""
     _first_units: dict[str, str] = field(default_factory=dict)  # These are the units in which readings first came.
+    _cut_peaks: set[str] = field(default_factory=set)  # There has been a warning about each of these readings.
 
     def __repr__(self) -> str:
         return f"Command({self._words})"
@@ -135,7 +141,7 @@ class Command(Stoppable):
         self._program()
         for values in extreme_values(self.problem):
             self._check_widths(values)
-        return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex, _first_units={})
+        return dataclasses.replace(self, _stopped=[], _session=uuid.uuid4().hex, _first_units={}, _cut_peaks=set())
 
     def stop(self, elsewhere: bool = False) -> None:
         """End the running calls. Those in other processes learn of it through a file."""
@@ -169,9 +175,10 @@ class Command(Stoppable):
             except _Signalled as error:
                 raise CallFailed(str(error)) from None
         readings = _values(found)
-        return Outcome(point, self.outputs.computed(readings, point), None, readings)
+        numbers = {name: value for name, value in readings.items() if isinstance(value, float)}
+        return Outcome(point, self.outputs.vector(readings, point), None, numbers)
 
-    def run(self, point: np.ndarray, name: str) -> tuple[Path, dict[str, Reading]]:
+    def run(self, point: np.ndarray, name: str) -> tuple[Path, Found]:
         """Run the program once.
 
         Args:
@@ -182,7 +189,7 @@ class Command(Stoppable):
             The folder and the readings. `CallFailed` is raised if the point gave no result, and `CallNotMade` if the
             cause says nothing about the point.
         """
-        values: dict[str, Value] = {"call": int(name) if name.isdigit() else 0, "here": str(self.here)}
+        values: dict[str, Placeholder] = {"call": int(name) if name.isdigit() else 0, "here": str(self.here)}
         values |= placeholders(self.problem, point)
         self._leave_if_stopped()
         try:
@@ -215,7 +222,7 @@ class Command(Stoppable):
             time.sleep(0.02)
         raise CallNotMade("the run was stopped")
 
-    def _check_widths(self, values: Mapping[str, Value]) -> None:
+    def _check_widths(self, values: Mapping[str, Placeholder]) -> None:
         """Only files have columns, so an argument may be as wide as it likes."""
         for template in self.templates.values():
             template.check_widths(values)
@@ -231,7 +238,7 @@ class Command(Stoppable):
             raise FileNotFoundError(f"the program {name!r} is not on PATH or in {self.here}, or it is not executable")
         return os.path.abspath(found)
 
-    def _prepare(self, name: str, values: Mapping[str, Value]) -> Path:
+    def _prepare(self, name: str, values: Mapping[str, Placeholder]) -> Path:
         """Make a call's folder, with its copied files and filled templates."""
         folder = self._new_folder(name)
         for file in self.files:
@@ -256,7 +263,7 @@ class Command(Stoppable):
             folder = self.folder / f"{name}.{attempt}"
         return folder
 
-    def _execute(self, program: str, folder: Path, values: Mapping[str, Value]) -> None:
+    def _execute(self, program: str, folder: Path, values: Mapping[str, Placeholder]) -> None:
         arguments = [argument.fill(values) for argument in self.arguments[1:]]
         code = processes.run_program([program, *arguments], folder, self.stdin, self.timeout, self._leave_if_stopped)
         if code == 0:
@@ -274,16 +281,29 @@ class Command(Stoppable):
                 return f"; {name} is not in the call's folder, so write {_HERE}{name} or list it under files"
         return ""
 
-    def _finite_readings(self, folder: Path, point: np.ndarray) -> dict[str, Reading]:
+    def _finite_readings(self, folder: Path, point: np.ndarray) -> Found:
         found = self.outputs.read(folder)
         self.outputs.check_not_shadowed(folder, point)
-        outputs = self.outputs.computed(_values(found), point)
+        outputs = self.outputs.vector(_values(found), point)
         if not np.isfinite(outputs).all():
             raise CallFailed(f"the outputs were {outputs.tolist()}")
         self._check_same_units(found)
+        self._warn_of_cut_peaks(found, folder)
         return found
 
-    def _check_same_units(self, found: Mapping[str, Reading]) -> None:
+    def _warn_of_cut_peaks(self, found: Found, folder: Path) -> None:
+        for name, reading in found.items():
+            if isinstance(reading, ArrayReading) and reading.missed > _NOTABLE_MISS and name not in self._cut_peaks:
+                self._cut_peaks.add(name)
+                logging.getLogger("jaxrobust").warning(
+                    "In %s, a peak of %s lies between the points of its axis, and resampling cuts it by %.2g%% of "
+                    "the curve's range. Goals see only the resampled curve, so give the axis more points.",
+                    folder,
+                    name,
+                    100 * reading.missed,
+                )
+
+    def _check_same_units(self, found: Found) -> None:
         """Fail a call whose program has changed a unit since the run began, as some do to keep numbers short."""
         for name, reading in found.items():
             if not units.is_unit(reading.unit):
@@ -311,7 +331,7 @@ class Command(Stoppable):
         return type(error)(f"{message} (logs in {folder})")
 
 
-def _values(readings: Mapping[str, Reading]) -> dict[str, float]:
+def _values(readings: Found) -> dict[str, Value]:
     return {name: reading.value for name, reading in readings.items()}
 
 

@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
 
 import jax
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrobust._statement import digest
 from jaxrobust._text import fold, suggestion
 
 MAX_FORMULA_LENGTH = 2000
@@ -34,12 +35,14 @@ _OPERATORS: dict[type[ast.AST], Callable[..., Array]] = {
 }
 _OF_ONE = ("abs", "sqrt", "exp", "log", "log10", "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh")
 _OF_MANY = {"min": "minimum", "max": "maximum", "hypot": "hypot"}  # With their names in NumPy.
+_REDUCING = ("min", "max", "sum", "mean", "rms", "first", "last")  # Each makes one number of one array.
+_ALONG_AN_AXIS = {"integral": ("values", "axis"), "at": ("values", "axis", "place")}  # With their arguments.
 # A name is anything in braces, or a word that is neither part of a number nor a function.
 _NAME = re.compile(r"\{(?P<braced>[^{}]+)\}|(?<![\w.])(?P<word>[^\W\d]\w*+)(?!\s*\()")
 
 
 class Formula:
-    """An expression of named numbers. A name that is not one word goes in braces, as in `{wall thickness} / 2`.
+    """An expression of named numbers and arrays. A name of several words goes in braces, as in `{wall width} / 2`.
 
     Attributes:
         source: The expression as it was written.
@@ -69,7 +72,7 @@ class Formula:
             xp: The array library, `numpy` or `jax.numpy`.
 
         Returns:
-            The value, in the shape to which those of the names broadcast.
+            The value, in the shape to which those of the `unreduced` names broadcast.
         """
 
         def evaluate(node: ast.expr) -> Array:
@@ -86,12 +89,36 @@ class Formula:
                     # A power that stays a whole number has a gradient at zero and at negative numbers.
                     return evaluate(base) ** power
                 case ast.BinOp(left=left, op=operation, right=right):
-                    return _OPERATORS[type(operation)](evaluate(left), evaluate(right))
+                    return _OPERATORS[type(operation)](*_alike([evaluate(left), evaluate(right)]))
                 case ast.Call(func=ast.Name(id=function), args=arguments):
                     return _apply(function.lower(), [evaluate(argument) for argument in arguments], xp)
             raise AssertionError("the formula was checked when it was parsed")
 
         return evaluate(self._tree)
+
+    def identity(self, constants: Mapping[str, ArrayLike]) -> str:
+        """The formula without its spaces, and a digest of the constants that it uses, if there are any."""
+        source = "".join(self.source.split())
+        used = {name: np.asarray(constants[name]).tolist() for name in self.names if name in constants}
+        return f"{source} ({', '.join(used)}: {digest(used)[:8]})" if used else source
+
+    @property
+    def unreduced(self) -> list[str]:
+        """The names whose shapes the formula's value takes, since no function makes one number of them."""
+
+        def aliases(node: ast.AST) -> list[str]:
+            if isinstance(node, ast.Name):
+                return [node.id]
+            children: Iterable[ast.AST] = ast.iter_child_nodes(node)
+            if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+                children = node.args
+                if _reduces(node.func.id.lower(), len(node.args)):
+                    children = []
+                elif node.func.id.lower() in _ALONG_AN_AXIS:
+                    children = node.args[2:]
+            return [alias for child in children for alias in aliases(child)]
+
+        return list(dict.fromkeys(self._name_of_alias[alias] for alias in aliases(self._tree)))
 
     def _alias(self, match: re.Match[str]) -> str:
         """Replace a name, so that Python never sees one that could be a keyword of its own."""
@@ -125,21 +152,69 @@ class Formula:
             self._check(child, depth + 1)
 
 
+def _reduces(function: str, arguments: int) -> bool:
+    return function in _REDUCING and arguments == 1
+
+
 def _check_call(function: str, arguments: int) -> None:
-    if function in _OF_ONE:
+    if _reduces(function, arguments):
+        return
+    if function in _OF_MANY:
+        if arguments < 2:
+            raise ValueError(
+                f"{function} takes {'one array, or ' if function in _REDUCING else ''}two or more arguments"
+            )
+    elif function in (*_OF_ONE, *_REDUCING):
         if arguments != 1:
             raise ValueError(f"{function} takes one argument")
-    elif function in _OF_MANY:
-        if arguments < 2:
-            raise ValueError(f"{function} takes two or more arguments")
+    elif function in _ALONG_AN_AXIS:
+        if arguments != len(_ALONG_AN_AXIS[function]):
+            raise ValueError(f"write {function}({', '.join(_ALONG_AN_AXIS[function])})")
     else:
-        raise ValueError(f"there is no function {function!r}; {suggestion(function, [*_OF_ONE, *_OF_MANY])}")
+        known = dict.fromkeys([*_OF_ONE, *_OF_MANY, *_REDUCING, *_ALONG_AN_AXIS])
+        raise ValueError(f"there is no function {function!r}; {suggestion(function, known)}")
 
 
 def _apply(function: str, arguments: list[Array], xp: ModuleType) -> Array:
     if function in _OF_ONE:
         return getattr(xp, function)(*arguments)
-    return functools.reduce(getattr(xp, _OF_MANY[function]), arguments)
+    if _reduces(function, len(arguments)):
+        return _reduced(function, arguments[0].ravel(), xp)
+    if function in _ALONG_AN_AXIS:
+        return _along_an_axis(function, arguments, xp)
+    return functools.reduce(getattr(xp, _OF_MANY[function]), _alike(arguments))
+
+
+def _alike(operands: list[Array]) -> list[Array]:
+    """Refuse arrays of different shapes. Broadcasting might pair entries that have nothing to do with each other."""
+    shapes = list(dict.fromkeys(operand.shape for operand in operands if operand.ndim))
+    if len(shapes) > 1:
+        raise ValueError(f"it combines arrays of the shapes {shapes[0]} and {shapes[1]}")
+    return operands
+
+
+def _reduced(function: str, entries: Array, xp: ModuleType) -> Array:
+    match function:
+        case "rms":
+            return xp.sqrt(xp.mean(entries**2))
+        case "first":
+            return entries[0]
+        case "last":
+            return entries[-1]
+    return getattr(xp, function)(entries)
+
+
+def _along_an_axis(function: str, arguments: list[Array], xp: ModuleType) -> Array:
+    """The integral of a curve by trapezoids, or its value at a place. That is NaN beyond the axis, or if it turns."""
+    values, axis, *place = arguments
+    if axis.ndim != 1 or values.shape != axis.shape:
+        raise ValueError(f"{function} needs a curve and its axis, but got the shapes {values.shape} and {axis.shape}")
+    direction = xp.where(axis[-1] < axis[0], -1.0, 1.0)
+    is_ordered = (direction * xp.diff(axis) >= 0).all()
+    if function == "integral":
+        return xp.where(is_ordered, xp.trapezoid(values, axis), xp.nan)
+    found = xp.interp(direction * place[0], direction * axis, values, left=xp.nan, right=xp.nan)
+    return xp.where(is_ordered, found, xp.nan)
 
 
 class DesignFormula:

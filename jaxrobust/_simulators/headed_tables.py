@@ -1,10 +1,11 @@
-"""Results in the last row of a table that has their names as headings, among whatever else a program prints."""
+"""Results in a table that has their names as headings, among whatever else a program prints."""
 
 from __future__ import annotations
 
 import csv
 import re
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from jaxrobust._simulators import line_ends
@@ -85,29 +86,80 @@ def last_row(content: str, wanted: Sequence[Wanted]) -> list[Reading] | None:
         rows, or if it is not clear where they end.
     """
     lines = [Line(number, line) for number, line in enumerate(content.split("\n"), 1)]
-    heading = _last_heading(lines, wanted)
+    heading = _last_heading(lines, wanted, lines)
     if heading is None:
         return None
+    unit_row, rows = _part(heading, lines)
+    return _readings(heading, unit_row, rows, wanted, rows[-1:])
+
+
+def whole_column(lines: list[Line], start: int, wanted: Wanted) -> list[Reading]:
+    """Read every row of a table's column.
+
+    Args:
+        lines: All the lines of the program's output.
+        start: How many of them to pass over.
+        wanted: The column's heading, and its stated unit.
+
+    Returns:
+        A reading for each row. Where the headings are repeated, as on each page of a listing, the parts are joined if
+        the first column runs on. A `ValueError` is raised if it does not, or if it is not clear where the rows end.
+    """
+    last = _last_heading(lines[start:], [wanted], lines)
+    if last is None:
+        raise ValueError(f"no table has a column headed {wanted.name!r}")
+    headings = [each for each in _lines_with_the_names(lines[start:], [wanted]) if each.titles == last.titles]
+    ends = [heading.line.number - 1 for heading in headings[1:]]
+    readings: list[Reading] = []
+    earlier_rows: list[Line] = []
+    for heading, end in zip(headings, [*ends, len(lines)], strict=True):
+        unit_row, rows = _part(heading, lines[:end])
+        if earlier_rows and not _runs_on(heading, earlier_rows, rows[0]):
+            raise ValueError(f"the table starts again on {heading.line}; say which one is meant, with after")
+        readings += _readings(heading, unit_row, rows, [wanted], rows)
+        earlier_rows += rows
+    return readings
+
+
+def _runs_on(heading: _Heading, earlier_rows: list[Line], row: Line) -> bool:
+    """Whether the first column rises through the earlier rows and on into this one."""
+    firsts = [text.to_number(heading.label(line)) for line in (*earlier_rows, row)]
+    return all(before is not None and after is not None and after > before for before, after in pairwise(firsts))
+
+
+def _part(heading: _Heading, lines: list[Line]) -> tuple[list[Line], list[Line]]:
+    """The row of units under a heading, if there is one, and the rows of numbers."""
     unit_row, first_row = _top(heading, lines)
     if first_row is None:
         raise ValueError(f"no row of numbers is under the headings on {heading.line}")
     body = [line for line in lines[first_row.number - 1 :] if not _COMMENT.match(line.content)]
-    rows = _rows(heading, body)
+    return unit_row, _rows(heading, body)
 
+
+def _readings(
+    heading: _Heading, unit_row: list[Line], rows: list[Line], wanted: Sequence[Wanted], chosen: list[Line]
+) -> list[Reading]:
+    """The wanted numbers in each of the `chosen` rows, which are the last ones. All rows show the decimal mark."""
     names = [each.name for each in wanted]
-    kept = [heading.line, *unit_row, *rows]
+    readings = []
     try:
-        table = tables.find_table(_joined(kept), names)
+        table = tables.find_table(_joined([heading.line, *unit_row, *rows]), names)
         decimal = tables.decimal_mark(table, names)
-        if not table.rows or table.rows[-1][1] != _padded(heading.cells(rows[-1]), len(table.rows[-1][1])):
-            raise ValueError(f"its last row is in doubt; {_USE_A_BLOCK}")
+        found = table.rows[-len(chosen) :]
+        pairs = list(zip(found, chosen, strict=False))
+        if len(found) < len(chosen) or any(
+            row.cells != _padded(heading.cells(line), len(row.cells)) for row, line in pairs
+        ):
+            raise ValueError(f"{'a' if len(chosen) > 1 else 'its last'} row is in doubt; {_USE_A_BLOCK}")
         for each in wanted:
             line_ends.check_label(table.units.get(each.name, ""), each.unit, may_be_words=_is_remark(heading, each))
-        values = [tables.cell_value(table, table.rows[-1], name, decimal, True) for name in names]
+        for row, line in pairs:
+            for name in names:
+                value = tables.cell_value(table, row, name, decimal, True)
+                readings.append(Reading(value, str(line), table.units.get(name, "")))
     except ValueError as error:
         raise ValueError(f"in the table from line {heading.line.number} to {rows[-1]}, {error}") from None
-    source = str(rows[-1])
-    return [Reading(value, source, table.units.get(name, "")) for name, value in zip(names, values, strict=True)]
+    return readings
 
 
 def _joined(lines: list[Line]) -> str:
@@ -123,9 +175,9 @@ def _is_remark(heading: _Heading, wanted: Wanted) -> bool:
     return heading.titles[heading.columns[wanted.name]].endswith(")")
 
 
-def _last_heading(lines: list[Line], wanted: Sequence[Wanted]) -> _Heading | None:
+def _last_heading(searched: list[Line], wanted: Sequence[Wanted], lines: list[Line]) -> _Heading | None:
     """The last heading of the one kind of table that has the names. A sentence that holds them has no rows below."""
-    candidates = list(_lines_with_the_names(lines, wanted))
+    candidates = list(_lines_with_the_names(searched, wanted))
     with_rows = [heading for heading in candidates if _top(heading, lines).first_row is not None]
     if not with_rows:
         delimited = [heading for heading in candidates if heading.delimiter != " " and len(heading.titles) > 1]

@@ -43,6 +43,25 @@ def read_values(data: bytes, wanted: Sequence[Wanted]) -> list[Reading]:
     return readings
 
 
+def read_list(data: bytes, wanted: Wanted) -> list[Reading] | None:
+    """Read the numbers of a JSON list, row by row if it is nested, or return None if the name has no such list."""
+    holders = _holders(_json_object(text.decode(data)), wanted)
+    values = [holder[wanted.name] for holder in holders]
+    if not any(isinstance(value, list) for value in values):
+        return None
+    if any(value != values[0] for value in values[1:]):
+        raise ValueError(f"{wanted.name} is ambiguous: {len(values)} parts of the JSON have that key")
+    entries = values[:1]
+    while entries and isinstance(entries[0], list):
+        rows = [row for row in entries if isinstance(row, list) and len(row) == len(entries[0])]
+        if len(rows) < len(entries):
+            raise ValueError(f"the rows of the list {wanted.name} differ in length")
+        entries = [entry for row in rows for entry in row]
+    if not entries:
+        raise ValueError(f"the list {wanted.name} is empty")
+    return [Reading(_json_number([entry], wanted), f"entry {i} of {wanted.name!r}") for i, entry in enumerate(entries)]
+
+
 def _json_object(content: str) -> dict[str, object]:
     """The text as one JSON object, or an empty one if it is anything else."""
     if not content.lstrip().startswith("{"):
@@ -55,26 +74,31 @@ def _json_object(content: str) -> dict[str, object]:
 
 def _in_json(document: dict[str, object], wanted: Wanted) -> Reading | None:
     """The least nested value under the wanted key."""
+    values = [holder[wanted.name] for holder in _holders(document, wanted)]
+    return Reading(_json_number(values, wanted), f"the key {wanted.name!r}") if values else None
+
+
+def _holders(document: dict[str, object], wanted: Wanted) -> list[dict[str, object]]:
+    """The least nested objects that have the wanted key, once any unit beside it has been checked."""
     containers: list[dict[str, object] | list[object]] = [document]
     while containers:
         holders = [each for each in containers if isinstance(each, dict) and wanted.name in each]
         if holders:
             for key in ("unit", "units"):
                 line_ends.check_named_unit(str(holders[0].get(key, "")), wanted.unit)
-            values = [each[wanted.name] for each in holders]
-            return Reading(_json_number(values, wanted), f"the key {wanted.name!r}")
+            return holders
         children: list[object] = []
         for container in containers:
             children += container.values() if isinstance(container, dict) else container
         containers = [child for child in children if isinstance(child, dict | list)]
-    return None
+    return []
 
 
 def _json_number(values: list[object], wanted: Wanted) -> float:
     """The number on which all the values under one key agree."""
     values = [value[0] if isinstance(value, list) and len(value) == 1 else value for value in values]
     if any(isinstance(value, list | dict) for value in values):
-        raise ValueError(f"{wanted.name} is a list or an object; say which number is meant under [simulator.read]")
+        raise ValueError(f"{wanted.name} is a list or an object; give it an entry under [simulator.read]")
     if len(set(values)) > 1:
         raise ValueError(f"{wanted.name} is ambiguous: {len(values)} parts of the JSON have that key")
     if values[0] is None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 import os
 import re
@@ -15,7 +14,7 @@ import numpy as np
 
 from jaxrobust._simulators.formulas import Formula
 from jaxrobust._simulators.named_values import read_values
-from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, Entries, Reading, Wanted, reduce_entries
+from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, ArrayReading, Reading, Value, Wanted
 from jaxrobust._simulators.readout import Place
 from jaxrobust._text import text
 
@@ -34,7 +33,8 @@ class CallFailed(RuntimeError):
 class Outputs:
     """How a call's folder is read.
 
-    A *reading* is a number that the program wrote. An *output* is a reading, or a formula of readings and variables.
+    A *reading* is a number or an array that the program wrote. An *output* is a reading, or a formula of readings,
+    variables and constants.
 
     Attributes:
         formulas: For each output, its formula, or the name of its reading.
@@ -44,6 +44,7 @@ class Outputs:
         failure: Patterns of which none may occur in the logs or in `file`.
         success: Patterns which must all occur there.
         units: The stated unit of each output that has one.
+        constants: The numbers and arrays that the problem file names, its axes among them.
     """
 
     formulas: dict[str, Formula | str]
@@ -53,6 +54,7 @@ class Outputs:
     failure: tuple[str, ...] = ()
     success: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
+    constants: dict[str, Value] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -68,9 +70,10 @@ class Outputs:
     @property
     def identity(self) -> dict[str, Any]:
         """The formulas and the way of reading, as a campaign stores them in JSON."""
-        formulas = {name: "".join(formula.source.split()) for name, formula in self._computed_outputs.items()}
-        places = {name: list(dataclasses.astuple(place)) for name, place in self.places.items()}
-        return {"formulas": formulas, "reading": [self.file, places, list(self.failure), list(self.success)]}
+        formulas = {name: formula.identity(self.constants) for name, formula in self._computed_outputs.items()}
+        places = {name: place.identity for name, place in self.places.items()}
+        reading = {"file": self.file, "places": places, "failure": list(self.failure), "success": list(self.success)}
+        return {"formulas": formulas, "reading": reading}
 
     @property
     def checked_units(self) -> dict[str, str]:
@@ -82,6 +85,8 @@ class Outputs:
         for name in self._names_in_formulas:
             if name in self.variables and name in self.places:
                 raise ValueError(f"{name!r} is both a variable and a reading; give the reading another name")
+            if name in self.constants and name in self.places:
+                raise ValueError(f"{name!r} is both an axis or a constant and a reading; give the reading another name")
         for name, given in self._respelt.items():
             if len(name) == 1:
                 raise ValueError(_two_meanings(name, given))
@@ -91,33 +96,21 @@ class Outputs:
         for path in self._paths(folder):
             os.utime(path, (0, 0))
 
-    def entries(self, folder: Path) -> dict[str, Entries]:
-        """Find all the numbers of every reading in a call's folder, or raise `CallFailed`."""
+    def read(self, folder: Path) -> dict[str, Reading | ArrayReading]:
+        """Find every reading in a call's folder, or raise `CallFailed`."""
         file = self.file
         try:
             self._check_patterns(folder)
             self._check_fresh(folder)
-            found = self._under_their_names(folder)
+            found: dict[str, Reading | ArrayReading] = {**self._under_their_names(folder)}
             for name, place in self._places_by_reading.items():
                 file = place.file
-                found[name] = place.entries(folder, self._wanted(name))
-        except FileNotFoundError:
-            raise CallFailed(f"the program wrote no {file}") from None
+                found[name] = place.read(folder, self._wanted(name))
+        except FileNotFoundError as error:
+            raise CallFailed(f"the program wrote no {file if error.filename else error}") from None
         except (OSError, ValueError) as error:
             raise CallFailed(f"cannot read {file}: {error}") from None
         return found
-
-    def read(self, folder: Path) -> dict[str, Reading]:
-        """Reduce the entries of every reading in a call's folder to one number, or raise `CallFailed`."""
-        places = self._places_by_reading
-        readings = {}
-        for name, entries in self.entries(folder).items():
-            place = places.get(name, Place(self.file))
-            try:
-                readings[name] = reduce_entries(entries, place.reduce, name)
-            except ValueError as error:
-                raise CallFailed(f"cannot read {place.file}: {error}") from None
-        return readings
 
     def check_not_shadowed(self, folder: Path, point: np.ndarray) -> None:
         """Fail a call whose program printed a result under a name that a formula takes for a variable's.
@@ -136,22 +129,34 @@ class Outputs:
             if not math.isclose(reading.value, values[given], rel_tol=1e-2):
                 raise CallFailed(f"cannot read {self.file}: on {reading.source}, {_two_meanings(name, given)}")
 
-    def computed(self, readings: Mapping[str, float], point: np.ndarray) -> np.ndarray:
-        """Work out the outputs, of shape `(len(formulas),)`. A missing reading raises a `KeyError`."""
+    def computed(self, readings: Mapping[str, Value], point: np.ndarray) -> dict[str, Value]:
+        """Work out each output. A missing reading raises a `KeyError`, and arrays that do not match `CallFailed`."""
         given_values = self._given_values(point)
 
-        def value_of(name: str) -> float:
+        def value_of(name: str) -> Value:
             given = self._given_as(name)
             return readings[name] if given is None else given_values[given]
 
-        outputs = []
-        for formula in self.formulas.values():
+        outputs: dict[str, Value] = {}
+        for output, formula in self.formulas.items():
             if isinstance(formula, str):
-                outputs.append(readings[formula])
+                outputs[output] = readings[formula]
                 continue
-            with np.errstate(all="ignore"):
-                outputs.append(float(formula({name: value_of(name) for name in formula.names}, np)))
-        return np.array(outputs, float)
+            try:
+                with np.errstate(all="ignore"):
+                    value = np.asarray(formula({name: value_of(name) for name in formula.names}, np), float)
+            except ValueError as error:
+                raise CallFailed(f"the outputs were not computed, because in that of {output} {error}") from None
+            outputs[output] = value if value.ndim else float(value)
+        return outputs
+
+    def vector(self, readings: Mapping[str, Value], point: np.ndarray) -> np.ndarray:
+        """The outputs in their order. Each must be one number."""
+        outputs = self.computed(readings, point)
+        for name, value in outputs.items():
+            if np.ndim(value):
+                raise CallFailed(f"cannot read {name}: it is ambiguous, since {np.size(value)} numbers match")
+        return np.array(list(outputs.values()), float)
 
     @property
     def _computed_outputs(self) -> dict[str, Formula]:
@@ -168,11 +173,11 @@ class Outputs:
         return {name: given for name, given in meanings.items() if given is not None and given != name}
 
     def _given_as(self, name: str) -> str | None:
-        """The variable, or pi, that a name in a formula stands for, or None if it is a reading's.
+        """The variable, constant or pi that a name in a formula stands for, or None if it is a reading's.
 
         An exact spelling comes first, so the reading T is never taken for the variable t.
         """
-        if name in self.variables:
+        if name in self.variables or name in self.constants:
             return name
         if name in self.places or self.formulas.get(name) == name:
             return None
@@ -181,8 +186,8 @@ class Outputs:
                 return given
         return None
 
-    def _given_values(self, point: np.ndarray) -> dict[str, float]:
-        return {"pi": math.pi, **dict(zip(self.variables, point, strict=True))}
+    def _given_values(self, point: np.ndarray) -> dict[str, Value]:
+        return {"pi": math.pi, **self.constants, **dict(zip(self.variables, point, strict=True))}
 
     @property
     def _places_by_reading(self) -> dict[str, Place]:
@@ -202,7 +207,7 @@ class Outputs:
         has_a_twin = any(text.fold(other) == text.fold(name) for other in others)
         return Wanted(name, self.checked_units.get(name), match_case=has_a_twin)
 
-    def _under_their_names(self, folder: Path) -> dict[str, Entries]:
+    def _under_their_names(self, folder: Path) -> dict[str, Reading]:
         """The readings that have no place of their own. They are read together, as a table's row must be."""
         places = self._places_by_reading
         names = [name for name in self.names if name not in places]
@@ -211,7 +216,7 @@ class Outputs:
         data = text.read_bytes(folder / self.file, MAX_OUTPUT_BYTES)
         readings = read_values(data, [self._wanted(name) for name in names])
         return {
-            name: Entries.of([reading._replace(source=f"{self.file}, {reading.source}")])
+            name: reading._replace(source=f"{self.file}, {reading.source}")
             for name, reading in zip(names, readings, strict=True)
         }
 
@@ -235,6 +240,7 @@ class Outputs:
 
     def _paths(self, folder: Path) -> list[Path]:
         places = [Place(self.file), *self.places.values()]
+        places += [place.steps for place in places if place.steps is not None]
         return [path for place in places for path in place.paths(folder)]
 
 

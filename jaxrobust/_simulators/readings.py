@@ -11,6 +11,8 @@ import numpy as np
 from jaxrobust._simulators import units
 from jaxrobust._text import tables, text
 
+Value = float | np.ndarray  # This is what a reading or an output holds.
+
 MAX_OUTPUT_BYTES = 64 * 2**20
 REDUCTIONS: dict[str, Callable[[np.ndarray], float]] = {
     "max": np.max,
@@ -45,6 +47,19 @@ class Reading(NamedTuple):
     unit: str = ""
 
 
+class ArrayReading(NamedTuple):
+    """An array, where it was found, in words, and its unit if that was printed.
+
+    Attributes:
+        missed: By how much resampling has cut its highest or lowest value, as a share of its range.
+    """
+
+    value: np.ndarray
+    source: str
+    unit: str = ""
+    missed: float = 0.0
+
+
 class Entries(NamedTuple):
     """All the numbers that one `read` finds, in the order of the files and of their lines.
 
@@ -63,10 +78,15 @@ class Entries(NamedTuple):
         """Gather single readings into an array."""
         values = np.array([reading.value for reading in readings], float)
         printed = [reading.unit for reading in readings if reading.unit]
-        for unit in printed:
+        for unit in dict.fromkeys(printed):
             if units.differ_in_size(unit, printed[-1]):
                 raise ValueError(f"the numbers come in {unit} and in {printed[-1]}")
         return cls(values, tuple(reading.source for reading in readings), readings[-1].unit)
+
+    @property
+    def extent(self) -> str:
+        """Where the first and the last number were found."""
+        return f"{self.sources[0]} ... {self.sources[-1]}"
 
 
 class Line(NamedTuple):
@@ -105,23 +125,17 @@ def is_number(token: str) -> bool:
     return any(text.to_number(token, mark) is not None for mark in ".,")
 
 
-def reduce_entries(entries: Entries, reduction: str | None, name: str) -> Reading:
+def reduce_entries(entries: Entries, reduction: str) -> Reading:
     """Reduce what a `read` found to one number.
 
     Args:
         entries: At least one number.
-        reduction: A key of `REDUCTIONS`, or None if there must be exactly one number.
-        name: The reading's name, for messages.
+        reduction: A key of `REDUCTIONS`.
 
     Returns:
         The number. Its source is that of the entry which decided it, or of the first for a sum or a mean.
     """
     count = len(entries.values)
-    if reduction is None:
-        if count > 1:
-            raise ValueError(f"{name} is ambiguous: {count} numbers match; say which, with reduce = 'last' or the like")
-        return Reading(float(entries.values[0]), entries.sources[0], entries.unit)
-
     value = float(REDUCTIONS[reduction](entries.values))
     source = entries.sources[_deciding_entry(entries.values, reduction)]
     if count > 1:

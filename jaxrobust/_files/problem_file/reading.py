@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 from jaxrobust._disk import PathLike
 from jaxrobust._files.problem_file import sections
+from jaxrobust._files.problem_file.array_tables import ARRAY_TABLES, arrays_of, check_distinct
 from jaxrobust._files.problem_file.goal_tables import CLIPPING_KEYS, StatedGoals, clipping_of, goals_of
 from jaxrobust._files.problem_file.method_names import configured, named_method
 from jaxrobust._files.problem_file.sections import Section
-from jaxrobust._files.problem_file.simulator_table import SIMULATOR_KEYS, simulator_of
+from jaxrobust._files.problem_file.simulator_table import SIMULATOR_KEYS, note_axes, simulator_of
 from jaxrobust._files.problem_file.sources import source_of, uncertainty_of
 from jaxrobust._files.problem_file.toml_text import read_toml
 from jaxrobust._files.problem_file.variable_tables import Notes, variables_of
@@ -19,7 +20,7 @@ from jaxrobust._text import text
 from jaxrobust.methods import default_method
 
 _TABLES = ("design", "environment", "perturbation", "correlation", "objective", "constraints", "failure")
-_TOP_KEYS = ("budget", "seed", "workers", "fidelities", *_TABLES, "simulator", "method")
+_TOP_KEYS = ("budget", "seed", "workers", "fidelities", *_TABLES, *ARRAY_TABLES, "simulator", "method")
 
 
 class ProblemFile(NamedTuple):
@@ -83,10 +84,13 @@ def _statement(top: Section, path: Path) -> Statement:
     notes = Notes(path.parent)
     read_statement = _reliability if "failure" in top else _optimization
     with top.at():
+        arrays = arrays_of(top, path.parent)
+        note_axes(simulator, arrays)
         problem: Statement = read_statement(top, simulator, notes)
+        check_distinct(arrays, problem.variable_names, problem.output_names)
         if _takes_dicts(problem, simulator):
             problem = _with_dict_arguments(problem, notes)
-        return problem.replace(simulator=simulator_of(simulator, problem, path.resolve()))
+        return problem.replace(simulator=simulator_of(simulator, problem, path.resolve(), arrays))
 
 
 def _optimization(top: Section, simulator: Section, notes: Notes) -> Problem:

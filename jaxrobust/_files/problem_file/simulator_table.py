@@ -8,6 +8,7 @@ import re
 from collections.abc import Collection, Sequence
 from pathlib import Path, PurePath
 
+from jaxrobust._files.problem_file.array_tables import Arrays
 from jaxrobust._files.problem_file.command_words import check_path, check_pattern, words_of
 from jaxrobust._files.problem_file.sections import Section, spelling_among
 from jaxrobust._simulators import (
@@ -28,17 +29,33 @@ from jaxrobust._text import text
 
 _PYTHON_KEYS = ("python", "noise", "gradient", "failed_calls", "arguments")
 _COMMAND_KEYS = ("command", "templates", "files", "stdin", "output", "outputs", "read", "failure", "success", "timeout")
-_PLACE_KEYS = tuple(field.name for field in dataclasses.fields(Place))
+_WHERE_KEYS = ("file", "pattern", "after", "row", "column")
+_PLACE_KEYS = (*_WHERE_KEYS, "reduce", "axis", "steps")
 SIMULATOR_KEYS = (*_PYTHON_KEYS, *_COMMAND_KEYS)
 
 
-def simulator_of(table: Section, problem: Statement, path: Path) -> NamedFunction | Command | None:
+def note_axes(table: Section, arrays: Arrays) -> None:
+    """Note the axes of each reading in the `[simulator]` table, and those that its formulas take from them."""
+    reads = table.section("read", None)
+    for name in reads.data:
+        if axes := arrays.axes_named_in(reads.section(name, _PLACE_KEYS)):
+            arrays.along[name] = axes
+    formulas = table.section("outputs", None)
+    of_outputs = {}
+    for name in formulas.data:
+        with formulas.at(name):
+            of_outputs[name] = arrays.axes_of_formula(Formula(formulas.string(name)))
+    arrays.along |= of_outputs
+
+
+def simulator_of(table: Section, problem: Statement, path: Path, arrays: Arrays) -> NamedFunction | Command | None:
     """Build the simulator that the table names.
 
     Args:
         table: The `[simulator]` table, which may be empty.
         problem: The statement, so far without a simulator.
         path: The absolute path of the problem file.
+        arrays: The file's axes and constants.
 
     Returns:
         A Python function, an external program, or None if the calls are to be made by hand.
@@ -46,7 +63,7 @@ def simulator_of(table: Section, problem: Statement, path: Path) -> NamedFunctio
     if "python" in table:
         return _function(table, problem, path.parent)
     if any(key in table for key in _COMMAND_KEYS):
-        return _command(table, problem, path)
+        return _command(table, problem, path, arrays)
     return None
 
 
@@ -61,7 +78,7 @@ def _function(table: Section, problem: Statement, here: Path) -> NamedFunction:
     return NamedFunction(here, source, name, None if problem.named_goals else problem.output_names)
 
 
-def _command(table: Section, problem: Statement, path: Path) -> Command:
+def _command(table: Section, problem: Statement, path: Path, arrays: Arrays) -> Command:
     names = [*placeholders(problem), *EXTRAS]
     discrete = discrete_names(problem)
     with table.at("command"):
@@ -84,7 +101,7 @@ def _command(table: Section, problem: Statement, path: Path) -> Command:
     return Command(
         arguments=arguments,
         problem=problem,
-        outputs=_outputs(table, problem),
+        outputs=_outputs(table, problem, arrays),
         here=path.parent,
         folder=path.with_suffix(".campaign.calls"),
         templates=templates,
@@ -157,17 +174,18 @@ def _result_file(table: Section, key: str, default: str) -> str:
         return _inside(name)
 
 
-def _outputs(table: Section, problem: Statement) -> Outputs:
+def _outputs(table: Section, problem: Statement, arrays: Arrays) -> Outputs:
     file = _result_file(table, "output", STDOUT)
     reads = table.section("read", None)
     outputs = Outputs(
         formulas=_formulas(table.section("outputs", None), problem),
         variables=problem.variable_names,
         file=file,
-        places={name: _place(reads.section(name, _PLACE_KEYS), file) for name in reads.data},
+        places={name: _place(reads.section(name, _PLACE_KEYS), file, arrays) for name in reads.data},
         failure=_patterns(table, "failure"),
         success=_patterns(table, "success"),
         units=dict(problem.units or ()),
+        constants=arrays.constants,
     )
     with table.at("outputs"):
         outputs.check_names()
@@ -209,21 +227,54 @@ def _pattern(pattern: str, *, needs_group: bool = False) -> str:
     return pattern
 
 
-def _place(entry: Section, default_file: str) -> Place:
+def _place(entry: Section, default_file: str, arrays: Arrays) -> Place:
     with entry.at():
-        row = entry.whole("row")
-        column = entry.whole("column")
-        if 0 in (row, column):
-            raise ValueError("rows and columns count from 1, or from -1 at the end")
-
-        pattern = None
-        if "pattern" in entry:
-            entry.only("file", "pattern", "after", "reduce")
-            pattern = _pattern(entry.string("pattern"), needs_group=True)
-        after = None
-        if "after" in entry:
-            after = check_pattern(entry.string("after"))
-        if row is not None and column is None and after is None:
-            raise ValueError("a row needs a column, or a line to come after")
+        place = _where(entry, default_file)
         reduction = entry.optional_choice("reduce", list(REDUCTIONS))
-        return Place(_result_file(entry, "file", default_file), pattern, after, row, column, reduction)
+        axes = arrays.axes_named_in(entry)
+        if reduction is not None and axes:
+            raise ValueError("reduce makes one number, which has no axis; leave it out, and reduce in a formula")
+        steps = None
+        if "steps" in entry:
+            if len(axes) != 1:
+                raise ValueError('steps are resampled onto one axis; say which, as in axis = "time"')
+            steps = _steps(entry, place)
+        return dataclasses.replace(place, reduce=reduction, axes=axes, steps=steps)
+
+
+def _steps(entry: Section, values: Place) -> Place:
+    """Where the solver's steps are. The file and the anchor are those of the values, unless the entry gives others."""
+    stated = entry.section("steps", _WHERE_KEYS)
+    with stated.at():
+        steps = _where(stated, values.file)
+        if "file" not in stated and "after" not in stated and (steps.pattern or steps.column):
+            steps = dataclasses.replace(steps, after=values.after)
+        return steps
+
+
+def _where(entry: Section, default_file: str) -> Place:
+    row = entry.whole("row")
+    column = _column(entry)
+    if 0 in (row, column):
+        raise ValueError("rows and columns count from 1, or from -1 at the end")
+
+    pattern = None
+    if "pattern" in entry:
+        entry.only("file", "pattern", "after", "reduce", "axis", "steps")
+        pattern = _pattern(entry.string("pattern"), needs_group=True)
+    after = None
+    if "after" in entry:
+        after = check_pattern(entry.string("after"))
+    if row is not None and column is None and after is None:
+        raise ValueError("a row needs a column, or a line to come after")
+    if row is not None and isinstance(column, str):
+        raise ValueError('a column that goes by its heading is read whole; give its number, or reduce = "last"')
+    return Place(_result_file(entry, "file", default_file), pattern, after, row, column)
+
+
+def _column(entry: Section) -> int | str | None:
+    """A column's number, or else its heading."""
+    given = entry.data.get("column")
+    if isinstance(given, str) and not text.is_number(given):
+        return entry.string("column")
+    return entry.whole("column")

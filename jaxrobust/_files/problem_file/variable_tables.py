@@ -245,7 +245,7 @@ def _finite(entry: Section, kind: str, here: Path) -> Finite:
 def _samples(entry: Section, here: Path) -> list:
     given = entry.data["samples"]
     if isinstance(given, str):
-        return _samples_in_file(here / given)
+        return numbers_in_file(here / given)
     return _numbers(_as_list(given, "samples"))
 
 
@@ -260,7 +260,7 @@ def _numbers(members: list) -> list:
     return [member if type(member) in (int, list) else sections.number(member) for member in members]
 
 
-def _samples_in_file(path: Path) -> list[float]:
+def numbers_in_file(path: Path) -> list[float]:
     """One number on each line, apart from blank lines and comments."""
     samples = []
     content = text.decode(text.read_bytes(path, MAX_PROBLEM_BYTES))
