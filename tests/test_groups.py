@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import jaxrobust as rb
 from jaxrobust._analysis import audit
-from jaxrobust._analysis.probing import python_source
+from jaxrobust._analysis.probing import PythonSource
 from jaxrobust._files import statement_from_schema, statement_to_schema
 from jaxrobust._report import sheets
 from jaxrobust._results import Trace
@@ -93,7 +93,7 @@ def test_an_audit_corrects_a_group_for_the_errors_of_all_its_members(t, verdict)
             t, s, r = points.T
             return np.stack([s - t - 0.15, 1e3 * (r - t)], 1), None
 
-    found = audit(PROBLEM, result_at(t, Biased()), np.array([t]), python_source(PROBLEM, 0, []), 200, 0)
+    found = audit(PROBLEM, result_at(t, Biased()), np.array([t]), PythonSource(PROBLEM, 0, []), 200, 0)
     service, collapse = found.findings
     assert (service.name, service.verdict, collapse.verdict) == ("group service (drift or shear)", "holds", verdict)
     assert {"service": service.found, "collapse": collapse.found} == pytest.approx(true_risks(t), rel=0.15)

@@ -19,13 +19,13 @@ from jaxrobust._statement import encode
 
 FOLDER = Path(__file__).parent / "data" / "release-1"
 EXPECTED = json.loads((FOLDER / "expected.json").read_text())
-stored = types.SimpleNamespace(**runpy.run_path(FOLDER / "stored.py"))
+stored = types.SimpleNamespace(**runpy.run_path(str(FOLDER / "stored.py")))
 
 SECOND_FOLDER = FOLDER.with_name("release-2")
 SECOND_EXPECTED = json.loads((SECOND_FOLDER / "expected.json").read_text())
 SECOND_INTERFACE = json.loads((SECOND_FOLDER / "interface.json").read_text())
-second = types.SimpleNamespace(**runpy.run_path(SECOND_FOLDER / "stored.py"))
-offered = types.SimpleNamespace(**runpy.run_path(SECOND_FOLDER / "statements.py"))
+second = types.SimpleNamespace(**runpy.run_path(str(SECOND_FOLDER / "stored.py")))
+offered = types.SimpleNamespace(**runpy.run_path(str(SECOND_FOLDER / "statements.py")))
 
 
 def breaks(released, now):

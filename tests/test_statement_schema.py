@@ -15,7 +15,7 @@ from jaxrobust._files import old_versions, statement_from_schema, statement_to_s
 
 FOLDER = Path(__file__).parent / "data" / "release-2"
 RELEASED = json.loads((FOLDER / "statements.json").read_text())
-PROBLEMS = runpy.run_path(FOLDER / "statements.py")["PROBLEMS"]
+PROBLEMS = runpy.run_path(str(FOLDER / "statements.py"))["PROBLEMS"]
 
 
 def through_json(problem):

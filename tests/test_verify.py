@@ -10,7 +10,7 @@ from scipy import stats
 
 import jaxrobust as rb
 from jaxrobust._analysis import audit
-from jaxrobust._analysis.probing import python_source
+from jaxrobust._analysis.probing import PythonSource
 
 
 @pytest.mark.parametrize("name", ["absorber", "f2", "P1", "P4", "P5"])
@@ -165,7 +165,7 @@ def test_an_audit_gives_a_closed_form_beside_its_own_limit():
     result = rb.Result(
         x, interval=np.ones(2), near_failures=False, evaluations=calls, model=None, problem=problem, **unknown
     )
-    found = audit(problem, result, x, python_source(problem, 0, []), 65, 0)
+    found = audit(problem, result, x, PythonSource(problem, 0, []), 65, 0)
     assert [tuple(finding) for finding in found.findings] == [
         ("slenderness", "at most 3", 2.5, 0, "holds"),
         ("gap", "from 2 to 6 (lowest value)", 0.25, 0, "fails"),

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._statement import Finite, Problem, Statement, checks, columns_of, forms, labels
+from jaxrobust._statement import Finite, Problem, Statement, WorstEntry, checks, columns_of, forms, labels
 
 DEFAULT_SAMPLES = 2**14
 LEAST_BUDGET = 8
@@ -87,11 +87,18 @@ def modelled_outputs(problem: Problem, modelled: Statement) -> Sequence[int]:
             f"the model has {modelled.space.point_size} variables and {len(outputs)} outputs, "
             f"but the problem has {problem.space.point_size} and {problem.outputs}"
         )
+    for name, column in _worst_entries(problem).items():
+        if _worst_entries(modelled).get(name, column) != column:
+            raise ValueError(f"the model is of {name} for other ends than this problem's; give budget= instead")
     if not is_by_name:
         return list(range(problem.outputs))
     for name in problem.output_names:
         checks.among(name, outputs, "an output of the model")
     return [outputs.index(name) for name in problem.output_names]
+
+
+def _worst_entries(problem: Statement) -> dict[str, WorstEntry | None]:
+    return {} if problem.entries is None else dict(zip(problem.output_names, problem.entries.columns, strict=True))
 
 
 def _variables_and_options(problem: Statement) -> list[tuple[str, ...]]:

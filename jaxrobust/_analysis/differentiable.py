@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxrobust._analysis import optimality
 from jaxrobust._analysis.arguments import checked_problem, design_numbers
 from jaxrobust._analysis.probing import programs_of
-from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters
+from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters, with_traced_shapes
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import Parameters, Problem, checks, forms, labels, traced
 
@@ -74,6 +74,8 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Numbers = 1.0, s
     problem = problem.replace(gradient=None)
     if parameters is not None:
         problem = problem.replace(parameters=Parameters.of(parameters))
+
+    problem = with_traced_shapes(problem)
 
     inputs = optimality.Inputs(jnp.asarray(parameter_vector(problem)), scale)
     run = programs_of(problem, _frozen(problem)).jit

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._calls import Call, OutputError, call_key, frozen_simulator
+from jaxrobust._calls import Call, Outcome, OutputError, call_key, frozen_simulator, raised_outcome, shape_error
 from jaxrobust._programs import Frozen, LoweredPlan, Plan, Programs
 from jaxrobust._statement import Method, Problem, Task, in_output_units, normal_samples, rarest
 from jaxrobust.surrogate import Surrogate
@@ -20,6 +20,7 @@ Source = Callable[[np.ndarray, int], np.ndarray]
 
 SMALL_BLOCK = 64  # Programs are compiled for these two batch sizes only.
 LARGE_BLOCK = 4096
+ENTRIES_AT_ONCE = 2**22  # of arrays, over the calls that are made together
 
 
 class CallsSpent(Exception):
@@ -59,23 +60,51 @@ def model_source(model: Surrogate, outputs: Sequence[int] | slice = slice(None))
     return functools.partial(in_blocks, block)
 
 
-def python_source(problem: Problem, seed: int, errors: list[Exception]) -> Source:
-    """Return any callable as a source. A call that raises has failed, and its exception is added to `errors`."""
-    call = Call(problem, seed)
+class OtherShapes(Exception):
+    """The first call to succeed has shown arrays that its problem did not expect. `problem` is restated for them."""
 
-    def outputs_at(point: np.ndarray, index: int) -> np.ndarray:
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+
+class PythonSource:
+    """Any callable as a source. A call that raises has failed, and its exception is added to `errors`.
+
+    After `OtherShapes` the work starts again, and the calls that were made until then are not made a second time.
+    """
+
+    def __init__(self, problem: Problem, seed: int, errors: list[Exception]) -> None:
+        self._call = Call(problem, seed)
+        self._problem = problem
+        self._errors = errors
+        self._has_succeeded = False
+        self._first_calls: dict[tuple[int, bytes], Outcome] = {}
+
+    def __call__(self, points: np.ndarray, first: int) -> np.ndarray:
+        return np.array([self._outputs_at(point, index) for index, point in enumerate(points, first)])
+
+    def _outputs_at(self, point: np.ndarray, index: int) -> np.ndarray:
+        outcome = self._first_calls.get((index, point.tobytes())) or self._outcome(point, index)
+        if not self._has_succeeded:
+            self._first_calls[index, point.tobytes()] = outcome
+            self._has_succeeded = outcome.succeeded
+            if outcome.succeeded and outcome.shapes != self._problem.shapes:
+                self._problem = self._problem.with_shapes(outcome.shapes)
+                raise OtherShapes(self._problem)
+        if outcome.succeeded and outcome.shapes == self._problem.shapes:
+            return outcome.outputs[: self._problem.outputs].copy()
+        if outcome.succeeded:
+            self._errors.append(shape_error(outcome.shapes, self._problem.shapes))
+        return np.full(self._problem.outputs, np.nan)
+
+    def _outcome(self, point: np.ndarray, index: int) -> Outcome:
         try:
-            return call(point, index)
+            return self._call.outcome(point, index)
         except Exception as error:
             if isinstance(error, OutputError) and index == 0:
                 raise
-            errors.append(error)
-            return np.full(problem.width, np.nan)
-
-    def source(points: np.ndarray, first: int) -> np.ndarray:
-        return np.array([outputs_at(point, index) for index, point in enumerate(points, first)])
-
-    return source
+            self._errors.append(error)
+            return raised_outcome(point, self._call.width, error)
 
 
 def simulated_terms(task: Task) -> list[int]:
@@ -165,9 +194,13 @@ class Probe:
 def _simulated(plan: LoweredPlan, seed: Array, points: Array, first: Array) -> Array:
     def outputs_at(point: Array, index: Array) -> Array:
         outputs, _ = plan.simulate(point, call_key(jax.random.key(seed), index))
-        return outputs
+        return outputs[: plan.task.outputs]
 
-    return jax.vmap(outputs_at)(points, first + jnp.arange(len(points)))
+    indices = first + jnp.arange(len(points))
+    if plan.task.entries is None:
+        return jax.vmap(outputs_at)(points, indices)
+    together = max(ENTRIES_AT_ONCE // plan.task.width, 1)
+    return jax.lax.map(lambda call: outputs_at(*call), (points, indices), batch_size=together)
 
 
 def _shifts_and_points(plan: LoweredPlan, design: Array, scenarios: Array) -> Array:

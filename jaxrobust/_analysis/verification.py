@@ -12,7 +12,7 @@ from jaxrobust._analysis.arguments import design_vector, modelled_outputs, sampl
 from jaxrobust._analysis.exploring import Exploration, explore, has_every_outcome, is_only_scenarios
 from jaxrobust._analysis.goals import goals_with_terms, stated_value, with_closed_forms
 from jaxrobust._analysis.group_risks import GroupCheck, group_checks
-from jaxrobust._calls import check_signature
+from jaxrobust._calls import check_signature, with_traced_shapes
 from jaxrobust._results import dependence
 from jaxrobust._runners import checked_seed
 from jaxrobust._statement import Chance, Limit, Minimize, Problem, Statement, forms, in_float64, wilson
@@ -138,15 +138,26 @@ def verify(
     errors: list[Exception] = []
     with in_float64():
         if model is None:
+            if budget is None:
+                problem = with_traced_shapes(problem)
             source = _simulator_source(problem, budget, seed, errors)
             negligible = np.zeros(problem.outputs)
         else:
-            outputs = _checked_outputs(problem, model, budget)
+            _check_model(model, budget)
+            modelled = cast(Statement, model.problem)
+            if modelled.shapes and not problem.is_settled:
+                problem = problem.with_shapes(modelled.shapes)
+            outputs = list(modelled_outputs(problem, modelled))
             source = probing.model_source(model, outputs)
             negligible = dependence.negligible_changes(model)[outputs]
         probe = probing.Probe(problem, design, source)
         try:
-            found = explore(probe, samples, seed, budget)
+            try:
+                found = explore(probe, samples, seed, budget)
+            except probing.OtherShapes as shown:
+                probe = probing.Probe(shown.problem, design, source)
+                negligible = np.zeros(shown.problem.outputs)
+                found = explore(probe, samples, seed, budget)
         except ValueError as error:
             if errors:
                 raise error from errors[0]
@@ -154,12 +165,11 @@ def verify(
         return _verification(probe, found, negligible, is_sampled=samples > 0, is_predicted=model is not None)
 
 
-def _checked_outputs(problem: Problem, model: object, budget: int | None) -> list[int]:
+def _check_model(model: object, budget: int | None) -> None:
     if not isinstance(model, Surrogate):
         raise TypeError(f"model must be the `model` of a Kriging method's result, got {model!r:.200}")
     if budget is not None:
         raise ValueError("a model makes no simulator calls; give model= or budget=, not both")
-    return list(modelled_outputs(problem, cast(Statement, model.problem)))
 
 
 def _simulator_source(problem: Problem, budget: int | None, seed: int, errors: list[Exception]) -> probing.Source:
@@ -167,7 +177,7 @@ def _simulator_source(problem: Problem, budget: int | None, seed: int, errors: l
         problem = problem.replace(gradient=None)
     check_signature(problem)
     if budget is not None:
-        return probing.python_source(problem, seed, errors)
+        return probing.PythonSource(problem, seed, errors)
     try:
         return probing.compiled_source(problem, seed)
     except TypeError as error:

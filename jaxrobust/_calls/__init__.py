@@ -4,10 +4,10 @@ from jaxrobust._calls import earlier
 from jaxrobust._calls.calls import Calls, Finished, check_workers
 from jaxrobust._calls.cluster import DaskExecutor, program_environment
 from jaxrobust._calls.earlier import checked_data
-from jaxrobust._calls.guard import Overlap, guarded
+from jaxrobust._calls.guard import Overlap, guarded, raised_outcome
 from jaxrobust._calls.interrupts import interruptibly, signals_raising
-from jaxrobust._calls.outcome import Outcome
-from jaxrobust._calls.returns import OutputError, as_outputs, in_order, readings_of
+from jaxrobust._calls.outcome import Outcome, failure_in_words
+from jaxrobust._calls.returns import OutputError, as_outputs, in_order, readings_of, restated_for, shape_error
 from jaxrobust._calls.simulator import (
     Call,
     call_key,
@@ -21,6 +21,7 @@ from jaxrobust._calls.simulator import (
     parameter_vector,
     presented_design,
     with_parameters,
+    with_traced_shapes,
 )
 from jaxrobust._calls.stoppable import CallNotMade, Stoppable
 from jaxrobust._calls.thread_check import ThreadCheck, Verdict

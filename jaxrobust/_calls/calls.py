@@ -7,6 +7,7 @@ import functools
 import itertools
 import logging
 import queue
+import threading
 import uuid
 from collections.abc import Callable
 from concurrent import futures
@@ -15,15 +16,15 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrobust._calls.cluster import DaskExecutor
-from jaxrobust._calls.guard import Overlap, Report, Request, work, work_remotely
+from jaxrobust._calls.guard import Overlap, Report, Request, raised_outcome, work, work_remotely
 from jaxrobust._calls.interrupts import POLL_SECONDS, raise_swallowed_interrupt
-from jaxrobust._calls.outcome import Outcome, Simulate
+from jaxrobust._calls.outcome import Outcome, Simulate, failure_in_words
 from jaxrobust._calls.processes import JaxAfterFork, ProcessPool, WithoutJax, forks, pickled
-from jaxrobust._calls.returns import OutputError
+from jaxrobust._calls.returns import OutputError, shape_error
 from jaxrobust._calls.simulator import Call
 from jaxrobust._calls.stoppable import CallNotMade as CallNotMade
 from jaxrobust._calls.stoppable import Stoppable
-from jaxrobust._statement import Statement, checks
+from jaxrobust._statement import Shapes, Statement, checks
 
 MAX_WORKERS = 256
 
@@ -94,6 +95,8 @@ class Calls:
         self._executor = executor
         self._has_succeeded = has_succeeded
         self._width = call.width
+        self._shapes: Shapes | None = call.problem.shapes if has_succeeded else None
+        self._shapes_lock = threading.Lock()
         self._run = uuid.uuid4().hex
         self._serials = itertools.count()
         self._ended: queue.SimpleQueue[Finished | BaseException] = queue.SimpleQueue()
@@ -173,9 +176,19 @@ class Calls:
             self.first_exception = report.exception
         if outcome.succeeded:
             self._has_succeeded = True
-        elif outcome.error is None:
-            return dataclasses.replace(outcome, error=f"the simulator returned {outcome.outputs.tolist()}")
+            return self._in_the_first_shapes(outcome)
+        if outcome.error is None:
+            return dataclasses.replace(outcome, error=failure_in_words(outcome.outputs))
         return outcome
+
+    def _in_the_first_shapes(self, outcome: Outcome) -> Outcome:
+        """The outcome, or a failed call if its arrays differ in shape from those of the first call to succeed."""
+        with self._shapes_lock:
+            if self._shapes is None:
+                self._shapes = outcome.shapes
+        if outcome.shapes == self._shapes:
+            return outcome
+        return raised_outcome(outcome.point, self._width, shape_error(outcome.shapes, self._shapes))
 
     @property
     def has_ended_call(self) -> bool:

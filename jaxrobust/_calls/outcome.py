@@ -7,6 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxrobust._statement import Shapes
+
+MOST_QUOTED = 100  # numbers of a failed call
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -18,6 +22,7 @@ class Outcome:
         error: the cause of a failure, in words.
         readings: the numbers that it returned under names which the problem does not use.
         raised: whether the call failed by raising an exception, as against returning NaN or infinity.
+        shapes: those of the problem for which `outputs` are laid out, if it holds any outputs entry by entry.
     """
 
     point: np.ndarray
@@ -25,11 +30,19 @@ class Outcome:
     error: str | None = None
     readings: dict[str, float] | None = None
     raised: bool = False
+    shapes: Shapes = ()
 
     @property
     def succeeded(self) -> bool:
         """Whether every output is finite."""
         return bool(np.isfinite(self.outputs).all())
+
+
+def failure_in_words(outputs: np.ndarray) -> str:
+    """The cause of the failure of a call that returned these numbers, some of which are not finite."""
+    if len(outputs) <= MOST_QUOTED:
+        return f"the simulator returned {np.asarray(outputs).tolist()}"
+    return "the simulator returned NaN or infinity among its numbers"
 
 
 Simulate = Callable[[np.ndarray, int], Outcome]  # Makes the call with a given point and index.

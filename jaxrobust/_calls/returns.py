@@ -6,24 +6,26 @@ returns a pair of those outputs and their *companions*, which are their Jacobian
 
 from __future__ import annotations
 
+import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import ModuleType
 from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
-from jaxrobust._statement import Statement, checks, labels, library
+from jaxrobust._statement import Shapes, Statement, checks, labels, library, traced
 
 Numbers = np.ndarray | jax.Array
 
 _DEFAULT_OUTPUT_NAMES = ("objective", "g1")
+_MORE_OUTPUTS = "further outputs are declared with constraints= or outputs=, and an array is returned in a dict"
 _OUTPUTS = "what the simulator returned"
 
 
 class OutputError(ValueError):
-    """The simulator returned something other than one number for each output."""
+    """The simulator returned something other than what the problem declares."""
 
 
 @runtime_checkable
@@ -34,20 +36,23 @@ class _ArrayLike(Protocol):
     dtype: np.dtype[Any]
 
 
-def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np) -> Any:
+def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np, point: Numbers | None = None) -> Any:
     """Turn what the simulator returned into one vector.
 
     Args:
         problem: the problem, which says what is expected.
         returned: what the simulator returned.
         xp: `numpy`, or `jax.numpy` if that may be traced.
+        point: where it was called. Only a derived quantity that takes `x` or `u` needs it.
 
     Returns:
-        An array of `xp`'s, of shape `(width,)`: the outputs, and then any Jacobian row by row, or their variances.
+        An array of `xp`'s, of shape `(width,)`: the outputs, any Jacobian row by row or variances, and any entries.
 
     Raises:
         OutputError: if it does not fit the problem.
     """
+    if problem.entries is not None or problem.derived:
+        return _row_with_entries(problem, returned, xp, point)
     if not _has_companions(problem):
         return _outputs(problem, returned, xp)
     if not (isinstance(returned, tuple | list) and len(returned) == 2):
@@ -67,12 +72,125 @@ def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np) -> Any:
     return xp.concatenate([outputs, xp.where(variances < 0, np.nan, variances)])
 
 
+def restated_for(problem: Statement, returned: Any, restate: Callable[[Shapes], Statement] | None = None) -> Statement:
+    """The problem for the shapes of what its simulator returned. It is the same one if those are what it expects.
+
+    A settled problem stays as it is, and so does any problem after a call that failed. `restate` takes the place of
+    `problem.with_shapes`, for a caller that remembers what that gave.
+
+    Raises:
+        OutputError: if the goals or the derived quantities do not suit those shapes.
+    """
+    named = None if problem.is_settled else _by_name(problem, _without_companions(problem, returned))
+    if named is None:
+        return problem
+    read = _read_directly(problem)
+    values = dict(named) if problem.derived else {}
+    values |= {name: named[_key_for(name, read, named)] for name in read if _has_key(name, named)}
+    shapes = {name: shape for name, value in values.items() if (shape := _shape_of(value)) is not None}
+    is_scalar = all(math.prod(shape) == 1 for shape in shapes.values())
+    if is_scalar and not problem.derived and not problem.shapes:
+        return problem
+    try:
+        return (restate or problem.with_shapes)(tuple(shapes.items()))
+    except (TypeError, ValueError) as error:
+        if any(map(_is_failure, values.values())):
+            return problem
+        raise OutputError(str(error)) from error
+
+
+def _read_directly(problem: Statement) -> list[str]:
+    """The outputs that goals read, without the derived quantities."""
+    derived = [name for name, _ in problem.derived or ()]
+    return [name for name in problem.given.outputs if name not in derived]
+
+
+def _has_key(name: str, returned: Mapping[str, Any]) -> bool:
+    return any(checks.fold(str(key)) == checks.fold(name) for key in returned)
+
+
+def _by_name(problem: Statement, returned: Any) -> Mapping[str, Any] | None:
+    """The outputs by name if they came in a dict, or as one bare array whose axes the problem gives."""
+    if isinstance(returned, Mapping):
+        return returned
+    if labels.is_frame(returned):
+        return {heading: column.to_numpy() for heading, column in returned.items()}
+    if labels.is_series(returned) and problem.derived:
+        return dict(returned.items())
+    labelled = [name for name, _ in problem.axes or ()]
+    if len(labelled) == 1 and _read_directly(problem) in ([], labelled):
+        return {labelled[0]: returned}
+    return None
+
+
+def _shape_of(value: Any) -> tuple[int, ...] | None:
+    """The shape of real numbers, and None for anything else."""
+    try:
+        return _entries_array(value, "", library(value)).shape
+    except (OutputError, TypeError):
+        return None
+
+
+def _entries_array(value: Any, name: str, xp: ModuleType) -> Numbers:
+    """One output as an array of floats in its own shape."""
+    try:
+        given = library(value).asarray(unmasked(value))
+    except ValueError:
+        raise OutputError(f"the simulator's {name!r} must be an array, but its rows differ in length") from None
+    if given.dtype.kind not in "fiu":
+        raise OutputError(f"the simulator's {name!r} must hold real numbers, but it is {value!r:.200}")
+    return xp.asarray(given, dtype=float)
+
+
+def _is_failure(value: Any) -> bool:
+    """Whether the value is nothing but NaN or infinity, which stands for a failed call whatever its shape."""
+    if traced(value) or _shape_of(value) is None:
+        return False
+    values = _entries_array(value, "", np)
+    return values.size > 0 and not np.isfinite(values).any()
+
+
+def _row_with_entries(problem: Statement, returned: Any, xp: ModuleType, point: Numbers | None) -> Numbers:
+    """The row of a problem with arrays or derived quantities. Any Jacobian is NaN, and is left to autodiff."""
+    failed = xp.full(problem.width, np.nan)
+    named = _by_name(problem, returned)
+    if named is None:
+        if _is_failure(returned):
+            return failed
+        raise OutputError(f"the simulator must return a dict of its outputs, but it returned {returned!r:.200}")
+    if not problem.is_settled and any(map(_is_failure, named.values())):
+        return failed
+
+    held = dict(problem.shapes)
+    wanted = {name: () for name in _read_directly(problem) if name not in held} | held
+    parts = []
+    for (name, shape), value in zip(wanted.items(), in_order(list(wanted), named, single=False), strict=True):
+        values = _entries_array(value, name, xp)
+        if values.shape != shape and (name in held or values.size != 1):
+            if _is_failure(value):
+                return failed
+            raise shape_error(((name, values.shape),), ((name, shape),))
+        parts.append(values.ravel())
+    parts.insert(len(wanted) - len(held), xp.full(problem.scalar_width - problem.outputs, np.nan))
+    if point is None:
+        point = np.full(problem.space.point_size, np.nan)
+    return xp.asarray(problem.completed(point, xp.concatenate(parts)))
+
+
+def shape_error(found: Shapes, expected: Shapes) -> OutputError:
+    """The error for a call whose arrays have other shapes than they must. An output that is left out is one number."""
+    names = dict.fromkeys(name for name, _ in (*expected, *found))
+    shapes = {name: (dict(found).get(name, ()), dict(expected).get(name, ())) for name in names}
+    changes = [f"{name!r} has shape {now}, and not {due}" for name, (now, due) in shapes.items() if now != due]
+    return OutputError(f"the simulator's {'; its '.join(changes)}")
+
+
 def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
     """The single numbers that the simulator returned under names which the problem does not use."""
     named = _with_names(problem, _without_companions(problem, returned))
     if not isinstance(named, Mapping):
         return {}
-    used = {checks.fold(name) for name in problem.output_names}
+    used = {checks.fold(name) for name in (*problem.given.outputs, *dict(problem.shapes))}
     readings = {}
     for name, value in named.items():
         if isinstance(name, str) and checks.fold(name) not in used and _is_one_number(value):
@@ -82,7 +200,7 @@ def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
 
 def check_named(problem: Statement, returned: Any) -> None:
     """Refuse several outputs without names, if the problem refers to them by name and gives them no order."""
-    if not problem.named_goals or problem.outputs == 1 or problem.returned:
+    if not problem.named_goals or problem.outputs == 1 or problem.returned or problem.entries or problem.derived:
         return
     outputs = _with_names(problem, _without_companions(problem, returned))
     if isinstance(outputs, Mapping):
@@ -128,7 +246,7 @@ def _key_for(name: str, names: Sequence[str], returned: Mapping[str, Any]) -> st
 
 
 def _has_companions(problem: Statement) -> bool:
-    return problem.width > problem.outputs
+    return problem.scalar_width > problem.outputs
 
 
 def _without_companions(problem: Statement, returned: Any) -> Any:
@@ -194,7 +312,7 @@ def _outputs(problem: Statement, returned: Any, xp: ModuleType) -> Numbers:
     if isinstance(outputs, Mapping):
         outputs = _ordered_outputs(problem, outputs)
     names = ", ".join(problem.output_names)
-    wanted = f"{problem.outputs} real number(s) [{names}] (further outputs are declared with constraints= or outputs=)"
+    wanted = f"{problem.outputs} real number(s) [{names}] ({_MORE_OUTPUTS})"
     return _vector(outputs, problem.outputs, wanted, xp)
 
 

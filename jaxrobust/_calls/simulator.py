@@ -17,12 +17,13 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._calls.outcome import Outcome
-from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of
+from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of, restated_for
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import (
     Argument,
     Choice,
     Mixed,
+    Shapes,
     Statement,
     array,
     default_device,
@@ -93,6 +94,20 @@ def invoke(
     Returns:
         The outputs, of shape `(width,)`, and the call's other readings by name.
     """
+
+    def read(returned: Any) -> tuple[Numbers, dict[str, Numbers]]:
+        return _read(problem, returned, point, xp)
+
+    return _called(problem, point, key, read)
+
+
+def _read(problem: Statement, returned: Any, point: Numbers, xp: ModuleType) -> tuple[Numbers, dict[str, Numbers]]:
+    check_named(problem, returned)
+    return as_outputs(problem, returned, xp, point), readings_of(problem, returned)
+
+
+def _called(problem: Statement, point: Numbers, key: Callable[[], Array], read: Callable[[Any], Any]) -> Any:
+    """What `read` makes of all that the simulator returns. In compiled code it runs in the branch of each option."""
     simulator = problem.simulator
     assert simulator is not None
     function = simulator.as_returned if is_own(simulator) and isinstance(simulator, _Wrapper) else simulator
@@ -103,7 +118,7 @@ def invoke(
         fidelities = Mixed((Choice(range(problem.space.coarse + 1)),))
         groups.append(Argument(fidelities, None, point[-1:], False))
 
-    def call_with(*presented: Any) -> tuple[Numbers, dict[str, Numbers]]:
+    def call_with(*presented: Any) -> Any:
         arguments = list(presented)
         keywords = {}
         if _has_fidelities(problem):
@@ -112,9 +127,7 @@ def invoke(
             arguments.append(problem.parameters.tree)
         if takes_key(simulator):
             keywords["key"] = key()
-        returned = function(*arguments, **keywords)
-        check_named(problem, returned)
-        return as_outputs(problem, returned, xp), readings_of(problem, returned)
+        return read(function(*arguments, **keywords))
 
     return forms.call(call_with, groups)
 
@@ -133,15 +146,15 @@ def evaluated(problem: Statement, point: Array, key: Array) -> tuple[Array, dict
 
 
 def _with_jacobian(problem: Statement, point: Array, key: Array) -> tuple[Array, dict[str, Array]]:
-    """The outputs followed by their Jacobian row by row, and the other readings."""
+    """The outputs followed by their Jacobian row by row and by any entries, and the other readings."""
     without_gradient = problem.replace(gradient=None)
 
     def differentiable(point: Array) -> tuple[Array, tuple[Array, dict[str, Array]]]:
         values, readings = evaluated(without_gradient, point, key)
-        return values, (values, readings)
+        return values[: problem.outputs], (values, readings)
 
     jacobian, (values, readings) = jax.jacfwd(differentiable, has_aux=True)(point)
-    return jnp.concatenate([values, jacobian.ravel()]), readings
+    return jnp.concatenate([values[: problem.outputs], jacobian.ravel(), values[problem.outputs :]]), readings
 
 
 def evaluate(problem: Statement, point: Array, key: Array) -> Array:
@@ -162,6 +175,28 @@ def with_parameters(problem: Statement, values: Numbers) -> Statement:
     if problem.parameters is None:
         return problem
     return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))  # type: ignore[arg-type]
+
+
+def with_traced_shapes(problem: Statement) -> Statement:
+    """The problem for the shapes that its JAX simulator returns. It stays as it is if that cannot be traced."""
+    if not isinstance(problem, Statement) or problem.is_settled or problem.simulator is None:
+        return problem
+    restated = [problem]
+
+    def note_shapes(returned: Any) -> None:
+        restated.append(restated_for(problem, returned))
+
+    def trace(point: Array) -> None:
+        _called(problem, point, lambda: jax.random.key(0), note_shapes)
+
+    try:
+        jax.eval_shape(trace, np.zeros(problem.space.point_size))
+    except OutputError:
+        raise
+    except Exception:
+        return problem
+    # Traced numbers of the problem's own must not come out of that inner trace.
+    return problem if restated[-1] is problem else problem.with_shapes(restated[-1].shapes)
 
 
 def frozen_simulator(problem: Statement, key: Array | None = None) -> Frozen:
@@ -218,6 +253,10 @@ class Call:
     def _differentiated(self) -> Callable[..., tuple[Array, dict[str, Array]]]:
         return frozen_simulator(self.problem).jitted
 
+    @functools.cached_property
+    def _with_shapes(self) -> Callable[[Shapes], Statement]:
+        return functools.lru_cache(maxsize=4)(self.problem.with_shapes)
+
     def outcome(self, point: np.ndarray, index: int) -> Outcome:
         """Make the run's call number `index` at a `point` of shape `(point_size,)`. Exceptions pass through."""
 
@@ -226,14 +265,17 @@ class Call:
 
         device = jax.default_device("cpu") if self.on_cpu else contextlib.nullcontext()
         with jax.enable_x64(True), device:
+            problem = self.problem
             outputs: Numbers
             readings: Mapping[str, Numbers]
-            if self.problem.gradient == "autodiff":
-                outputs, readings = self._differentiated(point, key(), parameter_vector(self.problem))
+            if problem.gradient == "autodiff":
+                outputs, readings = self._differentiated(point, key(), parameter_vector(problem))
             else:
-                outputs, readings = invoke(self.problem, np.array(point), key, np)
+                returned = _called(problem, np.array(point), key, lambda returned: returned)
+                problem = restated_for(problem, returned, self._with_shapes)
+                outputs, readings = _read(problem, returned, np.array(point), np)
             numbers = {name: float(value) for name, value in readings.items()}
-            return Outcome(point, np.asarray(outputs), readings=numbers)
+            return Outcome(point, np.asarray(outputs), readings=numbers, shapes=problem.shapes)
 
     def __call__(self, point: np.ndarray, index: int) -> np.ndarray:
         return self.outcome(point, index).outputs
@@ -246,7 +288,7 @@ class Call:
     @property
     def needs_jax(self) -> bool:
         """Whether a call is certain to use JAX, whatever the simulator does."""
-        return self.problem.gradient == "autodiff" or takes_key(self.problem.simulator)
+        return self.problem.gradient == "autodiff" or bool(self.problem.derived) or takes_key(self.problem.simulator)
 
     @functools.cached_property
     def has_unknown_noise(self) -> bool:
@@ -254,14 +296,18 @@ class Call:
         return self.problem.noise == "estimate" and not takes_key(self.problem.simulator)
 
     def values(self, outcome: Outcome) -> np.ndarray:
-        """The outputs of a call without any Jacobian or variances, of shape `(outputs,)`."""
-        return outcome.outputs[: self.problem.outputs]
+        """The outputs of a call without any Jacobian, variances or entries, of shape `(outputs,)`."""
+        return outcome.outputs[: self._problem_of(outcome).outputs]
+
+    def _problem_of(self, outcome: Outcome) -> Statement:
+        return self._with_shapes(outcome.shapes) if outcome.shapes else self.problem
 
     def repeat_variance(self, outcome: Outcome) -> np.ndarray:
         """The declared variance of each output over calls with the same point and key, of shape `(outputs,)`."""
-        noise = self.problem.noise
-        if noise is None or noise == "estimate" or takes_key(self.problem.simulator):
-            return np.zeros(self.problem.outputs)
+        problem = self._problem_of(outcome)
+        noise = problem.noise
+        if noise is None or noise == "estimate" or takes_key(problem.simulator):
+            return np.zeros(problem.outputs)
         if noise == "returned":
             return outcome.outputs[self.problem.outputs :]
         return np.asarray(noise, float)

@@ -13,6 +13,7 @@ from jaxrobust._programs.shape import Shape
 from jaxrobust._programs.user_code import Frozen
 from jaxrobust._statement import (
     ClosedForm,
+    Entries,
     Method,
     Parameters,
     Statement,
@@ -141,8 +142,21 @@ def _with_frozen_closed_forms(problem: Statement) -> Statement:
         return dataclasses.replace(term, source=ClosedForm(Frozen.of(term.source.function, design)))
 
     return problem.replace(
-        terms=tuple(map(frozen, problem.terms)), cheap_limits=tuple(map(frozen, problem.cheap_limits))
+        terms=tuple(map(frozen, problem.terms)),
+        cheap_limits=tuple(map(frozen, problem.cheap_limits)),
+        entries=_with_frozen_derived(problem),
     )
+
+
+def _with_frozen_derived(problem: Statement) -> Entries | None:
+    """The layout of the problem's entries, with each derived quantity as it traces now."""
+    layout = problem.entries
+    if layout is None:
+        return None
+    real = jax.dtypes.canonicalize_dtype(float)
+    arguments = [jax.ShapeDtypeStruct((size,), real) for size in (layout.size, problem.space.point_size)]
+    derived = [dataclasses.replace(each, function=Frozen.of(each.function, *arguments)) for each in layout.derived]
+    return dataclasses.replace(layout, derived=tuple(derived))
 
 
 def restored(shape: Shape, numbers: Sequence[jax.Array]) -> Any:

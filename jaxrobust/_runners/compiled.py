@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrobust._calls import call_key, frozen_simulator
+from jaxrobust._calls import call_key, frozen_simulator, with_traced_shapes
 from jaxrobust._programs import LoweredPlan, Programs
 from jaxrobust._results import Result, Trace, assemble, attached, presented
 from jaxrobust._runners import stepping
@@ -169,7 +169,7 @@ def run(problem: Statement, *, key: Array, budget: int, method: Method | None = 
     Returns:
         An `rb.Result` of JAX arrays. A failure comes back as its `status`, not as an exception.
     """
-    plan, data = make_plan(problem, method, budget, data)
+    plan, data = make_plan(with_traced_shapes(problem), method, budget, data)
     programs = Programs(plan, frozen_simulator(plan.problem, key))
     result, _ = programs.jit(whole_run, key, data)
     return presented(attached(without_derivatives(result), plan.problem))

@@ -5,18 +5,18 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxrobust._calls import Stoppable
+from jaxrobust._calls import Stoppable, failure_in_words, shape_error
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
 from jaxrobust._runners.stepper import Stepper
 from jaxrobust._runners.stepping import hopeless
-from jaxrobust._statement import Evaluations, Method, Statement, Status, is_own, name_of
+from jaxrobust._statement import Evaluations, Method, Shapes, Statement, Status, is_own, name_of
 
 MAX_RECORD_BYTES = 4 * 2**30
 FEWEST_SLOTS = 4
@@ -30,6 +30,13 @@ def check_memory(problem: Statement, rows: int) -> None:
             f"the records of {rows} calls would take about {size / 2**30:.0f} GiB, and the limit is "
             f"{MAX_RECORD_BYTES // 2**30} GiB; lower the budget, or give a JAX simulator to rb.run"
         )
+
+
+class Step(NamedTuple):
+    """A step that was taken before any call had succeeded: a failed call that was `told`, or else an ask."""
+
+    told: list[float] | None
+    pending: list[list[float]] | None
 
 
 class Driver:
@@ -76,6 +83,9 @@ class Driver:
         self.status = Status.RUNNING
         self.slots = 0
         self._stepper = Stepper(self.plan, self.seed, data)
+        self._method = method
+        self._data = data
+        self._steps: list[Step] | None = None if self._has_succeeded else []
 
     @property
     def evaluations(self) -> Evaluations:
@@ -84,6 +94,10 @@ class Driver:
         points = np.array(self.points, float).reshape(-1, problem.space.point_size)
         outputs = np.array(self.outputs, float).reshape(-1, problem.width)
         return Evaluations(points, outputs)
+
+    @property
+    def _has_succeeded(self) -> bool:
+        return any(np.isfinite(row[0]) for row in self.outputs)
 
     @property
     def hopeless(self) -> bool:
@@ -117,7 +131,9 @@ class Driver:
             self.status = Status.WAITING if pending else Status.BUDGET
             return None
         self._make_room(pending)
-        point, self.status, self.trace[self.calls] = self._stepper.ask(self._padded(pending))
+        padded = self._padded(pending)
+        self._note(Step(None, None if padded is None else padded.tolist()))
+        point, self.status, self.trace[self.calls] = self._stepper.ask(padded)
         return point if self.status == Status.RUNNING else None
 
     def tell(
@@ -129,6 +145,7 @@ class Driver:
         asked: bool = True,
         asked_at: np.ndarray | None = None,
         raised: bool = False,
+        shapes: Shapes | None = None,
     ) -> None:
         """Take one evaluation.
 
@@ -139,10 +156,16 @@ class Driver:
             asked: whether it counts against the budget.
             asked_at: the point as it was asked for, before a program's template rounded it. A method that knows its
                 calls by their points is told this one.
+            shapes: those for which the outputs are laid out, if they may not be the problem's. The first call to
+                succeed settles them.
         """
+        if np.isfinite(outputs).all():
+            if shapes is not None and shapes != self.plan.problem.shapes:
+                self._take_shapes(shapes)
+            self._steps = None
         row = len(self.points)
         if not np.isfinite(outputs).all():
-            self.errors.append((row, error or f"the simulator returned {np.asarray(outputs).tolist()}"))
+            self.errors.append((row, error or failure_in_words(outputs)))
             if raised:
                 self.raised.append(row)
             self.failures += asked
@@ -160,7 +183,44 @@ class Driver:
         may_be_rounded = isinstance(self.plan.problem.simulator, Stoppable)
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
+        self._note(Step(np.array(point, float).tolist(), None))
         self._stepper.tell(np.array(point, float), self.outputs[-1])
+
+    def _note(self, step: Step) -> None:
+        if self._steps is not None:
+            self._steps.append(step)
+
+    def _take_shapes(self, shapes: Shapes) -> None:
+        problem = self.plan.problem
+        if problem.is_settled or self._has_succeeded:
+            raise shape_error(shapes, problem.shapes)
+        self.restate(problem.with_shapes(shapes))
+
+    def restate(self, problem: Statement) -> None:
+        """Go on with a problem that has the same variables and other outputs. No call may have succeeded yet.
+
+        The method starts again, and is led through the same steps, so that it asks for the same points.
+        """
+        assert self._steps is not None
+        failed = np.full(problem.width, np.nan)
+        data = self._data
+        if data is not None:
+            data = Evaluations(data.points, np.tile(failed, (len(data.points), 1)))
+        held = 0 if data is None else len(data.points)
+        paid = len(set(range(held)) - self.free)
+        plan, data = make_plan(problem, self._method, self.plan.budget, data, paid)
+        check_memory(plan.problem, plan.problem.most_calls(plan.budget) + self.plan.earlier)
+        self._stepper = Stepper(plan, self.seed, data)
+        self.plan = plan._replace(earlier=self.plan.earlier)
+        self.outputs = [failed] * len(self.outputs)
+
+        for told, pending in self._steps:
+            self._stepper.make_room(self.plan, held, len(self.points) + self.left())
+            if told is None:
+                self._stepper.ask(None if pending is None else np.array(pending))
+            else:
+                self._stepper.tell(np.array(told), failed)
+                held += 1
 
     def result(self) -> Result:
         """The answer if the run ended now. It leaves the run as it is."""
@@ -197,6 +257,7 @@ class Driver:
             "free": sorted(self.free),
             "readings": list(self.readings.items()),
             "traced": list(self.trace),
+            "steps": self._steps,
         }
         arrays = {"record": np.array(json.dumps(record)), **self.evaluations._asdict()}
         for column, name in enumerate(Trace._fields):
@@ -214,6 +275,8 @@ class Driver:
         self.plan = self.plan._replace(budget=record["budget"], earlier=record["earlier"])
         self.errors = [(row, cause) for row, cause in record["errors"]]
         self.raised = record["raised"]
+        steps = record.get("steps")
+        self._steps = None if steps is None else [Step(*step) for step in steps]
         self.free = set(record["free"])
         self.readings = dict(record["readings"])
         self.points = list(arrays["points"])
@@ -251,7 +314,7 @@ class Driver:
         columns: dict[str, np.ndarray] = {}
         for row, readings in self.readings.items():
             for name, value in readings.items():
-                if name not in self.plan.problem.output_names:
+                if name not in self.plan.problem.output_names and np.ndim(value) == 0:
                     columns.setdefault(name, np.full(len(self.points), np.nan))[row] = value
         return columns
 

@@ -82,6 +82,8 @@ def failure_probability(
     seed: int = 0,
     method: Method | None = None,
     outputs: int = 1,
+    derived: Mapping[str, Callable[..., Any]] | None = None,
+    axes: Mapping[str, Mapping[str, Any]] | None = None,
     correlation: Mapping[tuple[str, str], float] | None = None,
     data: Any = None,
     workers: int = 1,
@@ -100,12 +102,15 @@ def failure_probability(
     Args:
         g: the simulator, a function of the uncertain inputs.
         inputs: their distribution, or a dict of distributions by name.
-        below: the threshold under which the system fails, or a dict of thresholds by output.
+        below: the threshold under which the system fails, or a dict of thresholds by output. An output in a
+            dict may be an array, which fails if any entry does.
         above: the threshold over which it fails, in the same form. Given both, it fails on either side.
         budget: the most calls of `g`.
         seed: as in `rb.minimize`.
         method: as in `rb.minimize`.
         outputs: how many limit states `g` returns. The system fails if any of them does.
+        derived: closed forms of the outputs, which the thresholds may name, as in `rb.Problem`.
+        axes: the labels along each axis of an array, as in `rb.Problem`.
         correlation: that of the inputs' normal scores by name, such as `{("load", "wind"): 0.4}`.
         data: as in `rb.minimize`.
         workers: as in `rb.minimize`.
@@ -126,6 +131,8 @@ def failure_probability(
         below=below,
         above=above,
         outputs=outputs,
+        derived=derived,
+        axes=axes,
         correlation=correlation,
         censored=censored,
         failed_calls=failed_calls,

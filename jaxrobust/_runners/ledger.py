@@ -10,7 +10,7 @@ import numpy as np
 from jaxrobust._calls import Finished, Outcome, interruptibly
 from jaxrobust._results import Result
 from jaxrobust._runners.driver import Driver
-from jaxrobust._statement import Evaluations, Status
+from jaxrobust._statement import Evaluations, NamedEvaluations, Status
 
 
 class Ledger:
@@ -75,6 +75,7 @@ class Ledger:
                 outcome.readings,
                 asked_at=asked_at,
                 raised=outcome.raised,
+                shapes=outcome.shapes,
             )
 
         interruptibly(step)
@@ -112,12 +113,19 @@ class Ledger:
 
     def evaluations(self) -> Evaluations:
         """The earlier data and every finished call, whether or not the method has been told of it."""
-        points = [self._earlier.points]
-        outputs = [self._earlier.outputs]
-        for outcome in list(self._finished.values()):
-            points.append(outcome.point)
-            outputs.append(np.where(outcome.succeeded, outcome.outputs, np.nan))
-        return Evaluations(np.vstack(points), np.vstack(outputs))
+        finished = list(self._finished.values())
+        points = np.vstack([self._earlier.points, *(outcome.point for outcome in finished)])
+        rows = [*self._earlier.outputs, *(outcome.outputs for outcome in finished)]
+        problem = self.driver.plan.problem
+        shapes = next((outcome.shapes for outcome in finished if outcome.succeeded), problem.shapes)
+        if shapes != problem.shapes:
+            problem = problem.with_shapes(shapes)
+        outputs = np.full((len(rows), problem.width), np.nan)
+        for i, row in enumerate(rows):
+            if len(row) == problem.width and np.isfinite(row).all():
+                outputs[i] = row
+        evaluations = Evaluations(points, outputs)
+        return NamedEvaluations.of(evaluations, problem.statement()) if problem.shapes else evaluations
 
     def result(self) -> Result:
         """The answer as the run stands."""

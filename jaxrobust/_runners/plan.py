@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxrobust._calls import checked_data
+from jaxrobust._calls import checked_data, with_traced_shapes
 from jaxrobust._programs import Plan, task_for
 from jaxrobust._statement import Evaluations, Method, Statement, checks, split, traced
 from jaxrobust.methods import default_method
@@ -31,6 +31,8 @@ def make_plan(
     _check_method(method, problem)
     if method.needs_gradient and problem.gradient is None:
         problem = problem.replace(gradient="autodiff")
+    if problem.gradient == "autodiff":
+        problem = with_traced_shapes(problem)
 
     evaluations = None if data is None else checked_data(problem, data)
     rows = 0 if evaluations is None else len(evaluations.points)

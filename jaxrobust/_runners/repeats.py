@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrobust._calls import frozen_simulator
+from jaxrobust._calls import frozen_simulator, with_traced_shapes
 from jaxrobust._programs import LoweredPlan, Programs
 from jaxrobust._results import Result, attached
 from jaxrobust._runners import compiled, engines
@@ -64,6 +64,8 @@ class Study:
         checks.choice("mode", mode, ("threads", "vmap"))
         self.mode = mode
 
+        with self.precision():
+            problem = with_traced_shapes(problem)
         self.plan, self.data = make_plan(problem, method, budget, data)
         with self.precision():
             key = jax.eval_shape(engines.as_key, np.zeros(2, np.uint32))

@@ -16,6 +16,7 @@ from jaxrobust._statement.distributions import (
     Uniform,
     Weibull,
 )
+from jaxrobust._statement.entries import Derived, Entries, Shapes, WorstEntry, entry_names
 from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
 from jaxrobust._statement.fitting import fit_distribution
 from jaxrobust._statement.forms import Form
@@ -66,7 +67,7 @@ from jaxrobust._statement.skeleton import (
     traced,
 )
 from jaxrobust._statement.space import Space
-from jaxrobust._statement.statement import Argument, Statement
+from jaxrobust._statement.statement import Argument, Given, Statement
 from jaxrobust._statement.status import WARNINGS, Doubt, Status
 from jaxrobust._statement.task import CALLS_PER_UNIT, Function, Task
 from jaxrobust._statement.term_measures import (

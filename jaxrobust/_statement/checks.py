@@ -14,13 +14,14 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxrobust._statement.labels import check_same_index, fold
-from jaxrobust._statement.skeleton import known, traced
+from jaxrobust._statement.skeleton import array, known, traced
 
 Vector = tuple[float, ...]
 VectorLike = ArrayLike | Sequence[ArrayLike]  # This is what users may give for a vector.
 
 MAX_VARIABLES = 1_000
 MAX_OUTPUTS = 100
+MAX_ENTRIES = 100_000  # of one output
 MAX_KRIGING_VARIABLES = 100
 MAX_KRIGING_ROWS = 5_000
 MAX_BUDGET = 10_000_000
@@ -46,17 +47,17 @@ def vector(name: str, value: Any, *, finite: bool = True, most: int = MAX_VARIAB
     if traced(value):
         return _traced_vector(name, value, finite, most)
     try:
-        array = np.atleast_1d(np.asarray(value, dtype=np.float64))
+        entries = np.atleast_1d(np.asarray(value, dtype=np.float64))
     except (TypeError, ValueError):
         raise TypeError(f"{name} must be a number or a flat sequence of numbers, got {value!r}") from None
-    if array.ndim != 1 or array.size == 0:
-        raise ValueError(f"{name} must be a number or a flat, non-empty sequence, got shape {array.shape}")
-    if array.size > most:
-        raise ValueError(f"{name} has {array.size} entries; the limit is {most}")
-    bad = ~np.isfinite(array) if finite else np.isnan(array)
+    if entries.ndim != 1 or entries.size == 0:
+        raise ValueError(f"{name} must be a number or a flat, non-empty sequence, got shape {entries.shape}")
+    if entries.size > most:
+        raise ValueError(f"{name} has {entries.size} entries; the limit is {most}")
+    bad = ~np.isfinite(entries) if finite else np.isnan(entries)
     if bad.any():
-        raise ValueError(f"{name} must be finite, but entry {int(bad.argmax())} is {array[bad][0]}")
-    return tuple(array.tolist())
+        raise ValueError(f"{name} must be finite, but entry {int(bad.argmax())} is {entries[bad][0]}")
+    return tuple(entries.tolist())
 
 
 def _traced_vector(name: str, value: Any, finite: bool, most: int) -> Vector:
@@ -77,6 +78,31 @@ def vectors(*, finite: bool = True, **named: Any) -> list[Vector]:
         lengths = ", ".join(f"{name} has {len(value)}" for name, value in zip(named, values, strict=True))
         raise ValueError(f"the lengths differ: {lengths}")
     return [value * (size // len(value)) for value in values]
+
+
+def end(name: str, value: Any) -> Any:
+    """Check the end of a limit, which is a number or an array. An array's infinite entries stand for no limit.
+
+    Returns:
+        A float, or nested tuples of floats. What is traced stays as it is.
+    """
+    try:
+        entries = known(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array of numbers, got {value!r:.200}") from None
+    if entries.ndim == 0:
+        (number,) = vector(name, [value])
+        return number
+    count(f"the number of entries of {name}", entries.size, 1, MAX_ENTRIES)
+    if traced(value):
+        return array(value)
+    if np.isnan(entries).any():
+        raise ValueError(f"{name} has a NaN; write an infinity where there is no limit")
+    return _nested(entries)
+
+
+def _nested(entries: np.ndarray) -> tuple[Any, ...]:
+    return tuple(entries.tolist()) if entries.ndim == 1 else tuple(map(_nested, entries))
 
 
 def non_negative(name: str, values: Any) -> None:

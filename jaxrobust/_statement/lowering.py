@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxrobust._statement.goals import Limit, Minimize
 from jaxrobust._statement.measures import Chance, Measure, Quantile, Variance
 from jaxrobust._statement.skeleton import known
 from jaxrobust._statement.statement import Statement
-from jaxrobust._statement.task import Function, Task
+from jaxrobust._statement.task import Task
 from jaxrobust._statement.term_measures import Exact, Exceedance, Shifted, Side, in_output_units
 from jaxrobust._statement.terms import ClosedForm, SimulatorOutput, Term
 from jaxrobust._statement.translator import Scale, Translator
@@ -63,28 +63,19 @@ def outputs_read(goals: Sequence[Minimize | Limit]) -> list[str]:
 def table_of(
     objectives: Sequence[Minimize],
     limits: Sequence[Limit],
-    outputs: Sequence[str],
-    closed_form: Callable[[Function], ClosedForm],
+    sources: Mapping[tuple[int, int], SimulatorOutput | ClosedForm],
 ) -> Table:
     """One term for each objective, and one for each side of each limit.
 
     Args:
         objectives, limits: the goals. Each that reads an output has its measure.
-        outputs: the names of the simulator's outputs, in order.
-        closed_form: makes a source of a user's function of the design.
+        sources: by the place of a goal among all of them, and the sign of a side on which its values are bad.
     """
-
-    def source_of(goal: Minimize | Limit) -> SimulatorOutput | ClosedForm:
-        if callable(goal.output):
-            return closed_form(goal.output)
-        return SimulatorOutput(outputs.index(goal.name))
-
-    aims = [_objective_entry(goal, source_of(goal), place) for place, goal in enumerate(objectives)]
+    aims = [_objective_entry(goal, sources[place, _bad_side(goal)], place) for place, goal in enumerate(objectives)]
     sides = []
     for place, limit in enumerate(limits, len(objectives)):
-        source = source_of(limit)
         for sign, end in limit.sides:
-            term = _term(source, sign, end, limit.measure, two_sided=len(limit.sides) == 2)
+            term = _term(sources[place, sign], sign, end, limit.measure, two_sided=len(limit.sides) == 2)
             sides.append(_Entry(term, Scale(sign, end), place))
 
     estimated = [*_closed(aims), *_simulated(aims), *_simulated(sides)]
@@ -99,6 +90,11 @@ def table_of(
         limits=tuple(terms_of(len(objectives) + place) for place in range(len(limits))),
     )
     return Table(tuple(entry.term for entry in estimated), tuple(entry.term for entry in _closed(sides)), translator)
+
+
+def _bad_side(objective: Minimize) -> int:
+    """1 if an objective reads the high values of its output, and -1 if it reads the low ones."""
+    return objective.output.sides[0].sign if isinstance(objective.output, Limit) else objective.sign
 
 
 def _closed(entries: list[_Entry]) -> list[_Entry]:
@@ -124,8 +120,6 @@ def _term(
     if measure is None:
         return Term(source, sign, end, Exact())
     if isinstance(measure, Quantile) and sign < 0:
-        if not two_sided:
-            _warn_of_the_good_tail(measure)
         return Term(source, sign, end, dataclasses.replace(measure, level=1 - measure.level))
     if isinstance(measure, Chance) and two_sided and not measure.joint:
         return Term(source, sign, end, Side(measure.probability / 2, other=sign))
@@ -134,8 +128,6 @@ def _term(
     # The measure does not move with its output, so the end is taken off after it.
     if isinstance(measure, Variance):
         return Term(source, 1, 0.0, Shifted(measure, sign, sign * end))
-    if sign < 0:
-        _warn_if_a_spread(measure)
     return Term(source, sign, 0.0, Shifted(measure, 1, sign * end))
 
 
@@ -150,6 +142,18 @@ def _warn_if_a_spread(measure: Measure) -> None:
             "reverses its sign. Have it return the negated spread, and use Minimize or upper= instead.",
             type(measure).__name__,
         )
+
+
+def warn_of_the_low_side(goal: Minimize | Limit) -> None:
+    """Log a warning if the goal's low values are bad, and its measure may not mean there what the user thinks."""
+    signs = [side.sign for side in goal.sides] if isinstance(goal, Limit) else [goal.sign]
+    measure = goal.measure
+    if measure is None or -1 not in signs:
+        return
+    if isinstance(measure, Quantile) and signs == [-1]:
+        _warn_of_the_good_tail(measure)
+    if not (in_output_units(measure) or isinstance(measure, Variance)):
+        _warn_if_a_spread(measure)
 
 
 def _warn_of_the_good_tail(quantile: Quantile) -> None:

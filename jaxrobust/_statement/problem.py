@@ -12,16 +12,17 @@ import jax
 import jax.numpy as jnp
 
 from jaxrobust._statement import checks, forms
+from jaxrobust._statement.arrays import Columns
 from jaxrobust._statement.goals import Limit, Minimize
 from jaxrobust._statement.groups import check_groups
-from jaxrobust._statement.lowering import outputs_read, table_of
-from jaxrobust._statement.measures import Chance, Mean, Measure, WorstCase
+from jaxrobust._statement.lowering import outputs_read, table_of, warn_of_the_low_side
+from jaxrobust._statement.measures import Chance, Mean, Measure, Quantile, WorstCase
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import known
-from jaxrobust._statement.statement import Names, Statement, numbered
+from jaxrobust._statement.statement import Given, Names, Statement, names_in, numbered
 from jaxrobust._statement.task import Function
 from jaxrobust._statement.term_measures import Exact, is_conditional
-from jaxrobust._statement.terms import ClosedForm, Term
+from jaxrobust._statement.terms import ClosedForm, SimulatorOutput, Term
 from jaxrobust._statement.variables import Mixed
 
 MAX_OBJECTIVES = 3
@@ -42,9 +43,9 @@ class Problem(Statement):
     """Optimize a risk measure of a costly simulator, stated by arrays or by names.
 
     Args:
-        simulator: `(x, u) -> objective` or `[objective, g1, ...]`, feasible where `g <= 0`; or a dict of raw outputs.
-            It takes `x` alone if there is no environment, and also a JAX random key if it has a parameter named
-            `key`. None makes a problem for ask and tell.
+        simulator: `(x, u) -> objective` or `[objective, g1, ...]`, feasible where `g <= 0`; or a dict of raw outputs,
+            which may be arrays of any fixed shape. It takes `x` alone if there is no environment, and also a JAX
+            random key if it has a parameter named `key`. None makes a problem for ask and tell.
         design: the bounds of `x`, or a dict of `Box`, `Integer`, `Levels` and `Choice`, which makes `x` a dict.
         environment: the set or distribution of `u`, or a dict of them. With both kinds, each measure is taken over
             the distributions, at its worst over the sets.
@@ -55,6 +56,9 @@ class Problem(Statement):
             first output. The default measure is `WorstCase()` for sets and `Mean()` for distributions.
         constraints: a list of `Limit`; or else a measure for each further output, or their number if all are
             worst-case.
+        derived: `{name: function}`, closed forms of the outputs that goals may name. Each is written with `jax.numpy`,
+            and takes the dict of outputs and, if it names them, `x` or `u`.
+        axes: `{output: {axis: labels}}`, the numbers or texts along each axis of an array, for results and plots.
         noise: None, "estimate", the known variance of the outputs (one number, one each, or a dict), or "returned"
             if the simulator returns `(outputs, variances)`.
         cheap_objective: a JAX function of `x`. The simulator then returns only `[g1, ...]`.
@@ -76,7 +80,7 @@ class Problem(Statement):
     """
 
     design: Box | Mixed
-    stated: tuple[Minimize | Limit, ...]  # the objectives and then the limits, with closed forms by their names
+    stated: tuple[Minimize | Limit, ...]  # the goals that a result reports on, with closed forms by their names
 
     def __init__(
         self,
@@ -88,6 +92,8 @@ class Problem(Statement):
         correlation: Mapping[tuple[str, str], float] | None = None,
         objective: Minimize | Sequence[Minimize] | Measure | None = None,
         constraints: Limit | Sequence[Limit] | Measure | Sequence[Measure] | int = 0,
+        derived: Mapping[str, Function] | None = None,
+        axes: Mapping[str, Mapping[str, Any]] | None = None,
         noise: Noise = None,
         cheap_objective: Function | None = None,
         cheap_constraints: Function | Sequence[Function] = (),
@@ -109,11 +115,13 @@ class Problem(Statement):
         else:
             goals = self._goals_by_place(objective, constraints, cheap_objective, names)
         self._set_correlation(correlation)
-        self._set_terms(goals, _listed(cheap_constraints))
+        stated = self._set_goals(goals, _listed(cheap_constraints))
 
-        self._set_units(units, [goal.name for goal in self.stated] if named_goals else [])
+        unit_names = [goal.name for goal in stated] if named_goals else []
+        self._set_units(units, [*unit_names, *names_in(derived, axes)])
         self._set_noise(noise)
         self._set_censored(censored)
+        self._set_arrays(Given(self.output_names, stated, (), self.noise, self.censored), derived, axes)
         self._check_gradient()
         self._check_closed_forms()
 
@@ -129,6 +137,7 @@ class Problem(Statement):
         other = super().replace(**fields)
         if fields.keys() & {"objective", "constraints"}:
             checks.assign(other, stated=other._stated_with_measures_of_terms())
+            checks.assign(other, given=dataclasses.replace(other.given, goals=other.stated))
         return other
 
     def _stated_with_measures_of_terms(self) -> tuple[Minimize | Limit, ...]:
@@ -141,8 +150,11 @@ class Problem(Statement):
     @property
     def unreported_limits(self) -> tuple[ClosedForm, ...]:
         """The functions that were given as `cheap_constraints`. A result does not list their values."""
-        stated = len(self.translator.scales) - len(self.terms)
-        return tuple(term.source for term in self.cheap_limits[stated:] if isinstance(term.source, ClosedForm))
+        return tuple(term.source for term in self._unreported_terms if isinstance(term.source, ClosedForm))
+
+    @property
+    def _unreported_terms(self) -> tuple[Term, ...]:
+        return self.cheap_limits[len(self.translator.scales) - len(self.terms) :]
 
     @property
     def goals(self) -> Goals | None:
@@ -220,16 +232,54 @@ class Problem(Statement):
             return Goals((Minimize(cost),), limits)
         return Goals((Minimize(self.output_names[0], objective),), limits)
 
-    def _set_terms(self, goals: Goals, cheap_constraints: Sequence[Function]) -> None:
+    def _set_goals(self, goals: Goals, cheap_constraints: Sequence[Function]) -> tuple[Minimize | Limit, ...]:
+        """Check the goals and set their terms as far as they tell the shapes. Returns them without their code."""
         objectives = [self._with_measure(goal) for goal in goals.objectives]
         limits = [self._with_measure(limit) for limit in goals.limits]
         _check_coupled_measures(objectives, limits)
-        table = table_of(objectives, limits, self.output_names, self._closed_form)
-        checks.count("the number of constraints", len(table.terms) - len(objectives), 0, checks.MAX_OUTPUTS)
+        stated = (*objectives, *limits)
+        for goal in stated:
+            warn_of_the_low_side(goal)
+        closed_forms = {i: self._closed_form(goal.output) for i, goal in enumerate(stated) if callable(goal.output)}
         unreported = tuple(Term(self._closed_form(function), 1, 0.0, Exact()) for function in cheap_constraints)
+        without_code = tuple(map(self._without_code, stated))
+        self._set_table(
+            without_code, closed_forms, unreported, Columns(Given(self.output_names, without_code).shapes_of_ends)
+        )
+        return without_code
+
+    def _set_terms(self, columns: Columns) -> None:
+        terms = (*self.terms, *self.cheap_limits)
+        first_terms = (*self.translator.objectives, *(sides[0] for sides in self.translator.limits))
+        sources = enumerate(terms[i].source for i in first_terms)
+        closed_forms = {place: source for place, source in sources if isinstance(source, ClosedForm)}
+        self._set_table(self.given.goals, closed_forms, self._unreported_terms, columns)
+
+    def _set_table(
+        self,
+        goals: Sequence[Minimize | Limit],
+        closed_forms: Mapping[int, ClosedForm],
+        unreported: tuple[Term, ...],
+        columns: Columns,
+    ) -> None:
+        """Set the terms of the goals, of which those at the places of `closed_forms` read no output."""
+        stated = []
+        sources: dict[tuple[int, int], SimulatorOutput | ClosedForm] = {}
+        for place, goal in enumerate(goals):
+            of_side: Mapping[int, SimulatorOutput | ClosedForm]
+            if place in closed_forms:
+                of_side = dict.fromkeys((1, -1), closed_forms[place])
+            else:
+                goal, of_side = _on_columns(goal, columns)
+            stated.append(goal)
+            sources |= {(place, sign): source for sign, source in of_side.items()}
+
+        objectives = [goal for goal in stated if isinstance(goal, Minimize)]
+        table = table_of(objectives, [goal for goal in stated if isinstance(goal, Limit)], sources)
+        checks.count("the number of constraints", len(table.terms) - len(objectives), 0, checks.MAX_OUTPUTS)
         checks.assign(
             self,
-            stated=(*map(self._without_code, objectives), *map(self._without_code, limits)),
+            stated=tuple(stated),
             terms=table.terms,
             objectives=len(objectives),
             cheap_limits=table.cheap_limits + unreported,
@@ -312,6 +362,29 @@ class Problem(Statement):
                 jax.eval_shape(function, x)
             except Exception as error:
                 raise TypeError(f"{demand} with jax.numpy operations: {error}") from error
+
+
+def _on_columns(goal: Minimize | Limit, columns: Columns) -> tuple[Minimize | Limit, dict[int, SimulatorOutput]]:
+    """The goal as a result reports it, and the column that it reads on each side on which values are bad.
+
+    Where the worst entry is not simply the highest or the lowest, the goal becomes one on how far it is past its end.
+    That is so if an end is an array, and for a chance with two ends, both of which one call may pass.
+    """
+    limit = goal if isinstance(goal, Limit) else goal.output
+    if not isinstance(limit, Limit):
+        assert isinstance(goal, Minimize)
+        return goal, {goal.sign: SimulatorOutput(columns.worst(goal.name, goal.sign))}
+    is_either_end = len(limit.sides) == 2 and isinstance(limit.measure, Chance) and columns.is_array(limit.name)
+    if not (limit.has_array_end or is_either_end):
+        return goal, {sign: SimulatorOutput(columns.worst(limit.name, sign)) for sign, _ in limit.sides}
+    measure = limit.measure
+    if isinstance(measure, Quantile) and limit.lower is not None:
+        if limit.upper is not None:
+            raise ValueError(f"state each end of the quantile of {limit.name!r} as a limit of its own")
+        measure = dataclasses.replace(measure, level=1 - measure.level)
+    column = columns.excess(limit.name, limit.sides)
+    excess = Limit(columns.names[column], upper=0, measure=measure)
+    return excess if goal is limit else dataclasses.replace(goal, output=excess), {1: SimulatorOutput(column)}
 
 
 def _listed(given: Any) -> list[Any]:

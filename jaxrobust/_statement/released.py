@@ -174,10 +174,10 @@ class ReleasedMembers:
         """What the `posed` task is told of the simulator's `outputs`."""
         task = self._task
         if task.kind == "reliability":
-            return jnp.asarray(outputs)
+            return jnp.asarray(outputs)[: task.scalar_width]
         outputs = jnp.asarray(outputs)
         sources = np.array([term.output for term in self._rows])
-        companions = outputs[task.outputs :].reshape(task.outputs, -1)[sources]
+        companions = outputs[task.outputs : task.scalar_width].reshape(task.outputs, -1)[sources]
         if task.gradient:
             companions = companions * np.array([[term.sign] for term in self._rows])
         values = jnp.stack([term.of_source(outputs[term.output]) for term in self._rows])
@@ -185,7 +185,7 @@ class ReleasedMembers:
 
     def posed(self, may_fail: bool = True) -> Self:
         """The task whose simulator returns the rows themselves, so that no term has a sign or an offset."""
-        task = self._task.replace(may_fail=may_fail)
+        task = self._task.replace(may_fail=may_fail, entries=None)
         if task.kind == "reliability":
             return cast(Self, task)
         rows = self._rows

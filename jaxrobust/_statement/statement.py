@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,12 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks
+from jaxrobust._statement.arrays import Axes, Columns, check_size, checked_axes
 from jaxrobust._statement.blocks import Uncertainty
 from jaxrobust._statement.correlation import Pairs, checked_pairs, pairs_of, with_correlation
+from jaxrobust._statement.derived import Definition, DerivedError, checked_definitions, of_entries, traced_shapes
+from jaxrobust._statement.entries import Entries, Numbers, Shape, Shapes, entry_names
 from jaxrobust._statement.forms import Form, by_index
+from jaxrobust._statement.goals import End, Limit, Minimize
 from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.sets import Box
-from jaxrobust._statement.skeleton import known
+from jaxrobust._statement.skeleton import known, library
 from jaxrobust._statement.task import Function, Task
 from jaxrobust._statement.translator import Translator
 from jaxrobust._statement.variables import Finite, Integer, Mixed, columns_of, is_whole
@@ -35,6 +40,42 @@ class Argument(NamedTuple):
     perturbed: np.ndarray | bool
 
 
+@dataclass(frozen=True)
+class Given:
+    """What the user stated of the outputs, whatever their shapes turn out to be.
+
+    Attributes:
+        outputs: the names of the outputs and derived quantities that are read.
+        goals: the objectives and then the limits, with closed forms by their names.
+        thresholds: in a question of reliability, each output's name, failing side and threshold.
+        noise, censored: as in a task, for each of those outputs.
+    """
+
+    outputs: tuple[str, ...]
+    goals: tuple[Minimize | Limit, ...] = ()
+    thresholds: tuple[tuple[str, int, End], ...] = ()
+    noise: str | tuple[float, ...] | None = None
+    censored: tuple[tuple[float, float], ...] | None = None
+
+    @property
+    def ends(self) -> list[tuple[str, int, End]]:
+        """Each side of each limit or threshold on an output, as the output's name, the bad side and the end."""
+        limits = [goal.output if isinstance(goal.output, Limit) else goal for goal in self.goals]
+        sides = [(limit.name, *side) for limit in limits if isinstance(limit, Limit) for side in limit.sides]
+        return [side for side in (*sides, *self.thresholds) if side[0] in self.outputs]
+
+    @property
+    def shapes_of_ends(self) -> dict[str, Shape]:
+        """The least shape of each output that has an array as an end."""
+        shapes: dict[str, Shape] = {}
+        for name, _, end in self.ends:
+            try:
+                shapes[name] = np.broadcast_shapes(shapes.get(name, ()), np.shape(end))
+            except ValueError:
+                raise ValueError(f"the limits on {name!r} have the shapes {shapes[name]} and {np.shape(end)}") from None
+        return {name: shape for name, shape in shapes.items() if shape}
+
+
 @dataclass(frozen=True, init=False, eq=False, kw_only=True)
 class Statement(Task):
     """A task as the user stated it. `lower` takes off all that this class adds.
@@ -48,6 +89,10 @@ class Statement(Task):
         returned: the names of all that the simulator returns, if it returns an array that goals read by name.
         named_goals: whether the goals were stated by `Minimize` and `Limit`, rather than by the outputs' order.
         translator: the way back from the values of the terms to those of the goals.
+        given: the goals as the user wrote them, from which the problem is restated once its shapes are known.
+        derived: the name and the function of each derived quantity.
+        axes: for each output that has them, the name and the labels of each axis.
+        is_settled: whether the outputs' shapes are known. Until then, any that nothing tells is taken for one number.
     """
 
     simulator: Function | None
@@ -59,6 +104,10 @@ class Statement(Task):
     returned: tuple[str, ...] | None = None
     named_goals: bool = False
     translator: Translator
+    given: Given
+    derived: tuple[Definition, ...] | None = None
+    axes: Axes | None = None
+    is_settled: bool = False
 
     @property
     def design_form(self) -> Form | None:
@@ -72,13 +121,70 @@ class Statement(Task):
 
     @property
     def value_names(self) -> list[str]:
-        """The name of each output, then of each entry of any Jacobian, or of each returned variance."""
+        """The name of each output, then of each entry of any Jacobian, or of each returned variance.
+
+        Those of the entries of arrays follow. There is a name for each of the `width` numbers of a call.
+        """
         names = list(self.output_names)
         if self.gradient:
             names += [f"d({output})/d({name})" for output in self.output_names for name in self.variable_names]
         if self.returns_noise:
             names += [f"var({output})" for output in self.output_names]
-        return names
+        return names + [entry for name, shape in self.shapes for entry in entry_names(name, shape)]
+
+    @property
+    def shapes(self) -> Shapes:
+        """The name and the shape of each output that is held entry by entry."""
+        return () if self.entries is None else self.entries.shapes
+
+    @property
+    def _is_raw(self) -> np.ndarray:
+        """Which numbers of a call come from the simulator, and are not computed from its entries."""
+        is_raw = np.ones(self.width, bool)
+        if self.entries is not None:
+            is_raw[: self.outputs] = [column is None for column in self.entries.columns]
+        return is_raw
+
+    @property
+    def raw_names(self) -> list[str]:
+        """The `value_names` without those of the columns that are computed from the entries."""
+        return [name for name, is_raw in zip(self.value_names, self._is_raw, strict=True) if is_raw]
+
+    def raw(self, rows: np.ndarray) -> np.ndarray:
+        """The numbers that `raw_names` names, along the last axis of calls' rows."""
+        return rows[..., self._is_raw]
+
+    def completed(self, point: Numbers, raw: Numbers) -> Numbers:
+        """The row of a call at `point`, of shape `(width,)`, given the numbers that `raw_names` names."""
+        layout = self.entries
+        if layout is None:
+            return raw
+        entries = raw[len(raw) - layout.size :]
+        returned = sum(column is None for column in layout.columns)
+        numbers = iter(raw[:returned])
+        columns = [
+            next(numbers) if column is None else column.of(layout.values(column.name, entries, point))
+            for column in layout.columns
+        ]
+        xp = library(raw, columns)
+        return xp.concatenate([xp.stack(columns), raw[returned:]])
+
+    def arrays_of(self, rows: Numbers) -> dict[str, Numbers]:
+        """Each output that is held entry by entry, in its own shape, from calls' rows of shape `(..., width)`."""
+        entries = rows[..., self.scalar_width :]
+        slices = {} if self.entries is None else self.entries.slices
+        return {name: entries[..., slices[name]].reshape((*rows.shape[:-1], *shape)) for name, shape in self.shapes}
+
+    def with_shapes(self, shapes: Shapes | Mapping[str, Shape]) -> Self:
+        """The problem restated for a simulator whose outputs have these shapes, and settled.
+
+        Args:
+            shapes: by output. One that a goal reads may be left out if it is one number, and those that nothing reads
+                are ignored.
+        """
+        other = self.replace(is_settled=True)
+        other._lay_out({name: tuple(shape) for name, shape in dict(shapes).items()})
+        return other
 
     @property
     def correlation(self) -> Pairs:
@@ -135,6 +241,23 @@ class Statement(Task):
             return round(value)
         return float(value)
 
+    def replace(self, **fields: Any) -> Self:
+        """A copy with some fields changed. The new values are not checked."""
+        other = super().replace(**fields)
+        changed = fields.keys() & {"objective", "constraints", "thresholds", "sign", "noise", "censored"}
+        if not changed:
+            return other
+        if self.entries is not None or self.derived:
+            raise ValueError(
+                f"to change {min(changed)} where there are arrays or derived quantities, state a new problem"
+            )
+        given = dataclasses.replace(self.given, noise=other.noise, censored=other.censored)
+        if given.thresholds:
+            ends = tuple((self.output_names[term.output], term.sign, term.offset) for term in other.terms)
+            given = dataclasses.replace(given, thresholds=ends)
+        checks.assign(other, given=given)
+        return other
+
     def statement(self, may_fail: bool = True) -> Self:
         """The problem without its simulator, as a result keeps it."""
         return self.replace(simulator=None, parameters=None, may_fail=may_fail)
@@ -142,7 +265,8 @@ class Statement(Task):
     def posed(self, may_fail: bool = True) -> Self:
         """The problem without its simulator, and with one output `g <= 0` for each side of each limit."""
         names = tuple(self.output_names[term.output] for term in self._rows)
-        return super().posed(may_fail).replace(simulator=None, parameters=None, output_names=names)
+        bare = self.replace(simulator=None, parameters=None, derived=None, axes=None)
+        return Task.posed(bare, may_fail).replace(output_names=names)
 
     # The rest serves the constructors of `Problem` and `Reliability`.
 
@@ -178,6 +302,76 @@ class Statement(Task):
                 raise ValueError(f"the name {name!r} is used twice (letter case aside)")
             seen.add(folded)
         checks.assign(self, variable_names=tuple(variables), output_names=tuple(outputs), outputs=len(outputs))
+
+    def _set_arrays(self, given: Given, derived: Mapping[str, Function] | None, axes: Mapping[str, Any] | None) -> None:
+        """State the terms for the shapes that the axes and the ends suggest. It comes last."""
+        checks.assign(self, given=given, derived=checked_definitions(derived, self), axes=checked_axes(axes))
+        shapes = given.shapes_of_ends
+        for name, labelled in self.axes or ():
+            if self.derived is None:
+                checks.among(name, given.outputs, "an output that is read, in axes")
+            shapes[name] = tuple(len(labels) for _, labels in labelled)
+        self._lay_out(shapes)
+
+    def _lay_out(self, shapes: dict[str, Shape]) -> None:
+        """Set the entries, the scalar columns and the terms, for outputs of these shapes."""
+        derived_names = [name for name, _ in self.derived or ()]
+        read = [name for name in self.given.outputs if name not in derived_names]
+        held = {name: shapes[name] for name in read if math.prod(shapes.get(name, ())) > 1}
+        try:
+            derived, reads = traced_shapes(self, shapes, is_guess=not self.is_settled)
+            for name, shape in derived.items():
+                if not self.is_settled and shapes.get(name, shape) != shape:
+                    raise DerivedError
+        except DerivedError:
+            if self.is_settled:
+                raise
+            derived, reads = {}, {}  # The guess was wrong, and the first call will tell.
+            held |= {name: shapes[name] for name in derived_names if name in shapes}
+        for outputs in reads.values():
+            held |= outputs
+        self._check_shapes(held | derived)
+
+        columns = Columns(held | derived)
+        self._set_terms(columns)
+        entries = None
+        if held or derived:
+            laid_out = tuple(held.items())
+            entries = Entries(laid_out, of_entries(self, laid_out, derived, reads), tuple(columns.worst_entries))
+        checks.assign(self, entries=entries, output_names=tuple(columns.names), outputs=len(columns.names))
+        self._set_for_each_column(columns)
+
+    def _set_terms(self, columns: Columns) -> None:
+        """Set the terms and the translator, and ask `columns` for what each term reads."""
+        raise NotImplementedError
+
+    def _check_shapes(self, shapes: dict[str, Shape]) -> None:
+        for name, shape in shapes.items():
+            check_size(name, shape)
+        for name, labelled in self.axes or ():
+            stated = tuple(len(labels) for _, labels in labelled)
+            shape = shapes.get(name, ())
+            is_read = name in shapes or name in self.given.outputs
+            if is_read and shape != stated and math.prod(shape) * math.prod(stated) > 1:
+                raise ValueError(f"{name!r} has shape {shape}, but its axes have the lengths {stated}")
+        if (shapes or self.derived) and (self.gradient == "returned" or self.returns_noise):
+            argument = "gradient" if self.gradient else "noise"
+            raise ValueError(f'{argument}="returned" cannot be combined with arrays or derived quantities')
+        if (shapes or self.derived) and self.returned:
+            raise ValueError("a simulator of arrays or derived quantities returns a dict, so drop names['outputs']")
+
+    def _set_for_each_column(self, columns: Columns) -> None:
+        """Give each column the noise and the censoring of its output."""
+        given = self.given
+        outputs = [given.outputs.index(name) for name in columns.outputs]
+        noise = given.noise
+        if not isinstance(noise, str | None):
+            noise = tuple(noise[j] for j in outputs)
+        censored = None if given.censored is None else tuple(given.censored[j] for j in outputs)
+        for name, output, ends in zip(columns.names, columns.outputs, censored or (), strict=False):
+            if name.startswith(f"excess({output})") and np.isfinite(known(ends)).any():
+                raise ValueError(f"{output!r} is censored, so each limit on it needs one end that is one number")
+        checks.assign(self, noise=noise, censored=censored)
 
     def _set_correlation(self, given: Mapping[tuple[str, str], float] | None) -> None:
         """It needs the variables and their names."""
@@ -233,6 +427,11 @@ class Statement(Task):
 def numbered(prefix: str, count: int) -> list[str]:
     """The default names `x1`, `x2` and so on."""
     return [f"{prefix}{i + 1}" for i in range(count)]
+
+
+def names_in(*arguments: object) -> list[str]:
+    """The keys of those arguments that are dicts."""
+    return [name for argument in arguments if isinstance(argument, Mapping) for name in argument]
 
 
 def _chosen_names(given: Names | None, defaults: dict[str, list[str]]) -> dict[str, list[str]]:

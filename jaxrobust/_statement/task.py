@@ -17,6 +17,7 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Uncertainty
 from jaxrobust._statement.checks import Vector
+from jaxrobust._statement.entries import Entries
 from jaxrobust._statement.measures import Mean, WorstCase
 from jaxrobust._statement.released import ReleasedMembers
 from jaxrobust._statement.sets import Box
@@ -45,7 +46,8 @@ class Task(ReleasedMembers):
             reliability they are the limit states, and the system fails where any of them is positive.
         objectives: how many of the first terms are objectives.
         cheap_limits: the limits that are closed forms of the design. Use them through `cheap_excess`.
-        outputs: how many numbers the simulator returns.
+        outputs: how many numbers the terms read of a call. That of an array is its worst entry.
+        entries: how a call's arrays are laid out behind those numbers, or None if there are no arrays.
         noise: None, "estimate", "returned", or the known variance of each output.
         gradient: None, or how the simulator's Jacobian is obtained: "autodiff" or "returned".
         censored: the declared floor and ceiling of each output, or None.
@@ -62,6 +64,7 @@ class Task(ReleasedMembers):
     objectives: int = 1
     cheap_limits: tuple[Term, ...] = ()
     outputs: int
+    entries: Entries | None = None
     noise: str | tuple[float, ...] | None = None
     gradient: str | None = None
     censored: tuple[tuple[float, float], ...] | None = None
@@ -123,7 +126,12 @@ class Task(ReleasedMembers):
 
     @property
     def width(self) -> int:
-        """The length of what `tell` takes: the outputs, then any Jacobian row by row, or their variances."""
+        """The length of what `tell` takes: the outputs, any Jacobian row by row or variances, and any entries."""
+        return self.scalar_width + (0 if self.entries is None else self.entries.size)
+
+    @property
+    def scalar_width(self) -> int:
+        """That length without the entries of arrays."""
         if self.gradient:
             return self.outputs * (1 + self.space.point_size)
         return 2 * self.outputs if self.returns_noise else self.outputs

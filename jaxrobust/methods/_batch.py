@@ -65,6 +65,7 @@ class Batch(NamedTuple):
         slot = _search_back(self.issued - 1, is_awaited)
         was_awaited = slot >= 0
         row = jnp.where(was_awaited, slot, len(self.points))  # A write beyond the last row is dropped.
+        outputs = outputs[: self.outputs.shape[1]]
         filled = self._replace(
             outputs=self.outputs.at[row].set(outputs.astype(self.outputs.dtype), mode="drop"),
             told=self.told.at[row].set(True, mode="drop"),
@@ -74,7 +75,7 @@ class Batch(NamedTuple):
 
 
 def batch(points: Array, width: int) -> Batch:
-    """A batch of these points, none of them asked for yet, each of which will return `width` numbers."""
+    """A batch of these points, none of them asked for yet, which keeps the first `width` numbers of each call."""
     size = len(points)
     return Batch(
         points=points,

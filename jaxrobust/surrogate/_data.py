@@ -103,7 +103,7 @@ class Data(NamedTuple):
         """The data with one more call, given as `Method.tell` takes it."""
         z = problem.space.unit(point)
         y = outputs[: problem.outputs, None]
-        companions = outputs[problem.outputs :]
+        companions = outputs[problem.outputs : problem.scalar_width]
         if problem.gradient:
             jacobian = companions.reshape(problem.outputs, -1)
             y = jnp.concatenate([y, jacobian @ jax.jacfwd(problem.space.from_unit)(z)], 1)

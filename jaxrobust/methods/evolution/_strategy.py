@@ -214,7 +214,7 @@ class Strategy(Settings):
 
         repeated = jnp.broadcast_to(x[:, None], (*sample.weights.shape, space.design_size))
         points = space.point(repeated, sample.scenarios).reshape(sample.weights.size, -1)
-        return search, Group(space.design(x), sample.weights, batch(points, task.width))
+        return search, Group(space.design(x), sample.weights, batch(points, task.scalar_width))
 
     def _learn(self, task: Task, state: State, values: Array) -> State:
         """Select among the offspring, update the recommendation, and start again if the search has stalled."""

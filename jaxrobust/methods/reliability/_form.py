@@ -146,7 +146,7 @@ class FORM(Method[Task]):
 
 
 def _call_at(task: Task, scores: Array) -> Batch:
-    return batch(simulator_inputs(task.space, scores)[None], task.width)
+    return batch(simulator_inputs(task.space, scores)[None], task.scalar_width)
 
 
 def _start(key: Array, size: int, attempt: Array) -> Array:
@@ -158,7 +158,7 @@ def _start(key: Array, size: int, attempt: Array) -> Array:
 def _tangents(task: Task, scores: Array, outputs: Array) -> Tangent:
     """The stacked tangents of the limit states, from the outputs and the Jacobian of the call at `scores`."""
     values = outputs[: task.outputs]
-    jacobian = outputs[task.outputs :].reshape(task.outputs, -1)
+    jacobian = outputs[task.outputs : task.scalar_width].reshape(task.outputs, -1)
     inputs_by_scores = jax.jacfwd(functools.partial(simulator_inputs, task.space))(scores)
     gradients = jnp.stack([term.sign * jacobian[term.output] for term in task.terms]) @ inputs_by_scores
     return Tangent(jnp.tile(scores, (len(task.terms), 1)), task.excess(values), gradients)

@@ -100,4 +100,4 @@ class MonteCarlo(Method[Task]):
 def _draw(task: Task, key: Array) -> tuple[Array, Batch]:
     key, draw_key = jax.random.split(key)
     scores = jax.random.normal(draw_key, (DRAWN_TOGETHER, task.space.scenario_size))
-    return key, batch(simulator_inputs(task.space, scores), task.width)
+    return key, batch(simulator_inputs(task.space, scores), task.scalar_width)

@@ -123,7 +123,7 @@ class SubsetSimulation(Method[Task]):
         )
         state = State(
             key=key,
-            batch=batch(simulator_inputs(problem.space, heads.scores), problem.width),
+            batch=batch(simulator_inputs(problem.space, heads.scores), problem.scalar_width),
             status=jnp.int32(Status.RUNNING),
             level=whole_space,
             step=jnp.int32(0),
@@ -179,7 +179,7 @@ def _with_proposals(task: Task, state: State) -> State:
     key, draw_key = jax.random.split(state.key)
     noise = jax.random.normal(draw_key, state.proposals.shape)
     proposals = jnp.sqrt(1 - state.stride**2) * state.heads.scores + state.stride * noise
-    queue = batch(simulator_inputs(task.space, proposals), task.width)
+    queue = batch(simulator_inputs(task.space, proposals), task.scalar_width)
     return state._replace(key=key, proposals=proposals, batch=queue)
 
 
