@@ -27,6 +27,7 @@ nav:
       - tutorials/research.md
   - How to:
       - how-to/state.md
+      - how-to/inputs.md
       - how-to/warnings.md
       - how-to/reliability.md
       - how-to/trade-offs.md

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
         Normal,
         Problem,
         Quantile,
+        RandomField,
         Relative,
         Reliability,
         Samples,
@@ -62,7 +63,7 @@ _NAMES = {
     "_results": "Result",
     "_runners": "SimulatorError failure_probability minimize run study",
     "_statement": """Problem Reliability Status Ball Box Gumbel Joint LogNormal Normal TruncatedNormal Uniform Weibull
-        Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase
+        RandomField Chance CVaR Mean MeanPlusStd Measure Quantile Variance WorstCase
         Choice Integer Levels Relative Samples Scenarios Limit Maximize Minimize fit_distribution""",
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names.split()}

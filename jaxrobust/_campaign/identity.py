@@ -24,6 +24,9 @@ def other_variables(before: Json, now: Json) -> str | None:
         return f"it holds {_KINDS[before['kind']]}, not {_KINDS[now['kind']]}"
     old_names = variable_names(before)
     new_names = variable_names(now)
+    edited_fields = [name for name, field in _fields(before).items() if _fields(now).get(name, field) != field]
+    if old_names != new_names and edited_fields:
+        return f"its calls hold the coefficients of another random field {edited_fields[0]}"
     if old_names != new_names:
         return f"its variables are {', '.join(old_names)}, not {', '.join(new_names)}"
     old_levels = len(before["fidelities"] or [1])
@@ -31,6 +34,11 @@ def other_variables(before: Json, now: Json) -> str | None:
     if old_levels != new_levels:
         return f"its number of fidelities is {old_levels}, not {new_levels}"
     return None
+
+
+def _fields(statement: Json) -> Json:
+    keys = (statement["environment"] or {}).get("keys") or []
+    return {key["name"]: key["field"] for key in keys if "field" in key}
 
 
 def has_reordered_outputs(before: Json, now: Json) -> bool:

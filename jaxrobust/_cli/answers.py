@@ -47,7 +47,7 @@ def _reliability(result: ReliabilityResult) -> Json:
     data: Json = {"reliability_index": number_or_null(index), "design_points": [], "importance": {}}
     if 0 < result.value < 1 and result.design_points is not None:
         data["design_points"] = [_by_name(names, point) for point in result.design_points]
-        data["importance"] = _by_name(names, result.importance)
+        data["importance"] = result.importance_by_name if result.design_points.size else {}
     return data
 
 

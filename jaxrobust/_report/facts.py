@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from jaxrobust._results import Result
-from jaxrobust._statement import Chance, Group, Limit, groups_of, is_joint
+from jaxrobust._statement import Chance, Group, Limit, RandomField, groups_of, is_joint
 from jaxrobust._text import layout, wording
 
 
@@ -71,6 +71,12 @@ def groups_found(result: Result) -> list[tuple[Group, float]]:
     risks = result.group_risks
     groups = groups_of(wording.limits_of(result.problem))
     return [(group, float(risks[group.name])) for group in groups if np.isfinite(risks.get(group.name, np.nan))]
+
+
+def terms_in_words(field: RandomField) -> str:
+    """Return how many terms a random field has, and how much they keep of it."""
+    percent = np.floor(1000 * field.variance_kept + 1e-5) / 10
+    return f"{layout.counted(field.terms, 'term')}, with at least {percent:g}% of its variance at each position"
 
 
 def reliability_index(probability: float) -> float:

@@ -156,8 +156,9 @@ def _chosen_axes(result: Result, variables: Sequence[str | int] | None) -> list[
     if len(smooth) <= 2 or result.model is None or smooth[1] < problem.space.built_size:
         return smooth[:2]
     indices = sobol_indices(result.model)
-    importance = np.array([indices.total[:, indices.names.index(name)].max() for name in names])
-    return sorted(smooth[position] for position in np.argsort(-importance)[:2])
+    inputs = [problem.input_names[column] for column in slices.model_columns(problem)[smooth]]
+    importance = np.array([indices.total[:, indices.names.index(name)].max() for name in inputs])
+    return sorted(smooth[position] for position in np.argsort(-importance, kind="stable")[:2])
 
 
 def _draw_calls(ax: Axes, result: Result, places: np.ndarray, succeeded: np.ndarray) -> None:

@@ -28,6 +28,7 @@ def run(result: Result) -> str:
     else:
         lines += _probability_lines(result)
 
+    lines += [("field", f"{name} has {facts.terms_in_words(field)}") for name, field, _ in problem.random_fields]
     lines.append(("calls", facts.evaluations_in_words(result)))
     lines.append(("status", str(result.status)))
     lines += [("warning", str(warning)) for warning in result.warnings]

@@ -36,7 +36,8 @@ def sobol_indices(model: Surrogate) -> Indices:
     """
     problem = cast(Statement, model.problem)
     space = problem.space
-    owners = slices.model_columns(problem)
+    names = problem.input_names  # The coefficients of a random field share a name, and count as one variable.
+    owners = np.array([names.index(names[column]) for column in slices.model_columns(problem)], int)
     columns = np.unique(owners)
     owners = np.pad(owners, (0, space.model_size - len(owners)), constant_values=-1)
 
@@ -57,4 +58,4 @@ def sobol_indices(model: Surrogate) -> Indices:
     changes = values[2:] - values[0]
     total = np.clip((changes**2).mean(1) / 2, 0, 1)
     first_order = np.clip((values[1] * changes).mean(1), 0, total)
-    return Indices([problem.variable_names[column] for column in columns], first_order.T, total.T)
+    return Indices([names[column] for column in columns], first_order.T, total.T)

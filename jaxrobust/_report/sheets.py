@@ -145,6 +145,8 @@ def _design_points(result: ReliabilityResult) -> Sheet:
         f"The reliability index is {result.reliability_index:.4g}. "
         "A design point is the likeliest input at which one mode of failure occurs."
     )
+    for name, _, columns in problem.random_fields:
+        note += f" The terms of the field {name} together have an importance of {result.importance[columns].sum():.3g}."
     return Sheet("Design points", headings, rows, note)
 
 

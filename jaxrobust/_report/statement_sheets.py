@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+from jaxrobust._report import facts
 from jaxrobust._report.sheets import Sheet
 from jaxrobust._statement import Chance, Limit, Mixed, Problem, Statement, variables_in_words
 from jaxrobust._text import layout, wording
 
 
 def of_problem(problem: Statement) -> list[Sheet]:
-    """Return the tables of the variables, of any correlations between them, and of the goals."""
-    sheets = [_variables(problem), _correlations(problem), _goals(problem)]
+    """Return the tables of the variables, of any random fields and correlations, and of the goals."""
+    sheets = [_variables(problem), _random_fields(problem), _correlations(problem), _goals(problem)]
     return [sheet for sheet in sheets if sheet.rows]
 
 
@@ -25,12 +26,27 @@ def _variables(problem: Statement) -> Sheet:
             if words != "fixed at 0":
                 rows.append((names[i], "relative perturbation" if is_relative else "perturbation", words))
     if problem.environment is not None:
+        coefficients = {column for named in problem.random_fields for column in named.columns}
         described = enumerate(variables_in_words(problem.environment), problem.space.split)
-        rows += [(names[i], "environment", words) for i, words in described]
+        rows += [(names[i], "environment", words) for i, words in described if i not in coefficients]
     note = ""
     if problem.fidelities is not None:
         note = f"The fidelities cost {', '.join(map(layout.number, problem.fidelities))}, and the last is the true one."
     return Sheet("Variables", ("variable", "role", "values"), rows, note)
+
+
+def _random_fields(problem: Statement) -> Sheet:
+    rows = []
+    for name, field, _ in problem.random_fields:
+        marginals = variables_in_words(field.marginal)
+        marginal = marginals[0] if len(marginals) == 1 else f"from {marginals[0]}, to {marginals[-1]}"
+        correlation = f"{field.kernel}, of length {', '.join(map(layout.number, field.length))}"
+        rows.append((problem.label(name), len(field.positions), marginal, correlation, facts.terms_in_words(field)))
+    note = (
+        "The variance that the terms leave out is that of short waves. It hardly moves an average over the field, "
+        "but without it the field's highest and lowest values are too mild."
+    )
+    return Sheet("Random fields", ("field", "positions", "values", "correlation", "expansion"), rows, note)
 
 
 def _correlations(problem: Statement) -> Sheet:

@@ -264,10 +264,11 @@ class ReliabilityResult(Result):
 
     @property
     def importance_by_name(self) -> dict[str, float] | None:
-        """The `importance` of each input under its name."""
+        """The `importance` of each input under its name. That of a random field is the sum over its terms."""
         if self.importance is None:
             return None
-        return dict(zip(self.problem.variable_names, map(float, self.importance), strict=True))
+        names = np.array(self.problem.input_names)
+        return {name: float(self.importance[names == name].sum()) for name in self.problem.input_names}
 
 
 def on_host(result: AnyResult) -> AnyResult:

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from jaxrobust._simulators.templates import Value
+from jaxrobust._simulators.templates import Value, written
 from jaxrobust._statement import Box, Finite, Statement, columns_of, forms
 
 EXTRAS = ("call", "here")  # The placeholders besides the variables.
@@ -14,6 +14,8 @@ EXTRAS = ("call", "here")  # The placeholders besides the variables.
 
 def placeholders(problem: Statement, point: np.ndarray | None = None) -> dict[str, Value]:
     """Give each variable as a program gets it, and each number of a scenario as `name.key`, or `name.1` for a list.
+
+    A random field gives `name.1` and so on for its positions, and `name` for all its values, one on each line.
 
     Args:
         problem: The statement of the problem.
@@ -34,6 +36,15 @@ def placeholders(problem: Statement, point: np.ndarray | None = None) -> dict[st
             values |= {f"{name}.{key}": value for key, value in member.items()}
         else:
             values |= {f"{name}.{index}": value for index, value in enumerate(np.ravel(member).tolist(), 1)}
+    return values | _field_values(problem, point)
+
+
+def _field_values(problem: Statement, point: np.ndarray | None) -> dict[str, Value]:
+    values: dict[str, Value] = {}
+    for name, field, columns in problem.random_fields:
+        numbers = [0.0] * len(field.positions) if point is None else field.values(point[columns]).tolist()
+        values[name] = "\n".join(map(written, numbers))
+        values |= {f"{name}.{index}": number for index, number in enumerate(numbers, 1)}
     return values
 
 
@@ -48,7 +59,7 @@ def discrete_names(problem: Statement) -> set[str]:
     """The placeholders whose values do not vary continuously."""
     columns = zip(problem.variable_names, problem.columns, strict=True)
     continuous = {name for name, part in columns if is_continuous(part)}
-    return {*placeholders(problem), *EXTRAS} - continuous
+    return {*placeholders(problem), *EXTRAS} - continuous - set(_field_values(problem, None))
 
 
 def extreme_values(problem: Statement) -> Iterator[dict[str, Value]]:

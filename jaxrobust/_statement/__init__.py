@@ -1,6 +1,16 @@
 """The problem statement: sets, distributions, risk measures and their scaling to the unit cube."""
 
-from jaxrobust._statement import checks, distributions, families, fitting, forms, labels, measures, options
+from jaxrobust._statement import (
+    checks,
+    distributions,
+    families,
+    fitting,
+    forms,
+    labels,
+    measures,
+    options,
+    random_fields,
+)
 from jaxrobust._statement.answer import Answer, Front
 from jaxrobust._statement.blocks import REACH, from_score, to_score
 from jaxrobust._statement.correlation import Correlated
@@ -40,6 +50,7 @@ from jaxrobust._statement.precision import default_device, has_float64, in_float
 from jaxrobust._statement.problem import Problem
 from jaxrobust._statement.proportion import Z95, wilson
 from jaxrobust._statement.protocol import Method, P, check_kind
+from jaxrobust._statement.random_fields import RandomField
 from jaxrobust._statement.reliability import Reliability
 from jaxrobust._statement.sampling import (
     ImportanceSample,

@@ -11,6 +11,7 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.distributions import Distribution, Joint, as_distribution
 from jaxrobust._statement.families import as_discrete, is_discrete
 from jaxrobust._statement.options import by_index
+from jaxrobust._statement.random_fields import RandomField
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import known
 from jaxrobust._statement.variables import (
@@ -36,18 +37,34 @@ UNCERTAIN = (Box, Ball, Scenarios, Samples, Mixed)  # Distributions are taken to
 
 @dataclass(frozen=True)
 class Form:
-    """The keys of a dict of variables, and how many numbers each stands for."""
+    """The keys of a dict of variables, and how many numbers each stands for.
+
+    Attributes:
+        fields: The keys whose numbers are the coefficients of a random field, each with that field.
+    """
 
     keys: tuple[str, ...]
     sizes: tuple[int, ...]
+    fields: tuple[tuple[str, RandomField], ...] = ()
 
     @property
     def names(self) -> list[str]:
-        """A name for each number: the key itself, or `key_1`, `key_2` and so on for a vector."""
+        """A name for each number: the key itself, or `key_1`, `key_2` and so on for a vector.
+
+        The names of a field's coefficients hold its tag, so that the calls of another field never pass for its own.
+        """
+        stems = {key: f"{key}_{field.tag}" for key, field in self.fields}
         names = []
         for key, size in zip(self.keys, self.sizes, strict=True):
-            names += [key] if size == 1 else [f"{key}_{i + 1}" for i in range(size)]
+            is_single = size == 1 and key not in stems
+            names += [key] if is_single else [f"{stems.get(key, key)}_{i + 1}" for i in range(size)]
         return names
+
+    def span(self, key: str) -> range:
+        """The places of the numbers that one key stands for."""
+        position = self.keys.index(key)
+        start = sum(self.sizes[:position])
+        return range(start, start + self.sizes[position])
 
 
 def _part(value: Any, place: str, kinds: tuple[type, ...]) -> Any:
@@ -56,6 +73,8 @@ def _part(value: Any, place: str, kinds: tuple[type, ...]) -> Any:
         return Box(float(value), float(value))
     if isinstance(value, kinds):
         return value
+    if isinstance(value, RandomField):
+        raise TypeError(f"{place} cannot be a RandomField; give it a name in the environment, as in {{'soil': field}}")
     if kinds == DESIGN:
         is_uncertainty = isinstance(value, Distribution | Ball | Finite)
         hint = "; uncertainty goes in environment= or perturbation=" if is_uncertainty else ""
@@ -104,8 +123,10 @@ def variables(given: object, place: str, kinds: tuple[type, ...]) -> tuple[Any, 
         return combined([_part(given, place, kinds)]), None
     if not given or not all(isinstance(key, str) and key.strip() for key in given):
         raise ValueError(f"{place} must have at least one variable, each under a name; got the keys {list(given)}")
-    parts = [_part(value, f"{place}[{key!r}]", kinds) for key, value in given.items()]
-    return combined(parts), Form(tuple(given), tuple(part.size for part in parts))
+    fields = {key: value for key, value in given.items() if isinstance(value, RandomField) and kinds == UNCERTAIN}
+    stated = {**given, **{key: field.coefficients for key, field in fields.items()}}
+    parts = [_part(value, f"{place}[{key!r}]", kinds) for key, value in stated.items()]
+    return combined(parts), Form(tuple(given), tuple(part.size for part in parts), tuple(fields.items()))
 
 
 def perturbations(given: object, design: Source, form: Form | None, names: Sequence[str]) -> Source:

@@ -80,8 +80,11 @@ def present(source: Source, form: Form | None, vector: Numbers, relaxed: bool | 
         return vector
     is_relaxed = np.broadcast_to(relaxed, source.size)
     values = {}
+    fields = dict(form.fields) if form else {}
     for key, part, columns in _entries(source, form):
-        if by_index(part):
+        if key in fields:
+            values[key] = fields[key].values(vector[..., columns])
+        elif by_index(part):
             values[key] = _members_at(part, vector[..., columns.start])
         else:
             rounded = is_whole(part) and not is_relaxed[columns].any()
@@ -211,6 +214,7 @@ def _vector_of_dict(source: Source, form: Form, given: Mapping[str, Any], place:
     missing = [key for key in form.keys if key not in given]
     if missing:
         raise ValueError(f"{place} has no value for {', '.join(missing)}")
+    given = {**given, **{key: field._coefficients_of(given[key], key) for key, field in form.fields}}
     values = [number_of(part, given[key], key) for key, part, _ in _entries(source, form)]
     return library(values).hstack(values).astype(float)
 

@@ -20,6 +20,7 @@ from jaxrobust._statement.entries import Entries, Numbers, Shape, Shapes, entry_
 from jaxrobust._statement.forms import Form, by_index
 from jaxrobust._statement.goals import End, Limit, Minimize
 from jaxrobust._statement.parameters import Parameters
+from jaxrobust._statement.random_fields import RandomField
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import known, library
 from jaxrobust._statement.task import Function, Task
@@ -76,6 +77,14 @@ class Given:
         return {name: shape for name, shape in shapes.items() if shape}
 
 
+class NamedField(NamedTuple):
+    """A random field of the environment, and the columns of a point that hold its coefficients."""
+
+    name: str
+    field: RandomField
+    columns: list[int]
+
+
 @dataclass(frozen=True, init=False, eq=False, kw_only=True)
 class Statement(Task):
     """A task as the user stated it. `lower` takes off all that this class adds.
@@ -118,6 +127,20 @@ class Statement(Task):
     def environment_form(self) -> Form | None:
         """The keys of the environment, if it was given as a dict."""
         return None if self.forms is None else self.forms[1]
+
+    @property
+    def random_fields(self) -> list[NamedField]:
+        """The random fields of the environment."""
+        form = self.environment_form
+        if form is None:
+            return []
+        return [NamedField(key, field, [self.space.split + i for i in form.span(key)]) for key, field in form.fields]
+
+    @property
+    def input_names(self) -> list[str]:
+        """The `variable_names`, with the name of a random field in the place of each of its coefficients."""
+        of_fields = {column: name for name, _, columns in self.random_fields for column in columns}
+        return [of_fields.get(column, name) for column, name in enumerate(self.variable_names)]
 
     @property
     def value_names(self) -> list[str]:
@@ -257,6 +280,12 @@ class Statement(Task):
             given = dataclasses.replace(given, thresholds=ends)
         checks.assign(other, given=given)
         return other
+
+    def with_forms(self, design: Form | None, environment: Form | None, units: Mapping[str, str]) -> Self:
+        """A problem that was stated by arrays, with these forms and with the `units` of the random fields in them."""
+        problem = self.replace(forms=(design, environment), units=(*(self.units or ()), *units.items()) or None)
+        problem._check_fields()
+        return problem
 
     def statement(self, may_fail: bool = True) -> Self:
         """The problem without its simulator, as a result keeps it."""
@@ -402,7 +431,7 @@ class Statement(Task):
             return
         if not isinstance(units, Mapping) or not all(isinstance(unit, str) for unit in units.values()):
             raise TypeError(f"units must be a dict such as {{'width': 'mm'}}, got {units!r}")
-        names = [*self.variable_names, *self.output_names, *other_names]
+        names = [*self.input_names, *self.output_names, *other_names]
         for name in units:
             checks.among(name, names, "a variable or an output, in units")
         checks.assign(self, units=tuple(units.items()) or None)
@@ -418,7 +447,17 @@ class Statement(Task):
             ranges[name] = _censored_range(f"censored[{name!r}]", ends)
         checks.assign(self, censored=tuple(ranges.values()))
 
+    def _check_fields(self) -> None:
+        others = {name.strip().casefold() for name in (*self.variable_names, *self.output_names)}
+        for name, _, _ in self.random_fields:
+            if name.strip().casefold() in others:
+                raise ValueError(f"the name {name!r} is used twice (letter case aside)")
+            others.add(name.strip().casefold())
+            if self.gradient == "returned":
+                raise ValueError(f'gradient="returned" cannot be combined with a random field, such as {name!r}')
+
     def _check_gradient(self) -> None:
+        self._check_fields()
         conflicts = set(self.features) - {"sets with distributions", "trade-offs"}
         if self.gradient and conflicts:
             raise ValueError(f"gradient= cannot be combined with {' and '.join(sorted(conflicts))}")

@@ -88,7 +88,7 @@ def _statement(top: Section, path: Path) -> Statement:
         note_axes(simulator, arrays)
         problem: Statement = read_statement(top, simulator, notes)
         check_distinct(arrays, problem.variable_names, problem.output_names)
-        if _takes_dicts(problem, simulator):
+        if _takes_dicts(problem, simulator, notes):
             problem = _with_dict_arguments(problem, notes)
         return problem.replace(simulator=simulator_of(simulator, problem, path.resolve(), arrays))
 
@@ -184,21 +184,21 @@ def _reliability(top: Section, simulator: Section, notes: Notes) -> Reliability:
     )
 
 
-def _takes_dicts(problem: Statement, simulator: Section) -> bool:
+def _takes_dicts(problem: Statement, simulator: Section, notes: Notes) -> bool:
     """A Python simulator gets dicts if the file says so, or if arrays could not hold its variables."""
     parts = (*parts_of(problem.design), *parts_of(problem.environment))
-    has_finite_variables = any(isinstance(part, Finite) for part in parts)
+    needs_dicts = bool(notes.fields) or any(isinstance(part, Finite) for part in parts)
     stated = simulator.optional_choice("arguments", ("arrays", "dicts"))
-    if has_finite_variables and stated == "arrays":
-        raise ValueError('simulator.arguments: with discrete variables, scenarios or samples they are "dicts"')
-    return has_finite_variables or stated == "dicts"
+    if needs_dicts and stated == "arrays":
+        raise ValueError('simulator.arguments: with discrete variables, scenarios, samples or fields they are "dicts"')
+    return needs_dicts or stated == "dicts"
 
 
 def _with_dict_arguments(problem: Statement, notes: Notes) -> Statement:
     space = problem.space
     design = problem.variable_names[: space.split]
     environment = problem.variable_names[space.split : space.stop]
-    return problem.replace(forms=(notes.form_of(design), notes.form_of(environment)))
+    return problem.with_forms(notes.form_of(design), notes.form_of(environment), notes.field_units)
 
 
 def _gradient(simulator: Section) -> str | None:

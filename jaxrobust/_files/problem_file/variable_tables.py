@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
 
 from jaxrobust._files.problem_file import sections
 from jaxrobust._files.problem_file.sections import Section
@@ -18,22 +22,27 @@ from jaxrobust._statement import (
     Finite,
     Form,
     Integer,
+    Joint,
     Levels,
+    RandomField,
     Samples,
     Scenarios,
     checks,
     distributions,
     families,
     fitting,
+    random_fields,
 )
 from jaxrobust._text import text
 
 Variable = Box | Ball | Finite | Distribution
+Line = TypeVar("Line")
 
 _FINITE_KEYS = ("integer", "levels", "choice", "scenarios", "samples")
 _DISTRIBUTION_KEYS = ("distribution", "mean", "std", "cov")
 _NUMBER_KEYS = ("lower", "upper", "center", "radius", "mean", "std", "cov", "mode")  # A list of these makes a vector.
-_KEYS = (*_NUMBER_KEYS, "log", "distribution", *_FINITE_KEYS, "weights", "size", "unit", "relative")
+_FIELD_KEYS = ("positions", "length", "kernel", "variance")
+_KEYS = (*_NUMBER_KEYS, "log", "distribution", *_FINITE_KEYS, "weights", "size", "unit", "relative", *_FIELD_KEYS)
 _BEST_FIT = "best-fit"
 _FAMILIES: dict[str, Callable[..., Distribution]] = {
     "normal": distributions.Normal,
@@ -55,12 +64,15 @@ class Notes:
         units: The unit of each variable and output that has one.
         relative: The folded names of the variables whose perturbation is a share of their value.
         vectors: The name and the size of each vector in the design or the environment, by that of its first entry.
+        fields, field_units: Each random field, whose coefficients are a vector, and the unit of any that has one.
     """
 
     here: Path
     units: dict[str, str] = field(default_factory=dict)
     relative: set[str] = field(default_factory=set)
     vectors: dict[str, tuple[str, int]] = field(default_factory=dict)
+    fields: dict[str, RandomField] = field(default_factory=dict)
+    field_units: dict[str, str] = field(default_factory=dict)
 
     def size_of(self, name: str) -> int | None:
         """The size of the vector of this name, or None if there is no such vector."""
@@ -74,7 +86,8 @@ class Notes:
             name = names[sum(sizes.values())]
             key, size = self.vectors.get(name, (name, 1))
             sizes[key] = size
-        return Form(tuple(sizes), tuple(sizes.values())) if names else None
+        fields = tuple((key, self.fields[key]) for key in sizes if key in self.fields)
+        return Form(tuple(sizes), tuple(sizes.values()), fields) if names else None
 
     def take_unit(self, entry: Section, name: str) -> None:
         """Move an entry's `unit` here."""
@@ -97,9 +110,14 @@ def variables_of(top: Section, key: str, notes: Notes) -> dict[str, Variable]:
     with table.at():
         checks.count("the number of variables", len(table.data), 0, checks.MAX_VARIABLES)
     is_perturbation = key == "perturbation"
-    variables = {}
+    variables: dict[str, Variable] = {}
     for name in table.data:
         with table.at(name):
+            if isinstance(table.data[name], dict) and "positions" in table.section(name, _KEYS):
+                if key != "environment":
+                    raise ValueError("a random field belongs under [environment]")
+                variables |= _coefficients(table.section(name, _KEYS), name, notes)
+                continue
             values = _entries(table, name, notes.size_of(name) if is_perturbation else None)
             names = Form((name,), (len(values),)).names
             if len(names) > 1 and not is_perturbation:
@@ -113,6 +131,52 @@ def variables_of(top: Section, key: str, notes: Notes) -> dict[str, Variable]:
                 variables[entry_name] = _variable(single, entry_name, notes, is_perturbation=is_perturbation)
             checks.count("the number of variables", len(variables), 0, checks.MAX_VARIABLES)
     return variables
+
+
+def _coefficients(entry: Section, name: str, notes: Notes) -> dict[str, Variable]:
+    """Note a random field, and return the coefficients of its terms, which are its variables."""
+    if "unit" in entry:
+        notes.field_units[name] = entry.string("unit")
+    of_marginal = {key: value for key, value in entry.data.items() if key not in (*_FIELD_KEYS, "unit")}
+    marginals = []
+    for value in _entries(Section({name: of_marginal}, "environment", None), name, None):
+        marginals.append(_variable(Section({name: value}, "environment", None), name, notes, is_perturbation=False))
+    if not isinstance(marginals[0], Distribution):
+        raise ValueError("a random field needs a distribution, such as mean = 30, std = 6")
+    if "length" not in entry:
+        raise ValueError("a random field needs length, its correlation length")
+
+    settings: dict = {"length": _numbers(entry.listed("length"))}
+    if "kernel" in entry:
+        settings["kernel"] = entry.choice("kernel", list(random_fields.KERNELS))
+    if "variance" in entry:
+        settings["variance"] = entry.number("variance")
+    marginal = marginals[0] if len(marginals) == 1 else Joint(marginals)
+    random_field = RandomField(_positions(entry, notes.here), marginal, **settings)
+    names = Form((name,), (random_field.terms,), ((name, random_field),)).names
+    notes.fields[name] = random_field
+    notes.vectors[names[0]] = name, len(names)
+    return dict.fromkeys(names, distributions.Normal(0, 1))
+
+
+def _positions(entry: Section, here: Path) -> list:
+    """A list, evenly spaced numbers, or a file with the coordinates of one position on each line."""
+    given = entry.data["positions"]
+    if isinstance(given, str):
+        return _lines_of(here / given, _coordinates)
+    if isinstance(given, dict):
+        spacing = entry.section("positions", ("first", "last", "count"))
+        count = checks.count("the count of positions", spacing.whole("count"), 2, random_fields.MAX_POSITIONS)
+        return np.linspace(spacing.number("first"), spacing.number("last"), count).tolist()
+    return _numbers(_as_list(given, "positions"))
+
+
+def _coordinates(line: str) -> list[float]:
+    """A comma separates only if a space follows it, since it could otherwise be a decimal mark."""
+    words = re.split(r"[,;]?\s+|;", line.strip())
+    if any("," in word for word in words):
+        raise ValueError(f"write decimal points, and spaces between the coordinates; got {line.strip()!r:.60}")
+    return [text.lone_number(word) for word in words]
 
 
 def _entries(table: Section, name: str, size: int | None) -> list[object]:
@@ -262,13 +326,17 @@ def _numbers(members: list) -> list:
 
 def numbers_in_file(path: Path) -> list[float]:
     """One number on each line, apart from blank lines and comments."""
-    samples = []
+    return _lines_of(path, text.lone_number)
+
+
+def _lines_of(path: Path, read: Callable[[str], Line]) -> list[Line]:
+    found = []
     content = text.decode(text.read_bytes(path, MAX_PROBLEM_BYTES))
     for number, line in enumerate(content.split("\n"), 1):
         if not line.strip() or line.lstrip().startswith("#"):
             continue
         try:
-            samples.append(text.lone_number(line))
+            found.append(read(line))
         except ValueError as error:
             raise ValueError(f"{path.name}, line {number}: {error}") from None
-    return samples
+    return found

@@ -32,6 +32,7 @@ from jaxrobust._statement import (
     Measure,
     Normal,
     Quantile,
+    RandomField,
     Samples,
     Scenarios,
     TruncatedNormal,
@@ -201,6 +202,23 @@ def _samples_from_schema(stored: Json) -> Samples:
     # Summing the weights again may change the last digit.
     checks.assign(samples, edges=tuple(stored["cumulative_weights"]))
     return samples
+
+
+def field_to_schema(field: RandomField) -> Json:
+    """A random field as JSON. Its terms follow from these settings."""
+    return {
+        "positions": numbers(field.positions),
+        "marginal": _distribution_to_schema(field.marginal),
+        "length": numbers(field.length),
+        "kernel": field.kernel,
+        "variance": field.variance,
+    }
+
+
+def field_from_schema(stored: Json) -> RandomField:
+    """The inverse of `field_to_schema`."""
+    settings = {key: stored[key] for key in ("length", "kernel", "variance")}
+    return RandomField(stored["positions"], part_from_schema(stored["marginal"]), **settings)
 
 
 def measure_to_schema(measure: Measure) -> Json:

@@ -12,6 +12,8 @@ from jax import Array
 
 from jaxrobust._files.schema.parts import (
     Part,
+    field_from_schema,
+    field_to_schema,
     measure_from_schema,
     measure_to_schema,
     numbers,
@@ -70,6 +72,8 @@ def _group_to_schema(source: Part | Mixed | None, names: tuple[str, ...], form: 
     keys = None
     if form is not None:
         keys = [{"name": key, "size": size} for key, size in zip(form.keys, form.sizes, strict=True)]
+        for name, field in form.fields:
+            keys[form.keys.index(name)]["field"] = field_to_schema(field)
     return {"names": list(names), "keys": keys, **_source_to_schema(source)}
 
 
@@ -176,7 +180,10 @@ def statement_from_schema(stored: Json) -> Problem | Reliability:
     if any(output["shape"] for output in stored["outputs"]):
         raise ValueError("an output is an array, which this jaxrobust cannot read; upgrade jaxrobust")
     names = {group: stored[group]["names"] for group in ("design", "environment") if stored[group]}
-    shared = {key: stored[key] for key in ("gradient", "censored", "fidelities", "units")}
+    shared = {key: stored[key] for key in ("gradient", "censored", "fidelities")}
+    design_form, environment_form = (_form_from_schema(stored[group]) for group in ("design", "environment"))
+    fields = dict(environment_form.fields) if environment_form else {}
+    shared["units"] = {name: unit for name, unit in stored["units"].items() if name not in fields}
 
     problem: Problem | Reliability
     if stored["kind"] == "reliability":
@@ -195,8 +202,10 @@ def statement_from_schema(stored: Json) -> Problem | Reliability:
     # The columns of every stored array are in the order of the stored outputs.
     if list(problem.output_names) != output_names:
         raise ValueError(f"the goals read the outputs {list(problem.output_names)}, but {output_names} are stored")
-    forms = _form_from_schema(stored["design"]), _form_from_schema(stored["environment"])
-    return problem.replace(forms=forms) if any(forms) else problem
+    if design_form is None and environment_form is None:
+        return problem
+    field_units = {name: unit for name, unit in stored["units"].items() if name in fields}
+    return problem.with_forms(design_form, environment_form, field_units)
 
 
 def _source_from_schema(group: Json | None) -> Part | Mixed | None:
@@ -216,7 +225,9 @@ def _source_from_schema(group: Json | None) -> Part | Mixed | None:
 def _form_from_schema(group: Json | None) -> Form | None:
     if group is None or group["keys"] is None:
         return None
-    return Form(tuple(key["name"] for key in group["keys"]), tuple(key["size"] for key in group["keys"]))
+    keys = group["keys"]
+    fields = tuple((key["name"], field_from_schema(key["field"])) for key in keys if "field" in key)
+    return Form(tuple(key["name"] for key in keys), tuple(key["size"] for key in keys), fields)
 
 
 def _optimization_from_schema(stored: Json, names: dict[str, list[str]], shared: Json) -> Problem:
