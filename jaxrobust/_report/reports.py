@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrobust._analysis import Audit, Verification, design_vector
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._report import drawing, facts, plots, sheets, slices, statement_sheets
+from jaxrobust._report import drawing, facts, fits, plots, sheets, slices, statement_sheets
 from jaxrobust._report.limit_states import has_limit_state, limit_state
 from jaxrobust._report.sensitivity import sobol_indices
 from jaxrobust._results import Result, on_host, plain
@@ -103,6 +103,8 @@ def write_report(
         verified = sheets.of_audit(record.audit)
     has_answer = bool(np.isfinite(result.value))
 
+    fitted = fits.fits_found(result)
+
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["number"] = lambda cell: cell if isinstance(cell, str) else layout.number(cell)
     template = resources.files("jaxrobust._report").joinpath("report.html").read_text("utf-8")
@@ -118,6 +120,9 @@ def write_report(
         verification=verification,
         verified=verified,
         statement=statement_sheets.of_problem(problem),
+        fit_warnings=fits.warnings_of(result, fitted) if has_answer else [],
+        fits=fits.sheet_of(fitted),
+        fit_pictures=[_fit_picture(found) for found in fitted[:MOST_FIT_FIGURES]],
         pictures=_pictures(result) if has_answer else [],
         checks=_model_checks(problem, result.model) if has_answer and result.model is not None else [],
         is_correlated=bool(problem.correlation),
@@ -145,6 +150,11 @@ def _image(draw: Callable[..., object]) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure.savefig(buffer, format="svg", metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _fit_picture(found: fits.FitFound) -> Picture:
+    caption = f"The {found.fit.family} distribution of {found.name}, against its measurements."
+    return Picture(caption, _image(functools.partial(fits.draw, found)))
 
 
 def _pictures(result: Result) -> list[Picture]:

@@ -99,6 +99,7 @@ from jaxrobust._statement.variables import (
     Integer,
     Levels,
     Mixed,
+    Part,
     Relative,
     Samples,
     Scenarios,
