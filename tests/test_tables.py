@@ -180,10 +180,10 @@ def test_a_failed_first_row_of_options_is_not_one_of_units(tmp_path):
 
 def test_gaps_do_not_cut_a_sheet_short_and_a_long_one_is_refused(tmp_path):
     save_workbook(tmp_path / "t.xlsx", [["w", "mass"], *[[5, 1.5], *[[]] * 9] * 250])
-    assert len(files.read_rows(tmp_path / "t.xlsx", PLATE, tolerated=1, most=250)) == 250
+    assert len(files.read_table(tmp_path / "t.xlsx", PLATE, tolerated=1, most=250).evaluations) == 250
     for most in (249, 10):
         with pytest.raises(ValueError, match=f"limit here is {most}"):
-            files.read_rows(tmp_path / "t.xlsx", PLATE, tolerated=1, most=most)
+            files.read_table(tmp_path / "t.xlsx", PLATE, tolerated=1, most=most)
 
 
 @pytest.mark.parametrize(

@@ -10,23 +10,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrobust._calls.by_name import holds_entries, restated_for_table
 from jaxrobust._calls.points import check_columns, check_values
 from jaxrobust._calls.points import checked_point as checked_point
 from jaxrobust._calls.points import checked_points as checked_points
-from jaxrobust._calls.returns import unmasked
+from jaxrobust._calls.returns import read_directly, unmasked
 from jaxrobust._calls.rows import SEVERAL_FIDELITIES
 from jaxrobust._calls.rows import Evaluation as Evaluation
 from jaxrobust._calls.rows import Layout as Layout
 from jaxrobust._calls.rows import ParsedTable as ParsedTable
 from jaxrobust._calls.rows import evaluation as evaluation
 from jaxrobust._calls.rows import parse_table as parse_table
-from jaxrobust._statement import Evaluations, NamedEvaluations, Statement, checks, forms, labels
+from jaxrobust._statement import Evaluations, NamedEvaluations, Statement, checks, entry_names, forms, labels
 from jaxrobust._text import Row, Stored, tables
 
 Column = tuple[str, Iterable[object]]  # This is a heading, and the cells below it.
 
 
 def checked_data(problem: Statement, data: Any) -> Evaluations:
+    """Return the evaluations of `problem_and_data`."""
+    _, evaluations = problem_and_data(problem, data)
+    return evaluations
+
+
+def problem_and_data(problem: Statement, data: Any) -> tuple[Statement, Evaluations]:
     """Check earlier evaluations, and put them in the problem's order.
 
     Args:
@@ -35,17 +42,18 @@ def checked_data(problem: Statement, data: Any) -> Evaluations:
             a list of rows, a list of dicts, or a pandas object. Whatever carries names is matched by them.
 
     Returns:
-        The points, shape `(n, point_size)`, and the outputs, shape `(n, width)`. Rows that only pad a compiled run
-        are left out, and a failed call's outputs are all NaN. Traced arrays are checked for their shape alone.
+        The problem for the shapes of any arrays in the data, and the evaluations. Those have points of shape
+        `(n, point_size)` and outputs of shape `(n, width)`. Rows that only pad a compiled run are left out, and a
+        failed call's outputs are all NaN. Traced arrays are checked for their shape alone.
     """
-    data = _without_names(problem, data)
+    problem, data = _without_names(problem, data)
     is_traced = any(isinstance(half, jax.core.Tracer) for half in data)
     points, outputs = (_as_matrix(half, is_traced) for half in data)
     check_columns(problem, points.shape)
     if outputs.shape != (len(points), problem.width):
         raise ValueError(f"the outputs must have shape {(len(points), problem.width)}, got {outputs.shape}")
     if is_traced:
-        return Evaluations(points, outputs)
+        return problem, Evaluations(points, outputs)
 
     if not isinstance(data, Evaluations):  # Only the package's own are sure to hold options by their position.
         points = forms.with_positions(problem.columns, problem.variable_names, points)
@@ -53,7 +61,7 @@ def checked_data(problem: Statement, data: Any) -> Evaluations:
     kept = np.flatnonzero(~is_padding)
     check_values(problem, points[kept], lambda row: f"row {kept[row] + 1} of the data")
     succeeded = np.isfinite(outputs).all(1, keepdims=True)
-    return Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept])
+    return problem, Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept])
 
 
 def _as_matrix(values: Any, is_traced: bool) -> Any:
@@ -61,9 +69,9 @@ def _as_matrix(values: Any, is_traced: bool) -> Any:
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def _without_names(problem: Statement, data: Any) -> tuple[Any, Any]:
-    """Return the data as a pair of points and outputs, in which nothing carries names any more."""
-    if isinstance(data, NamedEvaluations) and data.problem and problem._by_name:
+def _without_names(problem: Statement, data: Any) -> tuple[Statement, tuple[Any, Any]]:
+    """Return the problem for the data's shapes, and a pair of points and outputs in which nothing carries names."""
+    if isinstance(data, NamedEvaluations) and data.problem and (problem._by_name or data.problem.shapes):
         return _from_other_problem(problem, data)
     if hasattr(data, "columns"):  # It may be any library's data frame.
         return _from_columns(problem, _frame_columns(data))
@@ -73,10 +81,10 @@ def _without_names(problem: Statement, data: Any) -> tuple[Any, Any]:
         )
     if any(map(_has_names, data)):
         return _from_halves(problem, *data)
-    return data  # type: ignore[return-value]
+    return problem, data  # type: ignore[return-value]
 
 
-def _from_other_problem(problem: Statement, data: NamedEvaluations) -> Evaluations:
+def _from_other_problem(problem: Statement, data: NamedEvaluations) -> tuple[Statement, Evaluations]:
     assert data.problem is not None
     for name in data.problem.variable_names:
         checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
@@ -109,13 +117,13 @@ def _has_names(half: object) -> bool:
     return labels.is_frame(half) or labels.is_series(half) or _is_list_of_records(half)
 
 
-def _from_halves(problem: Statement, points: Any, outputs: Any) -> tuple[Any, Any]:
+def _from_halves(problem: Statement, points: Any, outputs: Any) -> tuple[Statement, tuple[Any, Any]]:
     """Read a pair of which at least one half carries names."""
     labels.check_same_index({"the points": points, "the outputs": outputs})
     points = _named_half(problem, points, problem.variable_names, "the table of points")
-    outputs = _named_half(problem, outputs, problem.value_names, "the table of outputs")
+    outputs = _named_half(problem, outputs, _output_labels(problem, outputs), "the table of outputs")
     if not isinstance(points, dict) and not isinstance(outputs, dict):
-        return points, outputs
+        return problem, (points, outputs)
 
     if not isinstance(points, dict):
         matrix = forms.with_positions(problem.columns, problem.variable_names, _as_matrix(points, False))
@@ -131,6 +139,15 @@ def _from_halves(problem: Statement, points: Any, outputs: Any) -> tuple[Any, An
         outputs = dict(zip(problem.value_names, matrix.T, strict=True))
     variables = {name: column for name, column in points.items() if name in problem.variable_names}
     return _from_columns(problem, list((points | outputs | variables).items()))
+
+
+def _output_labels(problem: Statement, outputs: Any) -> list[str]:
+    """Return the labels that the outputs must have. Those of arrays and of what is derived are checked later."""
+    if labels.is_frame(outputs):
+        headings = [str(heading) for heading in outputs.columns]
+        if holds_entries(problem) or restated_for_table(problem, headings) is not problem:
+            return headings
+    return read_directly(problem) if holds_entries(problem) else problem.value_names
 
 
 def _named_half(problem: Statement, half: Any, names: Sequence[str], what: str) -> Any:
@@ -151,8 +168,43 @@ def _named_half(problem: Statement, half: Any, names: Sequence[str], what: str) 
     return {str(key): [row.get(key, "") for row in rows] for key in rows[0]}
 
 
-def _from_columns(problem: Statement, columns: Sequence[Column]) -> Evaluations:
+def _with_a_column_for_each_entry(problem: Statement, columns: Sequence[Column]) -> list[Column]:
+    """Spread out the outputs whose cells are arrays. A derived quantity may read any column but a variable's."""
+    read = {checks.fold(name) for name in read_directly(problem)}
+    variables = {checks.fold(name) for name in problem.variable_names}
+    spread: list[Column] = []
+    for heading, column in columns:
+        name = checks.fold(labels.split_unit(heading)[0])
+        may_be_read = name in read or (problem.derived is not None and name not in variables)
+        spread += _entry_columns(heading, column) if may_be_read else [(heading, column)]
+    return spread
+
+
+def _entry_columns(heading: str, column: Iterable[object]) -> list[Column]:
+    """Return a column for each entry if a column's cells are arrays, and otherwise the column itself."""
+    cells: list[Any] = list(column)
+    is_array = [isinstance(cell, list | tuple | np.ndarray | jax.Array) and np.size(cell) > 1 for cell in cells]
+    if not any(is_array):
+        return [(heading, cells)]
+    shape = np.shape(cells[is_array.index(True)])
+    rows = []
+    for number, cell in enumerate(cells, 1):
+        values = np.asarray(math.nan if cell is None or isinstance(cell, str) else unmasked(cell), float)
+        if values.shape != shape and ((isinstance(cell, str) and not _is_no_result(cell)) or np.isfinite(values).any()):
+            raise ValueError(f"the data: in row {number}, {heading!r} has shape {values.shape}, and not {shape}")
+        rows.append(values.ravel() if values.shape == shape else np.full(math.prod(shape), np.nan))
+    name, unit = labels.split_unit(heading)
+    suffix = f" [{unit}]" if unit else ""
+    return [(entry + suffix, cells) for entry, cells in zip(entry_names(name, shape), np.array(rows).T, strict=True)]
+
+
+def _is_no_result(cell: str) -> bool:
+    return not cell.strip() or tables.FAILED.fullmatch(cell.strip()) is not None
+
+
+def _from_columns(problem: Statement, columns: Sequence[Column]) -> tuple[Statement, Evaluations]:
     """Read columns as a table is read. Its rows are numbered from one."""
+    columns = _with_a_column_for_each_entry(problem, columns)
     headings = [heading for heading, _ in columns]
     cells = [[cell.strip() if isinstance(cell, str) else Stored.of(cell) for cell in column] for _, column in columns]
     lengths = sorted(set(map(len, cells)))
@@ -161,7 +213,7 @@ def _from_columns(problem: Statement, columns: Sequence[Column]) -> Evaluations:
             f"the data need as many outputs as points, got {lengths[0]} of one and {lengths[-1]} of the other"
         )
 
-    layout = Layout(problem)
+    layout = Layout(problem).under(headings)
     rows = [Row(number, list(row)) for number, row in enumerate(zip(*cells, strict=True), 1)]
     table = tables.table_of(headings, rows, layout.wanted, [layout.error, layout.fidelity])
     if layout.fidelity in table.columns:
@@ -172,4 +224,4 @@ def _from_columns(problem: Statement, columns: Sequence[Column]) -> Evaluations:
     except ValueError as error:
         raise ValueError(f"the data: {error}") from None
     parsed.log("The data")
-    return parsed.arrays(problem)
+    return parsed.problem, parsed.arrays()

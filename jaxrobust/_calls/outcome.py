@@ -20,7 +20,7 @@ class Outcome:
         point: the point that the simulator got, of shape `(point_size,)`.
         outputs: what it returned, of shape `(width,)`. The call failed unless every entry is finite.
         error: the cause of a failure, in words.
-        readings: the numbers that it returned under names which the problem does not use.
+        readings: the numbers and arrays that it returned under names which the problem does not use.
         raised: whether the call failed by raising an exception, as against returning NaN or infinity.
         shapes: those of the problem for which `outputs` are laid out, if it holds any outputs entry by entry.
     """
@@ -28,7 +28,7 @@ class Outcome:
     point: np.ndarray
     outputs: np.ndarray
     error: str | None = None
-    readings: dict[str, float] | None = None
+    readings: dict[str, float | np.ndarray] | None = None
     raised: bool = False
     shapes: Shapes = ()
 

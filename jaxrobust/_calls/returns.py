@@ -15,6 +15,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import numpy as np
 
+from jaxrobust._calls.outcome import Outcome
 from jaxrobust._statement import Shapes, Statement, checks, labels, library, traced
 
 Numbers = np.ndarray | jax.Array
@@ -84,7 +85,7 @@ def restated_for(problem: Statement, returned: Any, restate: Callable[[Shapes], 
     named = None if problem.is_settled else _by_name(problem, _without_companions(problem, returned))
     if named is None:
         return problem
-    read = _read_directly(problem)
+    read = read_directly(problem)
     values = dict(named) if problem.derived else {}
     values |= {name: named[_key_for(name, read, named)] for name in read if _has_key(name, named)}
     shapes = {name: shape for name, value in values.items() if (shape := _shape_of(value)) is not None}
@@ -99,7 +100,7 @@ def restated_for(problem: Statement, returned: Any, restate: Callable[[Shapes], 
         raise OutputError(str(error)) from error
 
 
-def _read_directly(problem: Statement) -> list[str]:
+def read_directly(problem: Statement) -> list[str]:
     """The outputs that goals read, without the derived quantities."""
     derived = [name for name, _ in problem.derived or ()]
     return [name for name in problem.given.outputs if name not in derived]
@@ -118,7 +119,7 @@ def _by_name(problem: Statement, returned: Any) -> Mapping[str, Any] | None:
     if labels.is_series(returned) and problem.derived:
         return dict(returned.items())
     labelled = [name for name, _ in problem.axes or ()]
-    if len(labelled) == 1 and _read_directly(problem) in ([], labelled):
+    if len(labelled) == 1 and read_directly(problem) in ([], labelled):
         return {labelled[0]: returned}
     return None
 
@@ -162,7 +163,7 @@ def _row_with_entries(problem: Statement, returned: Any, xp: ModuleType, point: 
         return failed
 
     held = dict(problem.shapes)
-    wanted = {name: () for name in _read_directly(problem) if name not in held} | held
+    wanted = {name: () for name in read_directly(problem) if name not in held} | held
     parts = []
     for (name, shape), value in zip(wanted.items(), in_order(list(wanted), named, single=False), strict=True):
         values = _entries_array(value, name, xp)
@@ -196,6 +197,23 @@ def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
         if isinstance(name, str) and checks.fold(name) not in used and _is_one_number(value):
             readings[name] = library(value).asarray(unmasked(value), float).reshape(())
     return readings
+
+
+def outcome_from(problem: Statement, point: np.ndarray, returned: Any) -> Outcome:
+    """The outcome of a call at `point`, for the shapes of what it returned.
+
+    A problem with arrays also keeps those that it does not read, so that a campaign has them after an edit.
+    """
+    problem = restated_for(problem, returned)
+    outputs = np.asarray(as_outputs(problem, returned, np, point))
+    readings: dict[str, float | np.ndarray] = {name: float(x) for name, x in readings_of(problem, returned).items()}
+    named = _by_name(problem, returned) if problem.entries is not None else None
+    used = {checks.fold(name) for name in (*problem.given.outputs, *dict(problem.shapes))}
+    for name, value in (named or {}).items():
+        is_unread = isinstance(name, str) and checks.fold(name) not in used
+        if is_unread and 1 < math.prod(_shape_of(value) or ()) <= checks.MAX_ENTRIES:
+            readings[name] = np.array(_entries_array(value, name, np))
+    return Outcome(point, outputs, None, readings, shapes=problem.shapes)
 
 
 def check_named(problem: Statement, returned: Any) -> None:

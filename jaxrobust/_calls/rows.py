@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import logging
 import re
 from collections.abc import Sequence
@@ -10,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrobust._calls.by_name import Values, restated_for_table
+from jaxrobust._calls.outcome import MOST_QUOTED
 from jaxrobust._calls.points import check_values
-from jaxrobust._statement import Evaluations, Finite, Statement, forms, labels, options
+from jaxrobust._statement import Evaluations, Finite, Statement, entry_names, forms, in_float64, labels, options
 from jaxrobust._text import (
     Row,
     Stored,
@@ -55,7 +58,7 @@ class Evaluation(NamedTuple):
     point: np.ndarray
     outputs: np.ndarray | None
     error: str | None
-    readings: dict[str, float] | None = None
+    readings: Values | None = None
 
 
 def evaluation(
@@ -63,20 +66,23 @@ def evaluation(
     point: np.ndarray,
     outputs: np.ndarray | None,
     error: str | None,
-    readings: dict[str, float] | None = None,
+    readings: Values | None = None,
 ) -> Evaluation:
     """Make an `Evaluation` that has either finite outputs or the cause of their absence, and never both."""
     if error is None and outputs is not None and np.isfinite(outputs).all():
         return Evaluation(call, point, outputs, None, readings or None)
-    if not error:
-        error = "no cause was given" if outputs is None else f"the outputs were {outputs.tolist()}"
-    return Evaluation(call, point, None, text.printable(error))
+    if not error and outputs is None:
+        error = "no cause was given"
+    elif not error and outputs is not None:
+        error = f"the outputs were {outputs.tolist() if len(outputs) <= MOST_QUOTED else 'not all finite'}"
+    return Evaluation(call, point, None, text.printable(error or ""))
 
 
 class ParsedTable(NamedTuple):
     """The evaluations of a table, and what became of its other rows.
 
     Attributes:
+        problem: The problem, for the shapes of the table's arrays.
         evaluations: The evaluations, in the table's order.
         numbers: The row number of each.
         units: The units that the table states, by name.
@@ -84,14 +90,16 @@ class ParsedTable(NamedTuple):
         remarks: By row number, what is doubtful about a row that gave one.
     """
 
+    problem: Statement
     evaluations: list[Evaluation]
     numbers: list[int]
     units: dict[str, str]
     passed_over: dict[int, str]
     remarks: dict[int, str]
 
-    def arrays(self, problem: Statement) -> Evaluations:
+    def arrays(self) -> Evaluations:
         """Return the points and the outputs as matrices, with a row of NaN for the outputs of a failed call."""
+        problem = self.problem
         failed = np.full(problem.width, np.nan)
         points = [row.point for row in self.evaluations]
         outputs = [failed if row.outputs is None else row.outputs for row in self.evaluations]
@@ -137,6 +145,8 @@ class Layout:
 
     Attributes:
         call, error: The headings of a call's number and of the cause of its failure.
+        outputs: The headings of what the simulator returns. An array has one for each entry.
+        units: The problem's unit for each heading that has one.
         labelled: The variables whose values are given by their text.
         wanted, optional, options: The arguments with which to look for the table.
     """
@@ -144,7 +154,12 @@ class Layout:
     def __init__(self, problem: Statement, readings: Sequence[str] = ()) -> None:
         self.problem = problem
         self.readings = readings
-        self.wanted = [*problem.variable_names, *problem.value_names]
+        self.outputs = problem.raw_names
+        self.wanted = [*problem.variable_names, *self.outputs]
+        self.units = dict(problem.units or ())
+        for name, shape in problem.shapes:
+            if name in self.units:
+                self.units |= dict.fromkeys(entry_names(name, shape), self.units[name])
         self.call = self._unused("call")
         self.error = self._unused("error")
         self.fidelity = self._unused("fidelity")
@@ -152,6 +167,15 @@ class Layout:
         parts = zip(problem.variable_names, problem.columns, strict=True)
         self.labelled: dict[str, Finite] = {name: part for name, part in parts if forms.has_labels(part)}
         self.options = [label for part in self.labelled.values() for label in part.labels]
+
+    def under(self, headings: Sequence[str]) -> Layout:
+        """Return the layout for the arrays that a table's headings show."""
+        problem = restated_for_table(self.problem, headings)
+        return self if problem is self.problem else Layout(problem, self.readings)
+
+    def label(self, name: str) -> str:
+        """Return a heading with its unit."""
+        return f"{name} [{self.units[name]}]" if self.units.get(name) else name
 
     def _unused(self, heading: str) -> str:
         taken = set(map(heading_key, self.wanted))
@@ -172,12 +196,12 @@ def parse_table(table: Table, layout: Layout, decimal: str | None = None) -> Par
         ValueError: If a row is neither certainly an evaluation nor certainly something else. The message names it.
     """
     problem = layout.problem
-    labels.check_units(table.units, dict(problem.units or ()))
-    parsed = ParsedTable([], [], table.units, dict(table.passed_over), {})
+    labels.check_units(table.units, layout.units)
+    parsed = ParsedTable(problem, [], [], table.units, dict(table.passed_over), {})
     table = _with_numbered_runs(table, layout, parsed)
     numeric = [name for name in (*layout.wanted, *layout.readings) if name not in layout.labelled]
     decimal = decimal or decimal_mark(table, numeric)
-    summaries = find_summaries(table, problem.variable_names, problem.value_names, layout.options, decimal)
+    summaries = find_summaries(table, problem.variable_names, layout.outputs, layout.options, decimal)
     parsed.remarks.update(summaries.remarks)
     parsed.remarks.update({row.number: "has fewer cells than the others" for row in tables.short_rows(table)})
 
@@ -197,7 +221,7 @@ def parse_table(table: Table, layout: Layout, decimal: str | None = None) -> Par
     if len(fidelities) > 1:
         raise ValueError(SEVERAL_FIDELITIES)
 
-    check_values(problem, np.asarray(parsed.arrays(problem).points), lambda i: f"row {parsed.numbers[i]}")
+    check_values(problem, np.asarray(parsed.arrays().points), lambda i: f"row {parsed.numbers[i]}")
     for number in parsed.passed_over:
         parsed.remarks.pop(number, None)
     return parsed
@@ -239,7 +263,7 @@ class _RowReader:
         self.layout = layout
         self.decimal = decimal
         self.variables = layout.problem.variable_names
-        self.outputs = layout.problem.value_names
+        self.outputs = layout.outputs
 
     def _is_blank(self, row: Row, names: Sequence[str]) -> bool:
         return not any(self.table.cell(row, name) for name in names)
@@ -264,11 +288,18 @@ class _RowReader:
             self._check_no_error(row, remarks)
             self._note_bad_status(row, remarks)
             error = ""
+            outputs = self._completed(point, outputs)
 
         readings = {name: self._output(row, name) for name in self.layout.readings if self.table.cell(row, name)}
         number = number_in(self.table.cell(row, self.layout.call), self.decimal)
         call = int(number) if number is not None and number.is_integer() else None
         return evaluation(call, point, outputs, error or None, readings)
+
+    def _completed(self, point: np.ndarray, returned: np.ndarray) -> np.ndarray:
+        """The worst entries and the derived quantities are worked out afresh, since a table's may be out of date."""
+        problem = self.layout.problem
+        with in_float64() if problem.derived else contextlib.nullcontext():
+            return np.asarray(problem.completed(point, returned))
 
     def _output(self, row: Row, name: str) -> float:
         return cell_value(self.table, row, name, self.decimal, output=True)

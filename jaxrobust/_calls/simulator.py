@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any, Protocol, TypeVar, runtime_checkable
@@ -17,7 +17,15 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._calls.outcome import Outcome
-from jaxrobust._calls.returns import Numbers, OutputError, as_outputs, check_named, readings_of, restated_for
+from jaxrobust._calls.returns import (
+    Numbers,
+    OutputError,
+    as_outputs,
+    check_named,
+    outcome_from,
+    readings_of,
+    restated_for,
+)
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import (
     Argument,
@@ -266,15 +274,13 @@ class Call:
         device = jax.default_device("cpu") if self.on_cpu else contextlib.nullcontext()
         with jax.enable_x64(True), device:
             problem = self.problem
-            outputs: Numbers
-            readings: Mapping[str, Numbers]
-            if problem.gradient == "autodiff":
-                outputs, readings = self._differentiated(point, key(), parameter_vector(problem))
-            else:
+            if problem.gradient != "autodiff":
                 returned = _called(problem, np.array(point), key, lambda returned: returned)
                 problem = restated_for(problem, returned, self._with_shapes)
-                outputs, readings = _read(problem, returned, np.array(point), np)
-            numbers = {name: float(value) for name, value in readings.items()}
+                check_named(problem, returned)
+                return outcome_from(problem, point, returned)
+            outputs, readings = self._differentiated(point, key(), parameter_vector(problem))
+            numbers: dict[str, float | np.ndarray] = {name: float(value) for name, value in readings.items()}
             return Outcome(point, np.asarray(outputs), readings=numbers, shapes=problem.shapes)
 
     def __call__(self, point: np.ndarray, index: int) -> np.ndarray:

@@ -12,9 +12,10 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrobust._calls import Outcome, as_outputs, check_workers, checked_data, earlier, interruptibly, readings_of
+from jaxrobust._calls import Outcome, check_workers, earlier, interruptibly, outcome_from, problem_and_data
 from jaxrobust._campaign import opening
 from jaxrobust._campaign.entries import Origin
+from jaxrobust._campaign.identity import note_derived
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.lock import claimed
 from jaxrobust._campaign.matching import Matcher, Told
@@ -27,7 +28,7 @@ from jaxrobust._files import codec, on_stored_scales
 from jaxrobust._results import Result
 from jaxrobust._runners import SimulatorError, check_memory, check_simulator, checked_seed, drive, hopeless, make_plan
 from jaxrobust._simulators import Command
-from jaxrobust._statement import Evaluations, Method, NamedEvaluations, Statement, checks, encode
+from jaxrobust._statement import Evaluations, Method, NamedEvaluations, Statement, checks, encode, in_float64
 from jaxrobust.methods import default_method
 
 _log = logging.getLogger("jaxrobust")
@@ -90,8 +91,9 @@ class Campaign:
         def adopt() -> None:
             self._adopt(problem, budget, seed, method, keep_results)
             if data is not None:
-                rows = zip(*checked_data(self._problem, data), strict=True)
-                self._import([Told(None, Outcome(point, outputs)) for point, outputs in rows])
+                shaped, evaluations = problem_and_data(self._record.problem, data)
+                rows = zip(*evaluations, strict=True)
+                self._import([Told(None, Outcome(point, outputs, shapes=shaped.shapes)) for point, outputs in rows])
             self.budget = self._budget
 
         with contextlib.ExitStack() as resources:
@@ -132,6 +134,7 @@ class Campaign:
         self._method = given or opening.stored_method(store, stored, problem) or default_method(problem)
         if self._method.needs_gradient and problem.gradient is None:
             problem = problem.replace(gradient="autodiff")
+        opening.check_storable(problem)
         self._problem = problem
         self._matcher = Matcher(problem)
 
@@ -186,14 +189,14 @@ class Campaign:
     def _check_size(self, budget: int) -> None:
         """Refuse a budget that the method cannot work with, or whose records would not fit in memory."""
         unasked = self._store.unasked()
-        check_memory(self._problem, budget + unasked)
+        check_memory(self._record.problem, budget + unasked)
         if not self._drives and not unasked:
             return  # Data that are still to be imported may make up for a budget below the initial design.
         method = self._method
         if self._store.last_ask() is not None:
             method = codec.decode(self._store.setting("prepared"), like=method)
         with self._explaining_set_aside(budget) as cost:
-            make_plan(self._problem, method, budget - cost + unasked)
+            make_plan(self._record.problem, method, budget - cost + unasked)
 
     @contextlib.contextmanager
     def _explaining_set_aside(self, budget: int) -> Iterator[int]:
@@ -221,10 +224,14 @@ class Campaign:
         Evaluations at an option that the problem no longer lists are left out until it is listed again.
         """
         outcomes = [row.outcome for row in self._record.listed_rows()]
-        points = np.reshape([outcome.point for outcome in outcomes], (-1, self._problem.space.point_size))
-        outputs = np.reshape([outcome.outputs for outcome in outcomes], (-1, self._problem.width))
+        problem = self._record.problem
+        points = np.reshape([outcome.point for outcome in outcomes], (-1, problem.space.point_size))
+        outputs = np.full((len(outcomes), problem.width), np.nan)
+        for i, outcome in enumerate(outcomes):
+            if outcome.succeeded:
+                outputs[i] = outcome.outputs
         found = Evaluations(points, outputs)
-        return NamedEvaluations.of(found, self._problem.statement()) if self._problem._by_name else found
+        return NamedEvaluations.of(found, problem.statement()) if problem._by_name or problem.shapes else found
 
     @contextlib.contextmanager
     def _current_ledger(self) -> Iterator[RecordedLedger]:
@@ -263,17 +270,17 @@ class Campaign:
         """
         if (outputs is None) == (error is None):
             raise ValueError("give either the outputs or, for a failed call, error='its cause'")
-        values = np.full(self._problem.width, np.nan)
-        readings = None
-        if outputs is not None:
-            values = as_outputs(self._problem, outputs)
-            readings = {name: float(value) for name, value in readings_of(self._problem, outputs).items()}
         with self._store.transaction():
             if call is not None:
                 asked = self._pending_call(checks.count("call", call))
                 point = asked if point is None else point
             point = earlier.checked_point(self._problem, point)
-            outcome = Outcome(point, values, None if error is None else str(error), readings)
+            problem = self._record.problem
+            if outputs is None:
+                outcome = Outcome(point, np.full(problem.width, np.nan), str(error))
+            else:
+                with in_float64() if problem.derived else contextlib.nullcontext():
+                    outcome = outcome_from(problem, point, outputs)
             self._add([self._matcher.answer(Told(call, outcome), self.pending)])
 
     def _pending_call(self, call: int) -> np.ndarray:
@@ -298,6 +305,7 @@ class Campaign:
 
     def _add(self, rows: Sequence[Told]) -> None:
         self._store.add_entries(self._record.entry(row.call, row.outcome, Origin.TOLD) for row in rows)
+        note_derived(self._record)
         if any(row.call is None for row in rows):
             self._check_size(self._budget)
 

@@ -15,8 +15,8 @@ from jaxrobust._statement import Json
 _LISTED = 12  # A longer list of values is cut short.
 
 # These keys neither change what the method does nor what a stored number means, or are compared elsewhere.
-_IMMATERIAL = ("units", "cheap_constraints")
-_WORDED_APART = ("kind", "design", "environment", "perturbation", "objectives", "limits", "outputs", "named_goals")
+_IMMATERIAL = ("units", "cheap_constraints", "outputs", "axes")
+_WORDED_APART = ("kind", "design", "environment", "perturbation", "objectives", "limits", "derived", "named_goals")
 _SETTINGS = {
     "below": "the threshold below which it fails",
     "above": "the threshold above which it fails",
@@ -38,6 +38,7 @@ def statement_edits(before: Json, now: Json) -> list[str]:
     edits = _goal_edits("the objective", before, now, "objectives", _objective_in_words)
     edits += _goal_edits("the limits", before, now, "limits", _limit_in_words)
     edits += _differences(_variables(before), _variables(now), _variable_in_words)
+    edits += _differences(_formulas(before), _formulas(now), _in_words)
     edits += _differences(_settings(before), _settings(now), _in_words)
     if not edits and _material(before) != _material(now):
         edits.append("the problem is stated in another form")
@@ -47,10 +48,17 @@ def statement_edits(before: Json, now: Json) -> list[str]:
 def _material(statement: Json) -> Json:
     """Return the statement without its labels, and without the choice between dicts and arrays as arguments."""
     material = {key: value for key, value in statement.items() if key not in _IMMATERIAL}
+    material["derived"] = _formulas(statement)
     for role in ("design", "environment"):
         if material[role] is not None:
             material[role] = {**material[role], "keys": None}
     return material
+
+
+def _formulas(statement: Json) -> dict[str, str]:
+    """Return each derived quantity's formula. Its shape and what it reads depend on what is known of the calls."""
+    derived = statement.get("derived", {})
+    return {f"the derived {name}": own["formula"] or "a function" for name, own in derived.items()}
 
 
 def _differences(before: Mapping[str, Any], now: Mapping[str, Any], in_words: Callable[[Any], str]) -> list[str]:
@@ -210,6 +218,8 @@ def _goal_edits(subject: str, before: Json, now: Json, key: str, in_words: Calla
     added = [in_words(goal, now["units"]) for goal in new_goals if goal not in old_goals]
     if not removed and not added:
         return [f"{subject}: the order has changed"]
+    if removed == added:  # Long arrays are cut short.
+        return [f"{subject}: some entries of {'; '.join(added)} have changed"]
     return [f"{subject}: {'; '.join(removed) or 'nothing'} became {'; '.join(added) or 'nothing'}"]
 
 

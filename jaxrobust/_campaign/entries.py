@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrobust._campaign.values import Values, decode_values, encode_values
+from jaxrobust._calls import Values
+from jaxrobust._campaign.values import decode_values, encode_values
 
 
 class Origin(enum.StrEnum):

@@ -12,9 +12,11 @@ import numpy as np
 
 from jaxrobust._campaign.edits import variable_names
 from jaxrobust._campaign.recipes import Recipe
+from jaxrobust._campaign.record import Record
 from jaxrobust._simulators import are_equal_units
 from jaxrobust._statement import Json, Statement, checks, in_float64
 
+_WITNESSES = 3  # The derived quantities are known by their values at this many calls.
 _KINDS = {"optimization": "an optimization problem", "reliability": "a failure probability"}
 
 
@@ -52,9 +54,10 @@ def units_of(statement: Json, recipe: Recipe) -> dict[str, str]:
     """Return the units of the quantities of which a campaign stores numbers.
 
     An output with a formula goes by `name = formula`, since another formula may well give it in another unit.
-    A closed form is never stored, so its unit is free to change.
+    A closed form or a derived quantity is never stored, so its unit is free to change.
     """
-    stored = [*variable_names(statement), *(output["name"] for output in statement["outputs"])]
+    outputs = [output["name"] for output in statement["outputs"] if output["name"] not in statement.get("derived", ())]
+    stored = [*variable_names(statement), *outputs]
     formulas = recipe.formulas or {}
     units = {}
     for name in stored:
@@ -99,6 +102,20 @@ def closed_form_values(problem: Statement) -> list[float]:
     with in_float64():
         found = np.asarray(jax.jit(jax.vmap(values))(designs))
     return np.nan_to_num(found).ravel().tolist()
+
+
+def derived_values(record: Record) -> dict[str, list[float]]:
+    """Return what the goals read of the first calls that succeeded, by position, if any of it is derived."""
+    if not record.stated.derived:
+        return {}
+    rows = [row for row in record.rows() if not row.has_failed][:_WITNESSES]
+    return {str(row.position): row.outcome.outputs[: record.problem.outputs].tolist() for row in rows}
+
+
+def note_derived(record: Record) -> None:
+    """Keep the `derived_values` as soon as there are any. An edit of a derived quantity is noticed by them."""
+    if record.stated.derived and len(record.store.setting("derived") or ()) < _WITNESSES:
+        record.store.update(derived=derived_values(record))
 
 
 def are_same_values(before: Sequence[float], now: Sequence[float]) -> bool:

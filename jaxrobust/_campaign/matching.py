@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import dataclasses
 import functools
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -26,10 +27,10 @@ class Told(NamedTuple):
     outcome: Outcome
 
     @classmethod
-    def from_table(cls, row: Evaluation, width: int) -> Told:
-        """Return a row of a table of evaluations, whose outputs have this width."""
-        outputs = np.full(width, np.nan) if row.outputs is None else row.outputs
-        return cls(row.call, Outcome(row.point, outputs, row.error, row.readings))
+    def from_table(cls, row: Evaluation, problem: Statement) -> Told:
+        """Return a row of a table of evaluations, which has the shapes of this problem."""
+        outputs = np.full(problem.width, np.nan) if row.outputs is None else row.outputs
+        return cls(row.call, Outcome(row.point, outputs, row.error, row.readings, shapes=problem.shapes))
 
 
 class Matcher:
@@ -79,5 +80,7 @@ class Matcher:
 
 def _content(outcome: Outcome) -> str:
     """Return a point and its outputs to 13 digits, which a spreadsheet preserves."""
-    outputs = outcome.outputs if np.isfinite(outcome.outputs).all() else ()
+    outputs = outcome.outputs if np.isfinite(outcome.outputs).all() else np.zeros(0)
+    if outcome.shapes:  # A worst entry may be a difference, which has fewer true digits.
+        outputs = outputs[len(outputs) - sum(math.prod(shape) for _, shape in outcome.shapes) :]
     return " ".join(f"{value + 0:.12e}" for value in (*outcome.point, *outputs))  # Adding zero turns -0 into 0.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from dataclasses import dataclass, field
 
+from jaxrobust._calls import OutputError, holds_entries, with_traced_shapes
 from jaxrobust._campaign import identity, migration, options
 from jaxrobust._campaign.database import FORMAT
 from jaxrobust._campaign.edits import statement_edits, variable_names
@@ -43,6 +44,17 @@ def prepare(store: Store, problem: Statement, journal: Journal | None) -> Settin
     if journal is not None:
         journal.recover()
     return store.settings()
+
+
+def check_storable(problem: Statement) -> None:
+    """Refuse gradients of worst entries and of derived quantities, which an edit of the goals would make wrong."""
+    if problem.gradient == "autodiff" and problem.simulator is not None:
+        problem = with_traced_shapes(problem)
+    if problem.gradient and holds_entries(problem):
+        raise ValueError(
+            "a campaign cannot keep the gradients of arrays or of derived quantities; leave out gradient=, and choose "
+            "a method that needs none, or use rb.minimize"
+        )
 
 
 def stored_method(store: Store, stored: Settings, problem: Statement) -> Method | None:
@@ -105,7 +117,11 @@ class Adoption:
         except MissingReading as error:
             edits = "; ".join(self.changes) or "an output's unit is newly stated"
             raise foreign(self.store, f"{edits}; but {error}") from None
-        rows = record.rows()  # Reading them all now also finds any damage before the campaign is used.
+        try:
+            rows = record.rows()  # Reading them all now also finds any damage before the campaign is used.
+        except OutputError as error:
+            raise foreign(self.store, f"its calls do not suit the problem as it is now, since {error}") from None
+        self._adopt_derived(record)
         if not self.changes and record.differs_from_recipe(self.stored["recipe"]):
             self.changes.append("with the units that are now stated, some calls are read in another way")
         if self.changes:
@@ -144,6 +160,15 @@ class Adoption:
         self.changes += edits
         if edits or self.drives:
             self.store.update(statement=statement, options=known_options)
+
+    def _adopt_derived(self, record: Record) -> None:
+        known = self.stored.get("derived") or {}
+        values = identity.derived_values(record)
+        is_edited = any(not identity.are_same_values(known[key], values[key]) for key in known.keys() & values.keys())
+        if is_edited and not self.changes:
+            self.changes.append("the derived quantities give other values")
+        if self.changes and (known or values):
+            self.store.update(derived=values)
 
     def _adopt_recipe(self, statement: Json) -> None:
         recipes = self.store.recipes()

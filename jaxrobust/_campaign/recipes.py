@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxrobust._calls import Values, not_finite, returned_names
 from jaxrobust._campaign.entries import Entry, Origin, Readout
-from jaxrobust._campaign.values import Values
-from jaxrobust._files import evaluation
 from jaxrobust._simulators import CallFailed, Command
 from jaxrobust._statement import Statement, checks
+from jaxrobust._text import text
 
 # A call whose error starts like one of these ran to its end, and failed only in the way that it was read.
 _REJECTED_BY_PATTERN = ("the program reported", "the program never")
@@ -26,7 +26,8 @@ class Recipe:
     """What is taken from a call.
 
     Attributes:
-        outputs: the name of each output, followed by those of any gradients or variances.
+        outputs: the name of each output that a call must give, whatever its shape, and those of any gradients or
+            variances. What only the derived quantities of a Python problem read is kept among the readings.
         formulas: the formula of each output that is not simply a reading. It is None if the campaign's format did
             not keep them.
         reading: how a program's folder is read, or None if there is no program. It has the `file` in which readings
@@ -42,11 +43,11 @@ class Recipe:
     @classmethod
     def of(cls, problem: Statement, former: Recipe | None) -> Recipe:
         """Return a problem's recipe. Without a simulator, it keeps the formulas and the reading of the `former` one."""
-        outputs = list(problem.value_names)
+        outputs = returned_names(problem)
         if isinstance(problem.simulator, Command):
             identity = problem.simulator.outputs.identity
             units = problem.simulator.outputs.checked_units
-            return cls(outputs, identity["formulas"], identity["reading"], units)
+            return cls(list(problem.simulator.outputs.formulas), identity["formulas"], identity["reading"], units)
         if problem.simulator is None and former is not None:
             return dataclasses.replace(former, outputs=outputs)
         return cls(outputs, {}, None)
@@ -112,15 +113,24 @@ class Reader:
     def recipe(self) -> Recipe:
         return self.recipes[self.number]
 
-    def readout(self, outputs: np.ndarray | None, error: str | None, readings: Mapping[str, Any] | None) -> Readout:
-        """Return the readout of a new outcome. One that is only partly finite keeps all that it has."""
-        cause = evaluation(None, np.zeros(0), outputs, error).error
-        named: Values = {}
-        if outputs is not None:
-            is_partial = np.isfinite(outputs).any() and not np.isfinite(outputs).all()
-            if cause is None or is_partial:
-                named = dict(zip(self.recipe.outputs, outputs.tolist(), strict=True))
-        return Readout(self.number, named, dict(readings or {}), cause)
+    def readout(self, values: Values, error: str | None, readings: Values | None) -> Readout:
+        """Return the readout of a new outcome, given its `values` by name. They are kept if any is finite."""
+        cause = text.printable(error) if error else not_finite(values)
+        if error == "" or (cause is None and not values):
+            cause = "no cause was given"
+        is_partial = not_finite(values) is not None and any(np.isfinite(value).any() for value in values.values())
+        if cause is not None and not is_partial:
+            values = {}
+        outputs = {name: value for name, value in values.items() if name in self.recipe.outputs}
+        formulas = self.recipe.formulas or {}
+        others = {name: value for name, value in values.items() if name not in outputs}
+        # An array that is an output as it stands is stored once.
+        kept = {
+            name: value
+            for name, value in (readings or {}).items()
+            if np.ndim(value) == 0 or name in formulas or name not in outputs
+        }
+        return Readout(self.number, outputs, kept | others, cause)
 
     def restated(self, entry: Entry, restatements: Sequence[Readout]) -> Readout:
         """Return what the present recipe makes of an evaluation that arrived under another.
@@ -160,13 +170,13 @@ class Reader:
         for readout in alike:
             values |= readout.readings | readout.outputs
         folded = {checks.fold(name): value for name, value in values.items()}
-        outputs = []
+        outputs: Values = {}
         for name in self.recipe.outputs:
             value = values.get(name, folded.get(checks.fold(name)))
-            if value is None or np.ndim(value) > 0:
+            if value is None:
                 return self._lacking(alike[-1], f"has no reading of {name!r}")
-            outputs.append(value)
-        return self.readout(np.array(outputs), None, values)
+            outputs[name] = value
+        return self.readout(outputs, None, values)
 
     def _by_formulas(self, entry: Entry, readouts: list[Readout], command: Command) -> Readout:
         """Compute the outputs from a program's stored readings, or else from its folder."""
@@ -181,7 +191,7 @@ class Reader:
         sources = alike or readouts[:1]
         outputs, readings = self._still_valid(sources, is_simulated=entry.origin == Origin.SIMULATOR)
         if all(name in outputs for name in self.recipe.outputs):
-            return self.readout(np.array([outputs[name] for name in self.recipe.outputs]), None, readings)
+            return self.readout({name: outputs[name] for name in self.recipe.outputs}, None, readings)
         missing = [name for name in command.outputs.names if name not in readings]
         if not missing and sources[-1].has_values:
             return self._computed(readings, entry, command)
@@ -222,8 +232,11 @@ class Reader:
             return self._failure(f"CallFailed: {error}")
         return self._computed({name: reading.value for name, reading in found.items()}, entry, command)
 
-    def _computed(self, readings: Mapping[str, Any], entry: Entry, command: Command) -> Readout:
-        return self.readout(command.outputs.vector(readings, entry.point), None, readings)
+    def _computed(self, readings: Values, entry: Entry, command: Command) -> Readout:
+        try:
+            return self.readout(command.outputs.computed(readings, entry.point), None, readings)
+        except CallFailed as error:
+            return Readout(self.number, {}, readings, f"CallFailed: {error}")
 
     def _lacking(self, latest: Readout, what: str) -> Readout:
         """Let a failed call stay failed. One that has succeeded must not be lost to an edit."""

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrobust._calls import Outcome, earlier
+from jaxrobust._calls import Outcome, OutputError, Values, earlier, failure_in_words, row_of, settled_by, values_in
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._campaign.options import Numbering
 from jaxrobust._campaign.recipes import MissingReading, Reader, Recipe
 from jaxrobust._campaign.store import Store
+from jaxrobust._campaign.values import values_text
 from jaxrobust._files import Evaluation
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Statement
@@ -70,16 +71,19 @@ class SetAside(NamedTuple):
 class Record:
     """Translates between a store and the problem with which it was last opened.
 
-    Nothing here is cached, since other processes may add evaluations at any time.
+    Other processes may add evaluations at any time, so the store is read afresh for each question.
 
     Attributes:
+        stated: the problem as it was given.
         numbering: translates the options in a point.
         reader: makes the outputs of the present recipe.
     """
 
     def __init__(self, store: Store, problem: Statement) -> None:
         self.store = store
-        self.problem = problem
+        self.stated = problem
+        self._settled: tuple[int, Statement] | None = None  # This holds in the epoch of that number.
+        self._outcomes: dict[int, Outcome] = {}  # By position. They go with the settled problem.
         recipes = store.recipes()
         number = store.setting("recipe")
         options = store.setting("options")
@@ -88,10 +92,36 @@ class Record:
             self.numbering = Numbering(problem, options)
             self.reader = Reader({key: Recipe(**data) for key, data in recipes.items()}, number, command)
 
+    @property
+    def problem(self) -> Statement:
+        """The problem for the shapes of the first evaluation that has succeeded, which all the others must have."""
+        epoch = self.store.epoch().number
+        if self._settled is not None and self._settled[0] == epoch:
+            return self._settled[1]
+        for _, readout in self._readouts().values():
+            if readout.error is None:
+                problem = self.stated if self.stated.is_settled else settled_by(self.stated, _values(readout))
+                self._outcomes = {}
+                self._settled = epoch, problem
+                return problem
+        return self.stated
+
     def entry(self, call: int | None, outcome: Outcome, origin: Origin) -> Entry:
         """Return a new outcome as it is stored."""
-        readout = self.reader.readout(outcome.outputs, outcome.error, outcome.readings)
-        return Entry(call, self.numbering.stored(outcome.point), readout, origin, outcome.raised)
+        return Entry(call, self.numbering.stored(outcome.point), self.readout(outcome), origin, outcome.raised)
+
+    def readout(self, outcome: Outcome) -> Readout:
+        """Return what the present recipe makes of a new outcome."""
+        values: Values = {}
+        error = outcome.error
+        if np.isfinite(outcome.outputs).any():
+            problem = self.problem
+            if problem.shapes != outcome.shapes:
+                problem = self.stated.with_shapes(outcome.shapes)
+            values = values_in(problem, outcome.outputs)
+        elif error is None:
+            error = _not_finite(outcome.outputs)
+        return self.reader.readout(values, error, outcome.readings)
 
     def restate(self) -> None:
         """Work out and store what the present recipe makes of each evaluation that arrived under another."""
@@ -114,7 +144,7 @@ class Record:
         for position, entry in self.store.entries().items():
             readouts = (entry.readout, *restatements.get(position, []))
             outputs = {each.recipe: None if each.error else each.outputs for each in readouts}
-            if outputs.get(number) != outputs.get(self.reader.number):
+            if values_text(outputs.get(number) or {}) != values_text(outputs.get(self.reader.number) or {}):
                 return True
         return False
 
@@ -122,16 +152,28 @@ class Record:
         readouts = (entry.readout, *restatements)
         return next((readout for readout in readouts if readout.recipe == self.reader.number), None)
 
-    def rows(self, after: int = 0) -> list[Row]:
-        """Return the evaluations beyond a position in the store, in the order in which they arrived."""
+    def _readouts(self, after: int = 0) -> dict[int, tuple[Entry, Readout]]:
+        """Return each evaluation beyond a position, with what the present recipe makes of it."""
         entries = self.store.entries(after)
         restatements = self.store.restatements(after)
-        points = self._stated_points([entry.point for entry in entries.values()])
-        rows = []
-        for (position, entry), point, is_valid in zip(entries.items(), points, self._are_valid(points), strict=True):
+        readouts = {}
+        for position, entry in entries.items():
             later = restatements.get(position, [])
-            readout = self._stored_readout(entry, later) or self.reader.restated(entry, later)
-            rows.append(Row(position, entry.call, self._outcome(point, readout, entry.raised), not is_valid))
+            readouts[position] = entry, self._stored_readout(entry, later) or self.reader.restated(entry, later)
+        return readouts
+
+    def rows(self, after: int = 0) -> list[Row]:
+        """Return the evaluations beyond a position in the store, in the order in which they arrived."""
+        readouts = self._readouts(after)
+        problem = self.problem
+        points = self._stated_points([entry.point for entry, _ in readouts.values()])
+        outcomes = self._outcomes if problem.derived and problem is not self.stated else {}
+        rows = []
+        for position, point, is_valid in zip(readouts, points, self._are_valid(points), strict=True):
+            entry, readout = readouts[position]
+            if position not in outcomes:
+                outcomes[position] = outcome_of(problem, point, readout, entry.raised)
+            rows.append(Row(position, entry.call, outcomes[position], not is_valid))
         return rows
 
     def listed_rows(self) -> list[Row]:
@@ -139,17 +181,9 @@ class Record:
         return [row for row in self.rows() if row.is_listed]
 
     def _stated_points(self, stored: Sequence[np.ndarray]) -> list[np.ndarray]:
-        if any(point.shape != (self.problem.space.point_size,) for point in stored):
+        if any(point.shape != (self.stated.space.point_size,) for point in stored):
             raise self.store.damaged("a point has the wrong number of variables")
         return [self.numbering.stated(point) for point in stored]
-
-    def _outcome(self, point: np.ndarray, readout: Readout, raised: bool) -> Outcome:
-        outputs = np.array([readout.outputs.get(name, np.nan) for name in self.reader.recipe.outputs], float)
-        readings = {name: float(value) for name, value in readout.readings.items() if np.ndim(value) == 0}
-        if readout.error is None and np.isfinite(outputs).all():
-            return Outcome(point, outputs, None, readings or None)
-        error = readout.error or f"the outputs were {outputs.tolist()}"
-        return Outcome(point, np.full_like(outputs, np.nan), error, raised=raised)
 
     def _are_valid(self, points: Sequence[np.ndarray]) -> list[bool]:
         """Return which points the problem's variables can take. A continuous one may lie beyond its bounds."""
@@ -157,7 +191,7 @@ class Record:
             return []
         try:
             if np.isfinite(points).all():
-                earlier.checked_points(self.problem, np.array(points))
+                earlier.checked_points(self.stated, np.array(points))
                 return [True] * len(points)
         except ValueError:
             pass
@@ -188,5 +222,28 @@ class Record:
         points |= {row.call: row.outcome.point for row in self.rows() if row.call and row.is_set_aside}
         if not points:
             return SetAside([], 0)
-        prices = self.problem.price(np.nan_to_num(np.array(list(points.values()))))
+        prices = self.stated.price(np.nan_to_num(np.array(list(points.values()))))
         return SetAside(sorted(points), math.ceil(float(np.sum(prices)) - 1e-6))
+
+
+def _values(readout: Readout) -> Values:
+    return readout.readings | readout.outputs
+
+
+def _not_finite(outputs: np.ndarray) -> str:
+    return failure_in_words(outputs).replace("the simulator returned", "the outputs were")
+
+
+def outcome_of(problem: Statement, point: np.ndarray, readout: Readout, raised: bool = False) -> Outcome:
+    """Return a stored call as a row of the problem. It counts as failed if its arrays have other shapes."""
+    error = readout.error
+    if error is None:
+        try:
+            outputs = row_of(problem, np.nan_to_num(point), _values(readout))
+        except OutputError as cause:
+            error = str(cause)
+        else:
+            if np.isfinite(outputs).all():
+                return Outcome(point, outputs, None, readout.readings or None, shapes=problem.shapes)
+            error = _not_finite(outputs)
+    return Outcome(point, np.full(problem.width, np.nan), error, raised=raised, shapes=problem.shapes)

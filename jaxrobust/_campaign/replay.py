@@ -11,8 +11,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Finished, Outcome, Overlap, interruptibly
+from jaxrobust._calls import Finished, Outcome, Overlap, interruptibly, numbers_among
 from jaxrobust._campaign.entries import Entry, Origin
+from jaxrobust._campaign.identity import note_derived
 from jaxrobust._campaign.journal import Journal
 from jaxrobust._campaign.record import Record, Row
 from jaxrobust._campaign.store import Ask, CachedState
@@ -60,6 +61,7 @@ class RecordedLedger(Ledger):
             driver = self._driver(method, budget - self._set_aside.cost, seed, self._take(len(self._arrived)))
         super().__init__(driver)
         self._stamp = _stamp(driver)
+        self._shapes = driver.plan.problem.shapes  # The stamp and the stored method are those for these shapes.
         self._restore()
         self.pending = self._pending_so_far()
         self._saved_progress = self._progress
@@ -67,16 +69,18 @@ class RecordedLedger(Ledger):
         self.set_budget(budget)
 
     def _driver(self, method: Method, budget: int, seed: int, earlier: list[Row]) -> Driver:
+        problem = self.record.problem
         data = None
         if earlier:
             points = np.array([row.outcome.point for row in earlier])
-            data = Evaluations(points, np.array([row.outcome.outputs for row in earlier]))
+            failed = np.full(problem.width, np.nan)
+            data = Evaluations(points, np.array([failed if row.has_failed else row.outcome.outputs for row in earlier]))
         paid = [place for place, row in enumerate(earlier) if row.call is not None]
-        driver = interruptibly(lambda: Driver(self.record.problem, method, budget, seed, data, paid))
+        driver = interruptibly(lambda: Driver(problem, method, budget, seed, data, paid))
         outcomes = list(enumerate(row.outcome for row in earlier))
         driver.errors = [(place, outcome.error) for place, outcome in outcomes if outcome.error]
         driver.raised = [place for place, outcome in outcomes if outcome.raised]
-        driver.readings = {place: outcome.readings for place, outcome in outcomes if outcome.readings}
+        driver.readings = {place: numbers_among(outcome.readings) for place, outcome in outcomes if outcome.readings}
         return driver
 
     @property
@@ -152,12 +156,19 @@ class RecordedLedger(Ledger):
         self._read_arrivals()
         while self._arrived:
             self._tell_row(self._arrived.popleft())
+        if self.driver.plan.problem.shapes != self._shapes:
+            self._shapes = self.driver.plan.problem.shapes
+            self._stamp = _stamp(self.driver)
+            if self.started:
+                self.store.update(prepared=encode(self.driver.plan.method))
 
     def _tell_row(self, row: Row) -> None:
         outcome = row.outcome
 
         def tell_as_data() -> None:
-            self.driver.tell(outcome.point, outcome.outputs, outcome.error, outcome.readings, asked=False)
+            self.driver.tell(
+                outcome.point, outcome.outputs, outcome.error, outcome.readings, asked=False, shapes=outcome.shapes
+            )
 
         if row.call is None:
             interruptibly(tell_as_data)
@@ -193,6 +204,7 @@ class RecordedLedger(Ledger):
             if not self.started:
                 self.store.update(prepared=encode(driver.plan.method))
             self.store.add_ask(ask)
+            note_derived(self.record)
         self._steps += 1
 
     def finish(self, index: int, outcome: Outcome) -> None:
@@ -206,7 +218,7 @@ class RecordedLedger(Ledger):
             else:
                 self.journal.keep(entry)
         except OSError as error:
-            returned = outcome.outputs.tolist()
+            returned = "its arrays" if outcome.shapes else outcome.outputs.tolist()
             raise OSError(f"{error}. Call {index + 1} returned {returned}, which is kept beside it") from error
 
     def _hold_back(self, entry: Entry) -> None:
@@ -246,6 +258,7 @@ class RecordedLedger(Ledger):
     def save(self) -> None:
         """Cache the method's state. If that fails, only time is lost."""
         is_news = self.started and self._progress != self._saved_progress
+        is_news &= self.driver.plan.problem.shapes == self._shapes
         if self._stamp is None or not is_news or self.epoch != self.store.epoch():
             return
         archive = io.BytesIO()

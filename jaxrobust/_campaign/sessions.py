@@ -30,7 +30,7 @@ class Session(Campaign):
 
     @property
     def problem(self) -> Statement:
-        return self._problem
+        return self._record.problem
 
     @property
     def method(self) -> Method:
@@ -75,9 +75,9 @@ class Contributor(Session):
         """Return the point of a pending call, or say why there is none."""
         return self._pending_call(call)
 
-    def import_rows(self, rows: Sequence[Evaluation]) -> Imported:
-        """Record the rows of a table, but for those that the campaign already holds."""
-        added = self._import([Told.from_table(row, self._problem.width) for row in rows])
+    def import_rows(self, rows: Sequence[Evaluation], problem: Statement) -> Imported:
+        """Record the rows of a table, which have the shapes of `problem`, unless the campaign holds them."""
+        added = self._import([Told.from_table(row, problem) for row in rows])
         answered = sum(row.call is not None for row in added)
         return Imported(answered, len(added) - answered, len(rows) - len(added))
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-Value = float | np.ndarray
-Values = dict[str, Value]  # A call's outputs or readings by name. A name that the call lacks is left out.
+from jaxrobust._calls import Value, Values
 
 _FLOAT64 = np.dtype("<f8")
 

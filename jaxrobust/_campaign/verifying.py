@@ -9,12 +9,12 @@ import numpy as np
 from jaxrobust._analysis import Audit, Finding, audit
 from jaxrobust._calls import Call, Outcome, guarded
 from jaxrobust._campaign.entries import Readout
-from jaxrobust._campaign.record import Record
+from jaxrobust._campaign.record import Record, outcome_of
 from jaxrobust._campaign.sources import Source
 from jaxrobust._campaign.watch import Watch
 from jaxrobust._results import Result, plain
 from jaxrobust._simulators import Command
-from jaxrobust._statement import Json, Problem
+from jaxrobust._statement import Json, Problem, checks
 
 
 class _StoredSimulator:
@@ -40,18 +40,24 @@ class _StoredSimulator:
     def __call__(self, points: np.ndarray, first_index: int) -> np.ndarray:
         return np.array([self._outputs(point, index) for index, point in enumerate(points, first_index)])
 
+    def _holds(self, key: bytes) -> bool:
+        """Whether there is a call at a point, with all that the derived quantities now read."""
+        readout = self._held.get(key)
+        if readout is None or readout.error is not None:
+            return readout is not None
+        known = {checks.fold(name) for name in (*readout.outputs, *readout.readings)}
+        return all(checks.fold(name) in known for name, _ in self._record.problem.shapes)
+
     def _outputs(self, point: np.ndarray, index: int) -> np.ndarray:
         problem = self._record.problem
         stored_point = self._record.numbering.stored(point)
         key = stored_point.tobytes()
-        if problem.noise is not None or key not in self._held:
+        if problem.noise is not None or not self._holds(key):
             outcome, _ = guarded(self._call, point, index, problem.width)
             self._watch.check()
-            self._held[key] = self._record.reader.readout(outcome.outputs, outcome.error, outcome.readings)
+            self._held[key] = self._record.readout(outcome)
             self._record.store.add_check(self._revision, stored_point, self._held[key])
-        if self._held[key].error is not None:
-            return np.full(problem.width, np.nan)
-        return np.array([self._held[key].outputs[name] for name in problem.value_names])
+        return outcome_of(problem, point, self._held[key]).outputs
 
 
 def _subject(record: Record) -> Json:

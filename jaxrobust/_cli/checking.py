@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxrobust._analysis import Audit, design_vector
-from jaxrobust._calls import Call, earlier
+from jaxrobust._calls import Call, Value, Values, earlier, holds_entries, restated_for, row_of, values_in
 from jaxrobust._campaign import verify_campaign
 from jaxrobust._cli.assignments import parse_assignments
 from jaxrobust._cli.jobs import contribute
@@ -19,7 +19,7 @@ from jaxrobust._cli.words import number_or_null, one_line, print_json
 from jaxrobust._files import read_problem_file
 from jaxrobust._results import plain
 from jaxrobust._runners import check_simulator
-from jaxrobust._simulators import Command, Formula, Value, external
+from jaxrobust._simulators import Command, Formula, external
 from jaxrobust._statement import Json, Problem, Statement, in_float64
 from jaxrobust._text import layout, wording
 
@@ -55,11 +55,17 @@ def check(file: Path, values: Sequence[str]) -> None:
     else:
         outputs = _try_function(problem, point)
 
+    if all(np.isfinite(value).all() for value in outputs.values()):
+        shaped = restated_for(problem, outputs)
+        if holds_entries(shaped):  # What the goals read of the arrays follows them.
+            outputs |= zip(shaped.output_names, row_of(shaped, point, outputs).tolist(), strict=False)
+        formulas |= {name: function.formula.source for name, function in problem.derived or ()}
+
     rows = [("output", "value", "formula" if formulas else "")]
-    for name, value in zip(problem.value_names, outputs, strict=True):
-        rows.append((problem.label(name), f"{value:.10g}", formulas.get(name, "")))
+    for name, value in outputs.items():
+        rows.append((problem.label(name), _value_in_words(value), formulas.get(name, "")))
     click.echo("\n" + layout.columns(rows))
-    if not np.isfinite(outputs).all():
+    if not all(np.isfinite(value).all() for value in outputs.values()):
         raise ValueError("the call failed: its outputs are not all finite")
 
 
@@ -88,14 +94,14 @@ def _print_readings(readings: Sequence[tuple[str, Value, str]]) -> None:
         click.echo("\n" + layout.columns([("reading", "value", "from"), *rows]))
 
 
-def _try_function(problem: Statement, point: np.ndarray) -> np.ndarray:
+def _try_function(problem: Statement, point: np.ndarray) -> Values:
     _print_point(problem, point)
     outcome = Call(problem, 0).outcome(point, 0)
     _print_readings([(name, value, "returned") for name, value in (outcome.readings or {}).items()])
-    return outcome.outputs
+    return values_in(problem.with_shapes(outcome.shapes) if outcome.shapes else problem, outcome.outputs)
 
 
-def _try_program(problem: Statement, command: Command, point: np.ndarray) -> np.ndarray:
+def _try_program(problem: Statement, command: Command, point: np.ndarray) -> Values:
     point = command.as_written(point)
     _print_point(problem, point)
     placeholders = {"call": 0, "here": str(command.here), **external.placeholders(problem, point)}
@@ -110,7 +116,7 @@ def _try_program(problem: Statement, command: Command, point: np.ndarray) -> np.
     folder, readings = command.session().run(point, "check")
     click.echo(f"\nfolder       {folder}")
     _print_readings([(name, reading.value, reading.source) for name, reading in readings.items()])
-    return command.outputs.vector({name: reading.value for name, reading in readings.items()}, point)
+    return command.outputs.computed({name: reading.value for name, reading in readings.items()}, point)
 
 
 def verify(file: Path, campaign: Path | None, budget: int, values: Sequence[str], as_json: bool) -> None:

@@ -196,6 +196,7 @@ def tell(**options: Any) -> None:
     """Record the outcome of one call.
 
     Give every output, and either --call or every variable. A point that was never asked costs no call.
+    Write an array as T=[1,2.5,3], or as T=@FILE for a file with a number on each line.
     """
     from jaxrobust._cli import records
 

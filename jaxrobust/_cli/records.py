@@ -9,11 +9,12 @@ from typing import Any
 import click
 import numpy as np
 
+from jaxrobust._calls import Value, Values, holds_entries, row_of
 from jaxrobust._cli.assignments import parse_assignments
 from jaxrobust._cli.jobs import contribute, drive, job_of, take_over
 from jaxrobust._cli.words import counted, listed, note
 from jaxrobust._files import Evaluation, evaluation, evaluations
-from jaxrobust._simulators import Command, Outputs
+from jaxrobust._simulators import Command, Outputs, needed_outputs
 from jaxrobust._statement import Statement, Status, checks
 from jaxrobust._text import tables
 from jaxrobust.methods import Composed
@@ -45,8 +46,9 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
     """Record the outcome of one call, or one evaluation that was never asked."""
     with contribute(file, campaign) as contributor:
         problem = contributor.problem
-        given = parse_assignments(values, [*problem.variable_names, *problem.value_names], problem)
-        if failed is not None and any(name in given for name in problem.value_names):
+        names = needed_outputs(problem)
+        given = parse_assignments(values, problem.variable_names, problem, outputs=names)
+        if failed is not None and any(name in given for name in names):
             raise ValueError("a failed call has no outputs; give either them or --failed")
         if call is not None:
             asked = dict(zip(problem.variable_names, contributor.pending_point(call), strict=True))
@@ -65,11 +67,11 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
         click.echo("Recorded as data, at no cost in calls.")
 
 
-def _check_complete(problem: Statement, given: Mapping[str, float], needs_outputs: bool) -> None:
+def _check_complete(problem: Statement, given: Mapping[str, Value], needs_outputs: bool) -> None:
     missing = [name for name in problem.variable_names if name not in given]
     remedy = "; to answer a call that was asked, give --call" if missing else ""
     if needs_outputs:
-        missing += [name for name in problem.value_names if name not in given]
+        missing += [name for name in needed_outputs(problem) if name not in given]
     if missing:
         raise ValueError(f"there is no value for {', '.join(missing)}{remedy}")
 
@@ -83,9 +85,12 @@ def _check_near_ranges(problem: Statement, point: np.ndarray) -> None:
             raise ValueError(f"{name} = {value:g} is far outside {low:g} to {high:g}; import --force accepts it")
 
 
-def _as_returned(problem: Statement, given: Mapping[str, float]) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-    """Return the outputs as a simulator would: alone, or paired with their gradients or variances."""
-    values = np.array([given[name] for name in problem.value_names])
+def _as_returned(problem: Statement, given: Mapping[str, Value]) -> Values | np.ndarray | tuple[np.ndarray, np.ndarray]:
+    """Return the outputs as a simulator would: by name, in order, or paired with their gradients or variances."""
+    outputs = {name: given[name] for name in needed_outputs(problem)}
+    if holds_entries(problem) or any(np.ndim(value) for value in outputs.values()):
+        return outputs
+    values = np.array(list(outputs.values()))
     if problem.width == problem.outputs:
         return values
     return values[: problem.outputs], values[problem.outputs :]
@@ -99,22 +104,24 @@ def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | 
         if isinstance(contributor.method, Composed):
             most_rows = checks.MAX_KRIGING_ROWS + len(contributor.evaluations.points) + _SPARE_ROWS
         reader = problem.simulator.outputs if isinstance(problem.simulator, Command) else None
-        readings = [] if reader is None else [name for name in reader.names if name not in problem.value_names]
-        rows = evaluations.read_rows(table, problem, decimal, float(force), readings, most_rows)
+        readings = [] if reader is None else [name for name in reader.names if name not in reader.formulas]
+        parsed = evaluations.read_table(table, problem, decimal, float(force), readings, most_rows)
+        rows = parsed.evaluations
         if reader is not None and readings:
-            rows = [_from_readings(row, reader) for row in rows]
-        imported = contributor.import_rows(rows)
+            rows = [_from_readings(parsed.problem, row, reader) for row in rows]
+        imported = contributor.import_rows(rows, parsed.problem)
     click.echo(
         f"Read {counted(len(rows), 'evaluation')}: {imported.answered} answering pending calls, "
         f"{imported.new} new as data, and {imported.known} already known."
     )
 
 
-def _from_readings(row: Evaluation, reader: Outputs) -> Evaluation:
+def _from_readings(problem: Statement, row: Evaluation, reader: Outputs) -> Evaluation:
     """Compute a row's outputs afresh if it has every reading, since the table may have been made by other formulas."""
     if row.readings is None or any(name not in row.readings for name in reader.names):
         return row
-    return evaluation(row.call, row.point, reader.vector(row.readings, row.point), None, row.readings)
+    outputs = row_of(problem, row.point, reader.computed(row.readings, row.point))
+    return evaluation(row.call, row.point, outputs, None, row.readings)
 
 
 def retry(file: Path, campaign: Path | None, calls: Sequence[int]) -> None:

@@ -5,6 +5,7 @@ from jaxrobust._files.evaluations import Evaluation, evaluation, read_csv, write
 from jaxrobust._files.models import load_model, save_model
 from jaxrobust._files.problem_file import method_names
 from jaxrobust._files.problem_file.reading import ProblemFile, campaign_path, load_problem, read_problem_file
+from jaxrobust._files.problem_file.variable_tables import numbers_in_file
 from jaxrobust._files.schema.statement import statement_from_schema, statement_to_schema
 from jaxrobust._files.stored_presets import as_saved
 from jaxrobust._files.stored_scales import on_stored_scales, problem_as_saved

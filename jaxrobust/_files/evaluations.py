@@ -11,14 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrobust._calls import earlier
+from jaxrobust._calls import earlier, numbers_among
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import workbooks
 from jaxrobust._files.plausibility import check_ranges as _check_ranges
 from jaxrobust._files.plausibility import ranges as ranges
 from jaxrobust._results import Result
-from jaxrobust._statement import Evaluations, Statement, checks
-from jaxrobust._text import NoTable, Table, format_table, heading_key, tables, text
+from jaxrobust._simulators import needed_outputs
+from jaxrobust._statement import Evaluations, NamedEvaluations, Statement, checks
+from jaxrobust._text import NoTable, Row, Table, format_table, heading_key, tables, text
 
 Evaluation = earlier.Evaluation
 evaluation = earlier.evaluation
@@ -55,17 +56,18 @@ def read_csv(
         ValueError: If the file cannot be read with certainty, or states a unit that is not the problem's.
     """
     tolerated = 0.49 if check_ranges else 1
-    return _read(path, problem, decimal, tolerated, (), MAX_ROWS).arrays(problem)
+    table = read_table(path, problem, decimal, tolerated)
+    return NamedEvaluations.of(table.arrays(), table.problem.statement()) if table.problem.shapes else table.arrays()
 
 
-def read_rows(
+def read_table(
     path: PathLike,
     problem: Statement,
     decimal: str | None = None,
     tolerated: float = 0.0,
     readings: Sequence[str] = (),
     most: int = MAX_ROWS,
-) -> list[Evaluation]:
+) -> earlier.ParsedTable:
     """Read a file as `read_csv` does, and keep each row's call number, error and readings.
 
     Args:
@@ -76,12 +78,6 @@ def read_rows(
         readings: The names of further columns to keep.
         most: A table with more rows is refused.
     """
-    return _read(path, problem, decimal, tolerated, readings, most).evaluations
-
-
-def _read(
-    path: PathLike, problem: Statement, decimal: str | None, tolerated: float, readings: Sequence[str], most: int
-) -> earlier.ParsedTable:
     if not isinstance(problem, Statement):
         raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
     if decimal is not None:
@@ -94,10 +90,10 @@ def _read(
     source = str(path)
     try:
         if data.startswith(_ZIP_SIGNATURE):
-            sheet, table = _table_in_workbook(data, layout, most)
+            sheet, layout, table = _table_in_workbook(data, layout, most)
             source += f": {sheet}"
         else:
-            table = _table_in_text(data, layout, most)
+            layout, table = _table_in_text(data, layout, most)
         parsed = earlier.parse_table(table, layout, decimal)
         if tolerated < 1 and parsed.evaluations:
             _check_ranges(problem, parsed, tolerated)
@@ -111,7 +107,7 @@ def _too_many(count: str, most: int) -> ValueError:
     return ValueError(f"it has {count} rows, and the limit here is {most}; keep those that matter most")
 
 
-def _table_in_text(data: bytes, layout: earlier.Layout, most: int) -> Table:
+def _table_in_text(data: bytes, layout: earlier.Layout, most: int) -> tuple[earlier.Layout, Table]:
     content = text.decode(data)
     count = sum(1 for _ in _LINE_WITH_A_DIGIT.finditer(content))
     if count > most:
@@ -119,19 +115,27 @@ def _table_in_text(data: bytes, layout: earlier.Layout, most: int) -> Table:
     if text.UNDECODED.search(content):
         for page in _CODE_PAGES:
             with contextlib.suppress(UnicodeDecodeError, NoTable):
-                decoded = text.normalized(data.decode(page))
-                return tables.find_table(decoded, layout.wanted, layout.optional, layout.options)
-    return tables.find_table(content, layout.wanted, layout.optional, layout.options)
+                return _found_in(text.normalized(data.decode(page)), layout)
+    return _found_in(content, layout)
 
 
-def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[str, Table]:
-    """Return the words that name the one sheet with the wanted headings, and its table."""
+def _found_in(source: str | Sequence[Row], layout: earlier.Layout) -> tuple[earlier.Layout, Table]:
+    """Return the layout for the arrays that delimited text or a sheet's rows hold, and the table."""
+    problem = layout.problem
+    layout = layout.under(tables.headings_in(source, [*problem.variable_names, *problem.given.outputs]))
+    if isinstance(source, str):
+        return layout, tables.find_table(source, layout.wanted, layout.optional, layout.options)
+    return layout, tables.table_in(source, layout.wanted, layout.optional, layout.options)
+
+
+def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[str, earlier.Layout, Table]:
+    """Return the words that name the one sheet with the wanted headings, its layout and its table."""
     found = {}
     lacks = []
     near_misses = []
     for sheet in workbooks.read_sheets(data, most + tables.TITLE_ROWS):
         try:
-            table = tables.table_in(sheet.rows, layout.wanted, layout.optional, layout.options)
+            own_layout, table = _found_in(sheet.rows, layout)
         except NoTable as error:
             lacks.append(f"sheet {sheet.title!r}: {error}")
             if tables.has_any_heading(sheet.rows, layout.wanted):
@@ -141,19 +145,19 @@ def _table_in_workbook(data: bytes, layout: earlier.Layout, most: int) -> tuple[
             raise ValueError(f"sheet {sheet.title!r}: {error}") from None
         if not sheet.is_whole or len(table.rows) > most:
             raise _too_many(f"more than {most}", most)
-        found[sheet.title] = table
+        found[sheet.title] = own_layout, table
     if not found:
         raise ValueError("; ".join(lacks))
     if len(found) > 1:
         raise ValueError(f"the sheets {', '.join(found)} all hold such a table; keep one")
     for lack in near_misses:
         logging.getLogger("jaxrobust").warning("Passed over %s.", lack)
-    title, table = found.popitem()
-    return f"sheet {title!r}", table
+    title, (layout, table) = found.popitem()
+    return f"sheet {title!r}", layout, table
 
 
 def tabulated(problem: Statement, rows: Sequence[Evaluation], calls: bool = True) -> list[list[object]]:
-    """Lay evaluations out as a table that `read_rows` takes back.
+    """Lay evaluations out as a table that `read_table` takes back.
 
     Args:
         problem: The problem.
@@ -164,16 +168,23 @@ def tabulated(problem: Statement, rows: Sequence[Evaluation], calls: bool = True
         The headings, and then a row for each evaluation: its variables, outputs, error and further readings.
     """
     layout = earlier.Layout(problem)
-    taken = set(map(heading_key, [*layout.wanted, *layout.optional]))
-    every_reading = dict.fromkeys(name for row in rows for name in row.readings or ())
+    # The worst entries and the derived quantities are there for people to read. A table to fill in has none.
+    has_outcomes = any(row.outputs is not None or row.error for row in rows)
+    names = problem.value_names if has_outcomes else layout.outputs
+    if not has_outcomes and problem.derived and not problem.shapes:
+        names = needed_outputs(problem)
+    taken = set(map(heading_key, [*problem.variable_names, *names, *layout.optional]))
+    numbers = [numbers_among(row.readings) for row in rows]
+    every_reading = dict.fromkeys(name for own in numbers for name in own)
     readings = [name for name in every_reading if heading_key(name) not in taken]
 
-    table: list[list[object]] = [[layout.call, *map(problem.label, layout.wanted), layout.error, *readings]]
-    for row in rows:
+    headings = map(layout.label, [*problem.variable_names, *names])
+    table: list[list[object]] = [[layout.call, *headings, layout.error, *readings]]
+    for row, own in zip(rows, numbers, strict=True):
         variables = [problem.shown(i, value) for i, value in enumerate(row.point)]
-        no_outputs = ["NaN" if row.error else ""] * problem.width
+        no_outputs = ["NaN" if row.error else ""] * len(names)
         outputs = no_outputs if row.outputs is None else row.outputs.tolist()
-        further = [(row.readings or {}).get(name, "") for name in readings]
+        further = [own.get(name, "") for name in readings]
         table.append([row.call, *variables, *outputs, row.error or "", *further])
     return table if calls else [cells[1:] for cells in table]
 
@@ -181,6 +192,10 @@ def tabulated(problem: Statement, rows: Sequence[Evaluation], calls: bool = True
 def save_table(path: PathLike, table: Sequence[Sequence[object]]) -> None:
     """Write rows of cells as a workbook if the name ends with .xlsx, and otherwise as CSV."""
     if Path(path).suffix.lower() == ".xlsx":
+        if len(table[0]) > workbooks.MAX_COLUMNS:
+            raise ValueError(
+                f"a sheet holds {workbooks.MAX_COLUMNS} columns, and the table has {len(table[0])}; write CSV"
+            )
         write_file(path, workbooks.as_workbook(table))
         return
     content = format_table(table)

@@ -29,7 +29,7 @@ def ranges(problem: Statement) -> np.ndarray:
 
 def check_ranges(problem: Statement, table: earlier.ParsedTable, tolerated: float) -> None:
     """Refuse a column of which more than the `tolerated` share is far outside its range, and log any lesser share."""
-    columns = table.arrays(problem).points.T
+    columns = table.arrays().points.T
     for name, values, (low, high) in zip(problem.variable_names, columns, ranges(problem).T, strict=True):
         far = _is_far(values, low, high)
         if low == high or not far.any():

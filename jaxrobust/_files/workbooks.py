@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 MAX_UNPACKED_BYTES = 256 * 2**20
+MAX_COLUMNS = 2**14
 
 # Programs that write formulas without calculating them store a zero or an old value, and set one of these flags.
 # They are looked for in the XML, because openpyxl reports the first as set whenever it is absent.

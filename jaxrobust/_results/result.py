@@ -293,7 +293,7 @@ def on_host(result: AnyResult) -> AnyResult:
         trace=Trace(*(part[:calls] for part in result.trace)),
         front=front,
     )
-    if result.problem.forms is not None or result.problem.named_goals:
+    if result.problem.forms is not None or result.problem.named_goals or result.problem.shapes:
         result = dataclasses.replace(result, evaluations=_named_evaluations(result))
     return presented(result)
 

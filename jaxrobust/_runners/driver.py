@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrobust._calls import Stoppable, failure_in_words, shape_error
+from jaxrobust._calls import Stoppable, Values, failure_in_words, numbers_among, shape_error
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
@@ -141,7 +141,7 @@ class Driver:
         point: np.ndarray,
         outputs: np.ndarray,
         error: str | None = None,
-        readings: dict[str, float] | None = None,
+        readings: Values | None = None,
         asked: bool = True,
         asked_at: np.ndarray | None = None,
         raised: bool = False,
@@ -170,8 +170,8 @@ class Driver:
                 self.raised.append(row)
             self.failures += asked
             outputs = np.full(self.plan.problem.width, np.nan)
-        if readings:
-            self.readings[row] = readings
+        if numbers := numbers_among(readings):
+            self.readings[row] = numbers
         if not asked:
             self.free.add(row)
             self.plan = self.plan._replace(earlier=self.plan.earlier + 1)
@@ -314,7 +314,7 @@ class Driver:
         columns: dict[str, np.ndarray] = {}
         for row, readings in self.readings.items():
             for name, value in readings.items():
-                if name not in self.plan.problem.output_names and np.ndim(value) == 0:
+                if name not in self.plan.problem.output_names:
                     columns.setdefault(name, np.full(len(self.points), np.nan))[row] = value
         return columns
 

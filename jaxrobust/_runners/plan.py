@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from jaxrobust._calls import checked_data, with_traced_shapes
+from jaxrobust._calls import problem_and_data, with_traced_shapes
 from jaxrobust._programs import Plan, task_for
 from jaxrobust._statement import Evaluations, Method, Statement, checks, split, traced
 from jaxrobust.methods import default_method
@@ -34,7 +34,9 @@ def make_plan(
     if problem.gradient == "autodiff":
         problem = with_traced_shapes(problem)
 
-    evaluations = None if data is None else checked_data(problem, data)
+    evaluations = None
+    if data is not None:
+        problem, evaluations = problem_and_data(problem, data)
     rows = 0 if evaluations is None else len(evaluations.points)
     earlier = rows - paid
     prepared = method.prepare(task_for(method, problem), budget, earlier)

@@ -20,14 +20,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrobust._calls import CallNotMade, Outcome, Stoppable
+from jaxrobust._calls import CallNotMade, Outcome, Stoppable, Values, not_finite, restated_for, row_of
 from jaxrobust._disk import write_file
 from jaxrobust._simulators import processes, units
 from jaxrobust._simulators.outputs import CallFailed, Outputs
 from jaxrobust._simulators.placeholder_values import extreme_values, is_continuous, placeholders
-from jaxrobust._simulators.readings import ArrayReading, Reading, Value
-from jaxrobust._simulators.templates import FieldOverflow, Template, written
-from jaxrobust._simulators.templates import Value as Placeholder
+from jaxrobust._simulators.readings import ArrayReading, Reading
+from jaxrobust._simulators.templates import FieldOverflow, Template, Value, written
 from jaxrobust._statement import Statement, digest, forms
 from jaxrobust._text import text
 
@@ -77,9 +76,7 @@ class Command(Stoppable):
     def __str__(self) -> str:
         return shlex.join(self._words)
 
-    def __call__(
-        self, *groups: ArrayLike | Mapping[str, object], fidelity: int | None = None
-    ) -> dict[str, float] | np.ndarray:
+    def __call__(self, *groups: ArrayLike | Mapping[str, object], fidelity: int | None = None) -> Values | np.ndarray:
         """Make one call outside any run, with the arguments that a Python simulator of the problem would get."""
         problem = self.problem
         expected = problem.groups(np.zeros(problem.space.point_size))
@@ -89,10 +86,12 @@ class Command(Stoppable):
         ]
         if problem.fidelities is not None:
             vectors.append(np.array([problem.space.coarse if fidelity is None else fidelity]))
-        outputs = self.call(np.hstack(vectors), None).outputs
-        if problem.named_goals and len(outputs) == len(problem.output_names):
-            return dict(zip(problem.output_names, outputs, strict=True))
-        return outputs
+        point = self.as_written(np.hstack(vectors))
+        outputs = self.outputs.computed(self._readings(point, "direct"), point)
+        has_arrays = any(np.ndim(value) for value in outputs.values())
+        if has_arrays or (problem.named_goals and problem.scalar_width == problem.outputs):
+            return outputs
+        return np.array(list(outputs.values()))
 
     @property
     def identity(self) -> dict[str, str]:
@@ -165,7 +164,12 @@ class Command(Stoppable):
     def call(self, point: np.ndarray, index: int | None) -> Outcome:
         """Make the call with the given index, counted from zero, or a direct one if that is None."""
         point = self.as_written(point)
-        name = "direct" if index is None else f"{index + 1:04d}"
+        readings = self._readings(point, "direct" if index is None else f"{index + 1:04d}")
+        outputs = self.outputs.computed(readings, point)
+        problem = restated_for(self.problem, outputs)
+        return Outcome(point, row_of(problem, point, outputs), None, readings, shapes=problem.shapes)
+
+    def _readings(self, point: np.ndarray, name: str) -> Values:
         try:
             _, found = self.run(point, name)
         except _Signalled:
@@ -174,9 +178,7 @@ class Command(Stoppable):
                 _, found = self.run(point, name)
             except _Signalled as error:
                 raise CallFailed(str(error)) from None
-        readings = _values(found)
-        numbers = {name: value for name, value in readings.items() if isinstance(value, float)}
-        return Outcome(point, self.outputs.vector(readings, point), None, numbers)
+        return _values(found)
 
     def run(self, point: np.ndarray, name: str) -> tuple[Path, Found]:
         """Run the program once.
@@ -189,7 +191,7 @@ class Command(Stoppable):
             The folder and the readings. `CallFailed` is raised if the point gave no result, and `CallNotMade` if the
             cause says nothing about the point.
         """
-        values: dict[str, Placeholder] = {"call": int(name) if name.isdigit() else 0, "here": str(self.here)}
+        values: dict[str, Value] = {"call": int(name) if name.isdigit() else 0, "here": str(self.here)}
         values |= placeholders(self.problem, point)
         self._leave_if_stopped()
         try:
@@ -222,7 +224,7 @@ class Command(Stoppable):
             time.sleep(0.02)
         raise CallNotMade("the run was stopped")
 
-    def _check_widths(self, values: Mapping[str, Placeholder]) -> None:
+    def _check_widths(self, values: Mapping[str, Value]) -> None:
         """Only files have columns, so an argument may be as wide as it likes."""
         for template in self.templates.values():
             template.check_widths(values)
@@ -238,7 +240,7 @@ class Command(Stoppable):
             raise FileNotFoundError(f"the program {name!r} is not on PATH or in {self.here}, or it is not executable")
         return os.path.abspath(found)
 
-    def _prepare(self, name: str, values: Mapping[str, Placeholder]) -> Path:
+    def _prepare(self, name: str, values: Mapping[str, Value]) -> Path:
         """Make a call's folder, with its copied files and filled templates."""
         folder = self._new_folder(name)
         for file in self.files:
@@ -263,7 +265,7 @@ class Command(Stoppable):
             folder = self.folder / f"{name}.{attempt}"
         return folder
 
-    def _execute(self, program: str, folder: Path, values: Mapping[str, Placeholder]) -> None:
+    def _execute(self, program: str, folder: Path, values: Mapping[str, Value]) -> None:
         arguments = [argument.fill(values) for argument in self.arguments[1:]]
         code = processes.run_program([program, *arguments], folder, self.stdin, self.timeout, self._leave_if_stopped)
         if code == 0:
@@ -284,9 +286,8 @@ class Command(Stoppable):
     def _finite_readings(self, folder: Path, point: np.ndarray) -> Found:
         found = self.outputs.read(folder)
         self.outputs.check_not_shadowed(folder, point)
-        outputs = self.outputs.vector(_values(found), point)
-        if not np.isfinite(outputs).all():
-            raise CallFailed(f"the outputs were {outputs.tolist()}")
+        if cause := not_finite(self.outputs.computed(_values(found), point)):
+            raise CallFailed(cause)
         self._check_same_units(found)
         self._warn_of_cut_peaks(found, folder)
         return found
@@ -331,7 +332,7 @@ class Command(Stoppable):
         return type(error)(f"{message} (logs in {folder})")
 
 
-def _values(readings: Found) -> dict[str, Value]:
+def _values(readings: Found) -> Values:
     return {name: reading.value for name, reading in readings.items()}
 
 

@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import ast
 import functools
+import inspect
 import math
 import operator
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxrobust._calls import Value
 from jaxrobust._statement import digest
 from jaxrobust._text import fold, suggestion
 
@@ -240,4 +243,45 @@ class DesignFormula:
 
     def __call__(self, x: Array) -> Array:
         values = {name: math.pi if column is None else x[column] for name, column in self.columns.items()}
+        return self.formula(values, jnp)
+
+
+class VariablePlace(NamedTuple):
+    """Where a variable is in the argument `group`: at `position` of an array, or at `offset` under `key` of a dict."""
+
+    group: str
+    position: int
+    key: str
+    offset: int
+
+
+class DerivedFormula:
+    """A formula of outputs, variables and constants, as a function for the `derived=` of a problem.
+
+    Attributes:
+        identity: The formula as a campaign knows it.
+        reads: The names in it that are neither variables nor constants.
+    """
+
+    def __init__(
+        self, formula: Formula, variables: Mapping[str, VariablePlace], constants: Mapping[str, Value]
+    ) -> None:
+        self.formula = formula
+        self.identity = formula.identity(constants)
+        self._variables = {name: variables[name] for name in formula.names if name in variables}
+        known = {"pi": math.pi, **constants}
+        self._constants = {name: known[name] for name in formula.names if name in known and name not in variables}
+        self.reads = [name for name in formula.names if name not in self._variables and name not in self._constants]
+        arguments = ["y", *dict.fromkeys(place.group for place in self._variables.values())]
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        self.__signature__ = inspect.Signature([inspect.Parameter(name, kind) for name in arguments])
+
+    def __call__(self, y: Mapping[str, Array], **groups: Array | Mapping[str, Array]) -> Array:
+        values: dict[str, ArrayLike] = {**self._constants, **{name: y[name] for name in self.reads}}
+        for name, place in self._variables.items():
+            group = groups[place.group]
+            if isinstance(group, Mapping):
+                values[name] = jnp.ravel(jnp.asarray(group[place.key], float))[place.offset]
+            else:
+                values[name] = jnp.ravel(jnp.asarray(group, float))[place.position]
         return self.formula(values, jnp)

@@ -16,6 +16,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxrobust._calls import CallNotMade, in_order
 from jaxrobust._statement import checks, digest
 from jaxrobust._text import suggestion
@@ -47,7 +49,7 @@ class NamedFunction:
         here: The problem file's folder.
         source: A file such as `model.py`, or a module such as `package.module`.
         name: The function's name in it.
-        outputs: If given, a direct call turns a returned dict into a list in this order.
+        outputs: If given, a direct call turns a returned dict of numbers into a list in this order.
         identity: The function's name and a digest of each of its files, as they were when the problem was read.
     """
 
@@ -74,7 +76,8 @@ class NamedFunction:
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         returned = self.load()(*arguments, **keywords)
         if self.outputs is not None and isinstance(returned, Mapping):
-            return in_order(self.outputs, returned)
+            values = in_order(self.outputs, returned, single=False)
+            return values if all(np.size(value) == 1 for value in values) else returned
         return returned
 
     def as_returned(self, *arguments: Any, **keywords: Any) -> Any:

@@ -12,10 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._simulators.formulas import Formula
+from jaxrobust._calls import Value, returned_names
+from jaxrobust._simulators.formulas import DerivedFormula, Formula
 from jaxrobust._simulators.named_values import read_values
-from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, ArrayReading, Reading, Value, Wanted
+from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, ArrayReading, Reading, Wanted
 from jaxrobust._simulators.readout import Place
+from jaxrobust._statement import Statement
 from jaxrobust._text import text
 
 STDOUT = "stdout.log"
@@ -150,14 +152,6 @@ class Outputs:
             outputs[output] = value if value.ndim else float(value)
         return outputs
 
-    def vector(self, readings: Mapping[str, Value], point: np.ndarray) -> np.ndarray:
-        """The outputs in their order. Each must be one number."""
-        outputs = self.computed(readings, point)
-        for name, value in outputs.items():
-            if np.ndim(value):
-                raise CallFailed(f"cannot read {name}: it is ambiguous, since {np.size(value)} numbers match")
-        return np.array(list(outputs.values()), float)
-
     @property
     def _computed_outputs(self) -> dict[str, Formula]:
         return {name: formula for name, formula in self.formulas.items() if isinstance(formula, Formula)}
@@ -242,6 +236,14 @@ class Outputs:
         places = [Place(self.file), *self.places.values()]
         places += [place.steps for place in places if place.steps is not None]
         return [path for place in places for path in place.paths(folder)]
+
+
+def needed_outputs(problem: Statement) -> list[str]:
+    """What a call must give: the outputs that goals read, and those that derived quantities are known to read."""
+    derived = {name: function for name, function in problem.derived or ()}
+    formulas = [function for function in derived.values() if isinstance(function, DerivedFormula)]
+    further = [*(name for formula in formulas for name in formula.reads), *dict(problem.shapes)]
+    return list(dict.fromkeys([*returned_names(problem), *(name for name in further if name not in derived)]))
 
 
 def _two_meanings(name: str, given: str) -> str:

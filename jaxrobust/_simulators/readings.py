@@ -11,8 +11,6 @@ import numpy as np
 from jaxrobust._simulators import units
 from jaxrobust._text import tables, text
 
-Value = float | np.ndarray  # This is what a reading or an output holds.
-
 MAX_OUTPUT_BYTES = 64 * 2**20
 REDUCTIONS: dict[str, Callable[[np.ndarray], float]] = {
     "max": np.max,

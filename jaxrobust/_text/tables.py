@@ -17,6 +17,8 @@ from jaxrobust._text.delimited import format_table as format_table
 TITLE_ROWS = 200  # The headings must be within this many rows of the top.
 
 _STARTS_LIKE_A_NUMBER = re.compile(r"\W?\W?\d(?!/)|nan|inf", re.IGNORECASE)  # The unit 1/s does not.
+_WIDE = 100  # A longer row holds the entries of arrays, and its numbers are not compared with every name.
+_PLAIN_NUMBER = re.compile(r"[-+]?\d*\.\d*([eE][-+]?\d+)?")
 _COMMENT = re.compile(r"#(\s|$)")
 
 
@@ -60,7 +62,10 @@ def heading_key(heading: str) -> str:
 
 
 def _count_of(wanted: Sequence[str], row: Row) -> int:
-    return len(labels.places_of(wanted, row.cells, heading_key))
+    cells = row.cells
+    if len(cells) > _WIDE:
+        cells = [cell for cell in cells if not _PLAIN_NUMBER.fullmatch(cell)]
+    return len(labels.places_of(wanted, cells, heading_key)) if cells else 0
 
 
 def _heading_row(head: Sequence[Row], wanted: Sequence[str]) -> Row:
@@ -92,10 +97,8 @@ def find_table(
         NoTable: If no row has all the wanted headings.
         ValueError: If there is such a row, but the rows below it cannot be told apart with certainty.
     """
-    head = "\n".join(content.split("\n", TITLE_ROWS)[:TITLE_ROWS])
-    candidates = {delimiter: _heading_row(_readable(head, delimiter), wanted) for delimiter in delimited.DELIMITERS}
-    delimiter = max(candidates, key=lambda each: _count_of(wanted, candidates[each]))
-    headings = candidates[delimiter]
+    head = _head(content)
+    delimiter, headings = _delimited_headings(head, wanted)
     try:
         columns = _columns(headings, wanted, optional)
     except NoTable as error:
@@ -104,6 +107,24 @@ def find_table(
         raise
     rows = delimited.split_rows(content, delimiter, data_columns=[columns[name] for name in wanted])
     return _table(rows, headings, columns, delimiter, options)
+
+
+def headings_in(source: str | Sequence[Row], wanted: Sequence[str]) -> list[str]:
+    """Return the cells of the row that has the most wanted names, in delimited text or among a sheet's rows."""
+    if isinstance(source, str):
+        return _delimited_headings(_head(source), wanted)[1].cells
+    return _heading_row(source[:TITLE_ROWS], wanted).cells
+
+
+def _head(content: str) -> str:
+    return "\n".join(content.split("\n", TITLE_ROWS)[:TITLE_ROWS])
+
+
+def _delimited_headings(head: str, wanted: Sequence[str]) -> tuple[str, Row]:
+    """Return the delimiter under which a row has the most wanted names, and that row."""
+    candidates = {delimiter: _heading_row(_readable(head, delimiter), wanted) for delimiter in delimited.DELIMITERS}
+    delimiter = max(candidates, key=lambda each: _count_of(wanted, candidates[each]))
+    return delimiter, candidates[delimiter]
 
 
 def _readable(head: str, delimiter: str) -> list[Row]:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from jaxrobust._calls import Value
 from jaxrobust._files.problem_file import sections
 from jaxrobust._files.problem_file.sections import Section, spelling_among
-from jaxrobust._files.problem_file.variable_tables import numbers_in_file
-from jaxrobust._simulators import Axis, Formula, Value
+from jaxrobust._files.problem_file.variable_tables import Notes, numbers_in_file
+from jaxrobust._simulators import Axis, DerivedFormula, Formula, VariablePlace
+from jaxrobust._statement import Statement, forms
 from jaxrobust._text import text
 
 ARRAY_TABLES = ("axes", "constants", "derived")
@@ -73,10 +76,26 @@ class Arrays:
             raise ValueError(f"it combines an array along {_names(distinct[0])} with one along {_names(distinct[1])}")
         return distinct[0] if distinct else ()
 
-    def labels(self, outputs: Iterable[str]) -> dict[str, dict[str, tuple[float, ...]]] | None:
-        """The argument `axes` of a problem with these outputs."""
-        labels = {name: {axis.label: axis.values for axis in self.axes_of(name)} for name in outputs}
-        return {name: own for name, own in labels.items() if own} or None
+    def arguments(self, outputs: Iterable[str], groups: Mapping[str, Sequence[str]], notes: Notes) -> dict[str, Any]:
+        """The arguments `derived` and `axes` of a problem, each if there is anything to give.
+
+        Args:
+            outputs: The names that its goals read.
+            groups: The names of the variables in `x` and in `u`.
+            notes: What is known of those variables.
+        """
+        places = {}
+        for group, names in groups.items():
+            form = notes.form_of(names)
+            sizes = () if form is None else zip(form.keys, form.sizes, strict=True)
+            in_dict = [(key, offset) for key, size in sizes for offset in range(size)]
+            own = {name: VariablePlace(group, i, *in_dict[i]) for i, name in enumerate(names)}
+            places |= {name: place for name, place in own.items() if place.key not in notes.fields}
+        derived = {name: DerivedFormula(formula, places, self.constants) for name, formula in self.derived.items()}
+        read = [*outputs, *derived, *(name for function in derived.values() for name in function.reads)]
+        labels = {name: {axis.label: axis.values for axis in self.axes_of(name)} for name in read}
+        arguments = {"derived": derived, "axes": {name: own for name, own in labels.items() if own}}
+        return {key: value for key, value in arguments.items() if value}
 
     def end(self, entry: Section, key: str, output: str) -> Value:
         """One end of a limit: a number, a list of them, a formula of axes and constants, or the pieces of a mask."""
@@ -130,12 +149,19 @@ def arrays_of(top: Section, here: Path) -> Arrays:
     return arrays
 
 
-def check_distinct(arrays: Arrays, variables: Sequence[str], outputs: Sequence[str]) -> None:
-    """Refuse an axis or a constant whose name a formula could take for another's."""
+def check_names(arrays: Arrays, problem: Statement) -> None:
+    """Refuse a name that a formula could take for another's, and a formula that computes with an option."""
+    variables = dict(zip(problem.variable_names, problem.columns, strict=True))
     for name in arrays.constants:
-        if name in (*variables, *outputs):
+        if name in (*variables, *problem.given.outputs, *arrays.derived):
             table = "axes" if name in arrays.axes else "constants"
             raise ValueError(f"{table}.{name}: {'a variable' if name in variables else 'an output'} has that name too")
+    for name, formula in arrays.derived.items():
+        if name in variables:
+            raise ValueError(f"derived.{name}: a variable has that name too")
+        for used in formula.names:
+            if forms.by_index(variables.get(used)):
+                raise ValueError(f"derived.{name}: {used!r} is not a number; list numbers as levels")
 
 
 def _names(axes: Sequence[Axis]) -> str:

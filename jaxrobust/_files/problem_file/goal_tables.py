@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+from jaxrobust._files.problem_file.array_tables import Arrays
 from jaxrobust._files.problem_file.sections import Section
 from jaxrobust._files.problem_file.variable_tables import Notes, Variable
 from jaxrobust._simulators import DesignFormula
@@ -31,7 +32,8 @@ _MEASURES = {
     "chance": _MeasureKeys(measures.Chance, number="probability", flag="joint"),
 }
 CLIPPING_KEYS = ("floor", "ceiling")
-_SHARED_KEYS = ("measure", "r", "level", "conditional", "probability", "joint", "formula", *CLIPPING_KEYS, "unit")
+_MEASURE_KEYS = ("measure", "r", "level", "conditional", "probability", "joint")
+_SHARED_KEYS = (*_MEASURE_KEYS, "formula", *CLIPPING_KEYS, "unit", "axis")
 _END_KEYS = ("upper", "lower", "tolerance")
 _LIMIT_KEYS = (*_END_KEYS, "output")
 _OBJECTIVE_KEYS = ("name", "maximize", "upper", "lower")
@@ -65,13 +67,14 @@ class StatedGoals(NamedTuple):
         """Refuse a worst case, stated or implied, in a problem that has distributions."""
         for goal, entry in self.with_entries:
             is_limit = isinstance(goal, Limit)
-            is_bare = is_limit and goal.measure is None and not callable(goal.output) and not _ends(entry)
+            has_ends = any(key in entry for key in _END_KEYS)
+            is_bare = is_limit and goal.measure is None and not callable(goal.output) and not has_ends
             if is_bare or isinstance(goal.measure, measures.WorstCase):
                 advice = '{ measure = "chance", probability = 1e-3 }' if is_limit else 'measure = "mean"'
                 raise ValueError(f"{entry.place}: a distribution has no worst case; write {advice}, for example")
 
 
-def goals_of(top: Section, design: dict[str, Variable], notes: Notes) -> StatedGoals:
+def goals_of(top: Section, design: dict[str, Variable], notes: Notes, arrays: Arrays) -> StatedGoals:
     """Read the objectives and the constraints. Without an `[objective]`, the output `objective` is minimized."""
     tables = top.listed("objective") if "objective" in top else [{}]
     objective_entries = [Section(table, "objective", (*_OBJECTIVE_KEYS, *_SHARED_KEYS)) for table in tables]
@@ -82,8 +85,8 @@ def goals_of(top: Section, design: dict[str, Variable], notes: Notes) -> StatedG
             constraints.data[name] = {"measure": value}
     limit_entries = {name: constraints.section(name, (*_SHARED_KEYS, *_LIMIT_KEYS)) for name in constraints.data}
 
-    objectives = [_objective(entry, design, notes) for entry in objective_entries]
-    limits = [_limit(entry, name, design, notes) for name, entry in limit_entries.items()]
+    objectives = [_objective(entry, design, notes, arrays) for entry in objective_entries]
+    limits = [_limit(entry, name, design, notes, arrays) for name, entry in limit_entries.items()]
     return StatedGoals(objectives, limits, [*objective_entries, *limit_entries.values()])
 
 
@@ -99,36 +102,39 @@ def clipping_of(entries: Iterable[tuple[str, Section]]) -> dict[str, tuple[float
     return clipping
 
 
-def _objective(entry: Section, design: dict[str, Variable], notes: Notes) -> Minimize:
+def _objective(entry: Section, design: dict[str, Variable], notes: Notes, arrays: Arrays) -> Minimize:
     name = "cost" if "formula" in entry else "objective"
     if "name" in entry:
         name = entry.string("name")
     notes.take_unit(entry, name)
+    arrays.take_axes(entry, name)
     direction = Maximize if entry.flag("maximize") else Minimize
     with entry.at():
         if "formula" in entry:
             entry.only("formula", "name", "maximize")
             return direction(_closed_form(entry, name, design))
         measure = _measure(entry, _OBJECTIVE_KEYS)
-        if ends := _ends(entry):  # The objective is the probability of passing them.
+        if ends := _ends(entry, name, arrays):  # The objective is the probability of passing them.
             return direction(Limit(name, **ends), measure)
         return direction(name, measure)
 
 
-def _limit(entry: Section, name: str, design: dict[str, Variable], notes: Notes) -> Limit:
+def _limit(entry: Section, name: str, design: dict[str, Variable], notes: Notes, arrays: Arrays) -> Limit:
     output = entry.string("output") if "output" in entry else name
     notes.take_unit(entry, output)
+    arrays.take_axes(entry, output)
     with entry.at():
-        ends = _ends(entry) or {"upper": 0}
+        ends = _ends(entry, output, arrays) or {"upper": 0}
         if "formula" in entry:
             entry.only("formula", *_END_KEYS)
             return Limit(_closed_form(entry, name, design), **ends)
         return Limit(output, measure=_measure(entry, _LIMIT_KEYS), **ends)
 
 
-def _ends(entry: Section) -> dict:
+def _ends(entry: Section, output: str, arrays: Arrays) -> dict:
     """The entry's `upper`, `lower` and `tolerance`, as arguments of `Limit`."""
-    return {key: entry.number(key) for key in _END_KEYS if key in entry}
+    ends = {key: arrays.end(entry, key, output) for key in ("upper", "lower") if key in entry}
+    return ends | {"tolerance": entry.number("tolerance")} if "tolerance" in entry else ends
 
 
 def _measure(entry: Section, other_keys: tuple[str, ...]) -> Measure | None:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxrobust._disk import PathLike
 from jaxrobust._files.problem_file import sections
-from jaxrobust._files.problem_file.array_tables import ARRAY_TABLES, arrays_of, check_distinct
+from jaxrobust._files.problem_file.array_tables import ARRAY_TABLES, Arrays, arrays_of, check_names
 from jaxrobust._files.problem_file.goal_tables import CLIPPING_KEYS, StatedGoals, clipping_of, goals_of
 from jaxrobust._files.problem_file.method_names import configured, named_method
 from jaxrobust._files.problem_file.sections import Section
@@ -86,14 +86,14 @@ def _statement(top: Section, path: Path) -> Statement:
     with top.at():
         arrays = arrays_of(top, path.parent)
         note_axes(simulator, arrays)
-        problem: Statement = read_statement(top, simulator, notes)
-        check_distinct(arrays, problem.variable_names, problem.output_names)
+        problem: Statement = read_statement(top, simulator, notes, arrays)
+        check_names(arrays, problem)
         if _takes_dicts(problem, simulator, notes):
             problem = _with_dict_arguments(problem, notes)
         return problem.replace(simulator=simulator_of(simulator, problem, path.resolve(), arrays))
 
 
-def _optimization(top: Section, simulator: Section, notes: Notes) -> Problem:
+def _optimization(top: Section, simulator: Section, notes: Notes, arrays: Arrays) -> Problem:
     design = variables_of(top, "design", notes)
     if "failed_calls" in simulator:
         raise ValueError("simulator.failed_calls belongs to a failure probability; a design avoids failed calls")
@@ -104,14 +104,15 @@ def _optimization(top: Section, simulator: Section, notes: Notes) -> Problem:
             raise ValueError(f"design.{name}: give its bounds here, and any uncertainty under [perturbation]")
 
     uncertainty = uncertainty_of(top, list(design), notes)
-    goals = goals_of(top, design, notes)
+    goals = goals_of(top, design, notes, arrays)
     if uncertainty.is_random:
         goals.check_no_worst_case()
 
     names = {"design": list(design), "environment": uncertainty.names}
     units = notes.units
     goal_arguments: dict[str, Any] = {"objective": goals.objectives, "constraints": goals.limits}
-    if goals.go_by_order:
+    of_arrays = arrays.arguments(goals.output_names, {"x": list(design), "u": uncertainty.names}, notes)
+    if goals.go_by_order and not of_arrays:
         goal_arguments = _goals_by_order(goals)
         names["outputs"] = [goal.name for goal, _ in goals.with_entries if not callable(goal.output)]
         # In this form a closed form has no name, and so no unit.
@@ -125,6 +126,7 @@ def _optimization(top: Section, simulator: Section, notes: Notes) -> Problem:
         perturbation=uncertainty.perturbation,
         correlation=uncertainty.correlation,
         **goal_arguments,
+        **of_arrays,
         noise=_noise(simulator, goals.output_names),
         gradient=_gradient(simulator),
         names=names,
@@ -149,7 +151,7 @@ def _goals_by_order(goals: StatedGoals) -> dict[str, Any]:
     return arguments
 
 
-def _reliability(top: Section, simulator: Section, notes: Notes) -> Reliability:
+def _reliability(top: Section, simulator: Section, notes: Notes, arrays: Arrays) -> Reliability:
     for key in ("design", "perturbation", "objective", "constraints"):
         if key in top:
             raise ValueError(f"[failure] asks for a probability and takes no [{key}]; a design has chance constraints")
@@ -160,13 +162,14 @@ def _reliability(top: Section, simulator: Section, notes: Notes) -> Reliability:
         raise ValueError("environment: a failure probability needs variables with distributions")
 
     table = top.section("failure", None)
-    entries = {name: table.section(name, ("below", "above", "unit", *CLIPPING_KEYS)) for name in table.data}
+    entries = {name: table.section(name, ("below", "above", "unit", "axis", *CLIPPING_KEYS)) for name in table.data}
     for name, entry in entries.items():
         notes.take_unit(entry, name)
+        arrays.take_axes(entry, name)
     if not entries or not all("below" in entry or "above" in entry for entry in entries.values()):
         raise ValueError("failure: give each output a threshold, as in margin = { below = 0 }")
     thresholds: dict[str, Any] = {
-        side: {name: entry.number(side) for name, entry in entries.items() if side in entry}
+        side: {name: arrays.end(entry, side, name) for name, entry in entries.items() if side in entry}
         for side in ("below", "above")
     }
 
@@ -174,6 +177,7 @@ def _reliability(top: Section, simulator: Section, notes: Notes) -> Reliability:
         None,
         uncertainty.environment,
         **thresholds,
+        **arrays.arguments(entries, {"u": uncertainty.names}, notes),
         correlation=uncertainty.correlation,
         gradient=_gradient(simulator),
         names={"environment": uncertainty.names, "outputs": list(entries)},

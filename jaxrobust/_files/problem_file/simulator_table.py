@@ -22,6 +22,7 @@ from jaxrobust._simulators import (
     Place,
     Template,
     discrete_names,
+    needed_outputs,
     placeholders,
 )
 from jaxrobust._statement import Statement, forms
@@ -75,7 +76,7 @@ def _function(table: Section, problem: Statement, here: Path) -> NamedFunction:
             raise ValueError('expected a function, as in "model.py:simulate" or "package.module:simulate"')
         if source.endswith(".py"):
             _existing(here, source)
-    return NamedFunction(here, source, name, None if problem.named_goals else problem.output_names)
+    return NamedFunction(here, source, name, None if problem.named_goals else problem.given.outputs)
 
 
 def _command(table: Section, problem: Statement, path: Path, arrays: Arrays) -> Command:
@@ -195,7 +196,7 @@ def _outputs(table: Section, problem: Statement, arrays: Arrays) -> Outputs:
 
 def _formulas(table: Section, problem: Statement) -> dict[str, Formula | str]:
     """Each output's formula. One that has none is read under its own name."""
-    formulas: dict[str, Formula | str] = {name: name for name in problem.value_names}
+    formulas: dict[str, Formula | str] = {name: name for name in needed_outputs(problem)}
     for name in table.data:
         with table.at(name):
             formulas[spelling_among(name, list(formulas), "an output")] = Formula(table.string(name))

@@ -5,9 +5,11 @@ A statement holds no code. The simulator and its parameters are left out, and a 
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxrobust._files.schema.parts import (
@@ -21,6 +23,7 @@ from jaxrobust._files.schema.parts import (
     part_to_schema,
     with_open_ends,
 )
+from jaxrobust._simulators import DerivedFormula
 from jaxrobust._statement import (
     Correlated,
     Form,
@@ -54,16 +57,54 @@ def statement_to_schema(problem: Statement) -> Json:
     shared = {
         "design": _group_to_schema(problem.design, design_names, design_form),
         "environment": _group_to_schema(problem.environment, environment_names, environment_form),
-        "outputs": [{"name": name, "shape": []} for name in problem.output_names],
+        "outputs": _outputs_to_schema(problem),
         "gradient": problem.gradient,
         "censored": _censoring_to_schema(problem),
         "fidelities": None if problem.fidelities is None else numbers(problem.fidelities),
         "units": dict(problem.units or ()),
+        **_arrays_to_schema(problem),
     }
     if isinstance(problem, Reliability):
         return {"kind": "reliability", **shared, **_failure_to_schema(problem)}
     assert isinstance(problem, Problem)
     return {"kind": "optimization", **shared, **_optimization_to_schema(problem)}
+
+
+def _outputs_to_schema(problem: Statement) -> list[Json]:
+    """What the goals read, and then any further outputs that derived quantities do."""
+    shapes = {} if problem.entries is None else problem.entries.quantities
+    names = dict.fromkeys([*problem.given.outputs, *dict(problem.shapes)])
+    return [{"name": name, "shape": list(shapes.get(name, ()))} for name in names]
+
+
+def _arrays_to_schema(problem: Statement) -> Json:
+    """The keys `axes` and `derived` are left out unless there are any, as in formats 1 and 2."""
+    stored: Json = {}
+    if problem.axes:
+        stored["axes"] = {name: {axis: list(labels) for axis, labels in axes} for name, axes in problem.axes}
+    for name, function in problem.derived or ():
+        traced = None if problem.entries is None else problem.entries.derived_named(name)
+        stored.setdefault("derived", {})[name] = {
+            "shape": None if traced is None else list(traced.shape),
+            "reads": None if traced is None else list(traced.reads),
+            "formula": function.identity if isinstance(function, DerivedFormula | _MissingDerived) else None,
+        }
+    return stored
+
+
+def _end_to_schema(end: Any) -> Any:
+    """A number, or nested lists with null at each entry that has no limit."""
+    if np.ndim(end) == 0:
+        return float(end)
+    values = np.asarray(end, float)
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+
+
+def _end_from_schema(end: Any, infinity: float) -> Any:
+    if not isinstance(end, list):
+        return end
+    values = np.array(end, float)
+    return np.where(np.isnan(values), infinity, values)
 
 
 def _group_to_schema(source: Part | Mixed | None, names: tuple[str, ...], form: Form | None) -> Json | None:
@@ -95,26 +136,28 @@ def _perturbation_to_schema(source: Part | Mixed | None) -> Json | None:
 
 
 def _censoring_to_schema(problem: Statement) -> Json | None:
-    if problem.censored is None:
+    given = problem.given
+    if given.censored is None:
         return None
-    return {name: with_open_ends(ends) for name, ends in zip(problem.output_names, problem.censored, strict=True)}
+    return {name: with_open_ends(ends) for name, ends in zip(given.outputs, given.censored, strict=True)}
 
 
 def _failure_to_schema(problem: Reliability) -> Json:
     def thresholds(sign: int) -> Json | None:
-        terms = [term for term in problem.terms if term.sign == sign]
-        return {problem.output_names[term.output]: float(term.offset) for term in terms} or None
+        return {name: _end_to_schema(end) for name, side, end in problem.given.thresholds if side == sign} or None
 
     return {"below": thresholds(-1), "above": thresholds(1), "failed_calls": problem.failed_calls}
 
 
 def _optimization_to_schema(problem: Problem) -> Json:
-    objectives, limits = problem.stated_goals
+    given = problem.given
+    objectives = [goal for goal in given.goals if isinstance(goal, Minimize)]
+    limits = [goal for goal in given.goals if isinstance(goal, Limit)]
     noise: str | Json | None
-    if isinstance(problem.noise, str | None):
-        noise = problem.noise
+    if isinstance(given.noise, str | None):
+        noise = given.noise
     else:
-        noise = dict(zip(problem.output_names, numbers(problem.noise), strict=True))
+        noise = dict(zip(given.outputs, numbers(given.noise), strict=True))
     return {
         "perturbation": _perturbation_to_schema(problem.perturbation),
         "noise": noise,
@@ -134,7 +177,7 @@ def _subject_to_schema(goal: Minimize | Limit) -> Json:
 
 def _ends_to_schema(limit: Limit) -> Json:
     ends = {"lower": limit.lower, "upper": limit.upper, "tolerance": limit.tolerance}
-    return {key: None if end is None else float(end) for key, end in ends.items()}
+    return {key: None if end is None else _end_to_schema(end) for key, end in ends.items()}
 
 
 def _objective_to_schema(objective: Minimize) -> Json:
@@ -167,6 +210,18 @@ class _MissingClosedForm:
         return jnp.asarray(jnp.nan)
 
 
+class _MissingDerived:
+    """Stands for a derived quantity, of which a file holds the shape and what it reads. Its values are NaN."""
+
+    def __init__(self, stored: Json) -> None:
+        self.identity = stored["formula"]
+        self._shape = tuple(stored["shape"] or ())
+        self._reads = stored["reads"] or ()
+
+    def __call__(self, outputs: Mapping[str, Array]) -> Array:
+        return jnp.full(self._shape, jnp.nan) + sum(outputs[name].sum() for name in self._reads)
+
+
 def statement_from_schema(stored: Json) -> Problem | Reliability:
     """The problem that a stored statement describes, with no simulator.
 
@@ -176,36 +231,41 @@ def statement_from_schema(stored: Json) -> Problem | Reliability:
     Returns:
         A problem that has passed the constructor's checks. Calling one of its closed forms raises a `ValueError`.
     """
-    output_names = [output["name"] for output in stored["outputs"]]
-    if any(output["shape"] for output in stored["outputs"]):
-        raise ValueError("an output is an array, which this jaxrobust cannot read; upgrade jaxrobust")
+    shapes = {output["name"]: tuple(output["shape"]) for output in stored["outputs"]}
     names = {group: stored[group]["names"] for group in ("design", "environment") if stored[group]}
     shared = {key: stored[key] for key in ("gradient", "censored", "fidelities")}
     design_form, environment_form = (_form_from_schema(stored[group]) for group in ("design", "environment"))
     fields = dict(environment_form.fields) if environment_form else {}
     shared["units"] = {name: unit for name, unit in stored["units"].items() if name not in fields}
+    shared["axes"] = stored.get("axes")
+    shared["derived"] = {name: _MissingDerived(own) for name, own in stored.get("derived", {}).items()} or None
 
     problem: Problem | Reliability
     if stored["kind"] == "reliability":
+        below = {name: _end_from_schema(end, -np.inf) for name, end in (stored["below"] or {}).items()}
+        above = {name: _end_from_schema(end, np.inf) for name, end in (stored["above"] or {}).items()}
         problem = Reliability(
             None,
             _source_from_schema(stored["environment"]),
-            below=stored["below"],
-            above=stored["above"],
+            below=below or None,
+            above=above or None,
             failed_calls=stored["failed_calls"],
-            names={**names, "outputs": output_names},
+            names={**names, "outputs": [name for name in shapes if name in below | above]},
             **shared,
         )
     else:
         problem = _optimization_from_schema(stored, names, shared)
 
+    if design_form is not None or environment_form is not None:
+        field_units = {name: unit for name, unit in stored["units"].items() if name in fields}
+        problem = problem.with_forms(design_form, environment_form, field_units)
+    if any(shapes.values()) or problem.derived:
+        problem = problem.with_shapes(shapes)
     # The columns of every stored array are in the order of the stored outputs.
-    if list(problem.output_names) != output_names:
-        raise ValueError(f"the goals read the outputs {list(problem.output_names)}, but {output_names} are stored")
-    if design_form is None and environment_form is None:
-        return problem
-    field_units = {name: unit for name, unit in stored["units"].items() if name in fields}
-    return problem.with_forms(design_form, environment_form, field_units)
+    read = [output["name"] for output in _outputs_to_schema(problem)]
+    if read != list(shapes):
+        raise ValueError(f"the goals read the outputs {read}, but {list(shapes)} are stored")
+    return problem
 
 
 def _source_from_schema(group: Json | None) -> Part | Mixed | None:
@@ -283,4 +343,5 @@ def _measure_of(goal: Json) -> Measure | None:
 
 
 def _ends_from_schema(goal: Json) -> Json:
-    return {key: goal[key] for key in ("lower", "upper", "tolerance")}
+    lower = _end_from_schema(goal["lower"], -np.inf)
+    return {"lower": lower, "upper": _end_from_schema(goal["upper"], np.inf), "tolerance": goal["tolerance"]}
