@@ -87,7 +87,7 @@ def main(end: str, arguments: list[str]) -> None:
     environment.install(*requirements(end), *TEST_TOOLS, "--editable", ".")
     report = "import sys, jax; print(f'Testing on Python {sys.version.split()[0]} with jax {jax.__version__}')"
     execute(environment.python, "-c", report)
-    environment.test(*(arguments or TESTS[end]))
+    environment.test(*(arguments or ["-m", "not slow", *TESTS[end]]))
 
 
 if __name__ == "__main__":

@@ -28,7 +28,12 @@ def examples(page):
 
 @pytest.mark.default_precision
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page.stem not in TESTED_APART], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=() if page.parent == ROOT else pytest.mark.examples)
+        for page in PAGES
+        if examples(page) and page.stem not in TESTED_APART
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

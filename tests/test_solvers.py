@@ -65,6 +65,7 @@ def in_chromium(page, script):
 
 
 @needs("ccx")
+@pytest.mark.examples
 def test_the_beam_goes_from_check_to_a_verified_report(example):
     example("calculix")
     assert re.search(r"stress +\S+ +beam.dat, line \d+: .*max-abs of", command("check", "worst.toml"))
