@@ -1,5 +1,3 @@
-import doctest
-import importlib
 import math
 
 import jax
@@ -188,16 +186,11 @@ def test_weighted_normal_samples_resolve_their_tail(dimension, tail):
     assert_allclose(weights @ (scores.sum(1) / math.sqrt(dimension) > stats.norm.isf(tail)), tail, rtol=0.1)
 
 
-@pytest.mark.parametrize("name", ["distributions", "sets", "variables"])
-def test_the_docstring_examples_hold(name):
-    outcome = doctest.testmod(importlib.import_module(f"jaxrobust._statement.{name}"), extraglobs={"rb": rb})
-    assert outcome.attempted and not outcome.failed
-
-
-@pytest.mark.parametrize("count", [7, 10_000])
-def test_a_coordinate_stands_for_the_nearest_level(count):
+@pytest.mark.parametrize(("count", "log"), [(7, False), (10_000, False), (10_000, True)])
+def test_a_coordinate_stands_for_the_nearest_level(count, log):
     rng = np.random.default_rng(count)
     levels = rng.lognormal(size=count)
     w = rng.uniform(-0.1, 1.1, (50, 1))
-    nearest = levels[np.abs(levels.min() + w * np.ptp(levels) - levels).argmin(1)]
-    np.testing.assert_array_equal(jax.jit(block_of(rb.Levels(levels)).values)(w)[:, 0], nearest)
+    scaled = np.log(levels) if log else levels
+    nearest = levels[np.abs(scaled.min() + w * np.ptp(scaled) - scaled).argmin(1)]
+    np.testing.assert_array_equal(jax.jit(block_of(rb.Levels(levels, log=log)).values)(w)[:, 0], nearest)

@@ -239,7 +239,7 @@ jax.config.update("jax_default_device", jax.devices()[1])
 problem = rb.Problem(lambda x: x[0] ** 2, rb.Box(-1, 2))
 with rb.Campaign(problem, budget=200, method=rb.methods.OnePlusOne()) as campaign:
     assert campaign.run().value < 1e-12
-    assert {leaf.device.id for leaf in jax.tree.leaves(campaign._ledger.driver.state)} == {0}
+    assert {leaf.device.id for leaf in jax.tree.leaves(campaign._ledger.driver._stepper.state)} == {0}
 """
 
 
