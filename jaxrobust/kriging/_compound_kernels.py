@@ -23,6 +23,9 @@ class MainEffects(Kernel):
 
     Such a sum needs calls only in proportion to the inputs. `shape` holds `log(w / (1 - w))`, then `log(c)`, then the
     parameters of `kernel`.
+
+    Args:
+        kernel: the correlation of the interactions, such as `rb.kriging.Blend()`.
     """
 
     kernel: Kernel
@@ -132,7 +135,11 @@ class Levelled(Kernel):
 def is_stationary(kernel: Kernel) -> bool:
     """Whether the kernel is known to depend on differences alone, and to be one where two points coincide.
 
-    That is not known of a user's kernel, even a subclass of one of these.
+    Args:
+        kernel: any kernel.
+
+    Returns:
+        False for a user's kernel, even a subclass of one of the package's.
     """
     if type(kernel) is MainEffects:
         return is_stationary(kernel.kernel)
