@@ -55,7 +55,7 @@ class Campaign:
     Attributes:
         changes: a sentence for each edit that was found on opening the campaign.
 
-    Example:
+    Examples:
         >>> problem = rb.Problem(None, {"wall": rb.Box(1, 5)}, objective=rb.Minimize("mass"))
         >>> with rb.Campaign(problem, budget=20) as campaign:
         ...     campaign.tell({"wall": 2}, {"mass": 7.5})

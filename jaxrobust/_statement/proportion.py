@@ -24,7 +24,7 @@ def wilson(share: Share, n: Share | int) -> tuple[Share, Share]:
     Returns:
         The lower and the upper end, each of the shape of `share`.
 
-    Example:
+    Examples:
         >>> [round(end, 3) for end in rb.surrogate.wilson(0.0, 100)]
         [0.0, 0.037]
     """

@@ -30,7 +30,7 @@ def latin_hypercube(key: Array, n: int, dimension: int) -> Array:
     Returns:
         Shape `(n, dimension)`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> points = rb.kriging.latin_hypercube(jax.random.key(0), 4, 2)
         >>> sorted(int(4 * x) for x in points[:, 0])
@@ -73,7 +73,7 @@ def sobol(key: Array, n: int, dimension: int) -> Array:
     Returns:
         Shape `(n, dimension)`.
 
-    Example:
+    Examples:
         >>> import jax
         >>> points = rb.kriging.sobol(jax.random.key(0), 8, 2)
         >>> int((points < 0.5).all(1).sum())
@@ -116,7 +116,7 @@ class ImportanceSample(NamedTuple):
         Returns:
             A sample of `sum(counts)` scores.
 
-        Example:
+        Examples:
             The probability of exceeding five standard deviations is 2.9e-07.
 
             >>> import jax

@@ -50,7 +50,7 @@ class Space:
         coarse: how many fidelities lie below the true one. Each has one of the last coordinates of `z`, which is one
             for a call at that fidelity, and otherwise a half.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> space = rb.Problem(None, rb.Box(0, 10), rb.Box(-1, 1)).space
         >>> space.point(jnp.array([0.25]), jnp.array([1.0])).tolist()

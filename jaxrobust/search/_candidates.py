@@ -28,7 +28,7 @@ def merit(value: ArrayLike, violation: ArrayLike) -> Array:
     Returns:
         The merit, of which less is better. It is infinite where either argument is NaN.
 
-    Example:
+    Examples:
         >>> bool(rb.search.merit(5.0, 0.0) < rb.search.merit(1.0, 0.1))
         True
     """
@@ -69,7 +69,7 @@ def best_apart(points: Array, scores: Array, k: int, radius: float = 0.1) -> Arr
     Returns:
         Their indices, best first, of shape `(k,)`.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> rb.search.best_apart(jnp.array([[0.0], [0.05], [0.5]]), jnp.array([1.0, 2.0, 3.0]), 2).tolist()
         [0, 2]

@@ -53,7 +53,7 @@ class SearchDistribution(NamedTuple):
         step_path, covariance_path: the evolution paths. Shape `(d,)`.
         generation: how many updates there have been.
 
-    Example:
+    Examples:
         One generation on the function `x[0]` moves the mean down that slope:
 
         >>> import jax, numpy as np

@@ -64,7 +64,7 @@ def minmax(
     Returns:
         The best design, with the worst scenario and the worst value of each output.
 
-    Example:
+    Examples:
         >>> import jax
         >>> best = rb.search.minmax(lambda x, w: (x[0] - 0.6 * w[0]) ** 2, jax.random.key(0), 1, 1)
         >>> round(float(best.x[0]), 3), round(float(best.value), 3)

@@ -81,7 +81,7 @@ def polish(
     Returns:
         The point at which the search ended, with its values.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> found = rb.search.polish(lambda x: jnp.stack([x[0], 0.3 - x[0]]), jnp.array([0.9]))
         >>> round(float(found.x[0]), 3)
@@ -130,7 +130,7 @@ def constrained_minimum(
     Returns:
         The best feasible point that was found or, if there is none, the least infeasible.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp
         >>> def rows(x):
         ...     return jnp.stack([x[0] + x[1], 0.25 - x[0] * x[1]])

@@ -101,7 +101,7 @@ def worst_scenarios(
     Returns:
         The worst scenario of each output, and its value.
 
-    Example:
+    Examples:
         >>> import jax, jax.numpy as jnp
         >>> worst = rb.search.worst_scenarios(lambda w: w[0] * (0.6 - w[0]), jax.random.key(0), jnp.zeros((0, 1)))
         >>> round(float(worst.scenarios[0]), 3), round(float(worst.values), 3)

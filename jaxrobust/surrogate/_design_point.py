@@ -79,7 +79,7 @@ def design_point(
     Returns:
         The tangent at the last scores. Its `step` is short if the iteration has converged.
 
-    Example:
+    Examples:
         >>> import jax.numpy as jnp
         >>> tangent = rb.surrogate.design_point(lambda xi: 3 * xi[0] + 4 * xi[1] - 10, jnp.zeros(2))
         >>> [round(float(score), 3) for score in tangent.scores], round(float(tangent.index), 3)

@@ -53,7 +53,7 @@ class Risks:
         which, cases: as given.
         scale: the range of each measure over the designs. Shape `(terms,)`.
 
-    Example:
+    Examples:
         A rule that calls the design with the lowest optimistic bound, in the scenario that tells most about it:
 
         >>> import jax.numpy as jnp

@@ -95,7 +95,8 @@ class EGO(Composed[Task]):
     def remember(self, problem: Task, key: Array) -> Array:
         return jnp.array(False)
 
-    def propose(self, posterior: Posterior[Task], memory: Array, key: Array) -> Proposal:
+    def propose(self, posterior: Posterior[Task], was_small: Array, key: Array) -> Proposal:
+        """The step of the chosen rule. Its memory is whether the last expected improvement was below the tolerance."""
         kind = Refined if self.refined else Jones
         rule = kind(
             criterion=self.criterion,
@@ -105,7 +106,7 @@ class EGO(Composed[Task]):
             relative=self.relative,
             search=self.search,
         )
-        return rule.propose(posterior, memory, key)
+        return rule.propose(posterior, was_small, key)
 
     def recommend(self, problem: Task, data: Data, estimate: Estimate) -> Estimate:
         """Without noise the answer is the best call, which may have come in since the last step."""
