@@ -137,10 +137,10 @@ class Result:
     worst_points: Numbers | None = None
     front: Front | None = None
     cost: float | Numbers | None = None
-    joint_probabilities: Numbers | None = None
     _origin: Origin = Origin()  # noqa: RUF009
     _vectors: Vectors | None = None  # These are the arrays behind what is given in the user's forms.
     _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # These are the rows of calls that raised.
+    joint_probabilities: Numbers | None = None
 
     @property
     def governing(self) -> dict[str, dict[str, str | float]]:
