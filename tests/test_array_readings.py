@@ -87,6 +87,13 @@ def test_a_damaged_entry_is_never_passed_over(tmp_path, seed, damage):
         assert found is None or (len(found) == len(cells) and np.isnan(found[row])), place
 
 
+@pytest.mark.parametrize(
+    "lines", [["t,q,v", "about 0.5,1,2", "1.5,3,4", "2.5,5,6"], ["t,q,v", "0.5,1,2", ",,", "1.5,3,4", "2.5,5,6"]]
+)
+def test_a_curve_does_not_lose_or_become_its_first_row(tmp_path, lines):
+    assert read_or_none(tmp_path, Place("out", column=2), lines) is None
+
+
 def test_the_next_block_is_no_part_of_an_array(tmp_path):
     first = [" stresses (elem, s) for set A", "", " 1 10.0", " 2 20.0", ""]
     place = Place("out", after="stresses", column=2)

@@ -101,7 +101,7 @@ def check_whole(rows: list[Row], lines: Sequence[Line], anchor: Line | None) -> 
         anchor: The line that the block follows. Without one, the block must be the only one of its width.
     """
     above = [line for line in lines[: rows[0].line.number - 1] if line.content.strip()]
-    if anchor is None and above and _is_mostly_numbers(_cells(above[-1].content), rows):
+    if above and above[-1] != anchor and _may_be_a_row(above[-1], rows):
         raise ValueError(f"the first row may be damaged, on {above[-1]}; if it is a heading, give its text as after")
 
     last = rows[-1]
@@ -117,6 +117,22 @@ def check_whole(rows: list[Row], lines: Sequence[Line], anchor: Line | None) -> 
                     "give its heading as after, or a pattern that matches every row"
                 )
             return
+
+
+def check_lone_row(row: Row, lines: Sequence[Line]) -> None:
+    """Refuse the only row of a file's first block if, after nothing but blank lines, its first column runs on."""
+    following = next((line for line in lines[row.line.number :] if _cells(line.content)), None)
+    cells = [] if following is None else _cells(following.content)
+    is_alike = len(cells) == len(row.cells) > 1 and all(map(is_number, cells))
+    if is_alike and parse_number(cells[0]) > parse_number(row.cells[0]):
+        raise ValueError(
+            f"the block breaks off after line {row.line.number}, and may go on with {following}; give a row"
+        )
+
+
+def _may_be_a_row(line: Line, rows: list[Row]) -> bool:
+    words = re.findall(r"[^\s,;|]+", line.content)
+    return _is_mostly_numbers(_cells(line.content), rows) or 2 * sum(map(is_number, words)) > len(words)
 
 
 def _may_go_on(rows: list[Row], between: list[Line], later: Row, anchor: Line) -> bool:

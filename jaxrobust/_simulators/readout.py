@@ -131,9 +131,11 @@ class Place:
         if self.row is None or self.row < 0:
             blocks.check_ended(rows, lines)
         readings = blocks.select(rows, self.row, self.column)
-        is_array = self.reduce is None and len(readings) > 1
-        if is_array and self.row is None:
-            blocks.check_whole(rows, lines, anchor)
+        if self.reduce is None and self.row is None:
+            if len(readings) > 1:
+                blocks.check_whole(rows, lines, anchor)
+            elif anchor is None:
+                blocks.check_lone_row(rows[0], lines)
         return readings
 
 
