@@ -24,9 +24,9 @@ from jaxrobust._cli import main
 pytestmark = pytest.mark.default_precision
 
 DATA = Path(__file__).parent / "data"
-FIRST = runpy.run_path(DATA / "release-1" / "stored.py")
-SECOND = runpy.run_path(DATA / "release-2" / "stored.py")
-MORE = runpy.run_path(DATA / "campaigns-2" / "stored.py")
+FIRST = runpy.run_path(str(DATA / "release-1" / "stored.py"))
+SECOND = runpy.run_path(str(DATA / "release-2" / "stored.py"))
+MORE = runpy.run_path(str(DATA / "campaigns-2" / "stored.py"))
 RELEASED = [("release-1/worst.campaign", FIRST["WORST"]), ("release-2/plate.campaign", SECOND["EDITED_PLATE"])]
 
 

@@ -20,8 +20,8 @@ from jaxrobust._statement import Front, digest
 
 FIRST = Path(__file__).parent / "data" / "release-1"
 SECOND = FIRST.with_name("release-2")
-second = types.SimpleNamespace(**runpy.run_path(SECOND / "stored.py"))
-PROBLEMS = runpy.run_path(SECOND / "statements.py")["PROBLEMS"]
+second = types.SimpleNamespace(**runpy.run_path(str(SECOND / "stored.py")))
+PROBLEMS = runpy.run_path(str(SECOND / "statements.py"))["PROBLEMS"]
 
 
 def contents(path):
