@@ -51,3 +51,15 @@ def stated_value(problem: Problem, term: int, measure: float) -> float:
     """Return a term's measure in the user's units. One of the `cheap_constraints` is in those already."""
     scales = problem.translator.scales
     return float(scales[term].stated(measure) if term < len(scales) else measure)
+
+
+def broken_closed_forms(problem: Problem, design: np.ndarray) -> list[tuple[Limit, float]]:
+    """Return each closed-form limit that a design breaks, with its value there."""
+    simulated = sum(not term.is_closed_form for term in problem.terms)
+    measures = with_closed_forms(problem, design, np.zeros(simulated))
+    return [
+        (goal, stated_value(problem, term, measures[term]))
+        for goal, terms in goals_with_terms(problem)
+        for term in terms
+        if isinstance(goal, Limit) and not measures[term] <= 0
+    ]

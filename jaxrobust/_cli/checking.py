@@ -8,9 +8,10 @@ from pathlib import Path
 
 import click
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxrobust._analysis import Audit, design_vector
+from jaxrobust._analysis import Audit, broken_closed_forms, design_vector
 from jaxrobust._calls import Call, Value, Values, earlier, holds_entries, restated_for, row_of, values_in
 from jaxrobust._campaign import verify_campaign
 from jaxrobust._cli.assignments import parse_assignments
@@ -22,6 +23,7 @@ from jaxrobust._runners import check_simulator
 from jaxrobust._simulators import Command, Formula, external
 from jaxrobust._statement import Json, Problem, Statement, in_float64
 from jaxrobust._text import layout, wording
+from jaxrobust.surrogate import admissible
 
 CONTRADICTED = 4  # This is the exit code of a `verify` whose calls contradict the answer.
 
@@ -46,6 +48,11 @@ def check(file: Path, values: Sequence[str]) -> None:
     central = dict(zip(problem.variable_names, _centre(problem), strict=True))
     point = np.array(list((central | given).values()))
     earlier.checked_points(problem, point[None])
+    if isinstance(problem, Problem):
+        with in_float64():
+            broken = broken_closed_forms(problem, point[: problem.space.split])
+        for limit, value in broken:
+            click.echo(f"breaks       {limit.name} = {value:.6g}, which must be {wording.allowed(problem, limit)}")
 
     formulas = {}
     if isinstance(problem.simulator, Command):
@@ -70,11 +77,15 @@ def check(file: Path, values: Sequence[str]) -> None:
 
 
 def _centre(problem: Statement) -> np.ndarray:
+    """Return the middle of the ranges, or another design if that breaks a closed-form limit."""
     space = problem.space
-    design = np.full(space.design_size, 0.5)
-    scenario = np.full(space.scenario_size, 0.5)
+
+    def point() -> jax.Array:
+        (design,) = admissible(problem, jax.random.key(0), jnp.full((1, space.design_size), 0.5))
+        return space.point(design, jnp.full(space.scenario_size, 0.5))
+
     with in_float64():
-        return np.asarray(jax.jit(space.point)(design, scenario))
+        return np.asarray(jax.jit(point)())
 
 
 def _print_point(problem: Statement, point: np.ndarray) -> None:

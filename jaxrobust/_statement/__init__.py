@@ -33,6 +33,7 @@ from jaxrobust._statement.forms import Form
 from jaxrobust._statement.goals import Limit, Maximize, Minimize
 from jaxrobust._statement.groups import Group, groups_of
 from jaxrobust._statement.in_words import variables_in_words
+from jaxrobust._statement.lattice import Plane
 from jaxrobust._statement.lowering import lower
 from jaxrobust._statement.measures import (
     Chance,

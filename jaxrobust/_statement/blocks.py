@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement.coordinates import REACH as REACH
-from jaxrobust._statement.coordinates import Block, Numbers, Ordered, Representation, block_of
+from jaxrobust._statement.coordinates import Block, Numbers, Representation, block_of
 from jaxrobust._statement.coordinates import Unordered as Unordered
 from jaxrobust._statement.coordinates import from_score as from_score
 from jaxrobust._statement.coordinates import inward as inward
@@ -110,35 +110,3 @@ class Blocks:
         for block, start in zip(self.each, self._starts("size"), strict=True):
             if block.size:
                 yield block, start
-
-
-class Lattice:
-    """The discrete coordinates of a design, as a search needs them.
-
-    Attributes:
-        discrete: A mask of those coordinates, shape `(size,)`.
-        ordered: The indices of the ones that can be relaxed.
-        options: A row for each option of each choice, with NaN outside that choice, shape `(options, size)`.
-    """
-
-    def __init__(self, blocks: Blocks) -> None:
-        self._blocks = blocks
-        self.discrete = blocks.mask(lambda block: isinstance(block, Ordered | Unordered))
-        self.ordered = np.flatnonzero(blocks.mask(lambda block: isinstance(block, Ordered)))
-        self.options = np.zeros((0, blocks.size))
-        for block, start in blocks.spans():
-            if isinstance(block, Unordered):
-                rows = np.full((block.size, blocks.size), np.nan)
-                rows[:, start : start + block.size] = np.eye(block.size)
-                self.options = np.vstack([self.options, rows])
-
-    def snap(self, x: Array) -> Array:
-        """Return the nearest valid designs, for unit designs of shape `(..., size)`."""
-        return self._blocks.snap(x)
-
-    def stepped(self, x: Array, steps: int | Array) -> Array:
-        """Return one unit design with every ordered variable `steps` levels above its nearest."""
-        for block, start in self._blocks.spans():
-            if isinstance(block, Ordered):
-                x = x.at[start].set(block.snap(x[start, None], steps)[0])
-        return x

@@ -6,13 +6,14 @@ import dataclasses
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 
 from jaxrobust._statement import checks, forms
 from jaxrobust._statement.arrays import Columns
+from jaxrobust._statement.equalities import ClosedLimit, linear_equalities
 from jaxrobust._statement.goals import Limit, Minimize
 from jaxrobust._statement.groups import check_groups
 from jaxrobust._statement.lowering import outputs_read, table_of, warn_of_the_low_side
@@ -124,6 +125,7 @@ class Problem(Statement):
         self._set_arrays(Given(self.output_names, stated, (), self.noise, self.censored), derived, axes)
         self._check_gradient()
         self._check_closed_forms()
+        self._set_equalities()
 
     @property
     def stated_goals(self) -> Goals:
@@ -345,6 +347,15 @@ class Problem(Statement):
         if self.returned is None or len(variances) != len(self.returned):
             raise ValueError(f"with named goals, give noise as a dict with the keys {', '.join(self.output_names)}")
         return tuple(variances[self.returned.index(name)] for name in self.output_names)
+
+    def _set_equalities(self) -> None:
+        closed = []
+        for limit, sides in zip(self.stated_goals.limits, self.translator.limits, strict=True):
+            places = tuple(side - len(self.terms) for side in sides)
+            if places[0] >= 0:
+                closed.append(ClosedLimit(limit, cast(ClosedForm, self.cheap_limits[places[0]].source), places))
+        checks.assign(self, equalities=linear_equalities(self.design, closed))
+        vars(self).pop("space", None)
 
     def _check_closed_forms(self) -> None:
         x = jax.ShapeDtypeStruct((self.space.design_size,), jnp.float32)

@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxrobust._statement import checks
-from jaxrobust._statement.blocks import Blocks, Lattice, Uncertainty, Unordered, inward, to_score
+from jaxrobust._statement.blocks import Blocks, Uncertainty, Unordered, inward, to_score
 from jaxrobust._statement.coordinates import Numbers
 from jaxrobust._statement.copula_blocks import CopulaBlocks, blocks_of
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.enumeration import every_outcome, every_value, with_every_scenario
+from jaxrobust._statement.equalities import Equalities
+from jaxrobust._statement.lattice import Lattice
 from jaxrobust._statement.sampling import corners, normal_samples, spread
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library
@@ -43,7 +45,7 @@ class Space:
         perturbation_size, environment_size: how many coordinates of `w` belong to each.
         built_size: how many of the first coordinates of `z` describe the design as it is built.
         split, stop: where `u` starts and ends in a point. The index of a fidelity may follow it.
-        lattice: the design's discrete coordinates as a search takes them, or None.
+        lattice: the design's discrete coordinates and linear equalities as a search takes them, or None.
         random: whether any uncertain variable has a distribution.
         sets: which coordinates of `w` belong to sets rather than to distributions. Shape `(scenario_size,)`.
         relative: which design variables are perturbed by a share of their value. Shape `(split,)`.
@@ -63,6 +65,7 @@ class Space:
         perturbation: Uncertainty | None,
         environment: Uncertainty | None,
         coarse: int = 0,
+        equalities: Equalities | None = None,
     ) -> None:
         self._design = Blocks(parts_of(design))
         self._perturbation = blocks_of(perturbation)
@@ -90,7 +93,7 @@ class Space:
         self.sets = np.zeros(self.scenario_size, bool)
         self.sets[: self._uncertain.size] = self._uncertain.mask(lambda block: not block.random)
         has_discrete = self._design.mask(lambda block: isinstance(block.source, Finite)).any()
-        self.lattice = Lattice(self._design) if has_discrete else None
+        self.lattice = Lattice(self._design, equalities) if has_discrete or equalities else None
 
     # What the coordinates stand for.
 
@@ -183,7 +186,7 @@ class Space:
     # Candidates and samples.
 
     def snap(self, x: Array) -> Array:
-        """The valid unit designs that are nearest to `x`, of shape `(..., design_size)`. Only discrete ones move."""
+        """Valid unit designs near `x`, of shape `(..., design_size)`: on their levels, and on any linear equality."""
         return x if self.lattice is None else self.lattice.snap(x)
 
     def designs(self, key: Array, n: int, near: Array | None = None) -> Array:

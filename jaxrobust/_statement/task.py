@@ -18,6 +18,7 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Uncertainty
 from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.entries import Entries
+from jaxrobust._statement.equalities import Equalities
 from jaxrobust._statement.measures import Mean, WorstCase
 from jaxrobust._statement.released import ReleasedMembers
 from jaxrobust._statement.sets import Box
@@ -46,6 +47,7 @@ class Task(ReleasedMembers):
             reliability they are the limit states, and the system fails where any of them is positive.
         objectives: how many of the first terms are objectives.
         cheap_limits: the limits that are closed forms of the design. Use them through `cheap_excess`.
+        equalities: those of them that are linear equalities, or None. The `space` sees to it that they hold.
         outputs: how many numbers the terms read of a call. That of an array is its worst entry.
         entries: how a call's arrays are laid out behind those numbers, or None if there are no arrays.
         noise: None, "estimate", "returned", or the known variance of each output.
@@ -63,6 +65,7 @@ class Task(ReleasedMembers):
     terms: tuple[Term, ...]
     objectives: int = 1
     cheap_limits: tuple[Term, ...] = ()
+    equalities: Equalities | None = None
     outputs: int
     entries: Entries | None = None
     noise: str | tuple[float, ...] | None = None
@@ -79,7 +82,7 @@ class Task(ReleasedMembers):
     def space(self) -> Space:
         """The unit cubes in which methods search, and the maps between them and the user's units."""
         coarse = 0 if self.fidelities is None else len(self.fidelities) - 1
-        return Space(self.design, self.perturbation, self.environment, coarse)
+        return Space(self.design, self.perturbation, self.environment, coarse, self.equalities)
 
     @property
     def kind(self) -> str:
@@ -156,6 +159,18 @@ class Task(ReleasedMembers):
         """The closed-form limits at a unit design, as one vector that may be empty. They hold where it is `<= 0`."""
         design = self.space.design(x, clip=False)
         return jnp.concatenate([x[:0], *(term.of_design(design) for term in self.cheap_limits)])
+
+    def search_excess(self, x: Array) -> Array:
+        """`cheap_excess`, but -inf for a linear equality that holds, so that its band does not narrow a search."""
+        lattice = self.space.lattice
+        if self.equalities is None or lattice is None or lattice.plane is None:
+            return self.cheap_excess(x)
+        design = self.space.design(x, clip=False)
+        holds = lattice.plane.holds(x)
+        excesses = [term.of_design(design) for term in self.cheap_limits]
+        for place in self.equalities.terms:
+            excesses[place] = jnp.where(holds, -jnp.inf, excesses[place])
+        return jnp.concatenate(excesses)
 
     def measure(
         self,
@@ -256,7 +271,10 @@ class Task(ReleasedMembers):
         """A copy with some fields changed. The new values are not checked."""
         other = copy.copy(self)
         vars(other).pop("_flat", None)
-        if fields.keys() & {"design", "perturbation", "environment", "fidelities"}:
+        has_other_limits = len(fields.get("cheap_limits", self.cheap_limits)) != len(self.cheap_limits)
+        if self.equalities and (has_other_limits or fields.keys() & {"design", "cheap_constraints"}):
+            fields = {"equalities": None, **fields}  # They were found for the former design and limits.
+        if fields.keys() & {"design", "perturbation", "environment", "fidelities", "equalities"}:
             vars(other).pop("space", None)
         checks.assign(other, **self._as_terms(fields))
         return other

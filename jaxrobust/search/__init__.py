@@ -21,7 +21,6 @@ from jaxrobust.search._nested import Solution, bundle_size, nested_minimum
 from jaxrobust.search._peaks import Balls, Peak, accuracy, peak
 from jaxrobust.search._scenarios import WorstScenarios, worst_scenarios
 from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
-from jaxrobust.search._sqp import constrained
 from jaxrobust.search._stationary import Conditions
 
 __all__ = [

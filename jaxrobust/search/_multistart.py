@@ -26,7 +26,7 @@ from jaxrobust.search._sqp import (
     objective_and_violation,
     sqp,
 )
-from jaxrobust.search._starts import Lattice, Polish, Polished, best_polished, best_starts, valid_candidates
+from jaxrobust.search._starts import Lattice, Polish, Polished, best_polished, best_starts, plane_of, valid_candidates
 
 Vector = Callable[[Array], Array]
 
@@ -51,11 +51,18 @@ def _minimum(x: Array, values: Array, objectives: int) -> Minimum:
     return Minimum(x, values, merit(*objective_and_violation(values, objectives)))
 
 
-def _by_sqp(function: Vector, objectives: int, passes: ArrayLike, tolerance: float, allowance: ArrayLike) -> Polish:
+def _by_sqp(
+    function: Vector,
+    objectives: int,
+    passes: ArrayLike,
+    tolerance: float,
+    allowance: ArrayLike,
+    lattice: Lattice | None,
+) -> Polish:
     """Local searches by SQP, whose details are the function's values."""
 
     def polish_together(starts: Array, held: Array) -> Polished:
-        end = sqp(linearized(function), objectives, starts, held, passes, tolerance=tolerance)
+        end = sqp(linearized(function), objectives, starts, held, passes, tolerance=tolerance, plane=plane_of(lattice))
         return Polished(end.x, lenient_merit(end.rows.values, objectives, allowance), end.rows.values)
 
     return polish_together
@@ -70,6 +77,7 @@ def polish(
     passes: ArrayLike = 40,
     tolerance: float = 1e-8,
     held: ArrayLike = False,
+    lattice: Lattice | None = None,
 ) -> Minimum:
     """Solve the problem of `constrained_minimum` locally, from one start.
 
@@ -77,6 +85,7 @@ def polish(
         function, objectives, passes, tolerance: as in `constrained_minimum`.
         start: a point of the unit cube, of shape `(size,)`.
         held: a mask of the coordinates that stay as they are, such as `lattice.discrete`.
+        lattice: the `lattice` of a problem's space, whose linear equalities then hold.
 
     Returns:
         The point at which the search ended, with its values.
@@ -89,7 +98,7 @@ def polish(
     """
     start = jnp.asarray(start)
     mask = jnp.broadcast_to(held, start.shape)
-    found = _by_sqp(function, objectives, passes, tolerance, 0)(start[None], mask[None])
+    found = _by_sqp(function, objectives, passes, tolerance, 0, lattice)(start[None], mask[None])
     return _minimum(found.x[0], found.details[0], objectives)
 
 
@@ -153,7 +162,7 @@ def constrained_minimum(
     chosen = best_starts(designs, merit(*objective_and_violation(table, objectives)), starts)
 
     is_exact = jnp.asarray(passes) > ROUGH_PASSES
-    by_sqp = _by_sqp(function, objectives, passes, tolerance, jnp.where(is_exact, 0, NEARLY_FEASIBLE))
+    by_sqp = _by_sqp(function, objectives, passes, tolerance, jnp.where(is_exact, 0, NEARLY_FEASIBLE), lattice)
     best = best_polished(by_sqp, chosen, starts, table[0], key, lattice, is_exact)
     return _minimum(best.x, best.details, objectives)
 
@@ -227,7 +236,9 @@ class Multistart:
 
         # One start from each group needs no sort, and represents both the seeds' clouds and the far field.
         chosen = scores.reshape(self.starts, group_size).argmin(1) + group_size * np.arange(self.starts)
-        local = self._unconstrained(function) if constraints is None else self._constrained(function, constraints)
+        local = (
+            self._unconstrained(function) if constraints is None else self._constrained(function, constraints, lattice)
+        )
         best = best_polished(local, designs[chosen], self.starts, (), key, lattice, False)
 
         # A solver may end above its start.
@@ -241,7 +252,7 @@ class Multistart:
 
         return jax.vmap(from_start)
 
-    def _constrained(self, function: Objective, constraints: Vector) -> Polish:
+    def _constrained(self, function: Objective, constraints: Vector, lattice: Lattice | None) -> Polish:
         def rows(x: Array) -> Array:
             """A criterion may span hundreds, so it is compressed to the scale of the constraints."""
             return jnp.append(jnp.arcsinh(function(x)), constraints(x))
@@ -252,11 +263,13 @@ class Multistart:
 
         def polish_together(starts: Array, held: Array) -> Polished:
             if isinstance(self.solver, BFGS):
-                end = sqp(linearized(rows), 1, starts, held, 2 * self.solver.steps)
+                end = sqp(linearized(rows), 1, starts, held, 2 * self.solver.steps, plane=plane_of(lattice))
                 x = end.x
                 values = end.rows.values
             else:
                 x = self._unconstrained(penalized)(starts, held).x
+                if (plane := plane_of(lattice)) is not None:
+                    x = jax.vmap(plane.restored)(x, held)
                 values = jax.vmap(rows)(x)
             merits = merit(*objective_and_violation(values, 1))
             expanded = jnp.minimum(jnp.sinh(jnp.minimum(merits, 50)), HIGHEST_FEASIBLE)

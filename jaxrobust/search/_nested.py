@@ -27,7 +27,7 @@ from jaxrobust.search._sqp import (
     objective_and_violation,
     sqp,
 )
-from jaxrobust.search._starts import Lattice, Polished, best_polished, best_starts, valid_candidates
+from jaxrobust.search._starts import Lattice, Polished, best_polished, best_starts, plane_of, valid_candidates
 
 Response = Callable[[Array, Array], Array]
 
@@ -147,7 +147,17 @@ def nested_minimum(
 
     def polish(starts: Array, held: Array) -> Polished:
         unused = Bundles(scenarios, jnp.zeros((outputs, bundle), scenarios.dtype))
-        end = sqp(rows, bundle, starts, held, passes, context=unused, exchange=exchange, tolerance=TOLERANCE)
+        end = sqp(
+            rows,
+            bundle,
+            starts,
+            held,
+            passes,
+            context=unused,
+            exchange=exchange,
+            tolerance=TOLERANCE,
+            plane=plane_of(lattice),
+        )
         return Polished(end.x, lenient_merit(end.rows.values, bundle), end.context.scenarios)
 
     first_seed = seeds[0] if lattice is None else lattice.snap(seeds[0])

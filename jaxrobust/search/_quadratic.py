@@ -45,9 +45,20 @@ class Interior(NamedTuple):
 
 
 def quadratic_step(
-    hessian: Array, values: Array, jacobian: Array, objectives: int, lower: Array, upper: Array, iterations: ArrayLike
+    hessian: Array,
+    values: Array,
+    jacobian: Array,
+    objectives: int,
+    lower: Array,
+    upper: Array,
+    iterations: ArrayLike,
+    normals: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The step `(size,)`, and the multiplier of each row `(rows,)`. The first `objectives` rows are the objectives."""
+    """The step `(size,)`, and the multiplier of each row `(rows,)`. The first `objectives` rows are the objectives.
+
+    A step is to be orthogonal to the rows of `normals`. As two inequalities that would leave the program no interior,
+    so it is a stiff curvature along them instead.
+    """
     rows, size = jacobian.shape
     is_objective = np.arange(rows) < objectives
     epsilon = jnp.finfo(values.dtype).eps
@@ -69,7 +80,10 @@ def quadratic_step(
     unavoidable = jnp.where(is_objective, 0, least_values).max()
     values = jnp.maximum((values - jnp.where(is_objective, 0, unavoidable)) / units, -1 / epsilon)
 
-    program = _program(hessian / unit, values, jacobian / units[:, None], objectives, lower, upper, PENALTY / unit)
+    curvature = hessian / unit
+    if normals is not None:
+        curvature += _weighted_square(normals, jnp.full(len(normals), epsilon**-0.5))
+    program = _program(curvature, values, jacobian / units[:, None], objectives, lower, upper, PENALTY / unit)
     start = _first_point(program, slopes, objectives, unavoidable > 0)
     end = jax.lax.fori_loop(0, iterations, lambda _, point: _iterate(program, point), start)
     step = jnp.clip(end.unknowns[:size], lower, upper) * width

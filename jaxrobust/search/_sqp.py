@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxrobust._statement import Plane
 from jaxrobust.search._branches import advance_together, select, take
 from jaxrobust.search._candidates import merit
 from jaxrobust.search._quadratic import PENALTY, quadratic_step
@@ -102,6 +103,7 @@ def sqp(
     context: Any = None,
     exchange: Exchange | None = None,
     tolerance: float = 1e-8,
+    plane: Plane | None = None,
 ) -> Iterate:
     """Run SQP from several starts together.
 
@@ -114,10 +116,13 @@ def sqp(
         context: the context with which every search begins.
         exchange: gives a new context before each trial point is judged. The present point is then evaluated again.
         tolerance: a search stops when its step is shorter than this.
+        plane: linear equalities. Each step then runs along them, and each point that is tried lies on them.
 
     Returns:
         The last states, stacked along a first axis.
     """
+    if plane is not None:
+        starts = jax.vmap(plane.restored)(starts, held)
     shapes = jax.eval_shape(rows, starts[0], context)
     unknown = jax.tree.map(lambda shape: jnp.zeros(shape.shape, starts.dtype), shapes)
 
@@ -127,7 +132,7 @@ def sqp(
         return Iterate(start, unknown, unknown.values, context, hessian, radius, start, jnp.zeros_like(radius))
 
     def step(count: Array, states: Iterate) -> Iterate:
-        return jax.vmap(functools.partial(_pass, rows, objectives, exchange, count))(states, held)
+        return jax.vmap(functools.partial(_pass, rows, objectives, exchange, plane, count))(states, held)
 
     def is_running(count: Array, states: Iterate) -> Array:
         _, violation = objective_and_violation(states.rows.values, objectives)
@@ -139,7 +144,15 @@ def sqp(
     return advance_together(step, is_running, jax.vmap(at_rest)(starts))
 
 
-def _pass(rows: Rows, objectives: int, exchange: Exchange | None, count: Array, state: Iterate, held: Array) -> Iterate:
+def _pass(
+    rows: Rows,
+    objectives: int,
+    exchange: Exchange | None,
+    plane: Plane | None,
+    count: Array,
+    state: Iterate,
+    held: Array,
+) -> Iterate:
     """Judge the trial point of one search, and choose its next."""
     is_first = count == 0
     is_constraint = np.arange(len(state.multipliers)) >= objectives
@@ -181,8 +194,11 @@ def _pass(rows: Rows, objectives: int, exchange: Exchange | None, count: Array, 
     lower = jnp.maximum(-x, -radius)
     upper = jnp.minimum(1 - x, radius)
     iterations = ROUGH_ITERATIONS + len(x).bit_length() + jnp.where(count < ROUGH_PASSES, 0, EXACT_ITERATIONS)
-    move, multipliers = quadratic_step(hessian, tightened, kept.jacobian, objectives, lower, upper, iterations)
+    normals = None if plane is None else plane.normals(x, held)
+    move, multipliers = quadratic_step(hessian, tightened, kept.jacobian, objectives, lower, upper, iterations, normals)
     trial = jnp.where(held, x, jnp.clip(x + jnp.nan_to_num(move), 0, 1))
+    if plane is not None:
+        trial = plane.restored(trial, held)
     return Iterate(x, kept, multipliers, context, hessian, radius, trial, rise)
 
 
@@ -204,10 +220,3 @@ def _damped_update(hessian: Array, step: Array, gradient_change: Array) -> Array
     updated = hessian - removed + added
     is_reliable = jnp.isfinite(updated.sum()) & (jnp.abs(step).max() > 1e-7)
     return jnp.where(is_reliable, updated, hessian)
-
-
-def constrained(function: Callable[[Array], Array], start: Array, passes: ArrayLike) -> tuple[Array, Array]:
-    """The point and the merit of `rb.search.polish`."""
-    held = jnp.zeros((1, len(start)), bool)
-    end = sqp(linearized(function), 1, start[None], held, passes, tolerance=1e-8)
-    return end.x[0], merit(*objective_and_violation(end.rows.values[0], 1))

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust._statement import spread
+from jaxrobust._statement import Plane, spread
 from jaxrobust.search._branches import select, take
 from jaxrobust.search._candidates import best_apart, nan_to_worst
 
@@ -31,11 +31,13 @@ class Lattice(Protocol):
         discrete: a mask of those coordinates.
         ordered: the indices of the ones that can be relaxed.
         options: a row for each option of each unordered choice, with NaN outside that choice's coordinates.
+        plane: the designs that meet any linear equalities, or None.
     """
 
     discrete: np.ndarray
     ordered: np.ndarray
     options: np.ndarray
+    plane: Plane | None
 
     def snap(self, x: Array, /) -> Array:
         """The nearest valid designs, along the last axis."""
@@ -53,6 +55,11 @@ class Polished(NamedTuple):
 
 
 Polish = Callable[[Array, Array], Polished]  # It takes starts `(searches, size)`, and a mask of held coordinates.
+
+
+def plane_of(lattice: Lattice | None) -> Plane | None:
+    """The linear equalities that a local search must keep to, if there are any."""
+    return None if lattice is None else lattice.plane
 
 
 def valid_candidates(key: Array, size: int, count: int, seeds: Array | None, lattice: Lattice | None) -> Array:
@@ -86,6 +93,8 @@ def best_polished(
         lattice: the discrete coordinates, if there are any.
         thorough: whether to make many dives rather than a few.
     """
+    if lattice is not None and not lattice.discrete.any():
+        lattice = None
     if lattice is None and isinstance(count, int):
         chosen = starts[:count]
         return _best(polish(chosen, jnp.zeros(chosen.shape, bool)))
@@ -150,7 +159,7 @@ def _with_dives(
 
     def rounded(state: _Dive, axis: Array) -> tuple[Array, Array]:
         """The design with one variable at its nearest level, and at the level on its other side."""
-        other_side = jnp.sign(jnp.where(axis, state.x - lattice.snap(state.x), 0).sum()).astype(int)
+        other_side = jnp.sign(jnp.where(axis, state.x - lattice.stepped(state.x, 0), 0).sum()).astype(int)
         starts = [jnp.where(axis, lattice.stepped(state.x, steps), state.x) for steps in (0, other_side)]
         return jnp.stack(starts), jnp.stack([state.held | axis] * PAIR)
 
@@ -160,6 +169,8 @@ def _with_dives(
         before_dives = (pair_of_starts(i), jnp.asarray(np.stack([lattice.discrete] * PAIR)))
         starts, held = select(i < rounds, before_dives, in_dive)
         found = polish(starts, held)
+        if lattice.plane is not None:  # With so much held, the other variables may not reach it.
+            found = found._replace(merit=jnp.where(jax.vmap(lattice.plane.holds)(found.x), found.merit, jnp.inf))
 
         is_valid = (held | ~lattice.discrete[None]).all(1)
         best_valid = _best(found._replace(merit=jnp.where(is_valid, found.merit, jnp.inf)))

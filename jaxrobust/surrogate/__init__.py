@@ -21,6 +21,7 @@ from jaxrobust.surrogate._loop import Loop
 from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._output import Output
+from jaxrobust.surrogate._placement import admissible
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._released_methods import OnRows
 from jaxrobust.surrogate._risks import Risks

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, padded_hypercube, spread
-from jaxrobust.search import constrained, if_needed
+from jaxrobust.search import if_needed, polish
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._failures import FailureClassifier
 from jaxrobust.surrogate._posterior import Posterior, scaled_cheap_excess
 
 MAX_ENUMERATED = 20_000
-INVALID = 10  # added to the excess of a closed-form limit, so that any valid design has more room than any other
 
 
 def initial_design(task: Task, key: Array, n: Array | int, rows: int, reach: float) -> Array:
@@ -25,11 +24,11 @@ def initial_design(task: Task, key: Array, n: Array | int, rows: int, reach: flo
     if space.random:
         z = jnp.where(space.scored[None], 0.5 + reach * (z - 0.5), z)
     x, w = space.decompose(z)
-    return space.point(_admissible(task, jax.random.fold_in(key, 1), x), w)
+    return space.point(admissible(task, jax.random.fold_in(key, 1), x), w)
 
 
-def _admissible(task: Task, key: Array, designs: Array) -> Array:
-    """The designs, with each that breaks a closed-form limit replaced by a random one that does not."""
+def admissible(task: Task, key: Array, designs: Array) -> Array:
+    """Unit designs, with each that breaks a closed-form limit replaced by a random one that does not."""
     if not task.cheap_limits:
         return designs
     space = task.space
@@ -42,10 +41,10 @@ def _admissible(task: Task, key: Array, designs: Array) -> Array:
 
         # A thin region may hold none of the pool, so the least bad is projected onto it.
         def distance_and_excess(x: Array) -> Array:
-            return jnp.append(((x - start) ** 2).sum(), excess(jnp.where(space.discrete, start, x)) + 1e-6)
+            return jnp.append(((x - start) ** 2).sum(), excess(x) + 1e-6)
 
-        projected, _ = constrained(distance_and_excess, start, 30)
-        return jnp.where(space.discrete | (violations.min() <= 0), start, projected)
+        projected = polish(distance_and_excess, start, passes=30, held=space.discrete, lattice=space.lattice).x
+        return jnp.where(violations.min() <= 0, start, projected)
 
     return jax.vmap(replace)(designs, jax.random.split(key, len(designs)))
 
@@ -56,7 +55,9 @@ def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[A
     One that may fail retreats towards the nearest success. Otherwise the call goes to the emptiest place.
     """
     space = posterior.space
-    own_room = _room(posterior, x, w)
+    if posterior.problem.equalities is not None:  # A rule of the user's own may keep only to their band.
+        x = space.snap(x)
+    own = _prospect(posterior, x, w)
 
     def substitute() -> tuple[Array, Array]:
         candidates = spread(jax.random.uniform(key, (len(x) + len(w),)), 128)
@@ -66,19 +67,31 @@ def useful_call(posterior: Posterior, key: Array, x: Array, w: Array) -> tuple[A
         if posterior.hazard is not None:
             retreats, retreat_preference = _retreats(posterior.hazard, space.embed(x, w))
             retreat_designs, retreat_scenarios = space.decompose(retreats)
-            designs = jnp.concatenate([designs, retreat_designs])
+            designs = jnp.concatenate([designs, space.snap(retreat_designs)])
             scenarios = jnp.concatenate([scenarios, retreat_scenarios])
             preference = jnp.concatenate([preference, retreat_preference])
-        rooms = jax.vmap(lambda x, w: _room(posterior, x, w))(designs, scenarios)
-        best = jnp.where(rooms > 0, rooms + preference, rooms).argmax()
-        none_is_better = (rooms[best] < -INVALID) & (own_room > rooms[best])
+        violations, clearances = jax.vmap(lambda x, w: _prospect(posterior, x, w))(designs, scenarios)
+        scores = jnp.where(clearances > 0, clearances + preference, clearances)
+        best = jnp.where(violations == violations.min(), scores, -jnp.inf).argmax()
+        none_is_better = own.violation < violations[best]
         return jnp.where(none_is_better, x, designs[best]), jnp.where(none_is_better, w, scenarios[best])
 
-    return if_needed(own_room <= 0, substitute, (x, w))
+    return if_needed((own.violation > 0) | (own.clearance <= 0), substitute, (x, w))
 
 
-def _room(posterior: Posterior, x: Array, w: Array) -> Array:
-    """The distance to the nearest call, or a negative number if the point may not be called."""
+class _Prospect(NamedTuple):
+    """Whether a point is worth a call.
+
+    Attributes:
+        violation: by how much its design breaks the closed-form limits, or zero.
+        clearance: its distance to the nearest call. It is negative if the point is known, or is likely to fail.
+    """
+
+    violation: Array
+    clearance: Array
+
+
+def _prospect(posterior: Posterior, x: Array, w: Array) -> _Prospect:
     data = posterior.data
     z = posterior.space.embed(x, w)
     distance = data.distances(z).min()
@@ -89,10 +102,10 @@ def _room(posterior: Posterior, x: Array, w: Array) -> Array:
         distance -= 10 * data.resolution
     else:  # a noisy call is worth repeating
         distance += 1e-3
-    invalid = posterior.cheap(x).max(initial=0)
+    violation = jnp.nan_to_num(posterior.cheap(x).max(initial=0), nan=jnp.inf, posinf=jnp.inf)
     failing = 0 if posterior.hazard is None else posterior.hazard.excess(z)
-    excess = jnp.where(invalid > 0, INVALID + invalid, failing)
-    return jnp.nan_to_num(jnp.where(excess > 0, -excess, distance), nan=-1e6)
+    clearance = jnp.where(failing > 0, -failing, distance)
+    return _Prospect(jnp.where(jnp.isnan(clearance), jnp.inf, violation), jnp.nan_to_num(clearance))
 
 
 def _retreats(classifier: FailureClassifier, z: Array) -> tuple[Array, Array]:
@@ -129,8 +142,11 @@ def untried(task: Task, key: Array, data: Data, pending: Array | None) -> Untrie
         x, w = space.every_point()
     else:
         x, w = space.decompose(jax.random.uniform(key, (MAX_ENUMERATED // 10, space.model_size)))
+        x = space.snap(x)
     points = space.point(x, w)
     is_valid = jax.vmap(task.cheap_excess)(x).max(1, initial=0) <= 0
+    if space.lattice is not None and space.lattice.plane is not None:
+        is_valid &= jax.vmap(space.lattice.plane.holds)(x)
     is_unknown = jax.lax.map(lambda point: is_new(task, data, pending, point), points, batch_size=256)
     return Untried(points, is_valid & is_unknown)
 

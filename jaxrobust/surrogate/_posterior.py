@@ -31,11 +31,13 @@ FAILURE_PRICE = 1e4  # outweighs any criterion, whose logarithm spans a few hund
 
 
 def scaled_cheap_excess(task: Task) -> Callable[[Array], Array]:
-    """`task.cheap_excess`, with each entry divided by its range over the designs."""
+    """`task.search_excess`, with each entry divided by its range over the designs, and -1 in the place of -inf."""
     if not task.cheap_limits:
         return task.cheap_excess
     _, span = unit_range(task.cheap_excess, task.space.design_size)
-    return lambda x: task.cheap_excess(x) / span
+    if task.equalities is None:
+        return lambda x: task.cheap_excess(x) / span
+    return lambda x: jnp.maximum(task.search_excess(x), -span) / span
 
 
 class Posterior(ReleasedMembers, Generic[P]):

@@ -158,8 +158,16 @@ def _polished(
             excesses = scaling.excesses(goals.objectives(values), references[row])
             return jnp.concatenate([excesses.ravel(), goals.constraints(x, values)])
 
-        held = posterior.space.discrete
-        found = polish(rows, designs[row], objectives=excess_count, passes=passes, tolerance=1e-4, held=held)
+        space = posterior.space
+        found = polish(
+            rows,
+            designs[row],
+            objectives=excess_count,
+            passes=passes,
+            tolerance=1e-4,
+            held=space.discrete,
+            lattice=space.lattice,
+        )
         return designs.at[row].set(found.x), own.cases
 
     how_many = jnp.where(posterior.last, len(designs), POLISHED)
