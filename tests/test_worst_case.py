@@ -28,6 +28,13 @@ def test_the_default_finds_the_saddle_in_any_units(scale):
     assert result.interval[0] <= truth <= result.interval[1] < 0.01 * scale
 
 
+@pytest.mark.parametrize("seed", [7, 8, 10])
+def test_calls_that_crowd_at_a_value_of_zero_do_not_distort_the_model(seed):
+    result = solve(saddle, seed=seed)
+    assert result.x[0] == pytest.approx(4, abs=0.01)
+    assert np.ptp(result.interval) < 0.05
+
+
 def test_the_default_copes_with_a_kink_a_tie_and_a_constant():
     kinked = rb.problems.get("f2")
     assert kinked.gap(solve(kinked.problem.simulator).x) < 0.01

@@ -176,6 +176,8 @@ class Family:
         """
         if sample.sides is not None:
             sample = sample._replace(sites=self._sites(warm.position, sample, sample.sides, assumptions))
+        if self.warp:
+            sample = sample._replace(is_crowded=_likelihood.crowded(sample))
         effort = _tuning.Effort(restarts, warm_passes, passes, rewarp)
         return _tuning.tune(self, sample, warm, shift, effort, assumptions)
 

@@ -32,6 +32,7 @@ class Sample(NamedTuple):
         sides: 1 where a value is only a lower bound, -1 where it is an upper bound and 0 where it is exact, shape
             `(n,)`. It is None if no value can be censored.
         sites: What a fit holds fixed in place of the bounds, where there is nothing else. `Family.tune` sets them.
+        is_crowded: Which points lie right beside an earlier one, shape `(n,)`. `Family.tune` sets this too.
     """
 
     points: Array
@@ -41,6 +42,7 @@ class Sample(NamedTuple):
     limit: Array | float | None = math.nan
     sides: Array | None = None
     sites: Sites | None = None
+    is_crowded: Array | None = None
 
     @property
     def exact(self) -> Array:

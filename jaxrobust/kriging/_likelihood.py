@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyperparameters, Sample
+from jaxrobust.kriging._kernels import squared_distances
 from jaxrobust.kriging._linalg import first_true, gaussian_terms, least_nugget
 from jaxrobust.kriging._prior import Prior, System
 from jaxrobust.kriging._warp import HIGH_TAIL, LINEAR, Warp, linear_warp
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 GUARD_PRICE = 0.25  # in log likelihood for each e-fold of nugget, so that only clear evidence raises it
 WARP_PRICE = 0.3  # for each unit of strength, so that a few data leave the output as it is
+CROWDED = 0.02  # the distance in the unit cube within which two calls are all but one
 TYPICAL_VARIANCE = 0.1  # of latent values, whose range is about one
 
 
@@ -109,11 +111,21 @@ def _negative_log_prior(family: Family, hyperparameters: Hyperparameters, assump
     return ((log_scales - common) ** 2).sum() / 2 + (common - family.typical_log_scale) ** 2 / 4
 
 
+def crowded(sample: Sample) -> Array:
+    """Which points of a sample have an earlier one within `CROWDED`, shape `(n,)`."""
+    is_near = squared_distances(sample.points, sample.points) < CROWDED**2
+    return (jnp.tril(is_near, -1) & sample.mask[None]).any(1)
+
+
 def _log_jacobian(warp: Warp, outputs: Array, sample: Sample) -> Array:
     """The log of the warp's Jacobian at the exact observations, up to a constant."""
     # Values on the pivot are left out, since the slope there grows without bound with the strength.
     is_off_pivot = jnp.abs(outputs - warp.pivot) > 8 * jnp.finfo(outputs.dtype).eps * warp.span
     log_slopes = jnp.where(sample.exact & is_off_pivot, jnp.log(warp.slope(outputs)), 0)
+    if sample.is_crowded is not None:
+        # A run crowds its calls at an optimum. If that lies where two tails part, each of them would pay for a
+        # steeper warp, though it tells nothing new of the output's shape.
+        log_slopes = jnp.where(warp.two_sided & sample.is_crowded, jnp.minimum(log_slopes, 0), log_slopes)
     rows_per_point = sample.values.shape[1]
     return rows_per_point * log_slopes.sum()
 
