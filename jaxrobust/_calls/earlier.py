@@ -11,9 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._calls.by_name import holds_entries, restated_for_table
-from jaxrobust._calls.points import check_columns, check_values
+from jaxrobust._calls.points import check_columns, log_nearby
+from jaxrobust._calls.points import check_values as check_values
 from jaxrobust._calls.points import checked_point as checked_point
 from jaxrobust._calls.points import checked_points as checked_points
+from jaxrobust._calls.points import fixed_values as fixed_values
+from jaxrobust._calls.points import off_values as off_values
+from jaxrobust._calls.points import off_values_in_words as off_values_in_words
 from jaxrobust._calls.returns import read_directly, unmasked
 from jaxrobust._calls.rows import SEVERAL_FIDELITIES
 from jaxrobust._calls.rows import Evaluation as Evaluation
@@ -60,6 +64,8 @@ def problem_and_data(problem: Statement, data: Any) -> tuple[Statement, Evaluati
     is_padding = np.isnan(points).all(1) & np.isnan(outputs).all(1)
     kept = np.flatnonzero(~is_padding)
     check_values(problem, points[kept], lambda row: f"row {kept[row] + 1} of the data")
+    if not isinstance(data, Evaluations):  # The reader of a table has remarked on them already.
+        log_nearby(problem, points[kept], lambda row: f"row {kept[row] + 1} of the data")
     succeeded = np.isfinite(outputs).all(1, keepdims=True)
     return problem, Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept])
 

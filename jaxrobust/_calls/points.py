@@ -2,29 +2,84 @@
 
 from __future__ import annotations
 
+import logging
 import numbers
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxrobust._statement import Box, Finite, Statement, checks, forms, labels, parts_of
+from jaxrobust._statement import (
+    Ball,
+    Box,
+    Finite,
+    Integer,
+    Joint,
+    Levels,
+    Mixed,
+    Part,
+    Statement,
+    checks,
+    differ,
+    distributions,
+    forms,
+    known,
+    labels,
+)
 
 
 def fixed_values(problem: Statement) -> np.ndarray:
     """Return the value of each variable that is held fixed, and NaN for the others, shape `(point_size,)`."""
-    fixed = np.full(problem.space.point_size, np.nan)
-    exact_design = problem.design if problem.perturbation is None else None
-    for start, source in ((0, exact_design), (problem.space.split, problem.environment)):
-        for part in parts_of(source):
-            if isinstance(part, Box):
-                fixed[start : start + part.size] = np.where(np.equal(part.lower, part.upper), part.lower, np.nan)
-            start += part.size
-    return fixed
+    design = _constants(problem.design)
+    if problem.perturbation is not None:
+        design = np.where(_constants(problem.perturbation) == 0, design, np.nan)
+    fidelity = np.full(problem.space.point_size - problem.space.stop, np.nan)
+    return np.concatenate([design, _constants(problem.environment), fidelity])
+
+
+def _constants(source: Part | Mixed | None) -> np.ndarray:
+    """Return the number that each variable of a source always has, or NaN."""
+    if source is None:
+        return np.zeros(0)
+    if isinstance(source, Mixed | Joint):
+        return np.concatenate([_constants(part) for part in source.parts])
+    values: object = np.nan
+    if isinstance(source, Box | Ball):
+        values = source.lower
+    elif isinstance(source, Integer | Levels):
+        values = source.numbers[0]
+    elif isinstance(source, distributions._ByMoments):
+        values = source.mean
+    return np.where(source.varies, np.nan, known(values))
+
+
+def _ordered_columns(problem: Statement) -> list[tuple[int, Integer | Levels]]:
+    design = problem.columns[: problem.space.split]
+    return [(column, part) for column, part in enumerate(design) if isinstance(part, Integer | Levels)]
+
+
+def off_values(problem: Statement, points: np.ndarray) -> np.ndarray:
+    """Tell which entries of points, shape `(n, point_size)`, make them nearby data rather than the problem's own."""
+    is_off = differ(points, fixed_values(problem))
+    for column, part in _ordered_columns(problem):
+        is_off[:, column] = ~part.holds(points[:, column])
+    return is_off
+
+
+def off_values_in_words(problem: Statement, points: np.ndarray) -> dict[int, str]:
+    """Return, by the index of each nearby point, words such as "dose = 10.2, which is none of its values"."""
+    fixed = fixed_values(problem)
+    words: dict[int, str] = {}
+    for row, column in np.argwhere(off_values(problem, points)).tolist():
+        reason = "which is none of its values"
+        if not np.isnan(fixed[column]):
+            reason = f"but the problem fixes it at {fixed[column]}"
+        words.setdefault(row, f"{problem.variable_names[column]} = {points[row, column]:.10g}, {reason}")
+    return words
 
 
 def check_values(problem: Statement, points: np.ndarray, row_name: Callable[[int], str]) -> None:
-    """Refuse points that the problem's simulator cannot have been given.
+    """Refuse points that no model of the problem can place. Nearby data pass.
 
     Args:
         problem: The problem.
@@ -39,14 +94,28 @@ def check_values(problem: Statement, points: np.ndarray, row_name: Callable[[int
                 f"{row_name(row)} has {problem.variable_names[column]} = {points[row, column]:.10g}{reason}"
             )
 
-    for column, (part, fixed) in enumerate(zip(problem.columns, fixed_values(problem), strict=True)):
+    ordered = dict(_ordered_columns(problem))
+    for column, part in enumerate(problem.columns):
         values = points[:, column]
         refuse(column, ~np.isfinite(values), "; variables must be finite")
-        if not np.isnan(fixed):
-            refuse(column, ~np.isclose(values, fixed, rtol=1e-6, atol=0), f", but the problem fixes it at {fixed}")
-        if isinstance(part, Finite):
+        if column in ordered:
+            is_fraction = isinstance(part, Integer) & (values != values.round())
+            refuse(column, is_fraction | (part.log & (values <= 0)), ", which is none of its values")
+        elif isinstance(part, Finite):
             hint = " (arrays hold its members by their position from zero)" if forms.by_index(part) else ""
             refuse(column, ~part.holds(values), f", which is none of its values{hint}")
+
+
+def log_nearby(problem: Statement, points: np.ndarray, row_name: Callable[[int], str]) -> None:
+    """Warn of nearby data, since a slip of the hand looks the same. The arguments are those of `check_values`."""
+    words = off_values_in_words(problem, points)
+    if words:
+        row = min(words)
+        others = f", and {len(words) - 1} more are like it" if len(words) > 1 else ""
+        logging.getLogger("jaxrobust").warning(
+            "Note: %s has %s%s. Such a point informs the model, and is never the answer.",
+            *(row_name(row), words[row], others),
+        )
 
 
 def check_columns(problem: Statement, shape: tuple[int, ...]) -> None:
@@ -56,10 +125,15 @@ def check_columns(problem: Statement, shape: tuple[int, ...]) -> None:
 
 
 def checked_points(problem: Statement, points: np.ndarray) -> np.ndarray:
-    """Check points that hold every option by its position, as the package's own do, and return them as floats."""
+    """Check points that hold every option by its position, as the package's own do, and return them as floats.
+
+    Unlike data, they must be points that the problem itself can have.
+    """
     points = np.asarray(points, float)
     check_columns(problem, points.shape)
     check_values(problem, points, lambda row: f"row {row + 1} of the data")
+    for row, words in off_values_in_words(problem, points).items():
+        raise ValueError(f"row {row + 1} of the data has {words}")
     return points
 
 
@@ -93,6 +167,7 @@ def checked_point(problem: Statement, given: Any) -> np.ndarray:
     points = np.asarray(given, float).reshape(1, -1)
     check_columns(problem, points.shape)
     check_values(problem, points, lambda _: "the point")
+    log_nearby(problem, points, lambda _: "the point")
     return points[0]
 
 

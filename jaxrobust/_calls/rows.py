@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrobust._calls.by_name import Values, restated_for_table
 from jaxrobust._calls.outcome import MOST_QUOTED
-from jaxrobust._calls.points import check_values
+from jaxrobust._calls.points import check_values, off_values
 from jaxrobust._statement import Evaluations, Finite, Statement, entry_names, forms, in_float64, labels, options
 from jaxrobust._text import (
     Row,
@@ -222,6 +222,8 @@ def parse_table(table: Table, layout: Layout, decimal: str | None = None) -> Par
         raise ValueError(SEVERAL_FIDELITIES)
 
     check_values(problem, np.asarray(parsed.arrays().points), lambda i: f"row {parsed.numbers[i]}")
+    for row, column in np.argwhere(off_values(problem, np.asarray(parsed.arrays().points))):
+        parsed.remarks[parsed.numbers[row]] = f"has a value that {problem.variable_names[column]} cannot take"
     for number in parsed.passed_over:
         parsed.remarks.pop(number, None)
     return parsed

@@ -26,7 +26,17 @@ from jaxrobust._campaign.watch import Watch
 from jaxrobust._disk import PathLike
 from jaxrobust._files import codec, on_stored_scales
 from jaxrobust._results import Result
-from jaxrobust._runners import SimulatorError, check_memory, check_simulator, checked_seed, drive, hopeless, make_plan
+from jaxrobust._runners import (
+    NEARBY_REMEDY,
+    SimulatorError,
+    check_memory,
+    check_simulator,
+    checked_seed,
+    drive,
+    hopeless,
+    make_plan,
+    takes_nearby_data,
+)
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Evaluations, Method, NamedEvaluations, Statement, checks, encode, in_float64
 from jaxrobust.methods import default_method
@@ -138,7 +148,8 @@ class Campaign:
         self._problem = problem
         self._matcher = Matcher(problem)
 
-        adoption = opening.Adoption(store, stored, problem, keep_results, self._drives)
+        takes_nearby = takes_nearby_data(problem, self._method)
+        adoption = opening.Adoption(store, stored, problem, keep_results, self._drives, takes_nearby)
         self._record = adoption.adopt()
         if has_started and (given or type(self._method).__name__ != stored["method"]["type"]):
             adoption.changes += opening.method_edits(stored, self._method)
@@ -303,7 +314,20 @@ class Campaign:
             self._add(new)
         return new
 
+    def _check_admitted(self, point: np.ndarray) -> None:
+        """Refuse a nearby point that the method could not be told."""
+        off_columns = np.flatnonzero(earlier.off_values(self._problem, point[None])).tolist()
+        if set(off_columns) <= set(self._record.admission().columns):
+            return
+        (words,) = earlier.off_values_in_words(self._problem, point[None]).values()
+        remedy = NEARBY_REMEDY
+        if self._record.takes_nearby:
+            remedy = "the model was set up without such points, so give them to a campaign before its first ask"
+        raise ValueError(f"a point has {words}; {remedy}")
+
     def _add(self, rows: Sequence[Told]) -> None:
+        for row in rows:
+            self._check_admitted(row.outcome.point)
         self._store.add_entries(self._record.entry(row.call, row.outcome, Origin.TOLD) for row in rows)
         note_derived(self._record)
         if any(row.call is None for row in rows):

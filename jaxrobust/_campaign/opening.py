@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from jaxrobust._calls import OutputError, holds_entries, with_traced_shapes
 from jaxrobust._campaign import identity, migration, options
+from jaxrobust._campaign.admission import Admission
 from jaxrobust._campaign.database import FORMAT
 from jaxrobust._campaign.edits import statement_edits, variable_names
 from jaxrobust._campaign.entries import Entry
@@ -86,6 +87,7 @@ class Adoption:
         stored: the settings that the campaign had.
         keep_results: whether the user vouches for the calls of a simulator that has changed.
         drives: whether the campaign is being opened by its driver.
+        takes_nearby: whether its method can learn from points that the variables cannot take.
         changes: the edits, after which the method starts afresh from the calls so far.
         notices: what may have changed the simulator, and is only reported.
     """
@@ -95,6 +97,7 @@ class Adoption:
     problem: Statement
     keep_results: bool
     drives: bool
+    takes_nearby: bool
     changes: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
 
@@ -111,7 +114,7 @@ class Adoption:
             self._adopt_simulator(source, changed_parts)
         if self.drives:
             self._settle_overlapped_calls(keep=self.keep_results and bool(changed_parts))
-        record = Record(self.store, self.problem)
+        record = Record(self.store, self.problem, self.takes_nearby)
         try:
             record.restate()
         except MissingReading as error:
@@ -139,7 +142,7 @@ class Adoption:
             recipe=self.store.recipe_number(recipe.as_json()),
             simulator=None if source is None else source.as_json(),
         )
-        return Record(self.store, self.problem)
+        return Record(self.store, self.problem, self.takes_nearby)
 
     def _adopt_statement(self, statement: Json) -> None:
         with self.store.parsing("the statement of its problem"):
@@ -260,7 +263,8 @@ class Adoption:
 
     def _report_rows(self, record: Record, rows: list[Row]) -> None:
         """Say what an edit has done to the calls, where that is more than a user would expect."""
-        outside = sum(row.is_set_aside for row in rows) + len(self.store.unanswered()) - len(record.pending())
+        after_the_edit = record.rows(admission=Admission.at_first(0, self.problem, self.takes_nearby))
+        outside = sum(row.is_set_aside for row in after_the_edit) + len(self.store.unanswered()) - len(record.pending())
         if outside:
             self.changes.append(
                 f"the calls and data at values that the variables can no longer take, {outside} in all, "

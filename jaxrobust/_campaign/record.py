@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrobust._calls import Outcome, OutputError, Values, earlier, failure_in_words, row_of, settled_by, values_in
+from jaxrobust._campaign.admission import Admission
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._campaign.options import Numbering
 from jaxrobust._campaign.recipes import MissingReading, Reader, Recipe
@@ -26,7 +27,7 @@ class Row(NamedTuple):
         position: its place in the store.
         call: its number, from one, or None for a point that was never asked.
         outcome: its point and outputs. The point has NaN for an option that the problem no longer has.
-        is_set_aside: whether the problem's variables can no longer take its point, so that the method is not told.
+        is_set_aside: whether the method is not told of it, because the problem's variables cannot take its point.
     """
 
     position: int
@@ -75,12 +76,14 @@ class Record:
 
     Attributes:
         stated: the problem as it was given.
+        takes_nearby: whether the method can learn from points that the variables cannot take.
         numbering: translates the options in a point.
         reader: makes the outputs of the present recipe.
     """
 
-    def __init__(self, store: Store, problem: Statement) -> None:
+    def __init__(self, store: Store, problem: Statement, takes_nearby: bool = False) -> None:
         self.store = store
+        self.takes_nearby = takes_nearby
         self.stated = problem
         self._settled: tuple[int, Statement] | None = None  # This holds in the epoch of that number.
         self._outcomes: dict[int, Outcome] = {}  # By position. They go with the settled problem.
@@ -162,18 +165,31 @@ class Record:
             readouts[position] = entry, self._stored_readout(entry, later) or self.reader.restated(entry, later)
         return readouts
 
-    def rows(self, after: int = 0) -> list[Row]:
+    def admission(self) -> Admission:
+        """Return which nearby evaluations the method is told in the present epoch."""
+        epoch = self.store.epoch()
+        if self.store.steps() == epoch.steps:
+            return Admission.at_first(epoch.number, self.stated, self.takes_nearby)
+        with self.store.parsing("which evaluations inform the model"):
+            stored = self.store.setting("admission")
+            if stored is not None and stored["epoch"] == epoch.number:
+                return Admission(**stored)
+        return Admission.of_earlier_format(epoch.number, self.stated)
+
+    def rows(self, after: int = 0, admission: Admission | None = None) -> list[Row]:
         """Return the evaluations beyond a position in the store, in the order in which they arrived."""
+        admission = admission or self.admission()
         readouts = self._readouts(after)
         problem = self.problem
         points = self._stated_points([entry.point for entry, _ in readouts.values()])
         outcomes = self._outcomes if problem.derived and problem is not self.stated else {}
         rows = []
-        for position, point, is_valid in zip(readouts, points, self._are_valid(points), strict=True):
+        for position, point, off_columns in zip(readouts, points, self._off_columns(points), strict=True):
             entry, readout = readouts[position]
             if position not in outcomes:
                 outcomes[position] = outcome_of(problem, point, readout, entry.raised)
-            rows.append(Row(position, entry.call, outcomes[position], not is_valid))
+            is_told = off_columns is not None and admission.admits(off_columns, position, entry.call)
+            rows.append(Row(position, entry.call, outcomes[position], not is_told))
         return rows
 
     def listed_rows(self) -> list[Row]:
@@ -185,27 +201,29 @@ class Record:
             raise self.store.damaged("a point has the wrong number of variables")
         return [self.numbering.stated(point) for point in stored]
 
-    def _are_valid(self, points: Sequence[np.ndarray]) -> list[bool]:
-        """Return which points the problem's variables can take. A continuous one may lie beyond its bounds."""
+    def _off_columns(self, points: Sequence[np.ndarray]) -> list[list[int] | None]:
+        """Return, for each point, the variables that cannot take its value, or None if no model can place it.
+
+        A continuous variable may lie beyond its bounds.
+        """
         if not points:
             return []
         try:
-            if np.isfinite(points).all():
-                earlier.checked_points(self.stated, np.array(points))
-                return [True] * len(points)
+            earlier.check_values(self.stated, np.array(points), str)
+            return [np.flatnonzero(is_off).tolist() for is_off in earlier.off_values(self.stated, np.array(points))]
         except ValueError:
             pass
         if len(points) == 1:
-            return [False]
+            return [None]
         middle = len(points) // 2
-        return self._are_valid(points[:middle]) + self._are_valid(points[middle:])
+        return self._off_columns(points[:middle]) + self._off_columns(points[middle:])
 
     def pending(self) -> dict[int, np.ndarray]:
         """Return the point of each call that awaits its outcome and that the problem's variables can take."""
         unanswered = self.store.unanswered()
         points = self._stated_points(list(unanswered.values()))
-        calls = zip(unanswered, points, self._are_valid(points), strict=True)
-        return {call: point for call, point, is_valid in calls if is_valid}
+        calls = zip(unanswered, points, self._off_columns(points), strict=True)
+        return {call: point for call, point, off_columns in calls if off_columns == []}
 
     def tally(self) -> Tally:
         """Count the evaluations that the method is told."""

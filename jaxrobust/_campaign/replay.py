@@ -51,6 +51,7 @@ class RecordedLedger(Ledger):
         self._unsaved_seconds = 0.0
         self._last_position = 0
         self._arrived: collections.deque[Row] = collections.deque()  # The method has not been told these yet.
+        self._admission = record.admission()
         self._read_arrivals()
 
         asks = self.store.asks(after=self.epoch.steps)
@@ -58,6 +59,8 @@ class RecordedLedger(Ledger):
             method = codec.decode(self.store.setting("prepared"), like=method)
             driver = self._driver(method, asks[0].budget, seed, self._take(asks[0].told))
         else:
+            points = np.reshape([row.outcome.point for row in self._arrived], (-1, record.stated.space.point_size))
+            self._admission = self._admission.begun(record.stated, points, self._last_position, self.store.issued())
             driver = self._driver(method, budget - self._set_aside.cost, seed, self._take(len(self._arrived)))
         super().__init__(driver)
         self._stamp = _stamp(driver)
@@ -102,7 +105,7 @@ class RecordedLedger(Ledger):
     # Catching up with the record.
 
     def _read_arrivals(self) -> None:
-        for row in self.record.rows(after=self._last_position):
+        for row in self.record.rows(self._last_position, self._admission):
             self._last_position = row.position
             if not row.is_set_aside:
                 self._arrived.append(row)
@@ -202,7 +205,7 @@ class RecordedLedger(Ledger):
             return
         with self.store.transaction():
             if not self.started:
-                self.store.update(prepared=encode(driver.plan.method))
+                self.store.update(prepared=encode(driver.plan.method), admission=self._admission._asdict())
             self.store.add_ask(ask)
             note_derived(self.record)
         self._steps += 1

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
+from jaxrobust._calls import earlier as earlier_data
 from jaxrobust._calls import problem_and_data, with_traced_shapes
 from jaxrobust._programs import Plan, task_for
-from jaxrobust._statement import Evaluations, Method, Statement, checks, split, traced
+from jaxrobust._statement import NEARBY_DATA, Evaluations, Held, Method, Statement, checks, split, traced
 from jaxrobust.methods import default_method
 from jaxrobust.surrogate import Loop
+
+NEARBY_REMEDY = "only the default methods can learn from such a point, and only without gradient="
 
 
 def make_plan(
@@ -37,10 +42,28 @@ def make_plan(
     evaluations = None
     if data is not None:
         problem, evaluations = problem_and_data(problem, data)
+        problem = _with_held_variables(problem, method, evaluations)
     rows = 0 if evaluations is None else len(evaluations.points)
     earlier = rows - paid
     prepared = method.prepare(task_for(method, problem), budget, earlier)
     return Plan(problem, prepared, budget, earlier), evaluations if rows else None
+
+
+def takes_nearby_data(problem: Statement, method: Method) -> bool:
+    """Whether a run can use evaluations at values that the variables cannot take."""
+    return NEARBY_DATA in method.handles and problem.gradient is None
+
+
+def _with_held_variables(problem: Statement, method: Method, data: Evaluations) -> Statement:
+    """The problem with an input of the model for each fixed variable that the data vary."""
+    if traced(data.points):
+        return problem
+    points = np.asarray(data.points)
+    if not takes_nearby_data(problem, method):
+        for row, words in earlier_data.off_values_in_words(problem, points).items():
+            raise ValueError(f"row {row + 1} of the data has {words}; {NEARBY_REMEDY}")
+    held = Held.of(points, earlier_data.fixed_values(problem))
+    return problem if held == problem.held else problem.replace(held=held)
 
 
 def _check_method(method: Method, problem: Statement) -> None:

@@ -12,12 +12,13 @@ from jax import Array
 
 from jaxrobust._statement import checks
 from jaxrobust._statement.blocks import Blocks, Uncertainty, Unordered, inward, to_score
-from jaxrobust._statement.coordinates import Numbers
+from jaxrobust._statement.coordinates import Numbers, Ordered
 from jaxrobust._statement.copula_blocks import CopulaBlocks, blocks_of
 from jaxrobust._statement.distributions import Distribution
 from jaxrobust._statement.enumeration import every_outcome, every_value, with_every_scenario
 from jaxrobust._statement.equalities import Equalities
 from jaxrobust._statement.lattice import Lattice
+from jaxrobust._statement.nearby import DIGITS_KEPT, Held
 from jaxrobust._statement.sampling import corners, normal_samples, spread
 from jaxrobust._statement.sets import Ball, Box
 from jaxrobust._statement.skeleton import array, library
@@ -36,9 +37,9 @@ class Space:
     | `w` | a scenario, which is the perturbation `delta` and then the environment `u`, likewise | `scenario_size` |
     | `z` | a point as the models see it, scaled to a unit cube | `model_size` |
 
-    A fixed variable has no coordinate. That of a random variable is linear in its normal score, with the cube spanning
-    four standard deviations each way, so a sample may leave the cube. The three cubes each have at least one
-    coordinate, which is idle if nothing is free.
+    The coordinate of a random variable is linear in its normal score, with the cube spanning four standard deviations
+    each way, so a sample may leave the cube. A fixed variable has none, but for one in `z` if earlier data vary it. The
+    three cubes each have at least one coordinate, which is idle if nothing is free.
 
     Attributes:
         design_size, scenario_size, model_size, point_size: as in the table.
@@ -66,6 +67,7 @@ class Space:
         environment: Uncertainty | None,
         coarse: int = 0,
         equalities: Equalities | None = None,
+        held: Held | None = None,
     ) -> None:
         self._design = Blocks(parts_of(design))
         self._perturbation = blocks_of(perturbation)
@@ -87,7 +89,9 @@ class Space:
         self.built_size = self._built_layout().features
         self.design_size = max(self._design.size, 1)
         self.scenario_size = max(self._uncertain.size, 1)
-        self.model_size = max(self.built_size + self._environment.features, 1) + coarse
+        self._held = held
+        self._free_size = max(self.built_size + self._environment.features, 1)
+        self.model_size = self._free_size + (0 if held is None else len(held.columns)) + coarse
 
         self.random = any(block.random for block in self._uncertain.each)
         self.sets = np.zeros(self.scenario_size, bool)
@@ -170,9 +174,9 @@ class Space:
 
     @property
     def dimension(self) -> int:
-        """How many variables the model has, counting a choice as one and leaving out the fidelity."""
+        """How many variables the model has, counting a choice as one and leaving out the fidelity and held ones."""
         further_options = sum(block.size - 1 for block, _ in self._design.spans() if isinstance(block, Unordered))
-        return self.model_size - self.coarse - further_options
+        return self._free_size - further_options
 
     @property
     def combinations(self) -> int | None:
@@ -374,7 +378,8 @@ class Space:
             marks = self._fidelity_marks(z)
             is_coarse = marks.max(-1, keepdims=True) > 0.75
             parts.append(jnp.where(is_coarse, marks.argmax(-1, keepdims=True), self.coarse).astype(z.dtype))
-        return jnp.concatenate(parts, axis=-1)
+        points = jnp.concatenate(parts, axis=-1)
+        return points if self._held is None else self._held.placed(points, self._held_inputs(z))
 
     # Into and between the unit cubes.
 
@@ -389,7 +394,7 @@ class Space:
         """The model inputs, of shape `(..., model_size)`, for points of shape `(..., point_size)`."""
         built = self.built.unit(point[..., : self.split])
         environment = self._environment.seen(point[..., self.split : self.stop])
-        z = self._with_fidelity(_joined_or_idle([built, environment], point), point[..., self.stop :])
+        z = self._completed(_joined_or_idle([built, environment], point), point)
         if not self._uncertain.features:
             return z
         # The features of a listed scenario are looked up, which would turn a row of padding into a point.
@@ -410,7 +415,7 @@ class Space:
         if self._is_perturbed is not None:
             delta = self._perturbation.values(of_perturbation, clip=False)
             built = self.built.unit(jnp.asarray(self._perturbed(self.design(x, clip=False), delta)))
-        return self._with_fidelity(_joined_or_idle([built, self._environment.embed(of_environment)], x))
+        return self._completed(_joined_or_idle([built, self._environment.embed(of_environment)], x))
 
     def decompose(self, z: Array, x: Array | None = None) -> tuple[Array, Array]:
         """The design and the scenario that come nearest to a model input.
@@ -453,18 +458,37 @@ class Space:
         return self._environment.nearest(z[..., self.built_size : self.built_size + self._environment.features])
 
     def is_true(self, z: Array) -> Array:
-        """Whether each model input, of shape `(..., model_size)`, is at the true fidelity. Shape `(...)`."""
-        return (self._fidelity_marks(z) == 0.5).all(-1)
+        """Whether each model input, of shape `(..., model_size)`, is of the problem itself. Shape `(...)`.
+
+        Such an input is at the true fidelity, with each fixed variable at its value and each discrete one on a level.
+        """
+        is_true = (z[..., self._free_size :] == 0.5).all(-1)
+        is_ordered = self.built.mask(lambda block: isinstance(block, Ordered), "columns")
+        if not is_ordered.any():
+            return is_true
+        built = z[..., : self.built_size]
+        levels = self.built.values(built)[..., is_ordered]
+        offsets = self.built.values(built, clip=False)[..., is_ordered] - levels
+        lower, upper = self.built.extent()
+        rounding = jnp.broadcast_to(4 * jnp.finfo(z.dtype).eps * (upper - lower)[is_ordered], levels.shape)
+        return is_true & (jnp.abs(offsets) <= 2 * DIGITS_KEPT * jnp.abs(levels) + rounding).all(-1)
+
+    def _held_inputs(self, z: Array) -> Array:
+        return z[..., self._free_size : self.model_size - self.coarse]
 
     def _fidelity_marks(self, z: Array) -> Array:
         return z[..., self.model_size - self.coarse :]
 
-    def _with_fidelity(self, z: Array, fidelity: Array | None = None) -> Array:
-        """Append the coordinates that mark a fidelity, which by default is the true one."""
+    def _completed(self, z: Array, point: Array | None = None) -> Array:
+        """Append the inputs of held variables and the marks of a fidelity: those of a point, or else the true ones."""
+        if self._held is not None:
+            at_their_values = jnp.full((*z.shape[:-1], len(self._held.columns)), 0.5)
+            z = jnp.concatenate([z, at_their_values if point is None else self._held.inputs(point)], -1)
         if not self.coarse:
             return z
         marks = jnp.full((*z.shape[:-1], self.coarse), 0.5)
-        if fidelity is not None:
+        if point is not None:
+            fidelity = point[..., self.stop :]
             marks = jnp.where(fidelity == np.broadcast_to(np.arange(self.coarse), marks.shape), 1.0, marks)
         return jnp.concatenate([z, marks], -1)
 

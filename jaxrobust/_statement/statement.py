@@ -260,7 +260,7 @@ class Statement(Task):
             return float(value)
         if variable.labels:
             return variable.labels[round(value)]
-        if is_whole(variable) or by_index(variable):
+        if by_index(variable) or (is_whole(variable) and math.isclose(value, round(value), rel_tol=1e-6)):
             return round(value)
         return float(value)
 

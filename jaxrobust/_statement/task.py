@@ -20,6 +20,7 @@ from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.entries import Entries
 from jaxrobust._statement.equalities import Equalities
 from jaxrobust._statement.measures import Mean, WorstCase
+from jaxrobust._statement.nearby import NEARBY_DATA, Held
 from jaxrobust._statement.released import ReleasedMembers
 from jaxrobust._statement.sets import Box
 from jaxrobust._statement.skeleton import array, join, library, split
@@ -54,6 +55,7 @@ class Task(ReleasedMembers):
         gradient: None, or how the simulator's Jacobian is obtained: "autodiff" or "returned".
         censored: the declared floor and ceiling of each output, or None.
         fidelities: the cost of each fidelity over that of the last, or None.
+        held: the fixed variables that earlier data vary, or None. A runner sets it.
         failed_calls: "failures" if a call without outputs counts as failing the limit states, else "unknown".
         may_fail: cleared by a runner that has seen no failed or censored call, so that methods can leave out
             the code for them.
@@ -72,6 +74,7 @@ class Task(ReleasedMembers):
     gradient: str | None = None
     censored: tuple[tuple[float, float], ...] | None = None
     fidelities: Vector | None = None
+    held: Held | None = None
     failed_calls: str = "unknown"
     may_fail: bool = True
 
@@ -82,7 +85,7 @@ class Task(ReleasedMembers):
     def space(self) -> Space:
         """The unit cubes in which methods search, and the maps between them and the user's units."""
         coarse = 0 if self.fidelities is None else len(self.fidelities) - 1
-        return Space(self.design, self.perturbation, self.environment, coarse, self.equalities)
+        return Space(self.design, self.perturbation, self.environment, coarse, self.equalities, self.held)
 
     @property
     def kind(self) -> str:
@@ -104,6 +107,7 @@ class Task(ReleasedMembers):
             "sets with distributions": self.space.random and self.space.sets.any(),
             "trade-offs": self.objectives > 1,
             "fidelities": self.fidelities is not None,
+            NEARBY_DATA: self.held is not None,
         }
         return tuple(name for name, found in present.items() if found)
 
@@ -274,7 +278,7 @@ class Task(ReleasedMembers):
         has_other_limits = len(fields.get("cheap_limits", self.cheap_limits)) != len(self.cheap_limits)
         if self.equalities and (has_other_limits or fields.keys() & {"design", "cheap_constraints"}):
             fields = {"equalities": None, **fields}  # They were found for the former design and limits.
-        if fields.keys() & {"design", "perturbation", "environment", "fidelities", "equalities"}:
+        if fields.keys() & {"design", "perturbation", "environment", "fidelities", "equalities", "held"}:
             vars(other).pop("space", None)
         checks.assign(other, **self._as_terms(fields))
         return other

@@ -27,6 +27,7 @@ from jaxrobust._simulators import DerivedFormula
 from jaxrobust._statement import (
     Correlated,
     Form,
+    Held,
     Json,
     Limit,
     Maximize,
@@ -64,6 +65,9 @@ def statement_to_schema(problem: Statement) -> Json:
         "units": dict(problem.units or ()),
         **_arrays_to_schema(problem),
     }
+    if problem.held is not None:
+        held = problem.held
+        shared["held"] = {"columns": list(held.columns), "values": numbers(held.values), "spans": numbers(held.spans)}
     if isinstance(problem, Reliability):
         return {"kind": "reliability", **shared, **_failure_to_schema(problem)}
     assert isinstance(problem, Problem)
@@ -261,6 +265,8 @@ def statement_from_schema(stored: Json) -> Problem | Reliability:
         problem = problem.with_forms(design_form, environment_form, field_units)
     if any(shapes.values()) or problem.derived:
         problem = problem.with_shapes(shapes)
+    if "held" in stored:
+        problem = problem.replace(held=Held(*(tuple(stored["held"][key]) for key in ("columns", "values", "spans"))))
     # The columns of every stored array are in the order of the stored outputs.
     read = [output["name"] for output in _outputs_to_schema(problem)]
     if read != list(shapes):

@@ -62,7 +62,13 @@ class AKIS(Composed[Task]):
     tolerance: float = 0.02
 
     kinds: ClassVar[tuple[str, ...]] = ("reliability",)
-    handles: ClassVar[tuple[str, ...]] = ("scenarios", "samples", "sets with distributions", "fidelities")
+    handles: ClassVar[tuple[str, ...]] = (
+        "scenarios",
+        "samples",
+        "sets with distributions",
+        "fidelities",
+        "nearby data",
+    )
 
     def loop(self, problem: Task) -> Loop[Task]:
         """The loop of this rule. With many inputs, the default kernel gains a term for each input's own effect."""

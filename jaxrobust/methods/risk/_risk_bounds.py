@@ -70,6 +70,7 @@ class RiskBounds(Composed[Task]):
         "samples",
         "sets with distributions",
         "fidelities",
+        "nearby data",
     )
 
     def __post_init__(self) -> None:

@@ -58,6 +58,7 @@ class Simultaneous(Composed[Task]):
     slopes: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
+    handles: ClassVar[tuple[str, ...]] = ("nearby data",)
 
     @classmethod
     def paper(cls, **settings: Any) -> Self:
@@ -86,6 +87,8 @@ class Simultaneous(Composed[Task]):
         return RiskBounds().remember(problem, key)
 
     def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
+        if posterior.problem.held is not None:  # The integrals take every input beyond the design's for a random one.
+            return RiskBounds().propose(posterior, memory, key)
         output = posterior.terms.outputs[0]
         may_be_warped = posterior.problem.noise is None
         if self.plain or not (may_be_warped or output.clipping is not None):

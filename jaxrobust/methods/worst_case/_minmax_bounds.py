@@ -84,7 +84,7 @@ class MinMaxBounds(Composed[Task]):
     tolerance: float | None = None
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
-    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities")
+    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities", "nearby data")
 
     def loop(self, problem: Task) -> Loop[Task]:
         return self._compose(schedule=Schedule(passes=6))
