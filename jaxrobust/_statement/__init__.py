@@ -26,7 +26,7 @@ from jaxrobust._statement.distributions import (
     Uniform,
     Weibull,
 )
-from jaxrobust._statement.entries import Derived, Entries, Shapes, WorstEntry, entry_names
+from jaxrobust._statement.entries import Bound, Derived, Entries, Shapes, WorstEntry, entry_names
 from jaxrobust._statement.evaluations import Evaluations, NamedEvaluations
 from jaxrobust._statement.fitting import fit_distribution
 from jaxrobust._statement.forms import Form

@@ -16,6 +16,7 @@ from jaxrobust._statement import (
 from jaxrobust.surrogate import checks
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._design_point import Tangent, design_point
+from jaxrobust.surrogate._entry_models import EntryParameters
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._loop import Loop
 from jaxrobust.surrogate._model import Surrogate

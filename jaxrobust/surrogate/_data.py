@@ -14,6 +14,7 @@ from jaxrobust.kriging import Sample
 from jaxrobust.surrogate._roles import roles_of
 
 CLIPPED, SENTINEL, OUTLIER, SIDE = 1, 2, 3, 4
+RECENT = 8  # calls, or the last quarter of them
 
 REASONS = {
     CLIPPED: "taken as clipped values",
@@ -37,6 +38,7 @@ class Data(NamedTuple):
         marks: None until the data are screened. Then, for each row and output, 0 for an ordinary value, 1 if it is
             clipped, 2 for a sentinel value, 3 for an outlier and 4 if only its side of the limit is read. All but
             an outlier's are negative at the low end.
+        entries: those of the simulator's arrays, if it has any. Shape `(rows, entries)`.
     """
 
     z: Array
@@ -46,6 +48,7 @@ class Data(NamedTuple):
     count: Array  # type: ignore[assignment]
     noise: Array | None = None
     marks: Array | None = None
+    entries: Array | None = None
 
     @classmethod
     def start(cls, problem: Task, budget: int, earlier: Evaluations | None = None) -> Data:
@@ -60,13 +63,14 @@ class Data(NamedTuple):
             failed=jnp.zeros(rows, bool),
             count=jnp.int32(0),
             noise=jnp.zeros((rows, problem.outputs)) if problem.returns_noise else None,
+            entries=None if problem.entries is None else jnp.zeros((rows, problem.entries.size)),
         )
         if earlier is None:
             return empty
         points = jnp.asarray(earlier.points)
         outputs = jnp.asarray(earlier.outputs)
         is_padding = jnp.isnan(points).all(1)
-        order = jnp.lexsort(jnp.concatenate([outputs, points, is_padding[:, None]], 1).T)
+        order = jnp.lexsort(jnp.concatenate([outputs[:, : problem.scalar_width], points, is_padding[:, None]], 1).T)
 
         def add_row(i: Array, data: Data) -> Data:
             return data.add(problem, points[order[i]], outputs[order[i]])
@@ -111,7 +115,12 @@ class Data(NamedTuple):
         is_twin = self.ok & (self.distances(z) < self.resolution) & (problem.noise is None)
         row = jnp.where(is_twin.any(), is_twin.argmax(), self.count)
         mean = self.y[row] + jnp.where(succeeded, y - self.y[row], 0) / (self.repeats[row] + 1)
+        entries = self.entries
+        if entries is not None:
+            change = jnp.where(succeeded, outputs[problem.scalar_width :] - entries[row], 0)
+            entries = entries.at[row].add(change / (self.repeats[row] + 1))
         return Data(
+            entries=entries,
             z=self.z.at[self.count].set(z),
             y=self.y.at[row].set(mean),
             repeats=self.repeats.at[row].add(succeeded.astype(jnp.int32)),
@@ -169,6 +178,13 @@ class Data(NamedTuple):
         floors = jnp.where(marks == -CLIPPED, self.outputs, -jnp.inf).max(0)
         ceilings = jnp.where(marks == CLIPPED, self.outputs, jnp.inf).min(0)
         return jnp.stack([floors, ceilings], 1)
+
+
+def recent_calls(counts: Array) -> Array:
+    """The latest of the calls that count, along the last axis. They lie where the rule cares, and so judge a model."""
+    calls_from_the_end = jnp.cumsum(counts[..., ::-1], counts.ndim - 1)[..., ::-1]
+    window = jnp.maximum(RECENT, counts.sum(-1, keepdims=True) // 4)
+    return counts & (calls_from_the_end <= window)
 
 
 def highest(values: Array, rows: Array) -> Array:

@@ -14,6 +14,7 @@ from jax import Array
 from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, traced, unrounded
 from jaxrobust.search import if_needed
 from jaxrobust.surrogate._data import Data, fitted_samples
+from jaxrobust.surrogate._entry_models import EntryFit, has_entry_models, refit_entries, shared_family
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._fidelity import at_best_fidelity, initial_with_fidelities, on_fidelities
 from jaxrobust.surrogate._model import Surrogate
@@ -29,6 +30,7 @@ from jaxrobust.surrogate._specification import Schedule, Specification, family_o
 from jaxrobust.surrogate._state import State
 
 SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
+MOST_HELD_ENTRIES = 50_000_000  # over all calls
 
 
 @dataclass(frozen=True)
@@ -100,10 +102,15 @@ class Loop(Method[P]):
         if task.fidelities is not None and self.initial is None:
             return initial_with_fidelities(task, usual, budget, earlier)
         affordable = (task.most_calls(budget) + earlier) * 2 // 3
+        if self._models_entries(task):  # Each call then says far more, and the searches need the rest.
+            affordable //= 2
         initial = self.initial or max(min(usual, affordable), fewest)
         if _can_run_out(task):
             initial = max(min(initial, task.space.combinations or initial), 2)
         return initial
+
+    def _models_entries(self, task: P) -> bool:
+        return has_entry_models(task) and not self.model.plain
 
     def _initial_size(self, task: P) -> int:
         """The size of the initial design, even if `prepare` has not run."""
@@ -139,7 +146,11 @@ class Loop(Method[P]):
             is_padding = jnp.arange(len(start)) >= size
             start = start[jnp.argsort(is_known | is_padding, stable=True)]
 
-        fit = unfitted(family_of(self.model, problem), problem.outputs)
+        family = family_of(self.model, problem)
+        fit = unfitted(family, problem.outputs)
+        entry_fit = None
+        if problem.entries is not None and self._models_entries(problem):
+            entry_fit = EntryFit.start(problem.entries, shared_family(family))
         return State(
             key=key,
             rows=jnp.int32(len(held.z)),
@@ -153,6 +164,7 @@ class Loop(Method[P]):
             memory=memory,
             history=jnp.full(HISTORY, jnp.nan),
             rounding=jnp.zeros(()),
+            entry_fit=entry_fit,
         )
 
     @unrounded
@@ -193,6 +205,9 @@ class Loop(Method[P]):
 
         # 1. Choose how to read the calls, and fit the models.
         state, data = self._fitted(task, state, suspects, fit_key)
+        if task.entries is not None and state.entry_fit is not None:
+            family = shared_family(family_of(self.model, task))
+            state = state._replace(entry_fit=refit_entries(task.entries, family, state.entry_fit, data, fit_key))
         posterior = Posterior(task, self.model, state._replace(data=data), self._initial_size(task), pending)
 
         # 2. Ask the rule for a call and an answer.
@@ -214,7 +229,8 @@ class Loop(Method[P]):
 
         # 4. Note what the models expect of the call.
         if not self.model.plain:
-            state = state._replace(record=state.record.add(posterior.uncalibrated, task.space.unit(point)))
+            z = task.space.unit(point)
+            state = state._replace(record=state.record.add(posterior.uncalibrated, z, *posterior.expected_call(z)))
         return state._replace(estimate=answer, memory=proposal.memory, history=history), point
 
     def _fitted(self, task: P, state: State, suspects: Suspects | None, key: Array) -> tuple[State, Data]:
@@ -263,7 +279,8 @@ class Loop(Method[P]):
         _, data = self._screened(problem, state)
         estimate = self.rule.recommend(problem, data, state.estimate)
         estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
-        model = Surrogate(problem, family_of(self.model, problem), data.marked(), state.fit.hyper.position)
+        of_entries = None if state.entry_fit is None else state.entry_fit.parameters
+        model = Surrogate(problem, family_of(self.model, problem), data.marked(), state.fit.hyper.position, of_entries)
         return estimate.answer(problem, data, model)
 
 
@@ -280,6 +297,11 @@ def _ended_if_used_up(estimate: Estimate, remaining: Untried, running: Array | i
 def _check_size(task: Task, rows: int) -> None:
     size = task.space.dimension
     checks.count("the number of free variables for Kriging", size, 1, checks.MAX_KRIGING_VARIABLES)
+    if task.entries is not None and rows * task.entries.size > MOST_HELD_ENTRIES:
+        raise ValueError(
+            f"{rows} calls of {task.entries.size} entries each are more than the {MOST_HELD_ENTRIES} numbers that "
+            "Kriging holds; lower the budget, or return only the part of each array that could govern"
+        )
     observations = rows * (1 + size) if task.gradient else rows
     most = checks.MAX_KRIGING_ROWS
     if observations > most or observations**2 * task.outputs > 4 * most**2:

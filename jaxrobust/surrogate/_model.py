@@ -28,6 +28,8 @@ from jaxrobust._statement import (
 )
 from jaxrobust.kriging import Family, Sample
 from jaxrobust.surrogate._data import Data, fitted_samples
+from jaxrobust.surrogate._entry_models import EntryParameters
+from jaxrobust.surrogate._entry_predictions import ColumnsByEntries, fitted_parameters, whole_array
 from jaxrobust.surrogate._precision import in_double
 from jaxrobust.surrogate._roles import roles_of
 from jaxrobust.surrogate._specification import Specification, family_of
@@ -48,6 +50,7 @@ class Numbers(NamedTuple):
     task: list[Array]
     data: Data
     positions: Array
+    of_entries: EntryParameters | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -62,12 +65,14 @@ class Surrogate:
         family: which kind of Kriging it is.
         data: the calls.
         positions: the hyperparameters of each output, as `family` lays them out; NaN if they are fitted on first use.
+        of_entries: those of the entries of arrays, or None if there are none or they are fitted on first use.
     """
 
     problem: Task
     family: Family = field(metadata={"static": True})
     data: Data
     positions: Array
+    of_entries: EntryParameters | None = None
 
     def __repr__(self) -> str:
         outputs = list(self.problem.output_names) if isinstance(self.problem, Statement) else self.problem.outputs
@@ -85,7 +90,7 @@ class Surrogate:
         """Whether this is a model of that task, rather than of one that a method solves inside it."""
         return self.problem.design is task.design and self.problem.environment is task.environment
 
-    def predict(self, points: Any) -> tuple[Any, Any]:
+    def predict(self, points: Any, output: str | None = None) -> tuple[Any, Any]:
         """The predicted outputs and their standard deviations.
 
         It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -93,17 +98,32 @@ class Surrogate:
         Args:
             points: one point `[x, u]`, or a row for each. It may also be a dict with a value, or an array of values,
                 for each variable, or a pandas frame with a column for each.
+            output: the name of an array, or of a derived quantity, to predict whole.
 
         Returns:
-            Two arrays with a last axis of outputs. Where an output is warped, they are its median and half of its
+            Two arrays with a last axis of outputs, in which an array has its worst entry; or, given an `output`, with
+            last axes of its shape. Where an output is warped, they are its median and half of its
             central 68%.
         """
         points = self._as_rows(points)
         static, numbers = self._parts()
+        shape = () if output is None else self._shape_of(output)
+        function = functools.partial(_predict, static, output)
         if traced((points, numbers)):
-            return in_double(functools.partial(_predict, static), numbers, jnp.asarray(points))
-        with in_float64():
-            return jax.device_get(_predict(static, numbers, points))
+            moments = in_double(function, numbers, jnp.asarray(points))
+        else:
+            with in_float64():
+                moments = jax.device_get(function(numbers, points))
+        if output is None:
+            return moments
+        return moments[0].reshape((*points.shape[:-1], *shape)), moments[1].reshape((*points.shape[:-1], *shape))
+
+    def _shape_of(self, output: str) -> tuple[int, ...]:
+        layout = self.problem.entries
+        if layout is None or self.data.entries is None:
+            raise ValueError("this model holds no arrays or derived quantities; leave out output=")
+        checks.among(output, list(layout.quantities), "an array or a derived quantity of this model")
+        return layout.quantities[output]
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """How well each distinct successful call is predicted from the others.
@@ -139,7 +159,19 @@ class Surrogate:
             data = data._replace(marks=None)  # which leaves out the code for censored values
         static = Static(skeleton, self.family)
         numbers = Numbers(task_numbers, data, self.positions)
-        return static, numbers._replace(positions=self._fitted_positions(static, numbers))
+        numbers = numbers._replace(positions=self._fitted_positions(static, numbers))
+        return static, numbers._replace(of_entries=self._fitted_of_entries(static, numbers))
+
+    def _fitted_of_entries(self, static: Static, numbers: Numbers) -> EntryParameters | None:
+        if self.of_entries is not None or self.data.entries is None:
+            return self.of_entries
+        if traced(numbers):
+            with jax.enable_x64(True):
+                return _fitted_entries(static, numbers)
+        if "_of_entries" not in vars(self):
+            with in_float64(), jax.ensure_compile_time_eval():
+                checks.assign(self, _of_entries=jax.device_get(_fitted_entries(static, numbers)))
+        return vars(self)["_of_entries"]
 
     def _fitted_positions(self, static: Static, numbers: Numbers) -> Array:
         if traced(numbers):
@@ -185,13 +217,14 @@ class Restored(NamedTuple):
     data: Data
     samples: Sample
     positions: Array
+    of_entries: EntryParameters | None
 
 
 def restored(static: Static, numbers: Numbers) -> Restored:
     """The inverse of `Surrogate._parts`."""
     numbers = jax.tree.map(lambda array: array.astype(float) if array.dtype.kind == "f" else array, numbers)
     task = join(static.task, numbers.task)
-    return Restored(task, numbers.data, fitted_samples(task, numbers.data), numbers.positions)
+    return Restored(task, numbers.data, fitted_samples(task, numbers.data), numbers.positions, numbers.of_entries)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -207,6 +240,21 @@ def _fitted(static: Static, numbers: Numbers) -> Array:
 
     is_unfitted = jnp.isnan(model.positions).any()
     return jax.lax.cond(is_unfitted, lambda: jax.lax.map(fit, model.samples), lambda: model.positions)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@unrounded
+def _fitted_entries(static: Static, numbers: Numbers) -> EntryParameters:
+    model = restored(static, jax.lax.stop_gradient(numbers))
+    return fitted_parameters(model.task, static.family, model.data)
+
+
+def columns_by_entries(family: Family, model: Restored) -> ColumnsByEntries | None:
+    """The columns that the entries of arrays give, or None if the model has no entries."""
+    if model.of_entries is None:
+        return None
+    left_out, _ = _in_user_units(family, model, kriging.leave_one_out)
+    return ColumnsByEntries(model.task, family, model.data, model.of_entries, left_out)
 
 
 def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.Model], Moments]) -> Moments:
@@ -228,15 +276,23 @@ def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.M
     return medians.T, stds.T
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 @unrounded
-def _predict(static: Static, numbers: Numbers, points: Array) -> Moments:
+def _predict(static: Static, output: str | None, numbers: Numbers, points: Array) -> Moments:
     model = restored(static, numbers)
     z = model.task.space.unit(points.astype(float))
-    return _in_user_units(static.family, model, lambda process: kriging.predict(process, z))
+    if output is not None:
+        assert model.of_entries is not None
+        return whole_array(model.task, static.family, model.data, model.of_entries, output, z)
+    own = _in_user_units(static.family, model, lambda process: kriging.predict(process, z))
+    columns = columns_by_entries(static.family, model)
+    return own if columns is None else columns.predict(z, own)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
 def _leave_one_out(static: Static, numbers: Numbers) -> Moments:
-    return _in_user_units(static.family, restored(static, numbers), kriging.leave_one_out)
+    model = restored(static, numbers)
+    own = _in_user_units(static.family, model, kriging.leave_one_out)
+    columns = columns_by_entries(static.family, model)
+    return own if columns is None else columns.leave_one_out(own)

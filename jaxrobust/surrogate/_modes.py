@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -10,11 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrobust import kriging
-from jaxrobust._statement import Distribution, Joint, Mixed, in_float64, unrounded
+from jaxrobust._statement import Distribution, Joint, Mixed, Term, in_float64, unrounded
+from jaxrobust.search import select, take
 from jaxrobust.surrogate._design_point import Tangent, design_point
-from jaxrobust.surrogate._model import Numbers, Static, Surrogate, restored
+from jaxrobust.surrogate._entry_predictions import as_it_is
+from jaxrobust.surrogate._model import Numbers, Static, Surrogate, columns_by_entries, restored
+from jaxrobust.surrogate._worst_entries import WorstEntryModel
 
 STARTS = 64
 CONVERGED = 0.05  # A search has converged if its next whole step is shorter than so many standard deviations.
@@ -84,8 +89,18 @@ def _search(static: Static, numbers: Numbers) -> Searches:
             mean, _ = kriging.predict(process, space.sample(scores))
             return sign * (mean - warp.forward(threshold))
 
-        distances = jnp.where(sample.mask, jnp.abs(sample.values[:, 0] - threshold), jnp.inf)
-        starts = space.scores(sample.points[jnp.argsort(distances)[:STARTS]])
+        return from_nearest_calls(excess, output, threshold)
+
+    def through_entries(model: WorstEntryModel, term: Term) -> Tangent:
+        def excess(scores: Array) -> Array:
+            mean, _ = model.moments(space.sample(scores)[None], as_it_is)
+            return term.of_source(mean[0])
+
+        return from_nearest_calls(excess, term.output, term.offset)
+
+    def from_nearest_calls(excess: Callable[[Array], Array], output: int | Array, threshold: ArrayLike) -> Tangent:
+        distances = jnp.where(fitted.data.ok, jnp.abs(fitted.samples.values[output, :, 0] - threshold), jnp.inf)
+        starts = space.scores(fitted.data.z[jnp.argsort(distances)[:STARTS]])
         return jax.vmap(lambda start: design_point(excess, start))(starts)
 
     def summary(tangent: Tangent) -> Searches:
@@ -102,4 +117,10 @@ def _search(static: Static, numbers: Numbers) -> Searches:
     signs = jnp.array([term.sign for term in terms], float)
     thresholds = jnp.array([term.offset for term in terms], float)
     tangents = jax.lax.map(of_limit_state, (outputs, signs, thresholds))
-    return jax.vmap(summary)(jax.tree.map(jnp.concatenate, tangents))
+    of_terms = [take(tangents, i) for i in range(len(terms))]
+    columns = columns_by_entries(static.family, fitted)
+    for i, term in enumerate(terms):
+        if columns is not None and term.output in columns.models:
+            by_entries = through_entries(columns.models[term.output], term)
+            of_terms[i] = select(columns.is_chosen[term.output], by_entries, of_terms[i])
+    return jax.vmap(summary)(jax.tree.map(lambda *parts: jnp.concatenate(parts), *of_terms))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Generic
 
 import jax
@@ -15,8 +15,9 @@ from jax.typing import ArrayLike
 from jaxrobust import kriging
 from jaxrobust._statement import P, Task
 from jaxrobust.kriging import Sample, Warp
-from jaxrobust.search import Objective, Search
-from jaxrobust.surrogate._data import Data, fitted_samples
+from jaxrobust.search import Objective, Search, polish
+from jaxrobust.surrogate._data import Data, fitted_samples, recent_calls
+from jaxrobust.surrogate._entry_models import EntryParameters, shared_family
 from jaxrobust.surrogate._failures import FailureClassifier, classify_failures
 from jaxrobust.surrogate._output import Output, moved
 from jaxrobust.surrogate._released import ReleasedMembers
@@ -24,10 +25,17 @@ from jaxrobust.surrogate._roles import roles_of
 from jaxrobust.surrogate._specification import Specification, family_of
 from jaxrobust.surrogate._state import State
 from jaxrobust.surrogate._term_models import TermModels, unit_range
+from jaxrobust.surrogate._worst_entries import (
+    WorstEntryModel,
+    entries_by_output,
+    fantasized_models,
+    predicts_better,
+    worst_entry_models,
+)
 
 RESOLUTION = 1e-5  # of an output's range: the least deviation that an answer admits to
-RECENT = 8  # the latest calls, or the last quarter, lie where the rule cares, and so judge the model
 FAILURE_PRICE = 1e4  # outweighs any criterion, whose logarithm spans a few hundred
+TIE_PASSES = 20  # of the search for the place where entries tie
 
 
 def scaled_cheap_excess(task: Task) -> Callable[[Array], Array]:
@@ -50,6 +58,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         fantasized: the `TermModels` with pending and failed calls taken to return their prediction (the Kriging
             believer), so that they are not proposed again. Searches for the next call use these.
         known, planned: the same two for the simulator's outputs rather than for the terms, each a stacked `Output`.
+            Of an array they model the worst entry alone, where the terms may rest on models of all its entries.
         uncalibrated: `known` with its deviations as they come.
         data, pending: the calls that have ended, and the points of those still running.
         embed: maps `(x, w)` to `z`.
@@ -60,6 +69,7 @@ class Posterior(ReleasedMembers, Generic[P]):
             the size of the initial design.
         errors, scores: for each output and call, the error in predicting its latent value from the other calls, as
             it is and in standard deviations. They are zero where there is none.
+        roughness: for each output, the latent variance that its model takes for noise.
         outcomes: how the predictions that were made before the latest calls turned out.
         recent: for each output, which calls are recent enough to judge its model.
         refreshed: whether this step's fit tried a fresh start.
@@ -91,11 +101,16 @@ class Posterior(ReleasedMembers, Generic[P]):
             self.planned = self._conditioned(model, positions, *self._with_fantasies(samples))
 
         self._cross_validate(observed, samples.exact)
+        self.roughness = jnp.asarray(observed.noise)
+        self._observed_entries: dict[int, WorstEntryModel] = {}
+        self._planned_entries: dict[int, WorstEntryModel] = {}
+        if state.entry_fit is not None:
+            self._model_entries(model, state.entry_fit.parameters, observed, samples.exact)
         self.outcomes = state.record.outcomes(self.data, observed, samples.exact, RESOLUTION)
         self.uncalibrated = observed
         self.known = self.calibrated(observed)
-        self.terms = TermModels(problem, self.known)
-        self.fantasized = TermModels(problem, self.planned)
+        self.terms = TermModels(problem, self.known, entries=self._calibrated_entries(self._observed_entries))
+        self.fantasized = TermModels(problem, self.planned, entries=self._planned_entries)
 
         self.hazard: FailureClassifier | None = None
         if problem.may_fail:
@@ -185,11 +200,90 @@ class Posterior(ReleasedMembers, Generic[P]):
         """
         if self.plain:
             return outputs
-        factor = jnp.maximum(jnp.maximum(self.lately(self.scores), self.outcomes.scale), 1) ** 2
+        factor = self._widening() ** 2
         model = outputs.model
         model = dataclasses.replace(model, variance=factor * model.variance, noise=factor[:, None] * model.noise)
         slack = RESOLUTION**2 + outputs.noise * (self.problem.noise is None)
         return dataclasses.replace(outputs, model=model, slack=slack)
+
+    def _widening(self) -> Array:
+        return jnp.maximum(jnp.maximum(self.lately(self.scores), self.outcomes.scale), 1)
+
+    def _calibrated_entries(self, models: Mapping[int, WorstEntryModel]) -> dict[int, WorstEntryModel]:
+        return {
+            j: dataclasses.replace(model, factor=self._widening()[j], slack=RESOLUTION**2 + model.noise)
+            for j, model in models.items()
+        }
+
+    def calibrated_fantasized(self, which: Sequence[int]) -> TermModels:
+        """Some of the `fantasized` terms, with deviations as large as the recent errors."""
+        entries = self._calibrated_entries(self._planned_entries)
+        return TermModels(self.problem, self.calibrated(self.planned), which, entries)
+
+    def output_moments(self, z: Array) -> tuple[Array, Array]:
+        """Each output's latent mean and deviation at rows of model inputs, by the model on which its terms rest."""
+        return _by_chosen_models(self.known, self._calibrated_entries(self._observed_entries), z)
+
+    def expected_call(self, z: Array) -> tuple[Array, Array]:
+        """The same of a call at one model input, with its noise, and with the deviations as they come."""
+        means, stds = _by_chosen_models(self.uncalibrated, self._observed_entries, z)
+        return means, jnp.sqrt(stds**2 + self.roughness)
+
+    def at_ties(self, start: Array, scenarios: Array, betas: ArrayLike, margin: ArrayLike = 0.0) -> Array:
+        """The best design near `start` for the `fantasized` bounds, found with the entries that could tie kept apart.
+
+        Args:
+            start: a unit design.
+            scenarios: those in which each term is bounded, of shape `(terms, count, scenario_size)`.
+            betas: how many standard deviations each term's bound allows for.
+            margin: the share of its range by which each limit must be met.
+        """
+        terms = self.fantasized
+        own_betas = jnp.broadcast_to(jnp.asarray(betas, float), (len(terms),))
+
+        def rows(x: Array) -> tuple[Array, Array]:
+            objective, *limits = (bounds.ravel() for bounds in terms.tied_bounds(x, scenarios, own_betas))
+            return objective, jnp.concatenate([*(limit + margin for limit in limits), self.cheap_constraints(x)])
+
+        objectives = jax.eval_shape(rows, start)[0].size
+        lattice = self.space.lattice
+        return polish(
+            lambda x: jnp.concatenate(rows(x)),
+            start,
+            objectives=objectives,
+            passes=TIE_PASSES,
+            held=False if lattice is None else lattice.discrete,
+            lattice=lattice,
+        ).x
+
+    def _model_entries(self, model: Specification, fit: EntryParameters, observed: Output, is_exact: Array) -> None:
+        """Model the columns of arrays through their entries, and judge each column by the better of its two models."""
+        task, data = self.problem, self.data
+        family = shared_family(family_of(model, task))
+        entries = entries_by_output(task, data)
+        for j, column in worst_entry_models(task, family, fit, data, self.answer).items():
+            level = observed[j].level
+            means, stds = column.leave_one_out(entries, data.z, level)
+            errors = jnp.where(is_exact[j], level(data.outputs[:, j]) - means, 0)
+            is_chosen = predicts_better(task, j, errors, self.errors[j], is_exact[j], self.recent[j])
+            noise = jnp.where(self.recent[j], column.roughness(data.z, level), 0).sum() / jnp.maximum(
+                self.recent[j].sum(), 1
+            )
+            self._observed_entries[j] = dataclasses.replace(column, is_chosen=is_chosen, noise=noise)
+
+            scores = jnp.where(is_exact[j], errors / jnp.hypot(stds, RESOLUTION), 0)
+            self.errors = self.errors.at[j].set(jnp.where(is_chosen, errors, self.errors[j]))
+            self.scores = self.scores.at[j].set(jnp.where(is_chosen, scores, self.scores[j]))
+            self.roughness = self.roughness.at[j].set(jnp.where(is_chosen, noise, self.roughness[j]))
+
+        self._planned_entries = self._observed_entries
+        if self.pending is not None or task.may_fail:
+            z, is_tried = data.z, data.ok | data.failed
+            if self.pending is not None:
+                is_running = ~jnp.isnan(self.pending).any(1)
+                z = jnp.concatenate([z, jnp.where(is_running[:, None], self.space.unit(self.pending), 0)])
+                is_tried = jnp.concatenate([is_tried, is_running])
+            self._planned_entries = fantasized_models(task, family, fit, self._observed_entries, z, is_tried)
 
     def _conditioned(self, model: Specification, positions: Array, samples: Sample, fantasies: Array | None) -> Output:
         """The stacked models of the outputs, given the samples and which of their rows are fantasized."""
@@ -228,9 +322,17 @@ class Posterior(ReleasedMembers, Generic[P]):
         columns = self.data.y.shape[2]
         self.errors = jnp.nan_to_num(is_exact * (outputs.model.values[:, ::columns] - means))
         self.scores = jnp.nan_to_num(self.errors / jnp.sqrt(jnp.abs(variances) + RESOLUTION**2))
-        calls_from_the_end = jnp.cumsum(is_exact[:, ::-1], 1)[:, ::-1]
-        window = jnp.maximum(RECENT, is_exact.sum(1, keepdims=True) // 4)
-        self.recent = is_exact & (calls_from_the_end <= window)
+        self.recent = recent_calls(is_exact)
+
+
+def _by_chosen_models(outputs: Output, entries: Mapping[int, WorstEntryModel], z: Array) -> tuple[Array, Array]:
+    """`outputs.each(z)`, with the moments through the entries wherever those are chosen."""
+    means, stds = outputs.each(z)
+    for j, model in entries.items():
+        mean, std = model.moments(jnp.atleast_2d(z), outputs[j].level)
+        means = means.at[j].set(jnp.where(model.is_chosen, mean.reshape(z.shape[:-1]), means[j]))
+        stds = stds.at[j].set(jnp.where(model.is_chosen, std.reshape(z.shape[:-1]), stds[j]))
+    return means, stds
 
 
 def _with_empty_rows(samples: Sample, z: Array) -> Sample:

@@ -51,10 +51,8 @@ class Record(NamedTuple):
         """The record before the first prediction."""
         return cls(jnp.zeros((LENGTH, task.space.model_size)), jnp.full((task.outputs, LENGTH, 3), jnp.nan, float))
 
-    def add(self, outputs: Output, z: Array) -> Record:
-        """The record with what the stacked `outputs` predict at `z`, in place of its oldest prediction."""
-        means, stds = outputs.each(z)
-        deviations = jnp.sqrt(stds**2 + outputs.noise)
+    def add(self, outputs: Output, z: Array, means: Array, deviations: Array) -> Record:
+        """The record with a call's moments at `z`, as latent values of the `outputs`, in place of its oldest."""
         latent = (means + outputs.zero)[:, None] + deviations[:, None] * jnp.array([[-1, 0, 1]])
         values = jax.vmap(Warp.backward)(outputs.warp, latent)
         return Record(jnp.concatenate([self.z[1:], z[None]]), jnp.concatenate([self.values[:, 1:], values[:, None]], 1))

@@ -54,7 +54,7 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
 def is_strained(posterior: Posterior, estimate: Estimate) -> Array:
     """For each output, whether its model does so badly at the limit that other readings of it should be tried."""
     task = posterior.problem
-    is_rough = posterior.known.noise > MATTERS**2
+    is_rough = posterior.roughness > MATTERS**2
     is_often_surprised = posterior.outcomes.surprises >= SURPRISES
     strained = is_rough | is_often_surprised | (estimate.doubts & Doubt.CONTRADICTED != 0)
     if task.kind == "reliability":
@@ -71,7 +71,7 @@ def _misplaces_a_call(posterior: Posterior) -> Array:
     limits = roles_of(task).limit
     if task.noise is not None or all(term.is_closed_form for term in task.terms[task.objectives :]):
         return jnp.zeros(task.outputs, bool)
-    means, stds = posterior.known.each(data.z)
+    means, stds = posterior.output_moments(data.z)
     seen = jnp.sign(data.outputs - limits[None]).T
     return (data.ok[None] & (seen * means < -WRONG_SIDE * stds)).any(1)
 
@@ -123,7 +123,7 @@ def _misfit(posterior: Posterior) -> Array:
     """Whether an output that bears on the answer is rough, or has errors well beyond the model's own claim."""
     known = posterior.known
     errors = posterior.lately(posterior.errors)
-    is_rough = (known.noise > MATTERS**2) & (posterior.problem.noise is None)
+    is_rough = (posterior.roughness > MATTERS**2) & (posterior.problem.noise is None)
     is_overconfident = (posterior.lately(posterior.scores) > OVERCONFIDENT) & (errors > MATTERS)
     latent = known.model.values[:, :: posterior.data.y.shape[2]] - jnp.asarray(known.zero)[:, None]
     is_near_its_limit = (posterior.recent & (jnp.abs(latent) < 3 * errors[:, None])).any(1)

@@ -79,7 +79,7 @@ class Risks:
         self._known = posterior.terms if which is None else posterior.terms[which]
         self.which = self._known.which
         self.cases = cases
-        self._fantasized = TermModels(self._task, posterior.calibrated(posterior.planned), self.which.tolist())
+        self._fantasized = posterior.calibrated_fantasized(self.which.tolist())
 
         terms = [self._task.terms[i] for i in self.which]
         self._measures = [term.measure for term in terms]

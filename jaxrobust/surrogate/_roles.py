@@ -43,13 +43,14 @@ def role_of(task: Task, output: int) -> Role:
     has_limit = not is_objective and (first.is_probability or in_output_units(first.measure))
     is_ordinal = task.kind in ("reliability", "deterministic") or type(first.measure) in (WorstCase, Quantile, Chance)
     is_fitted_as_it_comes = task.kind == "reliability"  # so that a zero trend means zero in the output's own units
+    has_entries = task.entries is not None and task.entries.columns[output] is not None  # They need their values.
     return Role(
         term=readers[0],
         is_objective=is_objective,
         bad_side=first.sign,
         is_two_sided=any(task.terms[i].sign != first.sign for i in readers),
         limit=first.offset if has_limit else math.nan,
-        is_side_enough=has_limit and len(readers) == 1 and (is_ordinal or first.is_probability),
+        is_side_enough=has_limit and len(readers) == 1 and (is_ordinal or first.is_probability) and not has_entries,
         sign=1 if is_fitted_as_it_comes else first.sign,
         offset=0.0 if is_fitted_as_it_comes else first.offset,
     )

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._entry_models import EntryFit
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._readings import Readings
 from jaxrobust.surrogate._record import Record
@@ -29,6 +30,7 @@ class State(NamedTuple):
         memory: the rule's own pytree.
         history: the answer's value at the latest steps.
         rounding: the step to which the objective's values are rounded, or zero.
+        entry_fit: the hyperparameters of the entries of arrays, or None if there are none to model.
     """
 
     key: Array
@@ -43,3 +45,4 @@ class State(NamedTuple):
     memory: Any
     history: Array
     rounding: Array
+    entry_fit: EntryFit | None = None

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol, TypeVar
 
 import jax
@@ -14,8 +15,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrobust import kriging
-from jaxrobust._statement import Space, Task, Term, in_output_units, sobol_table
+from jaxrobust._statement import ClosedForm, Space, Task, Term, in_output_units, sobol_table
 from jaxrobust.surrogate._output import Output, moved
+from jaxrobust.surrogate._worst_entries import NO_MARGIN, WorstEntryModel
 
 RANGE_POINTS = 32  # the designs over which a closed form's range is taken
 CLOSED_FORM_RESOLUTION = 1e-4
@@ -58,33 +60,66 @@ class TermModels:
         prior_variance: the variance of the process far from any call. It is one for a closed form.
     """
 
-    def __init__(self, task: Task, outputs: Output, which: Sequence[int] | None = None) -> None:
-        """`outputs` holds the model of each of the simulator's outputs. `which` must not descend."""
+    def __init__(
+        self,
+        task: Task,
+        outputs: Output,
+        which: Sequence[int] | None = None,
+        entries: Mapping[int, WorstEntryModel] | None = None,
+    ) -> None:
+        """`outputs` holds the model of each output, and `entries` a second for some. `which` must not descend."""
+        self._entries = entries or {}
         self._task = task
         self._outputs = outputs
         self.which = np.array(range(len(task.terms)) if which is None else which, int)
         if (np.diff(self.which) < 0).any():
             raise ValueError(f"the terms must be taken in their order, got {self.which.tolist()}")
 
-        closed = [task.terms[i] for i in self.which if task.terms[i].is_closed_form]
-        simulated = [i for i in self.which if not task.terms[i].is_closed_form]
         self._sources: list[tuple[_Source, slice]] = []
-        if closed:
-            self._sources.append((_ClosedForms(task.space, closed), slice(len(closed))))
-        if simulated:
-            self._sources.append((_ScalarOutputs(task, outputs, simulated), slice(len(closed), None)))
+        start = 0
+        for kind, group in itertools.groupby(self.which.tolist(), self._kind_of_source):
+            terms = list(group)
+            for source in self._sources_of(kind, terms):
+                self._sources.append((source, slice(start, start + len(source.span))))
+                start += len(source.span)
 
         self.span = self._joined(lambda source, _: source.span)
         self.noise = self._joined(lambda source, _: source.noise)
         self.resolution = self._joined(lambda source, _: source.resolution)
         self.prior_variance = self._joined(lambda source, _: source.prior_variance)
 
+    def _kind_of_source(self, index: int) -> type:
+        source = self._task.terms[index].source
+        if isinstance(source, ClosedForm):
+            return _ClosedForms
+        return _WorstEntry if source.index in self._entries else _ScalarOutputs
+
+    def _sources_of(self, kind: type, which: list[int]) -> list[_Source]:
+        """The sources of some terms of one kind. Those that can be computed together share one."""
+        task = self._task
+        if kind is _ClosedForms:
+            return [_ClosedForms(task.space, [task.terms[i] for i in which])]
+        if kind is _ScalarOutputs:
+            return [_ScalarOutputs(task, self._outputs, which)]
+        return [_WorstEntry(task, self._outputs, i, self._entries[task.terms[i].output]) for i in which]
+
+    @property
+    def has_entries(self) -> bool:
+        """Whether any of these terms may rest on the models of an array's entries, rather than on its own values."""
+        return any(isinstance(source, _WorstEntry) for source, _ in self._sources)
+
+    @property
+    def uses_entries(self) -> Array:
+        """Whether any of them does at this step."""
+        chosen = [source.model.is_chosen for source, _ in self._sources if isinstance(source, _WorstEntry)]
+        return jnp.array(chosen, bool).any()
+
     def __len__(self) -> int:
         return len(self.which)
 
     def __getitem__(self, index: slice | Sequence[int] | np.ndarray) -> TermModels:
         """Some of these terms, at least one, in their order. A term may be taken more than once."""
-        return TermModels(self._task, self._outputs, self.which[index].tolist())
+        return TermModels(self._task, self._outputs, self.which[index].tolist(), self._entries)
 
     def _joined(self, compute: Callable[[_Source, slice], Part]) -> Part:
         parts = [compute(source, rows) for source, rows in self._sources]
@@ -118,6 +153,22 @@ class TermModels:
     def own_bounds(self, x: Array, w: Array, betas: ArrayLike) -> Array:
         """The same of `own_moments`."""
         return _bound(self.own_moments(x, w), betas)
+
+    def tied_bounds(self, x: Array, w: Array, betas: Array) -> list[Array]:
+        """`own_bounds`, with the entries that could govern kept apart, for a search that is to end where they tie.
+
+        Returns:
+            For each term, bounds of shape `(..., pieces)`, of which the highest is the term's. Each is smooth but for
+            the last, which stands for all other entries. Those of an array are linear in the user's units.
+        """
+        x, w = _broadcast(x, w)
+        pieces: list[Array] = []
+        for source, rows in self._sources:
+            if isinstance(source, _WorstEntry):
+                pieces.append(source.tied_bounds(x[rows], w[rows], betas[rows.start]))
+            else:
+                pieces.extend(_bound(source.own_moments(x[rows], w[rows]), betas[rows])[..., None])
+        return pieces
 
     def values(self, latent: Array, clip: ArrayLike = True) -> Array:
         """Latent values of shape `(terms, ...)` in the user's units.
@@ -334,6 +385,67 @@ class _ScalarOutputs:
         called = self._inputs(x, candidates)
         summed = self._inputs(x, targets)
         return _for_each(lambda output, own: reduction_by_a_call(output, called, summed, own), self._models, weights)
+
+
+class _WorstEntry(_ScalarOutputs):
+    """One term on an array or a derived quantity. It rests on the entries' models, unless its own predicts better.
+
+    Both have the latent scale of the term's own model.
+    """
+
+    def __init__(self, task: Task, outputs: Output, which: int, model: WorstEntryModel) -> None:
+        super().__init__(task, outputs, [which])
+        self._term = task.terms[which]
+        self.model = model
+        self.noise = jnp.where(model.is_chosen, model.noise, self.noise)
+
+    def _level(self, column: Array) -> Array:
+        return self._models[0].level(self._term.of_source(column))
+
+    def _chosen(self, by_entries: Callable[[], Part], by_own_values: Callable[[], Part]) -> Part:
+        def for_one_term() -> Part:
+            return jax.tree.map(lambda leaf: leaf[None], by_entries())
+
+        return jax.lax.cond(self.model.is_chosen, for_one_term, by_own_values)
+
+    def moments(self, x: Array, w: Array) -> Moments:
+        z = self._inputs(x, w)
+
+        def by_entries() -> Moments:
+            mean, std = self.model.moments(z.reshape(-1, z.shape[-1]), self._level)
+            return mean.reshape(z.shape[:-1]), std.reshape(z.shape[:-1])
+
+        return self._chosen(by_entries, lambda: _for_each(lambda model: self._moments_of(model, z), self._models))
+
+    def own_moments(self, x: Array, w: Array) -> Moments:
+        return self.moments(x[0], w[0])
+
+    def tied_bounds(self, x: Array, w: Array, beta: Array) -> Array:
+        """`TermModels.tied_bounds` of this term."""
+        z = self._inputs(x[0], w[0])
+
+        def by_entries() -> Array:
+            means, stds = self.model.pieces(z.reshape(-1, z.shape[-1]))
+            bounds = (self._term.of_source(means) + beta * stds) / self.span[0]
+            return jnp.maximum(bounds, bounds.max(1, keepdims=True) + NO_MARGIN).reshape(*z.shape[:-1], -1)
+
+        def by_own_values() -> Array:
+            mean, std = self._moments_of(self._models[0], z)
+            others = np.arange(len(self.model.rivals) + 1) < len(self.model.rivals)
+            return jnp.expand_dims((mean + beta * std)[..., None] + NO_MARGIN * others.reshape(*[1] * mean.ndim, -1), 0)
+
+        return self._chosen(by_entries, by_own_values)[0]
+
+    def covariance(self, x: Array, w: Array) -> Array:
+        by_own_values = functools.partial(super().covariance, x, w)
+        return self._chosen(lambda: self.model.covariance(self._inputs(x, w), self._level), by_own_values)
+
+    def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
+        def by_entries() -> Array:
+            called, summed = self._inputs(x, candidates), self._inputs(x, targets)
+            return self.model.variance_reduction(called, summed, weights[0], self._level)
+
+        return self._chosen(by_entries, functools.partial(super().variance_reduction, x, candidates, targets, weights))
 
 
 def reduction_by_a_call(output: Output, candidates: Array, targets: Array, weights: Array) -> Array:

@@ -12,7 +12,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrobust._statement import Task, corners
-from jaxrobust.search import Solution, WorstScenarios, bundle_size, nested_minimum, over_outputs, worst_scenarios
+from jaxrobust.search import (
+    Solution,
+    WorstScenarios,
+    bundle_size,
+    if_needed,
+    nested_minimum,
+    over_outputs,
+    worst_scenarios,
+)
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._posterior import Posterior
 
@@ -101,10 +109,18 @@ class WorstCases:
         is_first = jnp.isnan(posterior.answer.values[0])
         effort = jnp.where(is_first | thorough, LOOK_AROUND, FOLLOW)
         effort = jnp.where(posterior.last | final, CONVERGE, effort)
+        starts = former.x[None] if seeds is None else jnp.concatenate([former.x[None], seeds])
+        if terms.has_entries:  # The nested search sees ties between scenarios, and begins where the entries tie.
+            tied = if_needed(
+                terms.uses_entries,
+                lambda: posterior.at_ties(former.x, self._bundles(former), own_betas, margins[-1]),
+                former.x,
+            )
+            starts = jnp.concatenate([tied[None], starts])
         found = nested_minimum(
             lambda designs, scenarios: bounds(designs, scenarios) + margins,
             key,
-            former.x[None] if seeds is None else jnp.concatenate([former.x[None], seeds]),
+            starts,
             self._bundles(former),
             jnp.array(PASSES)[effort],
             constraints=posterior.cheap_constraints,

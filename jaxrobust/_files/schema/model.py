@@ -18,7 +18,7 @@ from jaxrobust._files import codec
 from jaxrobust._files.schema.parts import numbers
 from jaxrobust._statement import Json, Statement, encode
 from jaxrobust.kriging import Family, Prior
-from jaxrobust.surrogate import Data, Surrogate, role_of
+from jaxrobust.surrogate import Data, EntryParameters, Surrogate, role_of
 
 Arrays = dict[str, np.ndarray]
 Ranges = dict[str, list[list[float]]]
@@ -167,6 +167,11 @@ def surrogate_to_schema(model: Surrogate) -> Stored:
 
     shared = {"inputs": data.z, "repeats": data.repeats, "failed": data.failed, "count": data.count}
     arrays = {name: np.asarray(array) for name, array in shared.items()}
+    if data.entries is not None:
+        arrays["entries"] = np.asarray(data.entries)
+    if model.of_entries is not None:
+        arrays["entry_positions"] = np.asarray(model.of_entries.positions)
+        arrays["entry_knees"] = np.asarray(model.of_entries.knees)
     for output, modelled in enumerate(outputs):
         as_it_came = modelled._replace(sign=1, offset=0.0)
         marks = None if data.marks is None else np.asarray(data.marks)[..., output]
@@ -198,9 +203,14 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
     for name in ("marks", "noise"):
         if f"outputs.0.{name}" in arrays:
             fields[name] = np.stack([own[name] for own in outputs.values()], axis=-1)
+    if "entries" in arrays:
+        fields["entries"] = arrays["entries"]
+    of_entries = None
+    if "entry_knees" in arrays:
+        of_entries = EntryParameters(cast(Array, arrays["entry_positions"]), cast(Array, arrays["entry_knees"]))
     data = Data(**_as_fields(fields, tuple(fields)))
     positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
-    return Surrogate(problem.statement(), family, data, cast(Array, positions))
+    return Surrogate(problem.statement(), family, data, cast(Array, positions), of_entries)
 
 
 def _observed(own: Arrays) -> np.ndarray:

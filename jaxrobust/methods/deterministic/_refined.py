@@ -23,12 +23,15 @@ from jaxrobust.methods.deterministic._improvement import (
     predicted,
     promised_gain,
 )
-from jaxrobust.search import Multistart, Search
-from jaxrobust.surrogate import Posterior, Proposal, Rule, Task
+from jaxrobust.search import Multistart, Search, if_needed
+from jaxrobust.surrogate import Estimate, Posterior, Proposal, Rule, Task
 
 SOLVED = 1e-5  # of the objective's range: smaller gains are left to the last calls, and the others look elsewhere
 CLOSING_DEVIATION = 0.01  # the share of the model's deviation that the last calls still heed
 NOISE_MARGIN = 2  # standard deviations of the noise by which a gain must exceed the incumbent
+TIE_CAUTION = 1.0  # standard deviations by which a call among tied entries keeps within the constraints,
+TIE_MARGIN = 1e-7  # and the share of their range that absorbs the search's last digits
+SAME_DESIGN = 1e-6  # of the unit cube
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,6 +60,9 @@ class Refined(Rule[Task]):
         is_cautious = posterior.consolidating & (is_weighed and posterior.problem.is_constrained)
         within_bounds = is_cautious if is_weighed else True
         x, score = best_improvement(posterior, self.search, gain, answer, self.constraint_rule, within_bounds, key)
+
+        if posterior.terms.has_entries:
+            x = _at_ties_if_due(posterior, answer, x, is_closing)
 
         # 4. Stop when it has been small twice running. The score of a closing call is not the true improvement, and
         # that of a cautious one is not the highest.
@@ -96,6 +102,21 @@ class Refined(Rule[Task]):
         if posterior.problem.noise is None:
             return without_noise
         return beyond_the_noise if self.quantile is None else on_a_quantile
+
+
+def _at_ties_if_due(posterior: Posterior[Task], best: Estimate, x: Array, is_closing: Array) -> Array:
+    """Entries that tie make a kink, at which that search stalls. So every second call goes to the kink near `best`.
+
+    That call is of the least mean within the constraints' bounds, unless it has been made. The others stay at `x`.
+    """
+    scenarios = jnp.full((len(posterior.terms), 1, 1), 0.5)
+
+    def at_ties() -> Array:
+        tied = posterior.at_ties(best.x, scenarios, posterior.per_term(0, TIE_CAUTION), TIE_MARGIN)
+        is_new = posterior.data.distances(posterior.embed(tied, best.w)).min() > SAME_DESIGN
+        return jnp.where(is_new, tied, x)
+
+    return if_needed(posterior.terms.uses_entries & (is_closing | (posterior.step % 2 == 0)), at_ties, x)
 
 
 def _least_mean(posterior: Posterior[Task], key: Array) -> Array:

@@ -91,6 +91,8 @@ class Simultaneous(Composed[Task]):
             return RiskBounds().propose(posterior, memory, key)
         output = posterior.terms.outputs[0]
         may_be_warped = posterior.problem.noise is None
+        if posterior.terms.has_entries:  # The closed forms are those of one model, and not of the worst of several.
+            return RiskBounds().propose(posterior, memory, key)
         if self.plain or not (may_be_warped or output.clipping is not None):
             return self._step(posterior, memory, key)
 
