@@ -28,6 +28,7 @@ nav:
   - How to:
       - how-to/state.md
       - how-to/inputs.md
+      - how-to/curves.md
       - how-to/warnings.md
       - how-to/reliability.md
       - how-to/trade-offs.md

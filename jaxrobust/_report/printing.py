@@ -7,7 +7,7 @@ import numpy as np
 from jaxrobust._analysis import Check, GroupCheck, Verification, checks_of, design_vector, group_checks_of
 from jaxrobust._comparison import Comparison
 from jaxrobust._report import facts
-from jaxrobust._results import Result, dependence, on_host, plain
+from jaxrobust._results import Entry, Result, dependence, on_host, plain
 from jaxrobust._statement import WARNINGS, Choice, Doubt, Front, Group, Limit, Problem, Statement, Status, columns_of
 from jaxrobust._text import layout, wording
 
@@ -28,11 +28,19 @@ def run(result: Result) -> str:
     else:
         lines += _probability_lines(result)
 
+    if problem.entries is not None:
+        lines += [("worst entry", _entry_in_words(name, entry)) for name, entry in result.governing_entries.items()]
     lines += [("field", f"{name} has {facts.terms_in_words(field)}") for name, field, _ in problem.random_fields]
     lines.append(("calls", facts.evaluations_in_words(result)))
     lines.append(("status", str(result.status)))
     lines += [("warning", str(warning)) for warning in result.warnings]
     return layout.labelled(lines)
+
+
+def _entry_in_words(name: str, entry: Entry) -> str:
+    labels = {axis: label if isinstance(label, str) else layout.number(label) for axis, label in entry.at.items()}
+    place = ", ".join(f"{axis} = {label}" for axis, label in labels.items()) or f"index {list(entry.index)}"
+    return layout.one_line(f"of {name} is {layout.number(entry.value)}, at {place}")
 
 
 def _with_interval(words: str, low: float, high: float) -> str:

@@ -2,6 +2,7 @@
 
 from jaxrobust._results import dependence
 from jaxrobust._results.assembling import assemble, attached
+from jaxrobust._results.curves import Curve, Entry
 from jaxrobust._results.result import (
     Origin,
     ReliabilityResult,

@@ -13,6 +13,8 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxrobust._results import curves
+from jaxrobust._results.curves import Curve, Entry
 from jaxrobust._statement import (
     WARNINGS,
     Box,
@@ -175,6 +177,23 @@ class Result:
         by_limit = self.joint_probabilities.T
         return {group.name: by_limit[group.places[0]] for group in groups_of(self.problem.stated_goals.limits)}
 
+    @functools.cached_property
+    def curves(self) -> dict[str, Curve]:
+        """Each array of one run at the design `x`, with its band over the uncertainty and its limits.
+
+        It is the model's prediction, or the call itself where there is no uncertainty. A method without a model has
+        curves only then.
+        """
+        return curves.curves(plain(on_host(self)))
+
+    @functools.cached_property
+    def governing_entries(self) -> dict[str, Entry]:
+        """For the objective and each limit of one run that is on an array, the entry that governs it.
+
+        Under distributions, it is the entry that is most often the worst in the tail that the measure looks at.
+        """
+        return curves.governing_entries(plain(on_host(self)))
+
     def to_frame(self) -> pandas.DataFrame:
         """Return the evaluations of one run as a pandas data frame, which `data=` takes back."""
         import pandas
@@ -245,6 +264,18 @@ class ReliabilityResult(Result):
         if traced(self.value):
             return -jax.scipy.special.ndtri(self.value)
         return -scipy.special.ndtri(self.value)
+
+    def probability_along(self, axis: str) -> tuple[np.ndarray, np.ndarray]:
+        """The probability of having failed by each place along an axis of the outputs, such as their time.
+
+        Args:
+            axis: its name in the question's `axes`. Every output that has a threshold must have it.
+
+        Returns:
+            The axis's labels, and the probability that any entry up to each has passed its threshold. That ends at
+            `probability`. How it is shared out comes from a sample of the failures on the model.
+        """
+        return curves.probability_along(plain(on_host(self)), axis)
 
     @functools.cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray] | None:
