@@ -48,6 +48,7 @@ nav:
       - methods/cheap.md
   - Results:
       - results/defaults.md
+      - results/curves.md
       - results/papers.md
       - results/performance.md
       - results/problems.md

@@ -20,6 +20,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import array_families
 import benchmarks
 import compositions
 import families
@@ -62,6 +63,9 @@ def run(job: tuple[str, str, int]) -> Score:
     if kind in families.KINDS:
         output = families.output_of(kind, name, seed)
         case = families.draw(kind, output, seed)
+    elif kind in array_families.KINDS:
+        output = name
+        case = array_families.draw(kind, seed)
     else:
         output = name
         case = CASES[kind]()
@@ -153,7 +157,7 @@ def _output_name(name: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    names = [*families.KINDS, *GROUPS, *CASES]
+    names = [*families.KINDS, *array_families.KINDS, *GROUPS, *CASES]
     parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(names)}; the families by default")
     parser.add_argument("--outputs", nargs="+", default=families.DISTORTIONS, type=_output_name)
     parser.add_argument("--runs", type=int, default=10)
@@ -162,7 +166,9 @@ def main() -> None:
     parser.add_argument("--save", type=Path, help="a file to resume from; delete it after a change to the code")
     options = parser.parse_args()
 
-    kinds = [kind for name in options.kinds or families.KINDS for kind in GROUPS.get(name, [name])]
+    kinds = [
+        kind for name in options.kinds or [*families.KINDS, *array_families.KINDS] for kind in GROUPS.get(name, [name])
+    ]
     seeds = range(options.first, options.first + options.runs)
     jobs = []
     for kind in kinds:

@@ -7,7 +7,10 @@ import pytest
 from scipy import optimize, stats
 
 import jaxrobust as rb
+from jaxrobust._calls import Call
+from jaxrobust._statement import Evaluations
 from jaxrobust.kriging import Responses
+from jaxrobust.surrogate import Data
 
 PLACES = np.linspace(0, 1, 40)
 
@@ -40,9 +43,8 @@ def rod(x, u):
     return {"T": 300 + 400 * u["load"] * hot / x["area"], "flow": 1e-9 * x["area"] * (1 + PLACES[:3])}
 
 
-@pytest.fixture(scope="module")
-def cooled():
-    problem = rb.Problem(
+def cooling():
+    return rb.Problem(
         rod,
         {"area": rb.Box(0.5, 3)},
         {"load": rb.Box(0.5, 1.5)},
@@ -51,7 +53,11 @@ def cooled():
         constraints=[rb.Limit("T", upper=500), rb.Limit("rise", upper=1e5)],
         axes={"T": {"place": PLACES}, "flow": {"port": ["a", "b", "c"]}},
     )
-    return rb.minimize(problem, budget=20)
+
+
+@pytest.fixture(scope="module")
+def cooled():
+    return rb.minimize(cooling(), budget=20)
 
 
 @pytest.mark.slow
@@ -75,17 +81,22 @@ def test_a_curve_has_its_band_over_the_set(cooled):
 
 
 @pytest.mark.slow
-def test_the_model_predicts_whole_arrays_and_derived_quantities_within_their_deviations(cooled):
+def test_the_model_predicts_whole_arrays_and_derived_quantities_within_their_deviations():
+    problem = cooling().with_shapes({"T": (40,), "flow": (3,)})
+    called = stats.qmc.scale(stats.qmc.Sobol(2, rng=0).random(32), [0.5, 0.5], [3, 1.5])
+    with jax.enable_x64(True):
+        rows = np.array([Call(problem, 0)(point, 0) for point in called])
+        model = rb.surrogate.Surrogate.unfitted(problem, Data.start(problem, 0, Evaluations(called, rows)))
     points = np.random.default_rng(0).uniform([0.7, 0.5], [3, 1.5], (50, 2))
     calls = [rod({"area": area}, {"load": load}) for area, load in points]
     truths = {name: np.array([call[name] for call in calls]) for name in ("T", "flow")}
     truths["rise"] = ((truths["T"] - 300) ** 2).mean(1) + 1e9 * truths["flow"][:, 0]
     for name, true in truths.items():
-        mean, std = cooled.model.predict(points, output=name)
+        mean, std = model.predict(points, output=name)
         assert mean.shape == true.shape
         assert np.median(np.abs(mean / true - 1)) < 1e-2
         assert np.mean(np.abs(mean - true) <= 4 * std + 1e-9 * true) > 0.9
-    np.testing.assert_allclose(cooled.model.predict(points, output="T")[0][:, 0], 300)
+    np.testing.assert_allclose(model.predict(points, output="T")[0][:, 0], 300)
 
 
 @pytest.mark.slow
