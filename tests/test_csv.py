@@ -63,7 +63,7 @@ def test_files_as_people_save_them(tmp_path, way):
         (CLEAN.replace("4750.5", "about 5k"), r"row 3, column 3 \(load\): 'about 5k' is not a number"),
         (CLEAN.replace("4750.5", "10³"), r"row 3, column 3"),
         (CLEAN.replace("4750.5", "inf"), r"row 3, column 3 .* not a finite number"),
-        (CLEAN.replace("0.32175", ""), r"row 3, column 5 \(overstress\): it is empty"),
+        (CLEAN.replace("4750.5", ""), r"row 3, column 3 \(load\): it is empty"),
         (CLEAN.replace("load", "laod"), "row 1 has no column 'load'"),
         (CLEAN.replace("overstress", "overstress,mass"), "columns 4 and 6"),
         (CLEAN.replace(".", ","), "row 2 has 9 cells under 5 headings"),

@@ -124,6 +124,7 @@ def test_a_model_of_any_variables_holds_its_statement_and_its_points(name, point
         repeats=np.zeros(1, np.int32),
         failed=np.ones(1, bool),
         count=np.array(1, np.int32),
+        partial=np.zeros((1, problem.outputs), bool) if problem.may_lack_outputs else None,
     )
     model = rb.surrogate.Surrogate.unfitted(problem.statement(), data)
     rb.save_model(tmp_path / "model", model)

@@ -140,7 +140,8 @@ def _influences(plan: LoweredPlan, values: Array, weights: Array, rows: Array) -
         (derivatives,) = pull_back(selector)
         return spreads @ jnp.abs(derivatives), derivatives[:, rows]
 
-    return measures, *jax.lax.map(of_measure, jnp.eye(len(measures)))
+    influences, derivatives = jax.lax.map(of_measure, jnp.eye(len(measures)))
+    return measures, influences, derivatives
 
 
 def _corrected(probe: Probe, model: Probe, cases: np.ndarray, budget: int, seed: int) -> _Estimates:

@@ -43,7 +43,7 @@ def group_checks(probe: Probe, by_case: Sequence[np.ndarray], weights: np.ndarra
     """
     checks = []
     for group, columns in groups_with_columns(probe):
-        failures = [~(values[:, columns] <= 0).all(1) for values in by_case]
+        failures: list[np.ndarray] = [~np.all(values[:, columns] <= 0, axis=1) for values in by_case]
         fails = max(failures, key=lambda fails: weights @ fails)
         risk = min(float(weights @ fails), 1.0)
         low, high = (risk, risk) if is_exact else wilson(risk, _effective_size(fails, weights))

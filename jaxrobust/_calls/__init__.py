@@ -1,6 +1,6 @@
 """Calling the user's simulator, and checking what it returns or returned earlier."""
 
-from jaxrobust._calls import earlier
+from jaxrobust._calls import earlier, gaps
 from jaxrobust._calls.by_name import (
     Value,
     Values,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxrobust._calls import gaps
 from jaxrobust._calls.by_name import holds_entries, restated_for_table
 from jaxrobust._calls.points import check_columns, log_nearby
 from jaxrobust._calls.points import check_values as check_values
@@ -67,7 +69,9 @@ def problem_and_data(problem: Statement, data: Any) -> tuple[Statement, Evaluati
     if not isinstance(data, Evaluations):  # The reader of a table has remarked on them already.
         log_nearby(problem, points[kept], lambda row: f"row {kept[row] + 1} of the data")
     succeeded = np.isfinite(outputs).all(1, keepdims=True)
-    return problem, Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept])
+    if isinstance(data, NamedEvaluations) and problem.may_lack_outputs:
+        succeeded |= gaps.are_partial(outputs)[:, None]
+    return problem, gaps.marked(Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept]), problem)
 
 
 def _as_matrix(values: Any, is_traced: bool) -> Any:
@@ -96,7 +100,16 @@ def _from_other_problem(problem: Statement, data: NamedEvaluations) -> tuple[Sta
         checks.among(name, problem.variable_names, "a variable of this problem, though it is one of the data")
     units = dict(data.problem.units or ())
     labels.check_units(units, dict(problem.units or ()))
-    return _from_columns(problem, list(data.by_name().items()))
+    columns = data.by_name()
+    is_gap = np.isnan(data.outputs) & gaps.are_partial(np.asarray(data.outputs))[:, None]
+    for column in np.flatnonzero(is_gap.any(0)):
+        name = data.problem.value_names[column]
+        columns[name] = np.where(is_gap[:, column], "", columns[name].astype(object))
+
+    # A row in which this problem reads only gaps says nothing of it.
+    is_read = np.isin(data.problem.value_names, problem.value_names)
+    is_kept = ~(is_gap[:, is_read].all(1) & is_read.any())
+    return _from_columns(problem, [(name, list(itertools.compress(cells, is_kept))) for name, cells in columns.items()])
 
 
 def _frame_columns(frame: Any) -> list[Column]:
@@ -168,6 +181,13 @@ def _named_half(problem: Statement, half: Any, names: Sequence[str], what: str) 
         return labels.by_label(half, names, what, units=units)
     if not _is_list_of_records(half):
         return half
+    if (
+        problem.may_lack_outputs
+        and list(names) == problem.value_names
+        and all(isinstance(row, Mapping) for row in half)
+    ):
+        keys = {key for row in half for key in row}
+        half = [{**row, **{name: "" for name in names if name in keys and name not in row}} for row in half]
     rows = [labels.by_label(row, names, f"a row of {what}", units=units) for row in half]
     if not all(isinstance(row, Mapping) for row in rows):
         return [list(row.values()) if isinstance(row, Mapping) else row for row in rows]

@@ -23,6 +23,7 @@ class Outcome:
         readings: the numbers and arrays that it returned under names which the problem does not use.
         raised: whether the call failed by raising an exception, as against returning NaN or infinity.
         shapes: those of the problem for which `outputs` are laid out, if it holds any outputs entry by entry.
+        is_partial: whether it lacks the outputs that are NaN, while the others count. It has then not `succeeded`.
     """
 
     point: np.ndarray
@@ -31,6 +32,12 @@ class Outcome:
     readings: dict[str, float | np.ndarray] | None = None
     raised: bool = False
     shapes: Shapes = ()
+    is_partial: bool = False
+
+    @property
+    def usable_outputs(self) -> np.ndarray | None:
+        """The outputs, with any gaps, or None if nothing of the call counts."""
+        return self.outputs if self.succeeded or self.is_partial else None
 
     @property
     def succeeded(self) -> bool:

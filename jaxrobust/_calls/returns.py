@@ -15,6 +15,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import numpy as np
 
+from jaxrobust._calls import gaps
 from jaxrobust._calls.outcome import Outcome
 from jaxrobust._statement import Shapes, Statement, checks, labels, library, traced
 
@@ -205,6 +206,8 @@ def outcome_from(problem: Statement, point: np.ndarray, returned: Any) -> Outcom
     A problem with arrays also keeps those that it does not read, so that a campaign has them after an edit.
     """
     problem = restated_for(problem, returned)
+    if problem.may_lack_outputs and not problem.derived and gaps.has_none(returned):
+        return _outcome_with_gaps(problem, point, returned)
     outputs = np.asarray(as_outputs(problem, returned, np, point))
     readings: dict[str, float | np.ndarray] = {name: float(x) for name, x in readings_of(problem, returned).items()}
     named = _by_name(problem, returned) if problem.entries is not None else None
@@ -216,6 +219,16 @@ def outcome_from(problem: Statement, point: np.ndarray, returned: Any) -> Outcom
     return Outcome(point, outputs, None, readings, shapes=problem.shapes)
 
 
+def _outcome_with_gaps(problem: Statement, point: np.ndarray, returned: Any) -> Outcome:
+    """The outcome of a call that gave None for some outputs. If it gave NaN for another, it has failed."""
+    outputs = as_outputs(problem, gaps.filled(returned, np.nan), np, point)
+    are_others_finite = np.isfinite(as_outputs(problem, gaps.filled(returned, 0.0), np, point)).all()
+    readings: dict[str, float | np.ndarray] = {name: float(x) for name, x in readings_of(problem, returned).items()}
+    if are_others_finite and gaps.are_partial(outputs):
+        return Outcome(point, outputs, gaps.lacking_in_words(problem, outputs), readings, is_partial=True)
+    return Outcome(point, outputs, None, readings)
+
+
 def check_named(problem: Statement, returned: Any) -> None:
     """Refuse several outputs without names, if the problem refers to them by name and gives them no order."""
     if not problem.named_goals or problem.outputs == 1 or problem.returned or problem.entries or problem.derived:
@@ -223,7 +236,7 @@ def check_named(problem: Statement, returned: Any) -> None:
     outputs = _with_names(problem, _without_companions(problem, returned))
     if isinstance(outputs, Mapping):
         return
-    count = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs))
+    count = sum(np.size(leaf) for leaf in jax.tree.leaves(outputs, is_leaf=lambda leaf: leaf is None))
     if count > 1:  # A lone NaN stands for a failed call.
         raise OutputError(f"the simulator must return a dict of {', '.join(problem.output_names)}")
 
@@ -320,6 +333,8 @@ def _with_names(problem: Statement, outputs: Any) -> Any:
     outputs = _by_label(outputs, problem.returned or problem.output_names, _OUTPUTS, keep_others=True)
     if not problem.returned or isinstance(outputs, Mapping):
         return outputs
+    if problem.may_lack_outputs and gaps.has_none(outputs) and len(outputs) == len(problem.returned):
+        return dict(zip(problem.returned, outputs, strict=True))
     values = _vector(outputs, len(problem.returned), f"[{', '.join(problem.returned)}]", library(outputs))
     return dict(zip(problem.returned, values, strict=True))
 

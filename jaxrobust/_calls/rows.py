@@ -11,14 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrobust._calls import gaps
 from jaxrobust._calls.by_name import Values, restated_for_table
 from jaxrobust._calls.outcome import MOST_QUOTED
 from jaxrobust._calls.points import check_values, off_values
 from jaxrobust._statement import Evaluations, Finite, Statement, entry_names, forms, in_float64, labels, options
 from jaxrobust._text import (
+    Omitted,
     Row,
     Stored,
     Table,
+    Uncalculated,
     cell_value,
     decimal_mark,
     find_summaries,
@@ -49,7 +52,7 @@ class Evaluation(NamedTuple):
     Attributes:
         call: Its number in a campaign, or None for a point that was never asked.
         point: What the simulator received, shape `(point_size,)`.
-        outputs: What it returned, shape `(width,)`, or None if the call failed.
+        outputs: What it returned, shape `(width,)`, with NaN for any that it lacks, or None if the call failed.
         error: Why it failed.
         readings: Further numbers that it gave, by name.
     """
@@ -103,7 +106,10 @@ class ParsedTable(NamedTuple):
         failed = np.full(problem.width, np.nan)
         points = [row.point for row in self.evaluations]
         outputs = [failed if row.outputs is None else row.outputs for row in self.evaluations]
-        return Evaluations(np.reshape(points, (-1, problem.space.point_size)), np.reshape(outputs, (-1, problem.width)))
+        found = Evaluations(
+            np.reshape(points, (-1, problem.space.point_size)), np.reshape(outputs, (-1, problem.width))
+        )
+        return gaps.marked(found, problem)
 
     def log(self, source: str) -> None:
         """Say how many rows of the `source` were read. It is a warning if none was, or if any row is in doubt."""
@@ -283,19 +289,34 @@ class _RowReader:
         """Read one row, and add any doubt about it to `remarks`."""
         point = np.array([self._variable(row, name) for name in self.variables], float)
         error = self.table.cell(row, self.layout.error).lstrip("'")
+        lacking = self._lacking(row)
         outputs = None
         if not (error and self._is_blank(row, self.outputs)):
-            outputs = np.array([self._output(row, name) for name in self.outputs])
-        if outputs is not None and np.isfinite(outputs).all():
+            outputs = np.array([np.nan if name in lacking else self._output(row, name) for name in self.outputs])
+        has_failed = outputs is None or (~np.isfinite(outputs)).sum() > len(lacking)
+        if outputs is not None and not has_failed:
             self._check_no_error(row, remarks)
             self._note_bad_status(row, remarks)
             error = ""
             outputs = self._completed(point, outputs)
 
-        readings = {name: self._output(row, name) for name in self.layout.readings if self.table.cell(row, name)}
+        readings: Values = {
+            name: self._output(row, name) for name in self.layout.readings if self.table.cell(row, name)
+        }
         number = number_in(self.table.cell(row, self.layout.call), self.decimal)
         call = int(number) if number is not None and number.is_integer() else None
+        if lacking and not has_failed:
+            remarks.setdefault(row.number, f"lacks {' and '.join(lacking)}")
+            return Evaluation(call, point, outputs, None, readings or None)
         return evaluation(call, point, outputs, error or None, readings)
+
+    def _lacking(self, row: Row) -> list[str]:
+        """The outputs whose cells are empty, if others are not. A short line's cells may have moved, so it has none."""
+        problem = self.layout.problem
+        if not problem.may_lack_outputs or problem.derived or self._is_blank(row, self.outputs):
+            return []
+        cells = {name: self.table.cell(row, name) for name in self.outputs}
+        return [name for name, cell in cells.items() if not cell and not isinstance(cell, Omitted | Uncalculated)]
 
     def _completed(self, point: np.ndarray, returned: np.ndarray) -> np.ndarray:
         """The worst entries and the derived quantities are worked out afresh, since a table's may be out of date."""

@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrobust._calls import Outcome, check_workers, earlier, interruptibly, outcome_from, problem_and_data
+from jaxrobust._calls import Outcome, check_workers, earlier, gaps, interruptibly, outcome_from, problem_and_data
 from jaxrobust._campaign import opening
 from jaxrobust._campaign.entries import Origin
 from jaxrobust._campaign.identity import note_derived
@@ -103,7 +103,15 @@ class Campaign:
             if data is not None:
                 shaped, evaluations = problem_and_data(self._record.problem, data)
                 rows = zip(*evaluations, strict=True)
-                self._import([Told(None, Outcome(point, outputs, shapes=shaped.shapes)) for point, outputs in rows])
+                self._import(
+                    [
+                        Told(
+                            None,
+                            Outcome(point, outputs, shapes=shaped.shapes, is_partial=bool(gaps.are_partial(outputs))),
+                        )
+                        for point, outputs in rows
+                    ]
+                )
             self.budget = self._budget
 
         with contextlib.ExitStack() as resources:
@@ -239,10 +247,14 @@ class Campaign:
         points = np.reshape([outcome.point for outcome in outcomes], (-1, problem.space.point_size))
         outputs = np.full((len(outcomes), problem.width), np.nan)
         for i, outcome in enumerate(outcomes):
-            if outcome.succeeded:
+            if outcome.usable_outputs is not None:
                 outputs[i] = outcome.outputs
         found = Evaluations(points, outputs)
-        return NamedEvaluations.of(found, problem.statement()) if problem._by_name or problem.shapes else found
+        return (
+            NamedEvaluations.of(found, problem.statement())
+            if problem._by_name or problem.shapes
+            else gaps.marked(found, problem)
+        )
 
     @contextlib.contextmanager
     def _current_ledger(self) -> Iterator[RecordedLedger]:

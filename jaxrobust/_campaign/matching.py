@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrobust._calls import Outcome
+from jaxrobust._calls import Outcome, gaps
 from jaxrobust._files import Evaluation, evaluations
 from jaxrobust._statement import Finite, Statement
 
@@ -30,7 +30,9 @@ class Told(NamedTuple):
     def from_table(cls, row: Evaluation, problem: Statement) -> Told:
         """Return a row of a table of evaluations, which has the shapes of this problem."""
         outputs = np.full(problem.width, np.nan) if row.outputs is None else row.outputs
-        return cls(row.call, Outcome(row.point, outputs, row.error, row.readings, shapes=problem.shapes))
+        is_partial = bool(gaps.are_partial(outputs))
+        outcome = Outcome(row.point, outputs, row.error, row.readings, shapes=problem.shapes, is_partial=is_partial)
+        return cls(row.call, outcome)
 
 
 class Matcher:
@@ -80,7 +82,7 @@ class Matcher:
 
 def _content(outcome: Outcome) -> str:
     """Return a point and its outputs to 13 digits, which a spreadsheet preserves."""
-    outputs = outcome.outputs if np.isfinite(outcome.outputs).all() else np.zeros(0)
+    outputs = np.zeros(0) if outcome.usable_outputs is None else outcome.outputs
     if outcome.shapes:  # A worst entry may be a difference, which has fewer true digits.
         outputs = outputs[len(outputs) - sum(math.prod(shape) for _, shape in outcome.shapes) :]
     return " ".join(f"{value + 0:.12e}" for value in (*outcome.point, *outputs))  # Adding zero turns -0 into 0.

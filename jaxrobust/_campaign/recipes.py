@@ -173,6 +173,8 @@ class Reader:
         outputs: Values = {}
         for name in self.recipe.outputs:
             value = values.get(name, folded.get(checks.fold(name)))
+            if value is None and name in self.recipes[readouts[0].recipe].outputs and readouts[0].error is None:
+                continue  # The evaluation lacked it from the start.
             if value is None:
                 return self._lacking(alike[-1], f"has no reading of {name!r}")
             outputs[name] = value

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrobust._calls import Outcome, OutputError, Values, earlier, failure_in_words, row_of, settled_by, values_in
+from jaxrobust._calls import (
+    Outcome,
+    OutputError,
+    Values,
+    earlier,
+    failure_in_words,
+    gaps,
+    row_of,
+    settled_by,
+    values_in,
+)
 from jaxrobust._campaign.admission import Admission
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._campaign.options import Numbering
@@ -46,6 +57,8 @@ class Row(NamedTuple):
 
     def as_evaluation(self) -> Evaluation:
         """Return the row as a table of evaluations has it."""
+        if self.outcome.is_partial:
+            return Evaluation(self.call, self.outcome.point, self.outcome.outputs, None, self.outcome.readings)
         outputs = None if self.has_failed else self.outcome.outputs
         return Evaluation(self.call, self.outcome.point, outputs, self.outcome.error, self.outcome.readings)
 
@@ -117,7 +130,10 @@ class Record:
         """Return what the present recipe makes of a new outcome."""
         values: Values = {}
         error = outcome.error
-        if np.isfinite(outcome.outputs).any():
+        if outcome.is_partial:  # It is stored as a success without the outputs that it lacks.
+            values = {name: x for name, x in values_in(self.stated, outcome.outputs).items() if np.isfinite(x)}
+            error = None
+        elif np.isfinite(outcome.outputs).any():
             problem = self.problem
             if problem.shapes != outcome.shapes:
                 problem = self.stated.with_shapes(outcome.shapes)
@@ -188,6 +204,8 @@ class Record:
             entry, readout = readouts[position]
             if position not in outcomes:
                 outcomes[position] = outcome_of(problem, point, readout, entry.raised)
+                if entry.call is None and outcomes[position].is_partial:  # Only a call can have failed.
+                    outcomes[position] = dataclasses.replace(outcomes[position], error=None)
             is_told = off_columns is not None and admission.admits(off_columns, position, entry.call)
             rows.append(Row(position, entry.call, outcomes[position], not is_told))
         return rows
@@ -263,5 +281,8 @@ def outcome_of(problem: Statement, point: np.ndarray, readout: Readout, raised: 
         else:
             if np.isfinite(outputs).all():
                 return Outcome(point, outputs, None, readout.readings or None, shapes=problem.shapes)
+            if problem.may_lack_outputs and gaps.are_partial(outputs):
+                cause_of_gaps = gaps.lacking_in_words(problem, outputs)
+                return Outcome(point, outputs, cause_of_gaps, readout.readings or None, is_partial=True)
             error = _not_finite(outputs)
     return Outcome(point, np.full(problem.width, np.nan), error, raised=raised, shapes=problem.shapes)

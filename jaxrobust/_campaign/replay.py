@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Finished, Outcome, Overlap, interruptibly, numbers_among
+from jaxrobust._calls import Finished, Outcome, Overlap, gaps, interruptibly, numbers_among
 from jaxrobust._campaign.entries import Entry, Origin
 from jaxrobust._campaign.identity import note_derived
 from jaxrobust._campaign.journal import Journal
@@ -77,7 +77,9 @@ class RecordedLedger(Ledger):
         if earlier:
             points = np.array([row.outcome.point for row in earlier])
             failed = np.full(problem.width, np.nan)
-            data = Evaluations(points, np.array([failed if row.has_failed else row.outcome.outputs for row in earlier]))
+            usable = [row.outcome.usable_outputs for row in earlier]
+            data = Evaluations(points, np.array([failed if outputs is None else outputs for outputs in usable]))
+            data = gaps.marked(data, problem)
         paid = [place for place, row in enumerate(earlier) if row.call is not None]
         driver = interruptibly(lambda: Driver(problem, method, budget, seed, data, paid))
         outcomes = list(enumerate(row.outcome for row in earlier))
@@ -170,7 +172,13 @@ class RecordedLedger(Ledger):
 
         def tell_as_data() -> None:
             self.driver.tell(
-                outcome.point, outcome.outputs, outcome.error, outcome.readings, asked=False, shapes=outcome.shapes
+                outcome.point,
+                outcome.outputs,
+                outcome.error,
+                outcome.readings,
+                asked=False,
+                shapes=outcome.shapes,
+                is_partial=outcome.is_partial,
             )
 
         if row.call is None:

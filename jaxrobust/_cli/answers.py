@@ -75,7 +75,7 @@ def as_data(result: Result) -> Json:
         "constraints": _by_name(limits, result.constraints),
         "constraint_intervals": dict(zip(limits, intervals, strict=True)),
         "constraint_probabilities": _by_name(limits, result.constraint_probabilities),
-        "group_risks": {name: number_or_null(risk) for name, risk in result.group_risks.items()},
+        "group_risks": {name: number_or_null(float(risk)) for name, risk in result.group_risks.items()},
         "governing": result.governing,
         "units": dict(problem.units or ()),
         "warnings": list(result.warnings),

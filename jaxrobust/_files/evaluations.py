@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxrobust._calls import earlier, numbers_among
+from jaxrobust._calls import Values, earlier, gaps, numbers_among
 from jaxrobust._disk import PathLike, write_file
 from jaxrobust._files import workbooks
 from jaxrobust._files.plausibility import check_ranges as _check_ranges
@@ -183,7 +183,7 @@ def tabulated(problem: Statement, rows: Sequence[Evaluation], calls: bool = True
     for row, own in zip(rows, numbers, strict=True):
         variables = [problem.shown(i, value) for i, value in enumerate(row.point)]
         no_outputs = ["NaN" if row.error else ""] * len(names)
-        outputs = no_outputs if row.outputs is None else row.outputs.tolist()
+        outputs = no_outputs if row.outputs is None else ["" if math.isnan(x) else x for x in row.outputs.tolist()]
         further = [own.get(name, "") for name in readings]
         table.append([row.call, *variables, *outputs, row.error or "", *further])
     return table if calls else [cells[1:] for cells in table]
@@ -213,10 +213,15 @@ def write_csv(path: PathLike, result: Result) -> None:
     if not isinstance(result, Result) or np.ndim(result.calls):
         raise TypeError("expected the result of one run, such as campaign.result() or runs[0]")
     causes = dict(result.errors)
-    points, outputs = earlier.checked_data(result.problem, Evaluations(*result.evaluations))
+    points, outputs = earlier.checked_data(
+        result.problem, gaps.marked(Evaluations(*result.evaluations), result.problem)
+    )
     rows = []
     for i, (point, values) in enumerate(zip(points, outputs, strict=True)):
         readings = {name: float(column[i]) for name, column in (result.readings or {}).items()}
-        finite = {name: value for name, value in readings.items() if math.isfinite(value)}
-        rows.append(evaluation(None, point, values, causes.get(i), finite))
+        finite: Values = {name: value for name, value in readings.items() if math.isfinite(value)}
+        if gaps.are_partial(values):
+            rows.append(Evaluation(None, point, values, None, finite))
+        else:
+            rows.append(evaluation(None, point, values, causes.get(i), finite))
     save_table(path, tabulated(result.problem, rows, calls=False))

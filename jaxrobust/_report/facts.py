@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxrobust._calls import gaps
 from jaxrobust._results import Result
 from jaxrobust._statement import Chance, Group, Limit, RandomField, groups_of, is_joint
 from jaxrobust._text import layout, wording
@@ -85,8 +86,9 @@ def reliability_index(probability: float) -> float:
 
 
 def failed_rows(result: Result) -> np.ndarray:
-    """Return the rows of the evaluations that gave no output. The result has no padding."""
-    return np.flatnonzero(np.isnan(result.evaluations.outputs).any(1))
+    """Return the rows of the evaluations that gave no output, and of calls that gave only some. None is padding."""
+    has_no_output = np.isnan(result.evaluations.outputs).all(1)
+    return np.union1d(np.flatnonzero(has_no_output), np.array([row for row, _ in result.errors], int))
 
 
 def evaluations_in_words(result: Result) -> str:
@@ -98,6 +100,9 @@ def evaluations_in_words(result: Result) -> str:
     failed = len(failed_rows(result))
     if failed:
         words += f", of which {failed} failed"
+    partial = int(gaps.are_partial(np.asarray(result.evaluations.outputs)).sum())
+    if partial:
+        words += f" ({partial} gave only some outputs)"
     if result.cost is not None:
         words += f", at the cost of {float(result.cost):.4g} calls of the true fidelity"
     for reason, count in result.reinterpreted.items():

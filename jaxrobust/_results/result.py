@@ -13,6 +13,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from jaxrobust._calls import gaps
 from jaxrobust._results import curves
 from jaxrobust._results.curves import Curve, Entry
 from jaxrobust._statement import (
@@ -324,7 +325,8 @@ def on_host(result: AnyResult) -> AnyResult:
         trace=Trace(*(part[:calls] for part in result.trace)),
         front=front,
     )
-    if result.problem.forms is not None or result.problem.named_goals or result.problem.shapes:
+    has_gaps = gaps.are_partial(np.asarray(result.evaluations.outputs)).any()
+    if has_gaps or result.problem.forms is not None or result.problem.named_goals or result.problem.shapes:
         result = dataclasses.replace(result, evaluations=_named_evaluations(result))
     return presented(result)
 

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxrobust._calls import Stoppable, Values, failure_in_words, numbers_among, shape_error
+from jaxrobust._calls import Stoppable, Values, failure_in_words, gaps, numbers_among, shape_error
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
 from jaxrobust._runners.stepper import Stepper
 from jaxrobust._runners.stepping import hopeless
-from jaxrobust._statement import Evaluations, Method, Shapes, Statement, Status, is_own, name_of
+from jaxrobust._statement import PARTIAL_ROWS, Evaluations, Method, Shapes, Statement, Status, is_own, name_of
 
 MAX_RECORD_BYTES = 4 * 2**30
 FEWEST_SLOTS = 4
@@ -79,7 +79,7 @@ class Driver:
         self.readings: dict[int, dict[str, float]] = {}
         self.trace: dict[int, Trace] = {}
         self.calls = len(paid)
-        self.failures = sum(bool(np.isnan(self.outputs[row][0])) for row in paid)
+        self.failures = sum(bool(np.isnan(self.outputs[row]).any()) for row in paid)
         self.status = Status.RUNNING
         self.slots = 0
         self._stepper = Stepper(self.plan, self.seed, data)
@@ -97,14 +97,14 @@ class Driver:
 
     @property
     def _has_succeeded(self) -> bool:
-        return any(np.isfinite(row[0]) for row in self.outputs)
+        return any(np.isfinite(row).any() for row in self.outputs)
 
     @property
     def hopeless(self) -> bool:
         """Whether to give up, because every call has failed."""
         if self.failures < self.calls:
             return False
-        has_data = any(np.isfinite(self.outputs[row][0]) for row in self.free)
+        has_data = any(np.isfinite(self.outputs[row]).all() for row in self.free)
         return bool(hopeless(self.calls, self.failures, self.plan.budget, has_data))
 
     def set_budget(self, budget: int) -> None:
@@ -146,6 +146,7 @@ class Driver:
         asked_at: np.ndarray | None = None,
         raised: bool = False,
         shapes: Shapes | None = None,
+        is_partial: bool = False,
     ) -> None:
         """Take one evaluation.
 
@@ -158,18 +159,26 @@ class Driver:
                 calls by their points is told this one.
             shapes: those for which the outputs are laid out, if they may not be the problem's. The first call to
                 succeed settles them.
+            is_partial: whether it lacks the outputs that are NaN, while the others count.
         """
         if np.isfinite(outputs).all():
             if shapes is not None and shapes != self.plan.problem.shapes:
                 self._take_shapes(shapes)
             self._steps = None
         row = len(self.points)
-        if not np.isfinite(outputs).all():
+        told = outputs
+        if is_partial and PARTIAL_ROWS in self.plan.method.handles:
+            self._steps = None
+            if asked:
+                self.errors.append((row, error or gaps.lacking_in_words(self.plan.problem, outputs)))
+                self.failures += 1
+                told = np.where(np.isnan(outputs), np.inf, outputs)
+        elif not np.isfinite(outputs).all():
             self.errors.append((row, error or failure_in_words(outputs)))
             if raised:
                 self.raised.append(row)
             self.failures += asked
-            outputs = np.full(self.plan.problem.width, np.nan)
+            outputs = told = np.full(self.plan.problem.width, np.nan)
         if numbers := numbers_among(readings):
             self.readings[row] = numbers
         if not asked:
@@ -184,7 +193,7 @@ class Driver:
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
         self._note(Step(np.array(point, float).tolist(), None))
-        self._stepper.tell(np.array(point, float), self.outputs[-1])
+        self._stepper.tell(np.array(point, float), np.array(told, float))
 
     def _note(self, step: Step) -> None:
         if self._steps is not None:

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Finished, Outcome, interruptibly
+from jaxrobust._calls import Finished, Outcome, gaps, interruptibly
 from jaxrobust._results import Result
 from jaxrobust._runners.driver import Driver
 from jaxrobust._statement import Evaluations, NamedEvaluations, Status
@@ -76,6 +76,7 @@ class Ledger:
                 asked_at=asked_at,
                 raised=outcome.raised,
                 shapes=outcome.shapes,
+                is_partial=outcome.is_partial,
             )
 
         interruptibly(step)
@@ -115,17 +116,21 @@ class Ledger:
         """The earlier data and every finished call, whether or not the method has been told of it."""
         finished = list(self._finished.values())
         points = np.vstack([self._earlier.points, *(outcome.point for outcome in finished)])
-        rows = [*self._earlier.outputs, *(outcome.outputs for outcome in finished)]
+        rows = [*self._earlier.outputs, *(outcome.usable_outputs for outcome in finished)]
         problem = self.driver.plan.problem
         shapes = next((outcome.shapes for outcome in finished if outcome.succeeded), problem.shapes)
         if shapes != problem.shapes:
             problem = problem.with_shapes(shapes)
         outputs = np.full((len(rows), problem.width), np.nan)
         for i, row in enumerate(rows):
-            if len(row) == problem.width and np.isfinite(row).all():
+            if row is not None and len(row) == problem.width:
                 outputs[i] = row
         evaluations = Evaluations(points, outputs)
-        return NamedEvaluations.of(evaluations, problem.statement()) if problem.shapes else evaluations
+        return (
+            NamedEvaluations.of(evaluations, problem.statement())
+            if problem.shapes
+            else gaps.marked(evaluations, problem)
+        )
 
     def result(self) -> Result:
         """The answer as the run stands."""

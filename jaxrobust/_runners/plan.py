@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import logging
 from typing import Any
 
 import numpy as np
 
 from jaxrobust._calls import earlier as earlier_data
-from jaxrobust._calls import problem_and_data, with_traced_shapes
+from jaxrobust._calls import gaps, problem_and_data, with_traced_shapes
 from jaxrobust._programs import Plan, task_for
-from jaxrobust._statement import NEARBY_DATA, Evaluations, Held, Method, Statement, checks, split, traced
+from jaxrobust._statement import NEARBY_DATA, PARTIAL_ROWS, Evaluations, Held, Method, Statement, checks, split, traced
 from jaxrobust.methods import default_method
 from jaxrobust.surrogate import Loop
 
@@ -43,6 +44,7 @@ def make_plan(
     if data is not None:
         problem, evaluations = problem_and_data(problem, data)
         problem = _with_held_variables(problem, method, evaluations)
+        evaluations = _with_usable_rows(method, evaluations)
     rows = 0 if evaluations is None else len(evaluations.points)
     earlier = rows - paid
     prepared = method.prepare(task_for(method, problem), budget, earlier)
@@ -64,6 +66,19 @@ def _with_held_variables(problem: Statement, method: Method, data: Evaluations) 
             raise ValueError(f"row {row + 1} of the data has {words}; {NEARBY_REMEDY}")
     held = Held.of(points, earlier_data.fixed_values(problem))
     return problem if held == problem.held else problem.replace(held=held)
+
+
+def _with_usable_rows(method: Method, data: Evaluations) -> Evaluations:
+    """The data as plain arrays, in which a partial row is a failed call if the method cannot take it."""
+    if PARTIAL_ROWS in method.handles or traced(data.outputs):
+        return Evaluations(*data)
+    is_partial = gaps.are_partial(np.asarray(data.outputs))
+    if is_partial.any():
+        logging.getLogger("jaxrobust").warning(
+            "%d row(s) of the data lack some outputs, and count as failed calls; only the default methods use them.",
+            is_partial.sum(),
+        )
+    return Evaluations(data.points, np.where(is_partial[:, None], np.nan, data.outputs))
 
 
 def _check_method(method: Method, problem: Statement) -> None:

@@ -154,7 +154,7 @@ class Stepper:
 
     def tell(self, point: np.ndarray, outputs: np.ndarray) -> None:
         """Take one call."""
-        self.may_fail = self.may_fail or bool(np.isnan(outputs[0]))
+        self.may_fail = self.may_fail or not np.isfinite(outputs).all()
         with _computing():
             self._keep(self._run(_tell, self.state, point, outputs, may_fail=self.may_fail))
 

@@ -46,7 +46,7 @@ from jaxrobust._statement.measures import (
     WorstCase,
     upper_quantile,
 )
-from jaxrobust._statement.nearby import NEARBY_DATA, Held, differ
+from jaxrobust._statement.nearby import NEARBY_DATA, PARTIAL_ROWS, Held, differ
 from jaxrobust._statement.parameters import Parameters
 from jaxrobust._statement.precision import default_device, has_float64, in_float64, unrounded
 from jaxrobust._statement.problem import Problem

@@ -15,6 +15,7 @@ from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.skeleton import array
 
 NEARBY_DATA = "nearby data"  # A method that can take them lists this in its `handles`.
+PARTIAL_ROWS = "partial rows"  # And this, if it can take evaluations that lack some outputs.
 DIGITS_KEPT = 1e-6  # A table is trusted to keep a value to this share of it.
 
 

@@ -59,7 +59,10 @@ class Method(Generic[P]):
         raise NotImplementedError
 
     def tell(self, problem: P, state: State, point: Array, outputs: Array) -> State:
-        """The state once `point` has returned `outputs`, of shape `(problem.width,)`. They are NaN if it failed."""
+        """The state once `point` has returned `outputs`, of shape `(problem.width,)`. They are NaN if it failed.
+
+        Only a method that `handles` "partial rows" gets a mixture, which `rb.surrogate.Data.add` explains.
+        """
         raise NotImplementedError
 
     def result(self, problem: P, state: State) -> Answer:

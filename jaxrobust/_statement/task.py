@@ -127,6 +127,11 @@ class Task(ReleasedMembers):
         return 1 if self.kind == "reliability" else len(self.terms)
 
     @property
+    def may_lack_outputs(self) -> bool:
+        """Whether an evaluation can be partial. That needs several outputs, each of which is one number alone."""
+        return 1 < self.outputs == self.width
+
+    @property
     def returns_noise(self) -> bool:
         """Whether the simulator returns a variance with each output."""
         return isinstance(self.noise, str) and self.noise == "returned"

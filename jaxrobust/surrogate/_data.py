@@ -39,6 +39,8 @@ class Data(NamedTuple):
             clipped, 2 for a sentinel value, 3 for an outlier and 4 if only its side of the limit is read. All but
             an outlier's are negative at the low end.
         entries: those of the simulator's arrays, if it has any. Shape `(rows, entries)`.
+        partial: which outputs count in a row that lacks others, if the task `may_lack_outputs`. Such a row is not `ok`.
+            Shape `(rows, outputs)`.
     """
 
     z: Array
@@ -49,6 +51,7 @@ class Data(NamedTuple):
     noise: Array | None = None
     marks: Array | None = None
     entries: Array | None = None
+    partial: Array | None = None
 
     @classmethod
     def start(cls, problem: Task, budget: int, earlier: Evaluations | None = None) -> Data:
@@ -64,6 +67,7 @@ class Data(NamedTuple):
             count=jnp.int32(0),
             noise=jnp.zeros((rows, problem.outputs)) if problem.returns_noise else None,
             entries=None if problem.entries is None else jnp.zeros((rows, problem.entries.size)),
+            partial=jnp.zeros((rows, problem.outputs), bool) if problem.may_lack_outputs else None,
         )
         if earlier is None:
             return empty
@@ -88,11 +92,22 @@ class Data(NamedTuple):
         return self.repeats > 0
 
     @property
+    def is_partial(self) -> Array:
+        """Which rows lack some outputs, and hold others."""
+        return jnp.zeros_like(self.failed) if self.partial is None else self.partial.any(1)
+
+    @property
+    def has_value(self) -> Array:
+        """Which outputs of which rows count. Shape `(rows, outputs)`."""
+        of_whole_rows = jnp.broadcast_to(self.ok[:, None], self.outputs.shape)
+        return of_whole_rows if self.partial is None else of_whole_rows | self.partial
+
+    @property
     def returned(self) -> Array:
         """Which rows hold a call that returned numbers, whether or not the screening left it out."""
         if self.marks is None:
             return self.ok
-        return self.ok | (self.marks != 0).any(1)
+        return self.ok | ((self.marks != 0).any(1) & ~self.is_partial)
 
     @property
     def outputs(self) -> Array:
@@ -104,7 +119,11 @@ class Data(NamedTuple):
         return jnp.where(self.ok | self.failed, jnp.abs(self.z - z[None]).max(1), jnp.inf)
 
     def add(self, problem: Task, point: Array, outputs: Array) -> Data:
-        """The data with one more call, given as `Method.tell` takes it."""
+        """The data with one more call, given as `Method.tell` takes it.
+
+        A row with some finite outputs is partial. The others are NaN in earlier data that lack them, and infinite in a
+        call that failed to give them, which then counts as a failed call as well.
+        """
         z = problem.space.unit(point)
         y = outputs[: problem.outputs, None]
         companions = outputs[problem.outputs : problem.scalar_width]
@@ -119,7 +138,7 @@ class Data(NamedTuple):
         if entries is not None:
             change = jnp.where(succeeded, outputs[problem.scalar_width :] - entries[row], 0)
             entries = entries.at[row].add(change / (self.repeats[row] + 1))
-        return Data(
+        data = Data(
             entries=entries,
             z=self.z.at[self.count].set(z),
             y=self.y.at[row].set(mean),
@@ -127,6 +146,24 @@ class Data(NamedTuple):
             failed=self.failed.at[self.count].set(~succeeded),
             count=self.count + 1,
             noise=None if self.noise is None else self.noise.at[row].set(jnp.where(succeeded, companions, 0)),
+        )
+        return data if self.partial is None else data._with_gaps(problem, self.partial, outputs)
+
+    def _with_gaps(self, task: Task, partial: Array, outputs: Array) -> Data:
+        """The data with the finite `outputs` of their last row, if that is partial."""
+        last = self.count - 1
+        is_known = jnp.isfinite(outputs)
+        is_partial = is_known.any() & ~is_known.all()
+        counts = is_known & is_partial
+        if task.noise is None:  # The model of an output takes only one value at a point.
+            is_here = jnp.abs(self.z - self.z[last][None]).max(1) < self.resolution
+            partial &= ~(is_here[:, None] & is_known[None])
+            counts &= ~(self.ok & is_here).any()
+        is_only_data = is_partial & ~jnp.isinf(outputs).any()
+        return self._replace(
+            y=self.y.at[last, :, 0].add(jnp.where(counts, outputs, 0)),
+            failed=self.failed.at[last].set(self.failed[last] & ~is_only_data),
+            partial=partial.at[last].set(counts),
         )
 
     def resized(self, capacity: int) -> Data:
@@ -164,13 +201,13 @@ class Data(NamedTuple):
         y = self.y
         sides = None
         if self.marks is not None and not problem.gradient:
-            sides = jnp.where(self.ok[:, None], jnp.sign(self.marks), 0).astype(self.y.dtype)
+            sides = jnp.where(self.has_value, jnp.sign(self.marks), 0).astype(self.y.dtype)
             y = jnp.where((jnp.abs(self.marks) == SIDE)[:, :, None], limits[None, :, None].astype(y.dtype), y)
 
-        def sample(y: Array, noise: Array, limit: Array, sides: Array | None) -> Sample:
-            return Sample(self.z, y, self.ok, noise, limit, sides)
+        def sample(y: Array, mask: Array, noise: Array, limit: Array, sides: Array | None) -> Sample:
+            return Sample(self.z, y, mask, noise, limit, sides)
 
-        return jax.vmap(sample, (1, 1, 0, 1))(y, noise, limits, sides)
+        return jax.vmap(sample, (1, 1, 1, 0, 1))(y, self.has_value, noise, limits, sides)
 
     def clipping(self) -> Array:
         """The floor and the ceiling of each output, shape `(outputs, 2)`. They are infinite where none has shown."""

@@ -158,7 +158,7 @@ def is_new(task: Task, data: Data, pending: Array | None, point: Array) -> Array
     def coincides(others: Array) -> Array:
         return jnp.abs(others - z[None]).max(1) < data.resolution
 
-    was_called = (coincides(data.z) & (jnp.arange(len(data.z)) < data.count)).any()
+    was_called = (coincides(data.z) & (data.returned | data.failed)).any()  # Data with gaps leave it to be called.
     if pending is None:
         return ~was_called
     return ~was_called & ~coincides(task.space.unit(pending)).any()

@@ -89,7 +89,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         self.initial = initial
         self.calls_made = self.data.count
         self.calls_left = state.rows - self.data.count
-        self.refreshed = state.fit.size_at_fresh_start == self.data.ok.sum()
+        self.refreshed = state.fit.size_at_fresh_start == self.data.has_value.any(1).sum()
         self.plain = model.plain
         self.cheap = scaled_cheap_excess(problem)
 
@@ -291,10 +291,10 @@ class Posterior(ReleasedMembers, Generic[P]):
         family = family_of(model, task)
         sharp = model.nugget == "sharp" and task.noise is None
 
-        def condition(job: tuple[Array, Sample]) -> tuple[kriging.Model, Warp]:
-            return family.model(*job, fantasies, sharp, firm=True)
+        def condition(job: tuple[Array, Sample, Array | None]) -> tuple[kriging.Model, Warp]:
+            return family.model(*job, sharp, firm=True)
 
-        models, warps = jax.lax.map(condition, (positions, samples))
+        models, warps = jax.lax.map(condition, (positions, samples, fantasies))
         zeros = jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit))
         noise = jnp.where(samples.exact, models.noise, 0).sum(1) / jnp.maximum(samples.exact.sum(1), 1)
         outputs = Output(models, warps, zeros, noise, slack=jnp.zeros_like(noise))
@@ -313,9 +313,10 @@ class Posterior(ReleasedMembers, Generic[P]):
             z = jnp.where(is_running[:, None], self.space.unit(self.pending), 0)
             rows = _with_empty_rows(rows, z)
             is_fantasy = jnp.concatenate([is_fantasy, is_running])
-        order = jnp.argsort(~rows.mask[0], stable=True)
-        rows = jax.tree.map(lambda field: field[:, order], rows)
-        return rows._replace(limit=samples.limit), is_fantasy[order]
+        order = jnp.argsort(~rows.mask, axis=1, stable=True)
+        in_order = jax.vmap(lambda field, own_order: field[own_order])
+        rows, is_fantasy = jax.tree.map(lambda field: in_order(field, order), (rows, is_fantasy[None] & ~rows.mask))
+        return rows._replace(limit=samples.limit), is_fantasy
 
     def _cross_validate(self, outputs: Output, is_exact: Array) -> None:
         means, variances = jax.vmap(kriging.leave_one_out)(outputs.model)

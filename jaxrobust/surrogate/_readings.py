@@ -191,7 +191,7 @@ def refit_and_choose(
     # 1. A call that one output leaves out is of no use to the others.
     held_marks = marks_of(task, data, suspects, held)
     left_out = is_left_out(task, held_marks).T
-    rows = data.ok[None] & (left_out.sum(0, keepdims=True) == left_out)
+    rows = data.has_value.T & (left_out.sum(0, keepdims=True) == left_out)
     effort, fit = scheduled(schedule, family, fit, _samples(task, data, held_marks, rows))
 
     # 2. A contest is due when the data have grown, when other readings have opened, and for the final answer.

@@ -121,13 +121,15 @@ def _extreme(z: Array, y: Array, rows: Array, is_declared: Array) -> _Extreme:
     return _Extreme(top, alike, tied, is_plateau, jnp.where(can_tell, remoteness, 0), is_outsized)
 
 
-def _high_end(data: Data, y: Array, ceiling: Array, limit: Array, is_sought: Array, can_clip: bool) -> End:
+def _high_end(
+    z: Array, y: Array, has_value: Array, ceiling: Array, limit: Array, is_sought: Array, can_clip: bool
+) -> End:
     """The high end of the values `y`, which is the good one of an objective if it `is_sought`."""
-    is_beyond = data.ok & (y > ceiling)
-    rows = data.ok & ~is_beyond
+    is_beyond = has_value & (y > ceiling)
+    rows = has_value & ~is_beyond
     is_declared = rows & (y == ceiling)
-    outer = _extreme(data.z, y, rows, is_declared)
-    inner = _extreme(data.z, y, rows & ~outer.alike, is_declared)
+    outer = _extreme(z, y, rows, is_declared)
+    inner = _extreme(z, y, rows & ~outer.alike, is_declared)
 
     # Short of its limit, an output that is clipped never gets there, though the hidden one would.
     def may_be_clipped(extreme: _Extreme) -> Array:
@@ -165,14 +167,14 @@ def find_suspects(task: Task, data: Data) -> Suspects:
     declared = array(((-np.inf, np.inf),) * task.outputs if task.censored is None else task.censored)
     signs = jnp.array([-1.0, 1.0])
 
-    def ends_of(y: Array, bounds: Array, role: Roles) -> End:
+    def ends_of(y: Array, has_value: Array, bounds: Array, role: Roles) -> End:
         def end(sign: Array, bound: Array) -> End:
             is_sought = role.is_objective & (sign * role.bad_side < 0)
-            return _high_end(data, sign * y, sign * bound, sign * role.limit, is_sought, not task.gradient)
+            return _high_end(data.z, sign * y, has_value, sign * bound, sign * role.limit, is_sought, not task.gradient)
 
         return jax.vmap(end)(signs, bounds)
 
-    ends = jax.vmap(ends_of)(data.outputs.T, declared, roles)
+    ends = jax.vmap(ends_of)(data.outputs.T, data.has_value.T, declared, roles)
     is_suspect = ends.is_open[:, :, 1:].any((1, 2)) | ends.marks[:, :, AS_IT_COMES].any((1, 2))
     neighbours = jax.lax.map(data.distances, data.z, batch_size=None if len(data.z) <= 256 else 64) < NEIGHBOUR
     if task.noise is None:
@@ -211,7 +213,7 @@ def marks_of(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Ar
         is_read_so = reading.sides[None] & jnp.where(unsafe, UNSAFE_SIDE, SAFE_SIDE) != 0
         is_declared_sentinel = jnp.maximum(suspects.low.marks, suspects.high.marks)[:, AS_IT_COMES].T == SENTINEL
         directions = jnp.where(unsafe, 1, -1) * roles_of(task).bad_side[None]
-        marks = jnp.where(data.ok[:, None] & is_read_so & ~is_declared_sentinel, SIDE * directions, marks)
+        marks = jnp.where(data.has_value & is_read_so & ~is_declared_sentinel, SIDE * directions, marks)
 
     if task.noise is None:
         has_value = data.ok[:, None] & (jnp.abs(marks) <= CLIPPED)
@@ -242,6 +244,9 @@ def screened(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Da
     """The data as a reading leaves them. Outliers are left out, and sentinels that say nothing make failed calls."""
     marks = marks_of(task, data, suspects, reading)
     left_out = is_left_out(task, marks)
+    if data.partial is not None:  # Such a row has no whole call for the marks to be about.
+        marks = marks * ~(data.is_partial & left_out.any(1))[:, None]
+        data = data._replace(partial=data.partial & ~left_out.any(1, keepdims=True))
     return with_marks(task, data, marks)._replace(
         repeats=data.repeats * ~left_out.any(1), failed=data.failed | (left_out & (marks != OUTLIER)).any(1)
     )

@@ -124,7 +124,7 @@ class Effort(NamedTuple):
 
 def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> tuple[Effort, Fit]:
     """The effort that the schedule calls for, which is often none, and the fit with that effort counted as made."""
-    size = samples.mask[0].sum(dtype=jnp.int32)
+    size = samples.mask.any(0).sum(dtype=jnp.int32)
     is_first = fit.size_at_fit == 0
     fit_is_due = size >= schedule.growth * fit.size_at_fit
     fresh_start_is_due = size >= schedule.fresh_growth * fit.size_at_fresh_start

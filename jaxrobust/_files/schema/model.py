@@ -177,6 +177,10 @@ def surrogate_to_schema(model: Surrogate) -> Stored:
         marks = None if data.marks is None else np.asarray(data.marks)[..., output]
         noise = None if data.noise is None else np.asarray(data.noise)[..., output]
         own = output_arrays(as_it_came, np.asarray(data.y)[..., output, :], arrays["repeats"], marks, noise)
+        if data.partial is not None:
+            own |= _partial_arrays(
+                own["values"], np.asarray(data.y)[..., output, 0], np.asarray(data.partial)[..., output]
+            )
         own |= named_hyperparameters(np.asarray(model.positions)[..., output, :], description["ranges"])
         arrays |= with_prefix(f"outputs.{output}.", own)
     return Stored(description, arrays)
@@ -208,9 +212,17 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
     of_entries = None
     if "entry_knees" in arrays:
         of_entries = EntryParameters(cast(Array, arrays["entry_positions"]), cast(Array, arrays["entry_knees"]))
+    if problem.may_lack_outputs:
+        no_rows = np.zeros_like(arrays["failed"])
+        fields["partial"] = np.stack([own.get("partial", no_rows) for own in outputs.values()], axis=-1)
     data = Data(**_as_fields(fields, tuple(fields)))
     positions = np.stack([_positions(own, description, family) for own in outputs.values()], axis=-2)
     return Surrogate(problem.statement(), family, data, cast(Array, positions), of_entries)
+
+
+def _partial_arrays(stored: np.ndarray, values: np.ndarray, partial: np.ndarray) -> Arrays:
+    """One output's values, with those of partial rows even if they are zero, and which rows those are."""
+    return {"values": np.where(partial, values, stored), "partial": partial}
 
 
 def _observed(own: Arrays) -> np.ndarray:

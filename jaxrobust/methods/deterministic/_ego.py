@@ -52,7 +52,7 @@ class EGO(Composed[Task]):
     refined: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic",)
-    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "fidelities", "nearby data")
+    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "fidelities", "nearby data", "partial rows")
 
     def __post_init__(self) -> None:
         super().__post_init__()

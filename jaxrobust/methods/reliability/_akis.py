@@ -68,6 +68,7 @@ class AKIS(Composed[Task]):
         "sets with distributions",
         "fidelities",
         "nearby data",
+        "partial rows",
     )
 
     def loop(self, problem: Task) -> Loop[Task]:

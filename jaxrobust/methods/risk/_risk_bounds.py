@@ -71,6 +71,7 @@ class RiskBounds(Composed[Task]):
         "sets with distributions",
         "fidelities",
         "nearby data",
+        "partial rows",
     )
 
     def __post_init__(self) -> None:

@@ -84,7 +84,13 @@ class MinMaxBounds(Composed[Task]):
     tolerance: float | None = None
 
     kinds: ClassVar[tuple[str, ...]] = ("worst-case",)
-    handles: ClassVar[tuple[str, ...]] = ("discrete variables", "scenarios", "fidelities", "nearby data")
+    handles: ClassVar[tuple[str, ...]] = (
+        "discrete variables",
+        "scenarios",
+        "fidelities",
+        "nearby data",
+        "partial rows",
+    )
 
     def loop(self, problem: Task) -> Loop[Task]:
         return self._compose(schedule=Schedule(passes=6))
