@@ -49,7 +49,7 @@ def compare(
     seed: int = 0,
     target: float | Mapping[str, float] | None = None,
     common_start: bool = True,
-    data: Any = None,
+    data: object = None,
     save: PathLike | None = None,
     progress: bool | None = None,
     mode: str | None = None,
@@ -143,12 +143,12 @@ def _by_name(given: object, name_of: Callable[[object], str], what: str) -> dict
     return named
 
 
-def _of_problem(setting: Any, name: str) -> Any:
+def _of_problem(setting: object, name: str) -> Any:
     """Return one problem's value of a setting that is given for all of them, or as a dict by name."""
     return setting.get(name) if isinstance(setting, Mapping) else setting
 
 
-def _data_by_problem(data: Any, names: list[str]) -> Mapping[str, Any]:
+def _data_by_problem(data: object, names: list[str]) -> Mapping[str, Any]:
     """A dict is by problem if all its keys name problems. Any other may be the columns of one problem's data."""
     if data is None:
         return {}
@@ -161,7 +161,7 @@ def _data_by_problem(data: Any, names: list[str]) -> Mapping[str, Any]:
     return {names[0]: data}
 
 
-def _contest(name: str, subject: object, methods: dict[str, Any], budget: int | None, data: Any) -> _Contest:
+def _contest(name: str, subject: object, methods: dict[str, Any], budget: int | None, data: object) -> _Contest:
     if isinstance(subject, str):
         subject = get(subject)
     if not isinstance(subject, Benchmark | Statement):

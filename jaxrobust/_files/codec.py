@@ -70,7 +70,7 @@ def _describes_object(data: object) -> bool:
     return isinstance(data, dict) and "type" in data
 
 
-def decode(data: Any, like: Any = None) -> Any:
+def decode(data: object, like: object = None) -> Any:
     """Build the value that `data` describes.
 
     Args:

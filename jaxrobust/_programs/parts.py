@@ -117,7 +117,9 @@ class Part:
         finally:
             self._calls, self._listener = outer
 
-    def _passed_on(self, name: str, function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
+    def _passed_on(
+        self, name: str, function: Callable[..., Any], arguments: tuple[object, ...], keywords: dict[str, object]
+    ) -> object:
         """Note a call and make it. Calls that the part makes to itself are within its trace, and are not noted."""
         if self._listener != threading.get_ident():
             return function(*arguments, **keywords)
@@ -165,7 +167,7 @@ class _Function(Part):
         super().__init__()
 
         @functools.wraps(function)
-        def noted(*arguments: Any, **keywords: Any) -> Any:
+        def noted(*arguments: object, **keywords: object) -> Any:
             return self._passed_on("__call__", function, arguments, keywords)
 
         self.value = noted
@@ -194,7 +196,7 @@ class _Instance(Part):
         is_inherited = name not in vars(kind)
         original = inspect.getattr_static(kind, name)
 
-        def noted(instance: object, /, *arguments: Any, **keywords: Any) -> Any:
+        def noted(instance: object, /, *arguments: object, **keywords: object) -> Any:
             return self._passed_on(name, original.__get__(instance, kind), arguments, keywords)
 
         setattr(kind, name, noted)

@@ -108,7 +108,7 @@ def task_for(method: Method, problem: Statement) -> Task:
     return task
 
 
-def split_for_compiling(plan: Any, simulator: Frozen | None) -> tuple[Any, list[Any]]:
+def split_for_compiling(plan: object, simulator: Frozen | None) -> tuple[Any, list[Any]]:
     """The skeleton and the numbers of a plan, which is lowered first, or of any other tree of dataclasses.
 
     A method of the user's own gets concrete numbers, and so does a run in float32.

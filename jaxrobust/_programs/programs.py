@@ -60,14 +60,14 @@ class Programs:
         numbers: the rest of the plan.
     """
 
-    def __init__(self, plan: Any, simulator: Frozen | None = None) -> None:
+    def __init__(self, plan: object, simulator: Frozen | None = None) -> None:
         skeleton, self.numbers = split_for_compiling(plan, simulator)
         self.shape = Shape(skeleton)
         self._environment = cache.environment()
         self._slots: dict[Hashable, memory.Slot[Any]] = {}
         self._digests: Calls = {}
 
-    def __call__(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    def __call__(self, function: Callable[..., Any], *arguments: object, **static: object) -> Any:
         """Run the compiled `function(plan, *arguments, **static)`."""
         if jax.config.values["jax_disable_jit"]:
             return self._bound(function, static)(self.numbers, *arguments)
@@ -75,7 +75,7 @@ class Programs:
         results = program.compiled(*jax.tree.leaves((self.numbers, *arguments)))
         return jax.tree.unflatten(program.outputs, results)
 
-    def compile(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Program:
+    def compile(self, function: Callable[..., Any], *arguments: object, **static: object) -> Program:
         """The program for arguments of these shapes, from memory, from disk or from the compiler."""
         leaves, inputs = jax.tree.flatten((self.numbers, *arguments))
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -85,7 +85,7 @@ class Programs:
 
         return self._kept(function, static, ("compiled", inputs, types), build)
 
-    def jit(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Any:
+    def jit(self, function: Callable[..., Any], *arguments: object, **static: object) -> Any:
         """The same call in a form that JAX can transform."""
         arguments = (self.numbers, *arguments)
         step = self._bound(function, static)
@@ -109,14 +109,14 @@ class Programs:
         frozen_step: Frozen = self._kept(function, static, form, build)
         return frozen_step.jitted(*arguments)
 
-    def trace(self, function: Callable[..., Any], *arguments: Any, **static: Any) -> Traced:
+    def trace(self, function: Callable[..., Any], *arguments: object, **static: object) -> Traced:
         """The trace of the call, which has the shapes of its results."""
         if self._is_own(function, static):
             return self._jitted(function, static).trace(self.numbers, *arguments)
         with fresh_traces():
             return jax.jit(self._bound(function, static)).trace(self.numbers, *arguments)
 
-    def stored_digest(self, function: Callable[..., Any], *arguments: Any) -> str:
+    def stored_digest(self, function: Callable[..., Any], *arguments: object) -> str:
         """What the whole call computes, with all the user's code in it, in the form that saved studies keep."""
         with fresh_traces():
             return stored_digest(self._bound(function, {}), self.numbers, *arguments)
@@ -131,7 +131,7 @@ class Programs:
         shape = self.shape
 
         @unrounded
-        def step(numbers: list[jax.Array], *arguments: Any) -> Any:
+        def step(numbers: list[jax.Array], *arguments: object) -> Any:
             return function(restored(shape, numbers), *arguments, **static)
 
         return step

@@ -19,7 +19,7 @@ class Shape:
         opaque: what can be known only by tracing the whole program, such as a user's rule or method.
     """
 
-    def __init__(self, skeleton: Any) -> None:
+    def __init__(self, skeleton: object) -> None:
         self.parts: list[Part] = []
         self.opaque: list[object] = []
         self._skeleton, self._key = self._read(skeleton)

@@ -19,7 +19,7 @@ from jaxrobust._programs import xla
 from jaxrobust._statement import digest, traced
 
 
-def array_digest(value: Any) -> str:
+def array_digest(value: object) -> str:
     """A digest of the type, shape and bytes of an array, or of a random key."""
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
@@ -64,7 +64,7 @@ def lowered_digest(lowered: Lowered) -> str | None:
     return _digest_with_constants(text, xla.hoisted_constants(lowered))
 
 
-def stored_digest(function: Callable[..., Any], *arguments: Any) -> str:
+def stored_digest(function: Callable[..., Any], *arguments: object) -> str:
     """What a function computes, in the form that saved studies keep.
 
     It is lowered for the CPU if that shows all of it, so that a study can move between kinds of hardware. What a call
@@ -120,7 +120,7 @@ class Frozen:
             self.digest = self._digest(derivatives)
 
     @classmethod
-    def of(cls, function: Callable[..., Any], *arguments: Any, derivatives: bool = True) -> Frozen:
+    def of(cls, function: Callable[..., Any], *arguments: object, derivatives: bool = True) -> Frozen:
         """Trace a function now, and return the object that stands for that trace."""
         frozen = cls(function, arguments, derivatives)
         if frozen.digest is None:
@@ -155,7 +155,7 @@ class Frozen:
                 return None if rule is None else digest([*parts, rule])
         return digest(parts)
 
-    def _flat(self, *leaves: Any) -> list[jax.Array]:
+    def _flat(self, *leaves: object) -> list[jax.Array]:
         return jax.core.eval_jaxpr(self._jaxpr, self._constants, *leaves)
 
     def _real_part(self, leaves: Sequence[jax.Array]) -> tuple[Callable[..., list[jax.Array]], list[jax.Array]]:
@@ -177,7 +177,7 @@ class Frozen:
         function, reals = self._real_part(leaves)
         return jax.jvp(function, reals, reals)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         leaves = []
         for leaf, wanted in zip(jax.tree.leaves(arguments), self._inputs, strict=True):
             leaves.append(leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype))
@@ -192,7 +192,7 @@ class Frozen:
         return f"Frozen({self.digest})"
 
 
-def abstract(value: Any) -> jax.ShapeDtypeStruct:
+def abstract(value: object) -> jax.ShapeDtypeStruct:
     """The shape and type of an array, a tracer, a Python number or an abstract value, as JAX would trace it."""
     kind = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)

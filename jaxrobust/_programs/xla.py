@@ -66,7 +66,7 @@ def is_tested_version() -> bool:
     return tuple(jax.__version_info__[:2]) in TESTED_VERSIONS
 
 
-def _jaxprs(part: Any) -> Iterator[Any]:
+def _jaxprs(part: object) -> Iterator[Any]:
     """The programs in a jaxpr or in an equation's parameter, with all that are nested in them.
 
     They are recognized by their attributes, because JAX's classes for them differ between its versions.
@@ -80,18 +80,18 @@ def _jaxprs(part: Any) -> Iterator[Any]:
             yield from _jaxprs(list(equation.params.values()))
 
 
-def equations(jaxpr: Any) -> Iterator[JaxprEqn]:
+def equations(jaxpr: object) -> Iterator[JaxprEqn]:
     """The equations of a jaxpr, and of every program nested in it."""
     for program in _jaxprs(jaxpr):
         yield from program.eqns
 
 
-def primitives(jaxpr: Any) -> set[str]:
+def primitives(jaxpr: object) -> set[str]:
     """The names of the operations in a jaxpr, at any depth."""
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def nested_constants(jaxpr: Any) -> Iterator[Any]:
+def nested_constants(jaxpr: object) -> Iterator[Any]:
     """The constants of the programs that are nested in a jaxpr."""
     for program in _jaxprs(jaxpr):
         if program is not jaxpr:
@@ -103,7 +103,7 @@ def hoisted_constants(lowered: Lowered) -> list[Any]:
     return list(getattr(getattr(lowered, "_lowering", None), "const_args", ()))
 
 
-def _is_small_product(equation: Any) -> bool:
+def _is_small_product(equation: JaxprEqn) -> bool:
     left, right = (variable.aval.shape for variable in equation.invars)
     _, (batch_axes, _) = equation.params["dimension_numbers"]
     if batch_axes or max(len(left), len(right)) > 2:
@@ -123,7 +123,7 @@ def _is_self_contained(equation: JaxprEqn) -> bool:
     return name in _CARRYING
 
 
-def fusible(jaxpr: Any) -> bool:
+def fusible(jaxpr: object) -> bool:
     """Whether a program needs none of XLA's runtime, so that it can be one kernel."""
     return all(map(_is_self_contained, equations(jaxpr)))
 

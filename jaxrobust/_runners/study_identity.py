@@ -76,7 +76,7 @@ def _name(part: object) -> object:
     return getattr(part, "__qualname__", None) or re.sub(r" at 0x[0-9a-f]+", "", repr(part))
 
 
-def _brief(data: Any) -> Any:
+def _brief(data: object) -> Any:
     """A description as a study's header has it: without wrappers, and with long lists as digests."""
     if isinstance(data, list):
         items = [_brief(item) for item in data]

@@ -30,7 +30,7 @@ MAX_SAMPLES = 10_000_000
 MAX_STUDY_BYTES = 8 * 2**30
 
 
-def vector(name: str, value: Any, *, finite: bool = True, most: int = MAX_VARIABLES) -> Vector:
+def vector(name: str, value: object, *, finite: bool = True, most: int = MAX_VARIABLES) -> Vector:
     """Check a number or a flat sequence of numbers.
 
     Args:
@@ -69,7 +69,7 @@ def _traced_vector(name: str, value: Any, finite: bool, most: int) -> Vector:
     return tuple(entry if traced(entry) else number for entry, number in zip(entries, checked, strict=True))
 
 
-def vectors(*, finite: bool = True, **named: Any) -> list[Vector]:
+def vectors(*, finite: bool = True, **named: object) -> list[Vector]:
     """Check several vectors whose entries belong together, and repeat the scalars among them to the same length."""
     check_same_index(named)
     values = [vector(name, value, finite=finite) for name, value in named.items()]
@@ -80,7 +80,7 @@ def vectors(*, finite: bool = True, **named: Any) -> list[Vector]:
     return [value * (size // len(value)) for value in values]
 
 
-def end(name: str, value: Any) -> Any:
+def end(name: str, value: object) -> Any:
     """Check the end of a limit, which is a number or an array. An array's infinite entries stand for no limit.
 
     Returns:
@@ -105,7 +105,7 @@ def _nested(entries: np.ndarray) -> tuple[Any, ...]:
     return tuple(entries.tolist()) if entries.ndim == 1 else tuple(map(_nested, entries))
 
 
-def non_negative(name: str, values: Any) -> None:
+def non_negative(name: str, values: object) -> None:
     """Refuse a number or a vector that has a negative entry."""
     if (known(vector(name, values)) < 0).any():
         raise ValueError(f"{name} must not be negative, got {values}")

@@ -57,7 +57,7 @@ def _is_equal(member: Any, value: Any) -> bool:
     return np.array_equal(member, value)
 
 
-def number_of(part: Part | None, value: Any, name: str) -> Any:
+def number_of(part: Part | None, value: object, name: str) -> Any:
     """Return what a point holds for a value in the user's form.
 
     Args:

@@ -28,7 +28,7 @@ class Parameters:
     structure: Any = None
 
     @classmethod
-    def of(cls, parameters: Any) -> Parameters:
+    def of(cls, parameters: object) -> Parameters:
         """The record of the user's pytree, whose leaves may be traced."""
         leaves, structure = jax.tree.flatten(parameters)
         try:

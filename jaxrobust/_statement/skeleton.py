@@ -25,7 +25,7 @@ _PACKAGE = Path(__file__).parent.parent
 _PLAIN_TYPES = (bool, int, float, complex, str, bytes, range, types.NoneType, types.EllipsisType)
 
 
-def traced(value: Any) -> bool:
+def traced(value: object) -> bool:
     """Whether any leaf of a pytree is being traced by JAX."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
@@ -35,7 +35,7 @@ def library(*values: object) -> types.ModuleType:
     return jnp if traced(values) else np
 
 
-def array(value: Any) -> Any:
+def array(value: object) -> Any:
     """A new array of floats. It is a copy, since JAX ties a NumPy array to the precision of its first trace."""
     return library(value).array(value, float)
 
@@ -56,7 +56,7 @@ class derived:
         self.function = function
         self.__doc__ = function.__doc__
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: object, owner: type) -> Any:
         return self if instance is None else self.function(instance)
 
 
@@ -72,7 +72,7 @@ def is_plain(value: object) -> bool:
     return type(value) in _PLAIN_TYPES or isinstance(value, np.number | np.bool_ | np.str_)
 
 
-def is_own(part: Any) -> bool:
+def is_own(part: object) -> bool:
     """Whether this is one of the package's classes or functions, or an instance of one of its classes.
 
     A name proves nothing, since `functools.wraps` copies names. The object must be the very one that its module holds.
@@ -84,7 +84,7 @@ def is_own(part: Any) -> bool:
     return _is_held_by_its_module(type(part))
 
 
-def _is_held_by_its_module(part: Any) -> bool:
+def _is_held_by_its_module(part: object) -> bool:
     module = str(getattr(part, "__module__", ""))
     if not module.startswith("jaxrobust."):
         return False
@@ -94,7 +94,7 @@ def _is_held_by_its_module(part: Any) -> bool:
     return found is part
 
 
-def _is_written_here(function: Any) -> bool:
+def _is_written_here(function: object) -> bool:
     """Whether no layer of a decorated function is a user's, as one that was patched into our module would be."""
     if inspect.isfunction(function) and not Path(function.__code__.co_filename).is_relative_to(_PACKAGE):
         return False
@@ -120,7 +120,7 @@ def _annotations(kind: type) -> dict[str, Any]:
             missing[error.name] = _Unresolved
 
 
-def _is_real(annotation: Any) -> bool:
+def _is_real(annotation: object) -> bool:
     """Whether a type is `float`, a tuple of such types, or a union that has one and cannot be a flag."""
     origin = typing.get_origin(annotation)
     members = [member for member in typing.get_args(annotation) if member is not ...]
@@ -148,11 +148,11 @@ class _Splitter:
     def __init__(self) -> None:
         self.numbers: list[Any] = []
 
-    def take(self, value: Any) -> types.EllipsisType:
+    def take(self, value: object) -> types.EllipsisType:
         self.numbers.append(value if isinstance(value, np.ndarray | jax.Array) else array(value))
         return ...
 
-    def walk(self, value: Any, lift: bool) -> Any:
+    def walk(self, value: object, lift: bool) -> Any:
         entries = value if type(value) is tuple else (value,)
         if any(isinstance(entry, jax.core.Tracer) for entry in entries):
             return self.take(value)
@@ -194,7 +194,7 @@ class _Splitter:
         return Node(kind, tuple(fields))
 
 
-def split(value: Any, lift: bool) -> tuple[Any, list[Any]]:
+def split(value: object, lift: bool) -> tuple[Any, list[Any]]:
     """Take the numbers out of a tree of dataclasses and tuples.
 
     Args:
@@ -210,11 +210,11 @@ def split(value: Any, lift: bool) -> tuple[Any, list[Any]]:
     return skeleton, splitter.numbers
 
 
-def join(skeleton: Any, numbers: Sequence[Any]) -> Any:
+def join(skeleton: object, numbers: Sequence[Any]) -> Any:
     """The inverse of `split`. No constructor runs, so nothing is checked again."""
     remaining = iter(numbers)
 
-    def walk(part: Any) -> Any:
+    def walk(part: object) -> Any:
         if part is ...:
             return next(remaining)
         if type(part) is tuple:

@@ -60,7 +60,7 @@ def _holds_arrays(layout: Hashable) -> bool:
     return isinstance(layout, _Slot | _Constant | _Record)
 
 
-def _layout(value: Any, arrays: list[Array]) -> Hashable:
+def _layout(value: object, arrays: list[Array]) -> Hashable:
     """The layout of `value`. Its JAX arrays are appended to `arrays`."""
     if isinstance(value, np.ndarray):
         return _Constant(_contents(value), value)
@@ -79,7 +79,7 @@ def _layout(value: Any, arrays: list[Array]) -> Hashable:
     return value
 
 
-def take_apart(value: Any) -> tuple[Hashable, list[Array]]:
+def take_apart(value: object) -> tuple[Hashable, list[Array]]:
     """The layout of `value`, and the JAX arrays that it holds at any depth."""
     arrays: list[Array] = []
     layout = _layout(value, arrays)
@@ -115,7 +115,7 @@ def _contents(array: Array | np.ndarray) -> Hashable:
     return array.shape, str(array.dtype), np.asarray(array).tobytes()
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: object) -> Hashable:
     """Arrays go by their contents. What still cannot be hashed equals only itself."""
     layout, arrays = take_apart(value)
     try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +45,7 @@ def typed_like(new: Tree, old: Tree) -> Tree:
     return jax.tree.map(cast, new, old)
 
 
-def over_outputs(function: Callable[..., Tree], *arguments: Any) -> Tree:
+def over_outputs(function: Callable[..., Tree], *arguments: object) -> Tree:
     """`jax.vmap(function)(*arguments)`. XLA would copy a matrix for each product in a batch of one, so it sees none."""
     outputs = len(jax.tree.leaves(arguments)[0])
     if outputs > 1:

@@ -100,7 +100,7 @@ def sqp(
     held: Array,
     passes: ArrayLike,
     *,
-    context: Any = None,
+    context: object = None,
     exchange: Exchange | None = None,
     tolerance: float = 1e-8,
     plane: Plane | None = None,
@@ -162,7 +162,7 @@ def _pass(
         objective, violation = objective_and_violation(at.values, objectives)
         return objective + price * violation
 
-    def free_rows(x: Array, context: Any) -> Linearization:
+    def free_rows(x: Array, context: object) -> Linearization:
         values, jacobian = rows(x, context)
         return Linearization(values, jnp.where(held[None], 0, jacobian))
 

@@ -77,7 +77,7 @@ def best_polished(
     polish: Polish,
     starts: Array,
     count: int | Array,
-    details: Any,
+    details: object,
     key: Array,
     lattice: Lattice | None,
     thorough: ArrayLike,

@@ -69,13 +69,13 @@ class Conditions(NamedTuple):
     def _is_objective(self, rows: Array) -> np.ndarray:
         return np.arange(len(rows)) < self.objectives
 
-    def lagrangian(self, z: Array, parameters: Any, context: Any) -> Array:
+    def lagrangian(self, z: Array, parameters: object, context: object) -> Array:
         """The bound `t`, plus each row's excess times its multiplier."""
         x, t, multipliers = self.split(z)
         excess = self.rows(x, parameters, context) - t * self._is_objective(multipliers)
         return t + multipliers @ excess
 
-    def residual(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
+    def residual(self, z: Array, parameters: object, context: object, counted: Array) -> Array:
         """A vector that is zero at a solution. Each condition takes the branch, active or not, that is nearer."""
         x, _, multipliers = self.split(z)
         slope, balance, excess = self.split(jax.grad(self.lagrangian)(z, parameters, context))
@@ -114,7 +114,7 @@ class Conditions(NamedTuple):
         _, multipliers = jax.lax.fori_loop(0, MOST_RELEASES, fit_and_release, (is_active, jnp.zeros_like(values)))
         return jnp.concatenate([x, t[None], jnp.maximum(multipliers, 0)])
 
-    def solve(self, x: Array, parameters: Any, context: Any, refresh: Callable[[Array, Any], Any]) -> Stationary:
+    def solve(self, x: Array, parameters: object, context: object, refresh: Callable[[Array, Any], Any]) -> Stationary:
         """The best of some Newton steps from a nearly optimal `x`.
 
         Before each step, `refresh(x, context)` brings the context up to date.
@@ -140,7 +140,7 @@ class Conditions(NamedTuple):
         _, _, best = jax.lax.fori_loop(0, NEWTON_STEPS, newton_step, (z, context, unknown))
         return best
 
-    def differentiable(self, z: Array, parameters: Any, context: Any, counted: Array) -> Array:
+    def differentiable(self, z: Array, parameters: object, context: object, counted: Array) -> Array:
         """The solution `z` as a function of `parameters`, by the implicit function theorem."""
 
         def residual(z: Array) -> Array:
