@@ -42,6 +42,7 @@ from jaxrobust._statement import (
 )
 
 Vector = TypeVar("Vector", np.ndarray, Array)
+Stated = TypeVar("Stated", bound=Statement)
 
 
 @runtime_checkable
@@ -185,11 +186,11 @@ def with_parameters(problem: Statement, values: Numbers) -> Statement:
     return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))  # type: ignore[arg-type]
 
 
-def with_traced_shapes(problem: Statement) -> Statement:
+def with_traced_shapes(problem: Stated) -> Stated:
     """The problem for the shapes that its JAX simulator returns. It stays as it is if that cannot be traced."""
     if not isinstance(problem, Statement) or problem.is_settled or problem.simulator is None:
         return problem
-    restated = [problem]
+    restated: list[Statement] = [problem]
 
     def note_shapes(returned: Any) -> None:
         restated.append(restated_for(problem, returned))

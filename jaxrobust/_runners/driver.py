@@ -208,7 +208,7 @@ class Driver:
     def restate(self, problem: Statement) -> None:
         """Go on with a problem that has the same variables and other outputs. No call may have succeeded yet.
 
-        The method starts again, and is led through the same steps, so that it asks for the same points.
+        The method starts again, and is led through the same steps, so that it awaits the calls that are out.
         """
         assert self._steps is not None
         failed = np.full(problem.width, np.nan)

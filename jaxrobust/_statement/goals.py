@@ -148,7 +148,7 @@ class Maximize(Minimize):
 
 def is_array(end: End | None) -> bool:
     """Whether a checked end is an array."""
-    return isinstance(end, tuple) or np.ndim(end) > 0
+    return isinstance(end, tuple) or (end is not None and np.ndim(end) > 0)
 
 
 def checked_range(place: str, lower: End | None, upper: End | None) -> tuple[np.ndarray, np.ndarray]:

@@ -239,7 +239,7 @@ class Problem(Statement):
         objectives = [self._with_measure(goal) for goal in goals.objectives]
         limits = [self._with_measure(limit) for limit in goals.limits]
         _check_coupled_measures(objectives, limits)
-        stated = (*objectives, *limits)
+        stated: tuple[Minimize | Limit, ...] = (*objectives, *limits)
         for goal in stated:
             warn_of_the_low_side(goal)
         closed_forms = {i: self._closed_form(goal.output) for i, goal in enumerate(stated) if callable(goal.output)}
@@ -395,7 +395,8 @@ def _on_columns(goal: Minimize | Limit, columns: Columns) -> tuple[Minimize | Li
         measure = dataclasses.replace(measure, level=1 - measure.level)
     column = columns.excess(limit.name, limit.sides)
     excess = Limit(columns.names[column], upper=0, measure=measure)
-    return excess if goal is limit else dataclasses.replace(goal, output=excess), {1: SimulatorOutput(column)}
+    reported = dataclasses.replace(goal, output=excess) if isinstance(goal, Minimize) else excess
+    return reported, {1: SimulatorOutput(column)}
 
 
 def _listed(given: Any) -> list[Any]:

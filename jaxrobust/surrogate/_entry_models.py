@@ -6,11 +6,11 @@ logarithmic beyond a low one, though it still lets the entry change its sign.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrobust import kriging
@@ -49,7 +49,7 @@ def is_modelled(layout: Entries, name: str) -> bool:
     if quantity is None:
         return True
     read = sum(layout.slices[output].stop - layout.slices[output].start for output in quantity.reads)
-    return 0 < read <= MOST_DERIVED_ENTRIES and np.prod(quantity.shape) <= MOST_DERIVED_ENTRIES
+    return 0 < read <= MOST_DERIVED_ENTRIES and math.prod(quantity.shape) <= MOST_DERIVED_ENTRIES
 
 
 class EntryParameters(NamedTuple):
@@ -169,7 +169,7 @@ def _centred(values: Array, mask: Array) -> tuple[Array, Array]:
 
 def usable_rows(data: Data) -> Array:
     """The calls whose entries are taken at their value."""
-    return data.ok & (jnp.abs(data.marked().marks) != SENTINEL).all(1)
+    return data.ok if data.marks is None else data.ok & (jnp.abs(data.marks) != SENTINEL).all(1)
 
 
 def processes(family: SharedFamily, positions: Array, z: Array, mask: Array, fantasized: Array | None) -> kriging.Model:

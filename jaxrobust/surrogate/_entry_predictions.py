@@ -104,7 +104,7 @@ class ColumnsByEntries:
         self._left_out: dict[int, Moments] = {}
         for j, model in self.models.items():
             values = data.outputs[:, j]
-            is_exact = data.ok & (data.marked().marks[:, j] == 0)
+            is_exact = data.ok if data.marks is None else data.ok & (data.marks[:, j] == 0)
             span = values.std(where=data.ok) * np.sqrt(12) + jnp.finfo(values.dtype).tiny
             self._left_out[j] = model.leave_one_out(entries_by_output(task, data), data.z, as_it_is)
             errors, others = ((values - means) / span for means in (self._left_out[j][0], own_left_out[:, j]))

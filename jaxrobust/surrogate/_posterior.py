@@ -76,6 +76,10 @@ class Posterior(ReleasedMembers, Generic[P]):
         plain: whether the model is textbook Kriging, whose variance is taken as it comes.
     """
 
+    errors: Array
+    scores: Array
+    recent: Array
+
     def __init__(
         self, problem: P, model: Specification, state: State, initial: int | Array, pending: Array | None
     ) -> None:
