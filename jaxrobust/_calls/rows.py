@@ -345,7 +345,7 @@ class _RowReader:
 
     def _note_bad_status(self, row: Row, remarks: dict[int, str]) -> None:
         """Remark on a word such as "failed" in a column that is not read. It may also be a verdict on the design."""
-        read_columns = self.table.columns.values()
+        read_columns = set(self.table.columns.values())
         for column, cell in enumerate(row.cells):
             if column not in read_columns and _BAD_STATUS.fullmatch(cell.casefold()):
                 remarks[row.number] = f"is marked {cell.casefold()!r}"
