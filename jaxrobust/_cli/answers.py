@@ -87,6 +87,8 @@ def as_data(result: Result) -> Json:
     }
     if isinstance(result, ReliabilityResult):
         data |= _reliability(result)
+    if problem.entries is not None:
+        data["governing_entries"] = {name: entry._asdict() for name, entry in result.governing_entries.items()}
     if result.front:
         data["front"] = _front(problem, result.front)
     if result.cost is not None:

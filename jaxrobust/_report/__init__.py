@@ -5,6 +5,7 @@ Printing a result imports this room, so matplotlib and Jinja are loaded only whe
 
 from jaxrobust._report import printing
 from jaxrobust._report.comparisons import panels, profile, regret
+from jaxrobust._report.curve_plots import curve
 from jaxrobust._report.limit_states import limit_state
 from jaxrobust._report.overviews import overview
 from jaxrobust._report.plots import convergence, front, response

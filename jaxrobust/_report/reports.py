@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxrobust._analysis import Audit, Verification, design_vector
 from jaxrobust._disk import PathLike, write_file
-from jaxrobust._report import drawing, facts, fits, plots, sheets, slices, statement_sheets
+from jaxrobust._report import curve_plots, drawing, facts, fits, plots, sheets, slices, statement_sheets
 from jaxrobust._report.limit_states import has_limit_state, limit_state
 from jaxrobust._report.sensitivity import sobol_indices
 from jaxrobust._results import Result, on_host, plain
@@ -26,6 +26,7 @@ from jaxrobust.surrogate import Surrogate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+MOST_CURVES = 24
 MOST_SWEEPS = 8
 MOST_FIT_FIGURES = 8
 LEAST_CALLS_TO_CHECK = 3
@@ -123,6 +124,7 @@ def write_report(
         fit_warnings=fits.warnings_of(result, fitted) if has_answer else [],
         fits=fits.sheet_of(fitted),
         fit_pictures=[_fit_picture(found) for found in fitted[:MOST_FIT_FIGURES]],
+        curves=_curve_pictures(result) if has_answer else [],
         pictures=_pictures(result) if has_answer else [],
         checks=_model_checks(problem, result.model) if has_answer and result.model is not None else [],
         is_correlated=bool(problem.correlation),
@@ -155,6 +157,22 @@ def _image(draw: Callable[..., object]) -> str:
 def _fit_picture(found: fits.FitFound) -> Picture:
     caption = f"The {found.fit.family} distribution of {found.name}, against its measurements."
     return Picture(caption, _image(functools.partial(fits.draw, found)))
+
+
+def _curve_pictures(result: Result) -> list[Picture]:
+    pictures = []
+    views = [(name, view) for name, array in result.curves.items() for view in curve_plots.views_of(array.centre.shape)]
+    for name, view in views[:MOST_CURVES]:
+        image = _image(functools.partial(curve_plots.draw_view, result, name, view))
+        pictures.append(Picture(curve_plots.caption(name, result.curves[name], view), image))
+        if curve_plots.has_varying_limit(result.curves[name]):
+            image = _image(functools.partial(curve_plots.draw_margins, result, name, view))
+            pictures.append(Picture(f"How far {name} stays within its limits, at the edges of its band.", image))
+    axis = curve_plots.shared_axis(result)
+    if axis is not None:
+        image = _image(functools.partial(curve_plots.draw_probability_along, result, axis))
+        pictures.append(Picture(f"The probability that an entry has failed, as it grows along {axis}.", image))
+    return pictures
 
 
 def _pictures(result: Result) -> list[Picture]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxrobust import __version__
 from jaxrobust._analysis import Audit, Verification
-from jaxrobust._report import facts, printing, slices
+from jaxrobust._report import curve_plots, facts, printing, slices
 from jaxrobust._results import ReliabilityResult, Result, dependence
 from jaxrobust._statement import Box, Chance, Choice, Finite, Front, Problem, Statement, columns_of, is_joint
 from jaxrobust._text import layout, wording
@@ -44,7 +44,7 @@ def of_answer(result: Result) -> list[Sheet]:
         sheets.append(_trade_off(problem, result.front))
     if isinstance(result, ReliabilityResult) and 0 < result.value < 1:
         sheets.append(_design_points(result))
-    sheets.append(_worst_cases(result))
+    sheets += [_governing_entries(result), _worst_cases(result)]
     return [sheet for sheet in sheets if sheet.rows]
 
 
@@ -148,6 +148,17 @@ def _design_points(result: ReliabilityResult) -> Sheet:
     for name, _, columns in problem.random_fields:
         note += f" The terms of the field {name} together have an importance of {result.importance[columns].sum():.3g}."
     return Sheet("Design points", headings, rows, note)
+
+
+def _governing_entries(result: Result) -> Sheet:
+    rows = []
+    for name, entry in result.governing_entries.items():
+        place = curve_plots.place_in_words(entry.at) or f"index {list(entry.index)}"
+        rows.append((result.problem.label(name), place, entry.value))
+    note = ""
+    if result.problem.space.random:
+        note = "This is the entry that is most often the worst in the bad cases, with its median in those."
+    return Sheet("Governing entries", ("output", "entry", "value"), rows, note)
 
 
 def _worst_cases(result: Result) -> Sheet:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from jaxrobust._report import facts
 from jaxrobust._report.sheets import Sheet
+from jaxrobust._simulators import DerivedFormula
 from jaxrobust._statement import Chance, Limit, Mixed, Problem, Statement, variables_in_words
 from jaxrobust._text import layout, wording
 
@@ -72,7 +73,13 @@ def _goals(problem: Statement) -> Sheet:
             name = problem.output_names[term.output]
             side = "above" if term.sign > 0 else "below"
             rows.append(("fails if", f"{name} is {side} {wording.with_unit(problem, name, term.offset)}"))
-    return Sheet("Goals", (), rows)
+    note = ""
+    if any(name.startswith("excess(") for name in problem.output_names) and problem.entries is not None:
+        note = "The excess of an array is how far its worst entry is past its limits, which the curves show."
+    for name, function in problem.derived or ():
+        if isinstance(function, DerivedFormula):
+            rows.append(("where", f"{name} = {function.formula.source}"))
+    return Sheet("Goals", (), rows, note)
 
 
 def _requirement(problem: Problem, limit: Limit) -> str:
