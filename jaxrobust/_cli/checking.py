@@ -69,8 +69,8 @@ def check(file: Path, values: Sequence[str]) -> None:
         formulas |= {name: function.formula.source for name, function in problem.derived or ()}
 
     rows = [("output", "value", "formula" if formulas else "")]
-    for name, value in outputs.items():
-        rows.append((problem.label(name), _value_in_words(value), formulas.get(name, "")))
+    for name, output in outputs.items():
+        rows.append((problem.label(name), _value_in_words(output), formulas.get(name, "")))
     click.echo("\n" + layout.columns(rows))
     if not all(np.isfinite(value).all() for value in outputs.values()):
         raise ValueError("the call failed: its outputs are not all finite")

@@ -129,8 +129,8 @@ def draw_view(result: Result, name: str, view: View, ax: Axes | None = None) -> 
         else:
             ax.fill_between(lines.places, lines.low, lines.high, color=BLUE, alpha=0.2, lw=0, label=label)
     style = "o" if is_discrete else "-"
-    label = None if result.problem.kind == "deterministic" else "nominal"
-    ax.plot(lines.places, lines.centre_high, style, color=BLUE, ms=4, lw=1.2, label=label)
+    nominal = None if result.problem.kind == "deterministic" else "nominal"
+    ax.plot(lines.places, lines.centre_high, style, color=BLUE, ms=4, lw=1.2, label=nominal)
     if (lines.centre_low < lines.centre_high).any():
         ax.plot(lines.places, lines.centre_low, style, color=BLUE, ms=4, lw=1.2)
 
@@ -191,9 +191,9 @@ def _places(ax: Axes, labels: np.ndarray) -> np.ndarray:
     return places
 
 
-def shared_axis(result: Result) -> str | None:
+def shared_axis(result: ReliabilityResult) -> str | None:
     """Return the longest axis of rising numbers that every output of a failure probability has, if there is one."""
-    if not isinstance(result, ReliabilityResult) or not result.value > 0:
+    if not result.value > 0:
         return None
     if not set(result.problem.given.outputs) <= set(result.curves):
         return None

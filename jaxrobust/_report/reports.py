@@ -18,7 +18,7 @@ from jaxrobust._disk import PathLike, write_file
 from jaxrobust._report import curve_plots, drawing, facts, fits, plots, sheets, slices, statement_sheets
 from jaxrobust._report.limit_states import has_limit_state, limit_state
 from jaxrobust._report.sensitivity import sobol_indices
-from jaxrobust._results import Result, on_host, plain
+from jaxrobust._results import ReliabilityResult, Result, on_host, plain
 from jaxrobust._statement import Statement
 from jaxrobust._text import layout, text, wording
 from jaxrobust.surrogate import Surrogate
@@ -168,8 +168,7 @@ def _curve_pictures(result: Result) -> list[Picture]:
         if curve_plots.has_varying_limit(result.curves[name]):
             image = _image(functools.partial(curve_plots.draw_margins, result, name, view))
             pictures.append(Picture(f"How far {name} stays within its limits, at the edges of its band.", image))
-    axis = curve_plots.shared_axis(result)
-    if axis is not None:
+    if isinstance(result, ReliabilityResult) and (axis := curve_plots.shared_axis(result)):
         image = _image(functools.partial(curve_plots.draw_probability_along, result, axis))
         pictures.append(Picture(f"The probability that an entry has failed, as it grows along {axis}.", image))
     return pictures

@@ -84,7 +84,7 @@ class Arrays:
             groups: The names of the variables in `x` and in `u`.
             notes: What is known of those variables.
         """
-        places = {}
+        places: dict[str, VariablePlace] = {}
         for group, names in groups.items():
             form = notes.form_of(names)
             sizes = () if form is None else zip(form.keys, form.sizes, strict=True)
