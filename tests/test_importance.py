@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import jaxrobust as rb
 from jaxrobust.methods.reliability import _mixture
-from jaxrobust.methods.reliability._akis import _mostly_safe_bounds
+from jaxrobust.methods.reliability._akis import _mostly_bounds
 from jaxrobust.methods.risk._chances import allotted_risks
 from jaxrobust.surrogate import ImportanceSample, design_point
 
@@ -93,8 +93,9 @@ def test_only_calls_that_are_censored_on_the_safe_side_count_as_bounds(side, saf
     def are_mostly_bounds(mark):
         data = rb.surrogate.Data.start(task, 5)
         marks = jnp.array([[mark]] * 3 + [[0]] * 2)
-        return _mostly_safe_bounds(task, data._replace(repeats=1 * (marks[:, 0] != 3), marks=marks))
+        return _mostly_bounds(task, data._replace(repeats=1 * (marks[:, 0] != 3), marks=marks))[0]
 
     assert are_mostly_bounds(safe_end)
+    assert are_mostly_bounds(4 * safe_end)  # This marks a call of which only the side is read.
     assert not are_mostly_bounds(-safe_end)
     assert not are_mostly_bounds(3)  # This marks an outlier.

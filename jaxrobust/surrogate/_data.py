@@ -177,11 +177,14 @@ class Data(NamedTuple):
 
         return jax.tree.map(resize, self)
 
+    @property
+    def marks_or_zeros(self) -> Array:
+        """The `marks`, which are all zero if the data have not been screened."""
+        return jnp.zeros(self.outputs.shape, jnp.int8) if self.marks is None else self.marks
+
     def marked(self) -> Data:
-        """The data with `marks`, which are all zero if they have not been screened."""
-        if self.marks is not None:
-            return self
-        return self._replace(marks=jnp.zeros(self.outputs.shape, jnp.int8))
+        """The data with `marks_or_zeros` for their marks."""
+        return self._replace(marks=self.marks_or_zeros)
 
     def reinterpreted(self) -> dict[str, int]:
         """For each reason, how many calls were left out or were not taken at their value."""
@@ -211,7 +214,7 @@ class Data(NamedTuple):
 
     def clipping(self) -> Array:
         """The floor and the ceiling of each output, shape `(outputs, 2)`. They are infinite where none has shown."""
-        marks = self.marked().marks
+        marks = self.marks_or_zeros
         floors = jnp.where(marks == -CLIPPED, self.outputs, -jnp.inf).max(0)
         ceilings = jnp.where(marks == CLIPPED, self.outputs, jnp.inf).min(0)
         return jnp.stack([floors, ceilings], 1)

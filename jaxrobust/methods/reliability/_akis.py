@@ -29,7 +29,10 @@ FINAL_BLOCKS = 128  # and so many for an answer.
 PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
 FEW_INPUTS = 4  # Beyond these, modelling each input's own effect saves calls.
 MANY_INPUTS = 40
-CENSORED_MARKS = 1, 2  # These stand for a clipped and for a sentinel value in `Data.marks`.
+BOUND_MARKS = 1, 2, 4  # In `Data.marks`, these stand for a clipped value, a sentinel value and a side of the limit.
+BISECTING = (
+    0.3  # Where calls tell only their side, the deviation is narrowed by this, so that either side is as likely.
+)
 BLUR = 0.01  # This share of the output's range makes a counted probability smooth enough to search on.
 
 
@@ -122,10 +125,8 @@ class AKIS(Composed[Task]):
         interval = jnp.clip(jnp.stack([probability - less, upper]), 0, 1)
 
         # 4. Of the scores that may be misclassified, call the one that tells most about the others.
-        # It must lie on the failing side if safe calls give only a bound, or if all that is lacking is a call there.
         is_unconfirmed = _no_call_fails(posterior)
-        must_fail = _mostly_safe_bounds(posterior.problem, posterior.data) | (is_unconfirmed & is_final)
-        interest = _log_interest(posterior, mean, std, must_fail)
+        interest = _log_interest(posterior, mean, std, needs_a_failure=is_unconfirmed & is_final)
         scenario = system.most_informative(sample.resample(pick_key, interest, UNCERTAIN).scores)
 
         # 5. Some calls go to the shell instead, in search of a mode that no call has hinted at.
@@ -183,10 +184,19 @@ def _log_misclassification(mean: Array, std: Array) -> Array:
     return log_chance_of_failure(-jnp.abs(mean), std)
 
 
-def _log_interest(posterior: Posterior, mean: Array, std: Array, must_fail: Array) -> Array:
-    """How much each score deserves to be a candidate for the call. Every fourth step distrusts the model more."""
-    usual = _log_misclassification(mean, std) - jnp.where(must_fail & (mean < 0), 30, 0)
-    distrustful = _log_misclassification(mean, 3 * std)
+def _log_interest(posterior: Posterior, mean: Array, std: Array, needs_a_failure: Array) -> Array:
+    """How much each score deserves to be a candidate for the call.
+
+    It must lie on the failing side if only the calls there give values, or if all that is lacking is a call there.
+    Every fourth step distrusts the model more. That stays mild if safe calls give only bounds, since the model is then
+    never very sure, and the call would go to the centre.
+    """
+    is_safe_bound, is_failing_bound = _mostly_bounds(posterior.problem, posterior.data)
+    has_only_sides = is_safe_bound & is_failing_bound
+    must_fail = needs_a_failure | (is_safe_bound & ~is_failing_bound)
+    usual = _log_misclassification(mean, jnp.where(has_only_sides, BISECTING, 1) * std)
+    usual -= jnp.where(must_fail & (mean < 0), 30, 0)
+    distrustful = _log_misclassification(mean, jnp.where(is_safe_bound, 1, 3) * std)
     return jnp.where(posterior.calls_made % 4 == 0, distrustful, usual)
 
 
@@ -218,10 +228,12 @@ def _no_call_fails(posterior: Posterior) -> Array:
     return ~(data.failed | (data.ok & reaches_a_threshold)).any()
 
 
-def _mostly_safe_bounds(task: Task, data: Data) -> Array:
-    """Whether most successful calls are censored on the safe side of a limit state. Outliers are not among them."""
-    marks = data.marked().marks[:, np.array([term.output for term in task.terms])]
+def _mostly_bounds(task: Task, data: Data) -> tuple[Array, Array]:
+    """Whether most successful calls give only a bound on the safe side, and whether most that fail give only one."""
+    marks = data.marks_or_zeros[:, np.array([term.output for term in task.terms])]
     signs = np.array([term.sign for term in task.terms])
-    is_censored = jnp.isin(jnp.abs(marks), jnp.array(CENSORED_MARKS))
-    is_safe_bound = data.ok & (is_censored & (marks * signs[None] < 0)).any(1)
-    return 2 * is_safe_bound.sum() > data.ok.sum()
+    sides = jnp.sign(marks) * signs[None] * jnp.isin(jnp.abs(marks), jnp.array(BOUND_MARKS))
+    is_safe_bound = data.ok & (sides < 0).any(1)
+    is_failing_bound = data.ok & (sides > 0).any(1)
+    fails = data.ok & (task.excess(data.outputs) > 0).any(1)
+    return 2 * is_safe_bound.sum() > data.ok.sum(), 2 * is_failing_bound.sum() > fails.sum()

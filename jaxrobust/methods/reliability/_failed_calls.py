@@ -59,7 +59,7 @@ class FailedCalls:
         self._near_unexplained = posterior.hazard._replace(data=data._replace(failed=self.is_unexplained))
 
         self._are_failures = posterior.problem.failed_calls == "failures"
-        is_sentinel = (data.marked().marks != 0).any(1)
+        is_sentinel = (data.marks_or_zeros != 0).any(1)
         are_all_sentinels = (is_sentinel | ~data.failed).all()
         self.count_as_failures = self._are_failures | are_all_sentinels
         self._adds_failures = self.count_as_failures & self.is_unexplained.any()
