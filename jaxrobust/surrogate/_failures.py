@@ -15,6 +15,10 @@ from jaxrobust.search import if_needed
 from jaxrobust.surrogate._data import Data
 
 FAILURE_SHARE = 0.15  # of the calls after the initial design that may go to finding the failing region's edge
+# The limit on a call's closeness to failures: at first, its rise for each failure that is still allowed, and its range.
+FIRST_LIMIT = -1.5
+LIMIT_PER_FAILURE = 0.8
+LIMITS = -3, -0.4
 METRIC_MARGINS = (0, 0.3, 0.6, 1.2)  # a plane is fitted to the points that judge it, and more coordinates fit better
 NEWTON_STEPS = 12
 RIDGE = 1e-4
@@ -55,7 +59,7 @@ def classify_failures(data: Data, design_size: int, initial: int | Array) -> Fai
     metric, of_design = if_needed(data.failed.any(), lambda: _best_metric(data, design_size), euclidean)
     late_failures = (data.failed & (jnp.arange(len(data.z)) >= initial)).sum()
     allowance = FAILURE_SHARE * jnp.maximum(data.count - initial, 0) - late_failures
-    limit = jnp.clip(-1.5 + 0.8 * allowance, -3, -0.4)
+    limit = jnp.clip(FIRST_LIMIT + LIMIT_PER_FAILURE * allowance, *LIMITS)
     return FailureClassifier(data, metric, of_design, limit.astype(data.z.dtype))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar, Self
 
@@ -120,7 +121,7 @@ class Loop(Method[P]):
 
     def capacities(self, rows: int) -> tuple[int, ...]:
         """Each size is a compilation, so they lie closer together only where padding costs more than that."""
-        smaller = -(-rows * 5 // 7) if rows > 256 else -(-rows // 2)
+        smaller = math.ceil(rows * 5 / 7 if rows > 256 else rows / 2)
         if smaller < max(SMALLEST_BUFFER, 1.5 * (self.initial or 0)):
             return (rows,)
         return (*self.capacities(smaller), rows)
@@ -135,10 +136,10 @@ class Loop(Method[P]):
         memory = self.rule.remember(problem, memory_key)
 
         size = self._initial_size(problem)
-        room = budget if traced(size) else size
-        start = self.rule.first_points(problem, memory, room)
+        padded_size = budget if traced(size) else size
+        start = self.rule.first_points(problem, memory, padded_size)
         if start is None:
-            start = initial_design(problem, design_key, size, room, self.reach)
+            start = initial_design(problem, design_key, size, padded_size, self.reach)
         if problem.fidelities is not None:
             start = on_fidelities(problem.space, start)
         if data is not None:  # data from a run with the same seed hold some of these points already

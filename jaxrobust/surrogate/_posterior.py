@@ -51,6 +51,13 @@ def scaled_cheap_excess(task: Task) -> Callable[[Array], Array]:
 class Posterior(ReleasedMembers, Generic[P]):
     """What a rule knows at one step. Designs `x`, scenarios `w` and the models' inputs `z` are in unit cubes.
 
+    Args:
+        problem: the task.
+        model: the Kriging model of each output.
+        state: the loop's state, with its data as they are read and its hyperparameters fitted to them.
+        initial: the size of the initial design.
+        pending: the points of the calls that are still running, padded with rows of NaN, or None.
+
     Attributes:
         problem, space: the task and its space.
         terms: the `TermModels` given the successful calls, with deviations as large as the recent errors show them
@@ -63,7 +70,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         data, pending: the calls that have ended, and the points of those still running.
         embed: maps `(x, w)` to `z`.
         cheap: the closed-form limits of `x`, each on a unit scale.
-        hazard: the classifier of failed calls, or None while no call has failed.
+        hazard: the classifier of failed calls, or None in a program that has no code for them (`Task.may_fail`).
         answer: the estimate of the last step.
         step, calls_made, calls_left, initial: the points issued so far, the evaluations held, those to come, and
             the size of the initial design.
@@ -129,7 +136,10 @@ class Posterior(ReleasedMembers, Generic[P]):
 
     @property
     def consolidating(self) -> Array:
-        """Whether to call at the present answer rather than explore: every third step, and in the last twentieth."""
+        """Whether to call at the present answer rather than explore.
+
+        That is so at every third step, and once the calls left are no more than two plus a twentieth of the budget.
+        """
         budget = self.calls_made + self.calls_left
         return (self.step % 3 == 2) | (self.calls_left <= 2 + budget // 20)
 

@@ -100,7 +100,7 @@ class AKIS(Composed[Task]):
         )
 
     def propose(self, posterior: Posterior[Task], memory: Memory, key: Array) -> Proposal:
-        adapt_key, count_key, draw_key, pick_key, path_key, shell_key, case_key, room_key = jax.random.split(key, 8)
+        adapt_key, count_key, draw_key, pick_key, path_key, shell_key, case_key, widening_key = jax.random.split(key, 8)
         may_stop = (memory.narrow_steps >= PATIENCE - 1) & memory.shell.is_searched(posterior.space)
         is_final = posterior.last | may_stop
 
@@ -147,11 +147,11 @@ class AKIS(Composed[Task]):
         # 6. Widen the interval for the region in which calls fail, and spend some calls on finding its edge.
         is_edge_open = jnp.array(False)
         if failed_calls is not None:
-            room = failed_calls.room(centres, case, room_key)
-            estimate = failed_calls.widened(estimate, room)
-            is_edge_open = room.is_worth_a_call(probability)
+            widening = failed_calls.widening(centres, case, widening_key)
+            estimate = failed_calls.widened(estimate, widening)
+            is_edge_open = widening.is_worth_a_call(probability)
             is_turn = ~explores & (is_narrow | (posterior.calls_made % 4 == 1))
-            scenario = jnp.where(is_edge_open & is_turn, room.scenario, scenario)
+            scenario = jnp.where(is_edge_open & is_turn, widening.scenario, scenario)
 
         # 7. Stop once the model's error has stayed small, the shell is searched, and that edge is found.
         narrow_steps = jnp.where(is_narrow & ~is_edge_open, memory.narrow_steps + 1, 0)

@@ -260,7 +260,7 @@ def _estimate(posterior: Posterior, population: Population) -> Estimate:
 def _with_failed_calls(posterior: Posterior, population: Population, estimate: Estimate, key: Array) -> Estimate:
     """Add the region without outputs to the estimate, if it counts as failing, and widen the interval for it."""
     space = posterior.space
-    sample_key, room_key = jax.random.split(key)
+    sample_key, widening_key = jax.random.split(key)
     failed_calls = FailedCalls(posterior)
     near_the_limit_state = population.verdict.shortlist[jnp.argsort(-population.verdict.worth)[:8]]
 
@@ -274,4 +274,4 @@ def _with_failed_calls(posterior: Posterior, population: Population, estimate: E
         values=jnp.minimum(estimate.values + added, 1),
         interval=estimate.interval + jnp.stack([added - error, added + error]),
     )
-    return failed_calls.widened(estimate, failed_calls.room(near_the_limit_state, None, room_key))
+    return failed_calls.widened(estimate, failed_calls.widening(near_the_limit_state, None, widening_key))

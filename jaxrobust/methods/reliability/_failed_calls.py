@@ -18,7 +18,7 @@ DIRECTIONS = 256  # So many random half-spaces are tried as the region in which 
 MATTERS = 0.05  # Failed calls earn a warning once they leave this share of the probability open.
 
 
-class Room(NamedTuple):
+class IntervalWidening(NamedTuple):
     """What the failed calls leave open of a probability.
 
     Attributes:
@@ -74,7 +74,7 @@ class FailedCalls:
         """Whether the mean of that limit state is positive. It costs nothing unless the region is counted."""
         return if_needed(self._adds_failures, lambda: self.moments(scenarios)[0] > 0, jnp.zeros(len(scenarios), bool))
 
-    def room(self, centres: Array, case: Array | None, key: Array) -> Room:
+    def widening(self, centres: Array, case: Array | None, key: Array) -> IntervalWidening:
         """What the failed calls leave open.
 
         Args:
@@ -83,15 +83,15 @@ class FailedCalls:
             key: a JAX random key.
         """
         zero = jnp.zeros(())
-        nothing = Room(zero, zero, zero, jnp.full(self._posterior.space.scenario_size, 0.5, float))
-        return if_needed(self._posterior.data.failed.any(), lambda: self._room(centres, case, key), nothing)
+        nothing = IntervalWidening(zero, zero, zero, jnp.full(self._posterior.space.scenario_size, 0.5, float))
+        return if_needed(self._posterior.data.failed.any(), lambda: self._widening(centres, case, key), nothing)
 
-    def widened(self, estimate: Estimate, room: Room) -> Estimate:
-        """The estimate with that room in its interval, and with a warning if the room matters."""
+    def widened(self, estimate: Estimate, widening: IntervalWidening) -> Estimate:
+        """The estimate with its interval so widened, and with a warning if that matters."""
         is_a_guess = self.is_unexplained.any() & (not self._are_failures)
-        matters = is_a_guess | (room.less + room.more > MATTERS * estimate.values[0])
+        matters = is_a_guess | (widening.less + widening.more > MATTERS * estimate.values[0])
         return estimate._replace(
-            interval=jnp.clip(estimate.interval + jnp.stack([-room.less, room.more]), 0, 1),
+            interval=jnp.clip(estimate.interval + jnp.stack([-widening.less, widening.more]), 0, 1),
             doubts=estimate.doubts | Doubt.FAILED_CALLS.when(matters),
         )
 
@@ -105,7 +105,7 @@ class FailedCalls:
         on_the_way = jnp.linspace(0.4, 1, _mixture.CENTRES)[:, None] * scores[rows]
         return _mixture.draw(jnp.concatenate([centres, on_the_way]), draw_key)
 
-    def _room(self, centres: Array, case: Array | None, key: Array) -> Room:
+    def _widening(self, centres: Array, case: Array | None, key: Array) -> IntervalWidening:
         posterior, space = self._posterior, self._posterior.space
         sample_key, direction_key, pick_key = jax.random.split(key, 3)
         sample = self.sample(centres, sample_key)
@@ -129,7 +129,7 @@ class FailedCalls:
         # A call can settle only what lies nearer to the successful calls than to the failed ones.
         is_untested = may_fail & (near_any < 0)
         test = sample.resample(pick_key, jnp.where(is_untested, 0, -1e3), 1).scores[0]
-        return Room(less, more, sample.weights @ is_untested, space.sample(test, case))
+        return IntervalWidening(less, more, sample.weights @ is_untested, space.sample(test, case))
 
     def _in_worst_half_spaces(self, z: Array, weights: Array, key: Array) -> Array:
         """Which of the model inputs `z` lie in the worst half-space of some failed call.
