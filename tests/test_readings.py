@@ -75,6 +75,13 @@ def test_a_loss_of_zero_cannot_be_read_as_a_sentinel():
     assert data.ok.all() and suspects.low.is_open[0].tolist() == [False, True, False]
 
 
+@pytest.mark.parametrize("ordinary", [np.ones(ROWS), 1.0 + (Z[:, 0] > 0.6)], ids=["one value", "two values"])
+def test_a_sentinel_is_seen_beside_plateaus_which_stay_exact(ordinary):
+    is_hidden = Z[:, 1] > 0.8
+    _, data = read(OBJECTIVE, calls(np.where(is_hidden, 1e10, ordinary)), 3 * AS_SENTINEL)
+    np.testing.assert_array_equal(data.marks[:, 0], SENTINEL * is_hidden)
+
+
 def test_a_declared_ceiling_holds_in_every_reading():
     values = 0.7 * Z.sum(1)
     values[:2] = 1.5, 1.6
@@ -101,8 +108,13 @@ REPORTED = {
     "clean": (EXCESS, np.zeros(ROWS)),
     "skewed": (np.expm1(2 * EXCESS), np.zeros(ROWS)),
     "clipped": (np.maximum(EXCESS, -2), -CLIPPED * (EXCESS < -2)),
+    "clipped and rounded": (np.maximum(np.ceil(8 * EXCESS), -6) / 8, None),
     "sentinel": (np.where(EXCESS < -4, 1e10, EXCESS), SENTINEL * (EXCESS < -4)),
     "pass or fail": (1.0 * (EXCESS > 0), SIDE * np.sign(EXCESS)),
+    "pass or fail, or a sentinel": (
+        np.where(EXCESS > 1, 1e10, EXCESS > 0),
+        np.where(EXCESS > 1, SENTINEL, SIDE * np.sign(EXCESS)),
+    ),
     "jump": (EXCESS + 3 * np.sign(EXCESS), None),
     "counts": (np.ceil(EXCESS), None),
     "power": (np.maximum(EXCESS, 0) ** 2, None),
@@ -117,4 +129,6 @@ def test_the_reading_that_wins_finds_the_limit(way):
     marks, fails = contest(calls(values), grid)
     if wanted is not None:
         np.testing.assert_array_equal(marks, wanted)
+    if way == "clipped and rounded":
+        assert marks[values == values.min()].all()
     assert np.mean(fails != (excess(grid) > 0)) < 0.015

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, in_output_units
 from jaxrobust.surrogate._data import Data, highest
-from jaxrobust.surrogate._estimate import Estimate
+
+if TYPE_CHECKING:
+    from jaxrobust.surrogate._estimate import Estimate
 
 MOST_DIGITS = 7
 

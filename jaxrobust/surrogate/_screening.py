@@ -15,6 +15,7 @@ from jax import Array
 from jaxrobust._statement import Task, array
 from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SENTINEL, SIDE, Data, highest
 from jaxrobust.surrogate._roles import Roles, roles_of
+from jaxrobust.surrogate._rounding import rounding
 
 APART = 0.02  # of the cube: two calls that far apart do not tie exactly by chance
 NEIGHBOUR = 1e-3  # of the cube, within which a smooth output hardly changes
@@ -23,6 +24,7 @@ ALIKE = 1e-3  # of their size: values that differ by less are one sentinel, as t
 # A value is worth trying as a sentinel beyond this many times the range of the others, if it is repeated or alone.
 REMOTE_IF_REPEATED = 2.0
 REMOTE_IF_ALONE = 1e3
+TIE_PRICE = 1.0  # in log probability, for each exact tie that a reading puts down to chance
 FEWEST_ORDINARY = 4  # values that must be left to show what is ordinary
 
 # What can be made of each end of an output's values.
@@ -56,7 +58,8 @@ class End(NamedTuple):
     Attributes:
         marks: the mark of each call, without its sign. Shape `(3, rows)`.
         is_open: whether the data give cause to try it.
-        price: in log probability. To believe a remote value costs the log of how remote it is.
+        price: in log probability. To believe a remote value costs the log of how remote it is, and to take a plateau
+            for part of a smooth function costs `TIE_PRICE` for each call on it but one.
     """
 
     marks: Array
@@ -115,10 +118,23 @@ def _extreme(z: Array, y: Array, rows: Array, is_declared: Array) -> _Extreme:
     spread = second + highest(-y, rest & (y > bottom))
     spread = jnp.where(spread > 0, spread, second - bottom)
     is_repeated = (tied.sum() > 1) | is_stated
-    remoteness = (top - second) / spread / jnp.where(is_repeated, REMOTE_IF_REPEATED, REMOTE_IF_ALONE)
-    can_tell = (spread > 0) & ((rest.sum() >= FEWEST_ORDINARY) | (remoteness > REMOTE_IF_ALONE))
+    needed_gap = jnp.where(is_repeated & (spread > 0), REMOTE_IF_REPEATED, REMOTE_IF_ALONE)
+    spread = jnp.where(spread > 0, spread, jnp.abs(second))  # where the others are all one value, its size must do
+    remoteness = (top - second) / spread / needed_gap
+    can_tell = rest.any() & (spread > 0) & ((rest.sum() >= FEWEST_ORDINARY) | (remoteness > REMOTE_IF_ALONE))
     is_outsized = jnp.abs(top) > highest(jnp.abs(y), rest & (y > bottom))
     return _Extreme(top, alike, tied, is_plateau, jnp.where(can_tell, remoteness, 0), is_outsized)
+
+
+def _is_only_rounded(y: Array, rows: Array, extreme: _Extreme) -> Array:
+    """Whether the ties at the highest value may come from rounding, since the next value is one step below it."""
+    return extreme.value - highest(y, rows & ~extreme.tied) < 1.5 * rounding(y, rows, extreme.value)
+
+
+def highest_plateau(data: Data, y: Array) -> Array:
+    """Which calls share the highest of the values `y` exactly, if neither symmetry nor rounding explains that."""
+    extreme = _extreme(data.z, y, data.ok, jnp.zeros_like(data.ok))
+    return extreme.tied & extreme.is_plateau & ~_is_only_rounded(y, data.ok, extreme)
 
 
 def _high_end(
@@ -139,19 +155,25 @@ def _high_end(
     def may_be_sentinel(extreme: _Extreme) -> Array:
         return (extreme.remoteness > 1) & ~(limit > extreme.value) & (extreme.is_outsized | ~is_sought)
 
+    # Two plateaus and a sentinel leave no exact value if both are clipped, so they may be read as they come.
+    inner_values = rows & ~outer.alike & ~inner.tied
+    has_other_values = highest(y, inner_values) > -highest(-y, inner_values)
+
     declared = SENTINEL * is_beyond + CLIPPED * (is_declared & may_be_clipped(outer))
     clipped = jnp.where(outer.tied & may_be_clipped(outer), CLIPPED, declared)
-    hidden = jnp.where(inner.tied & may_be_clipped(inner), CLIPPED, declared)
+    hidden = jnp.where(inner.tied & may_be_clipped(inner) & has_other_values, CLIPPED, declared)
     hidden = jnp.where(inner.alike & may_be_sentinel(inner), SENTINEL, hidden)
     sentinel = jnp.where(outer.alike, SENTINEL, hidden)
 
     is_clipping_open = (clipped != declared).any() & can_clip
     is_flat_optimum = is_clipping_open & is_sought & (outer.remoteness > 1)
-    price = jnp.log(jnp.clip(outer.remoteness, 1, 1e30)) * may_be_sentinel(outer)
+    of_remoteness = jnp.log(jnp.clip(outer.remoteness, 1, 1e30)) * may_be_sentinel(outer)
+    are_ties_odd = is_clipping_open & has_other_values & ~(is_sought & _is_only_rounded(y, rows, outer))
+    of_ties = jnp.where(are_ties_odd, TIE_PRICE * (outer.tied.sum(dtype=y.dtype) - 1), 0)
     return End(
         marks=jnp.stack([declared, clipped, sentinel]).astype(jnp.int8),
         is_open=jnp.stack([~is_flat_optimum, is_clipping_open, may_be_sentinel(outer)]),
-        price=jnp.stack([price, price, 0 * price]),
+        price=jnp.stack([of_remoteness + of_ties, of_remoteness, 0 * of_ties]),
     )
 
 
@@ -212,8 +234,12 @@ def marks_of(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Ar
         unsafe = is_unsafe(task, data)
         is_read_so = reading.sides[None] & jnp.where(unsafe, UNSAFE_SIDE, SAFE_SIDE) != 0
         is_declared_sentinel = jnp.maximum(suspects.low.marks, suspects.high.marks)[:, AS_IT_COMES].T == SENTINEL
+        # A sentinel beyond the limit stays one if other calls show what an ordinary failure looks like.
+        is_sentinel = jnp.abs(marks) == SENTINEL
+        fails_ordinarily = (data.has_value & unsafe & ~is_sentinel).any(0, keepdims=True)
+        stays_a_sentinel = is_declared_sentinel | (is_sentinel & unsafe & fails_ordinarily)
         directions = jnp.where(unsafe, 1, -1) * roles_of(task).bad_side[None]
-        marks = jnp.where(data.has_value & is_read_so & ~is_declared_sentinel, SIDE * directions, marks)
+        marks = jnp.where(data.has_value & is_read_so & ~stays_a_sentinel, SIDE * directions, marks)
 
     if task.noise is None:
         has_value = data.ok[:, None] & (jnp.abs(marks) <= CLIPPED)
