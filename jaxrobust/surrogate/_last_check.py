@@ -14,14 +14,16 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaincc, ndtr
 
-from jaxrobust._statement import Doubt, Task
+from jaxrobust._statement import Doubt, Task, in_output_units
 from jaxrobust.surrogate._data import OUTLIER, SENTINEL, Data, highest
 from jaxrobust.surrogate._roles import roles_of
+from jaxrobust.surrogate._screening import highest_plateau
 
 if TYPE_CHECKING:
     from jaxrobust.surrogate._estimate import Estimate
 
 NEGLIGIBLE = 1e-3  # of a term's range: a call that is off by less is allowed for, without a warning
+UNDERSHOOT = 0.02  # of a term's range, by which its measure may lie below every call
 FAR = 0.25  # of the cube
 CODE = 1e3  # a value this many times the size of all the ordinary ones is a code, and no result
 WITNESSES = 3  # calls that must agree on the side of the region around the centre
@@ -32,9 +34,13 @@ THINNEST = 1e-3  # the least share of the half-space beyond a failing call that 
 def held_against_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
     """The estimate, mended where a call shows what it should be, and otherwise widened and with a warning."""
     if task.kind == "reliability":
-        return _probability_fits_the_calls(task, data, estimate)
+        estimate = _probability_fits_the_calls(task, data, estimate)
+        return _no_surer_than_the_sides(task, data, estimate)
     estimate = _warned(estimate, Doubt.EXTRAPOLATION, _is_far_from_the_calls(task, data, estimate))
     estimate = _warned(estimate, Doubt.CONTRADICTED, _good_value_was_left_out(task, data))
+    estimate = _warned(estimate, Doubt.CENSORED, _rests_on_a_plateau(task, data, estimate))
+    if task.kind != "deterministic":
+        estimate = _not_below_every_call(task, data, estimate)
     if task.noise is not None or task.space.random:
         return estimate
     estimate = _no_lower_than_its_calls(task, data, estimate)
@@ -48,6 +54,16 @@ def _warned(estimate: Estimate, doubt: Doubt, condition: Array) -> Estimate:
     return estimate._replace(doubts=estimate.doubts | doubt.when(condition & has_answer))
 
 
+def _sides_of_calls(task: Task, data: Data) -> tuple[Array, Array]:
+    """Which calls of the true fidelity fail, and which are safe. Outliers are neither."""
+    is_true = task.space.is_true(data.z)
+    rows = data.returned & is_true & ~(data.marks_or_zeros == OUTLIER).any(1)
+    fails = rows & (task.excess(data.outputs) > 0).any(1)
+    if task.failed_calls == "failures":
+        fails |= data.failed & is_true
+    return fails, rows & ~fails
+
+
 def _probability_fits_the_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
     """Hold the interval against what the distances of the failing and the safe calls from the centre allow.
 
@@ -59,11 +75,7 @@ def _probability_fits_the_calls(task: Task, data: Data, estimate: Estimate) -> E
     if task.noise is not None or size < space.dimension:
         return estimate
     radii = jnp.linalg.norm(space.scores(data.z)[:, space.scored], axis=1)
-    rows = data.returned & space.is_true(data.z) & ~(data.marked().marks == OUTLIER).any(1)
-    fails = rows & (task.excess(data.outputs) > 0).any(1)
-    if task.failed_calls == "failures":
-        fails |= data.failed & space.is_true(data.z)
-    is_safe = rows & ~fails
+    fails, is_safe = _sides_of_calls(task, data)
 
     def range_of_mass(inside: Array, outside: Array) -> tuple[Array, Array]:
         """The least and the most mass of the side that holds the calls `inside`."""
@@ -81,6 +93,37 @@ def _probability_fits_the_calls(task: Task, data: Data, estimate: Estimate) -> E
     widened = jnp.stack([jnp.minimum(low, least), jnp.maximum(high, most)])
     estimate = estimate._replace(interval=jnp.where(is_contradicted, widened, estimate.interval))
     return _warned(estimate, Doubt.CONTRADICTED, is_contradicted)
+
+
+def _no_surer_than_the_sides(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """Where calls give no values, allow the probability only the precision that their number can support.
+
+    It takes more calls on each side than there are inputs to place even a plane. If neither side gives values, the
+    relative error is at least the number of coefficients of a quadratic boundary, divided by the calls on the side that
+    has fewer. Only the limit states that some call breaks are considered.
+    """
+    if data.marks is None:
+        return estimate
+    size = task.space.dimension
+    fails, is_safe = _sides_of_calls(task, data)
+    is_broken = (fails[:, None] & (task.excess(data.outputs) > 0)).any(0)
+    marks = data.marks[:, np.array([term.output for term in task.terms[task.objectives :]])]
+    gives_no_value = (is_broken[None] & (marks != 0)).any(1)
+
+    def is_mostly_bounds(rows: Array) -> Array:
+        return 2 * (rows & gives_no_value).sum() > rows.sum()
+
+    fewer = jnp.minimum(fails.sum(), is_safe.sum())
+    estimate = _warned(estimate, Doubt.EXTRAPOLATION, is_mostly_bounds(fails | is_safe) & (fewer <= size))
+
+    probability = estimate.values[0]
+    factor = 1 + size * (size + 1) / 2 / jnp.maximum(fewer, 1).astype(probability.dtype)
+    factor = jnp.where(is_mostly_bounds(fails) & is_mostly_bounds(is_safe), factor, 1)
+    # The factor is on the odds, so that it serves whichever side is the rare one.
+    odds_factors = jnp.stack([1 / factor, factor])
+    least, most = probability * odds_factors / (1 + probability * (odds_factors - 1))
+    low, high = estimate.interval
+    return estimate._replace(interval=jnp.stack([jnp.minimum(low, least), jnp.maximum(high, most)]))
 
 
 def _is_far_from_the_calls(task: Task, data: Data, estimate: Estimate) -> Array:
@@ -118,11 +161,48 @@ def _good_value_was_left_out(task: Task, data: Data) -> Array:
     return (is_good_sentinel & ~is_explained).any()
 
 
+def _rests_on_a_plateau(task: Task, data: Data, estimate: Estimate) -> Array:
+    """Whether the answer is better than any call but those that share one exact value, however those were read.
+
+    That value may be a true floor, or the zero that a solver returns when it fails. The calls cannot tell which.
+    """
+    objective = task.terms[0]
+    if data.marks is None or objective.is_closed_form or not in_output_units(objective.measure):
+        return jnp.array(False)
+    values = objective.of_source(data.outputs[:, objective.output])
+    is_on_plateau = highest_plateau(data, -values)
+    best_of_others = -highest(-values, data.ok & ~is_on_plateau)
+    return is_on_plateau.any() & (estimate.values[0] < best_of_others)
+
+
 def _ranges(values: Array, rows: Array) -> Array:
     """The range of each column over these rows, or its size if it is constant."""
     greatest = jnp.where(rows[:, None], values, -jnp.inf).max(0)
     least = jnp.where(rows[:, None], values, jnp.inf).min(0)
     return jnp.where(greatest > least, greatest - least, jnp.abs(greatest))
+
+
+def _intervals(estimate: Estimate) -> Array:
+    """The interval of every value. Shape `(values, 2)`."""
+    others = jnp.broadcast_to(estimate.constraint_intervals, (len(estimate.values) - 1, 2))
+    return jnp.concatenate([estimate.interval[None], others])
+
+
+def _with_intervals(estimate: Estimate, lows: Array, highs: Array) -> Estimate:
+    intervals = jnp.stack([lows, highs], 1)
+    return estimate._replace(interval=intervals[0], constraint_intervals=intervals[1:])
+
+
+def _not_below_every_call(task: Task, data: Data, estimate: Estimate) -> Estimate:
+    """Warn of a measure that is better than any call has ever been, and let its interval reach the best call."""
+    values = jax.vmap(task.values, (None, 0))(task.space.design(estimate.x), data.outputs)
+    rows = data.ok & task.space.is_true(data.z)
+    lowest = jnp.where(rows[:, None], values, jnp.inf).min(0)
+    is_comparable = np.array([not term.is_closed_form and in_output_units(term.measure) for term in task.terms])
+    is_too_low = is_comparable & rows.any() & (estimate.values < lowest - UNDERSHOOT * _ranges(values, rows))
+    lows, highs = _intervals(estimate).T
+    estimate = _with_intervals(estimate, lows, jnp.where(is_too_low, jnp.maximum(highs, lowest), highs))
+    return _warned(estimate, Doubt.EXTRAPOLATION, is_too_low.any())
 
 
 def _no_lower_than_its_calls(task: Task, data: Data, estimate: Estimate) -> Estimate:
@@ -132,7 +212,7 @@ def _no_lower_than_its_calls(task: Task, data: Data, estimate: Estimate) -> Esti
     _, scenarios = space.decompose(data.z, designs)
     nearest_in_set = space.unit(space.point(designs, scenarios))
     is_in_set = jnp.abs(nearest_in_set - data.z).max(1) < 10 * data.resolution
-    kinds = jnp.abs(data.marked().marks)
+    kinds = jnp.abs(data.marks_or_zeros)
     is_outlier = (kinds == OUTLIER).any(1)
     is_trusted = data.ok & (kinds != SENTINEL).all(1)
 
@@ -142,22 +222,16 @@ def _no_lower_than_its_calls(task: Task, data: Data, estimate: Estimate) -> Esti
     worst_outlier = jnp.where((is_in_set & is_outlier)[:, None] & is_simulated, values, -jnp.inf).max(0)
     ranges = _ranges(values, data.ok)
 
-    others = jnp.broadcast_to(estimate.constraint_intervals, (len(estimate.values) - 1, 2))
-    lows, highs = jnp.concatenate([estimate.interval[None], others]).T
+    lows, highs = _intervals(estimate).T
     excess = worst_trusted - jnp.fmax(highs, estimate.values)
     is_too_low = worst_trusted - estimate.values > 100 * data.resolution * ranges
     mended = jnp.where(is_too_low, worst_trusted, estimate.values)
     # A model that has missed by some amount may miss by as much again.
     highs = jnp.where(is_too_low, jnp.maximum(highs, worst_trusted + jnp.maximum(excess, 0)), highs)
-    intervals = jnp.stack([lows, jnp.maximum(highs, worst_outlier)], 1)
+    estimate = _with_intervals(estimate, lows, jnp.maximum(highs, worst_outlier))
 
     breaks_a_limit = (is_too_low & (mended > 0))[task.objectives :].any()
-    estimate = estimate._replace(
-        values=mended,
-        interval=intervals[0],
-        constraint_intervals=intervals[1:],
-        feasible=estimate.feasible & ~breaks_a_limit,
-    )
+    estimate = estimate._replace(values=mended, feasible=estimate.feasible & ~breaks_a_limit)
     return _warned(estimate, Doubt.CONTRADICTED, (excess > NEGLIGIBLE * ranges).any())
 
 
