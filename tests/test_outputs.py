@@ -141,6 +141,7 @@ def test_a_power_of_the_excess_is_learnt_from_the_sides(seed):
 
     result = rb.failure_probability(wear, rb.Normal([0] * 3, 1), above=0, budget=70, seed=seed)
     assert result.probability == pytest.approx(stats.norm.sf(3), rel=0.25)
+    assert result.interval[0] <= 1.01 * stats.norm.sf(3) <= 1.02 * result.interval[1]
     assert result.reinterpreted
 
 
@@ -180,3 +181,33 @@ def test_a_coarse_fidelity_may_lack_a_variable(seed):
 
     result = rb.minimize(rb.Problem(drag, rb.Box([0, 0], 1), fidelities=[0.1, 1]), 12, seed=seed)
     assert drag(result.x, 1) < 1.01
+
+
+def rough(seed):
+    """A rotated, skewed and ill-conditioned Rastrigin function of five variables, after BBOB's f15."""
+    rng = np.random.default_rng(seed)
+    first, second = stats.ortho_group.rvs(5, 2, random_state=rng)
+    centre = rng.uniform(-4, 4, 5)
+    shares = np.linspace(0, 1, 5)
+
+    def value(x):
+        z = (x - centre) @ first.T
+        logs = np.log(np.abs(z))
+        waves = np.sin(np.where(z > 0, 10, 5.5) * logs) + np.sin(np.where(z > 0, 7.9, 3.1) * logs)
+        sizes = np.exp(logs + 0.049 * waves)
+        z = np.where(z > 0, sizes ** (1 + 0.2 * shares * np.sqrt(sizes)), -sizes)
+        z = (z @ second.T * 10 ** (shares / 2)) @ first.T
+        return (10 - 10 * np.cos(2 * np.pi * z) + z**2).sum(-1)
+
+    return value
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(5))
+def test_the_worst_case_of_a_rough_response_warns_of_misfit(seed):
+    response = rough(seed)
+    problem = rb.Problem(response, rb.Box([-4.5] * 5, 4.5), perturbation=rb.Box([-0.5] * 5, 0.5))
+    result = rb.minimize(problem, 150, seed=seed)
+    worst_sampled = response(result.x + np.random.default_rng(0).uniform(-0.5, 0.5, (100_000, 5))).max()
+    assert worst_sampled > 1.1 * result.value
+    assert result.doubts & Doubt.MISFIT

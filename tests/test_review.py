@@ -12,7 +12,7 @@ from jaxrobust.kriging._hyperparameters import Hyperparameters
 from jaxrobust.surrogate import Data, Doubt, Estimate, Loop, Posterior, Rule, Schedule, Specification
 from jaxrobust.surrogate._data import CLIPPED, OUTLIER, SIDE, fitted_samples
 from jaxrobust.surrogate._record import LENGTH, Record
-from jaxrobust.surrogate._review import reviewed
+from jaxrobust.surrogate._review import is_strained, reviewed
 from jaxrobust.surrogate._specification import family_of, scheduled, unfitted
 
 ROWS = 24
@@ -21,6 +21,7 @@ MODEL = Specification(kernel=rb.kriging.Matern52(), warp=False)
 FAMILY = family_of(MODEL, PROBLEM)
 Z = np.random.default_rng(0).random((ROWS, 2))
 SMOOTH = np.column_stack([np.sin(2 * Z.sum(1)), Z[:, 0] - 0.7])
+RIPPLED = SMOOTH + 0.1 * np.sin(40 * Z) * [1, 0]
 UNMARKED = np.zeros((ROWS, 2), np.int8)
 UNRECORDED = np.full((2, LENGTH, 3), np.nan)
 
@@ -31,7 +32,7 @@ def calls(outputs, marks):
 
 
 @jax.jit
-def _review(data, modelled, log_nugget, history, predictions):
+def _review(data, modelled, log_nugget, history, predictions, margin):
     """The review of a converged answer, whose models were fitted to the `modelled` data."""
     state = Loop(Rule(), MODEL).init(PROBLEM, jax.random.key(0), ROWS)
     position = FAMILY.position(Hyperparameters(jnp.zeros(2), jnp.zeros(0), log_nugget[None], jnp.zeros(0)))
@@ -41,15 +42,23 @@ def _review(data, modelled, log_nugget, history, predictions):
     posterior.data = data
     values = jnp.array([1.0, -0.2])
     centre = jnp.array([0.5])
-    estimate = Estimate.between(centre, centre, values - 1e-3, values, values + 1e-3, True).stop_if(True)
+    estimate = Estimate.between(centre, centre, values - margin, values, values + margin, True).stop_if(True)
     widening = jnp.sqrt(posterior.known.model.variance / posterior.uncalibrated.model.variance)
-    return reviewed(posterior, estimate, history), widening
+    return reviewed(posterior, estimate, history), widening, is_strained(posterior, estimate)
 
 
-def review(outputs=SMOOTH, marks=UNMARKED, seen=None, log_nugget=-30.0, history=(1, 1, 1, 1), predictions=UNRECORDED):
+def review(
+    outputs=SMOOTH,
+    marks=UNMARKED,
+    seen=None,
+    log_nugget=-30.0,
+    history=(1, 1, 1, 1),
+    predictions=UNRECORDED,
+    margin=1e-3,
+):
     modelled = calls(outputs, marks)
     data = modelled if seen is None else calls(seen, marks)
-    return _review(data, modelled, np.float64(log_nugget), np.array(history, float), predictions)
+    return _review(data, modelled, np.float64(log_nugget), np.array(history, float), predictions, np.float64(margin))
 
 
 def marked(mark, output):
@@ -60,13 +69,19 @@ def marked(mark, output):
 
 
 def test_a_sound_answer_has_no_warning():
-    estimate, _ = review()
+    estimate, *_ = review()
     assert estimate.doubts == 0 and estimate.status == rb.Status.CONVERGED
 
 
 def test_undeclared_noise_warns_of_misfit():
     noise = np.random.default_rng(1).normal(0, 0.2, ROWS)
     assert review(SMOOTH + noise[:, None] * [1, 0], log_nugget=-4)[0].doubts == Doubt.MISFIT
+
+
+def test_a_wide_interval_warns_of_misfit_if_the_model_misses_its_calls_or_it_exceeds_their_range():
+    assert review(margin=0.5)[0].doubts == 0
+    assert review(margin=10)[0].doubts == Doubt.MISFIT
+    assert review(RIPPLED, margin=0.5)[0].doubts == Doubt.MISFIT
 
 
 def test_an_answer_that_still_moves_warns():
@@ -89,7 +104,7 @@ def test_an_outlier_warns():
 def test_a_call_on_the_other_side_than_the_model_says_keeps_the_run_going(row):
     seen = SMOOTH.copy()
     seen[row, 1] *= -1
-    estimate, _ = review(seen=seen)
+    estimate, *_ = review(seen=seen)
     assert estimate.doubts == Doubt.CONTRADICTED and estimate.status == rb.Status.RUNNING
 
 
@@ -98,9 +113,18 @@ def test_deviations_are_widened_until_half_of_the_recorded_errors_lie_within_the
     deviation = 0.01
     predictions = UNRECORDED.copy()
     predictions[0] = SMOOTH[-LENGTH:, :1] + deviation * (errors + np.array([-1, 0, 1]))
-    _, widening = review(predictions=predictions)
+    _, widening, _ = review(predictions=predictions)
     assert widening[0] == pytest.approx(errors / 0.6745, rel=1e-3)
     assert widening[1] == review()[1][1]
+
+
+def test_calls_that_aim_at_a_limit_and_never_land_there_strain_its_reading():
+    jumping = SMOOTH + 0.2 * np.sign(SMOOTH) * [0, 1]
+    predictions = UNRECORDED.copy()
+    predictions[1] = jumping[-LENGTH:, 1:] + [-0.1, 0, 0.1]
+    assert review(jumping, predictions=predictions)[2].tolist() == [False, False]
+    predictions[1] = -0.1, 0, 0.1
+    assert review(jumping, predictions=predictions)[2].tolist() == [False, True]
 
 
 def test_a_users_schedule_decides_when_and_how_hard_to_fit():

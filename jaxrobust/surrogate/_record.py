@@ -20,18 +20,21 @@ LENGTH = 12  # predictions that are kept
 FEWEST = 6  # that must have been tested before the record counts
 NORMAL_MEDIAN = 0.6745  # of the magnitude of a standard normal variable
 SURE = 3.0  # standard deviations
+GAP = 0.02  # of an output's range, between the calls on the two sides of its limit
 
 
 class Outcomes(NamedTuple):
-    """How the recorded predictions turned out. Both fields have shape `(outputs,)`.
+    """How the recorded predictions turned out. Each field has shape `(outputs,)`.
 
     Attributes:
         scale: the factor by which their deviations would have had to be multiplied, or zero if too few are tested.
         surprises: how many were sure of the wrong side of the limit.
+        aimed_at_a_gap: how many lay in a gap across the limit, in which no call has ever landed.
     """
 
     scale: Array
     surprises: Array
+    aimed_at_a_gap: Array
 
 
 class Record(NamedTuple):
@@ -68,7 +71,8 @@ class Record(NamedTuple):
         is_tested = is_exact[:, rows] & (distances.min(1) < 10 * data.resolution)[None]
 
         predicted = jax.vmap(Output.level)(outputs, self.values)
-        seen = jax.vmap(Output.level)(outputs, data.outputs[rows].T)
+        latent = jax.vmap(Output.level)(outputs, data.outputs.T)
+        seen = latent[:, rows]
         medians = predicted[:, :, 1]
         deviations = jnp.hypot((predicted[:, :, 2] - predicted[:, :, 0]) / 2, resolution)
         scores = jnp.abs(seen - medians) / deviations
@@ -79,4 +83,13 @@ class Record(NamedTuple):
         ranked = jnp.sort(jnp.where(is_tested, scores, jnp.inf), 1)
         middle = jnp.take_along_axis(ranked, count[:, None] // 2, 1)[:, 0]
         is_surprise = is_tested & (jnp.sign(seen) * medians < -SURE * deviations)
-        return Outcomes(jnp.where(count >= FEWEST, middle / NORMAL_MEDIAN, 0), is_surprise.sum(1))
+        is_in_gap = is_tested & _is_in_gap(medians, latent, data.ok)
+        return Outcomes(jnp.where(count >= FEWEST, middle / NORMAL_MEDIAN, 0), is_surprise.sum(1), is_in_gap.sum(1))
+
+
+def _is_in_gap(medians: Array, latent: Array, rows: Array) -> Array:
+    """Which medians lie between the latent values on the two sides of zero, where those are far apart."""
+    below = jnp.where(rows[None] & (latent <= 0), latent, -jnp.inf).max(1, keepdims=True)
+    above = jnp.where(rows[None] & (latent > 0), latent, jnp.inf).min(1, keepdims=True)
+    is_gap = jnp.isfinite(above - below) & (above - below > GAP)
+    return is_gap & (below < medians) & (medians < above)

@@ -16,25 +16,29 @@ from jaxrobust.surrogate._screening import NEIGHBOUR, can_read_sides
 
 HISTORY = 4  # steps over which the answer should stand still
 MATTERS = 0.02  # of an output's range: errors and movements below this are no cause for a warning
+VAGUE = 0.1  # of an objective's range: an interval this wide rests on a model that has not resolved it
 OVERCONFIDENT = 3.0  # the recent errors, in standard deviations
 WRONG_SIDE = 4.0  # standard deviations by which the model must misplace a call to be contradicted by it
 SURPRISES = 3  # recorded predictions that were sure of the wrong side of a limit, which strain a reading
+VAIN_AIMS = 6  # so do this many that lay in a gap across the limit
 SLOW = 0.2  # of a probability: an interval that reaches further after ten calls for each input strains it too
 SUSPECT_ERROR = 0.25  # of the range: an error that makes a call worth testing,
 SUSPECT_SCORE = 4.0  # if it is also this many standard deviations
 
 
 def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estimate:
-    """The estimate with its warnings, and with room in its interval for calls that fail near it."""
+    """The estimate with its warnings, and with its interval widened for calls that fail near it."""
     task = posterior.problem
     marks = posterior.data.marks
     doubts = estimate.doubts | Doubt.MISFIT.when(_misfit(posterior))
+    if not posterior.plain:
+        doubts |= Doubt.MISFIT.when(_is_vague(posterior, estimate))
     doubts |= Doubt.MOVING.when(_is_moving(posterior, estimate, history))
     doubts |= Doubt.CONTRADICTED.when(_misplaces_a_call(posterior).any())
     if marks is not None:
         doubts |= Doubt.OUTLIERS.when((marks == OUTLIER).any())
     if posterior.hazard is not None and task.kind != "reliability":
-        estimate = _with_room_for_failures(posterior, posterior.hazard, estimate)
+        estimate = _widened_for_failures(posterior, posterior.hazard, estimate)
         if marks is not None:
             doubts |= Doubt.CENSORED.when(_touches_bounds(posterior, posterior.hazard, estimate.x))
             doubts |= Doubt.CENSORED.when(_values_are_unknown(posterior))
@@ -42,11 +46,13 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
         return estimate._replace(doubts=doubts)
 
     # `Estimate.answer` makes the repairs of the last check. Its verdict is needed now, to go on while calls can help.
-    curable = Doubt.CONTRADICTED
+    needs_calls = doubts & Doubt.CONTRADICTED != 0
     if task.kind == "reliability":
-        doubts |= held_against_calls(task, posterior.data, estimate).doubts
-        curable |= Doubt.MOVING | Doubt.EXTRAPOLATION
-    is_early = (estimate.status == Status.CONVERGED) & (doubts & curable != 0)
+        checked = held_against_calls(task, posterior.data, estimate)
+        doubts |= checked.doubts
+        needs_calls = doubts & (Doubt.CONTRADICTED | Doubt.MOVING | Doubt.EXTRAPOLATION) != 0
+        needs_calls |= jnp.ptp(checked.interval) > jnp.ptp(estimate.interval)
+    is_early = (estimate.status == Status.CONVERGED) & needs_calls
     status = jnp.where(is_early, Status.RUNNING, estimate.status).astype(jnp.int32)
     return estimate._replace(doubts=doubts, status=status)
 
@@ -56,7 +62,8 @@ def is_strained(posterior: Posterior, estimate: Estimate) -> Array:
     task = posterior.problem
     is_rough = posterior.roughness > MATTERS**2
     is_often_surprised = posterior.outcomes.surprises >= SURPRISES
-    strained = is_rough | is_often_surprised | (estimate.doubts & Doubt.CONTRADICTED != 0)
+    jumps_the_limit = posterior.outcomes.aimed_at_a_gap >= VAIN_AIMS
+    strained = is_rough | is_often_surprised | jumps_the_limit | (estimate.doubts & Doubt.CONTRADICTED != 0)
     if task.kind == "reliability":
         probability = estimate.values[0]
         is_late = posterior.calls_made >= 10 * (1 + posterior.space.dimension)
@@ -80,7 +87,25 @@ def _values_are_unknown(posterior: Posterior) -> Array | bool:
     """Whether the answer has a value from the model of an output that is read only for its side of the limit."""
     if posterior.problem.kind == "deterministic":  # the answer is one of the calls
         return False
-    return (jnp.abs(posterior.data.marked().marks) == SIDE).any()
+    return (jnp.abs(posterior.data.marks_or_zeros) == SIDE).any()
+
+
+def _is_vague(posterior: Posterior, estimate: Estimate) -> Array | bool:
+    """Whether the model misses the recent calls, and leaves the objective open over much of its range.
+
+    The interval cannot be trusted then either. A worst case over many unresolved peaks tends to lie above it, and the
+    design was chosen where the model errs on the good side.
+    """
+    task = posterior.problem
+    if task.kind in ("reliability", "deterministic") or task.noise is not None:
+        return False
+    objective = task.terms[0]
+    if objective.is_closed_form or not in_output_units(objective.measure):
+        return False
+    width = jnp.ptp(posterior.terms[:1].latent(estimate.interval[None]))
+    misses_its_calls = posterior.lately(posterior.errors)[objective.output] > MATTERS
+    exceeds_the_range = jnp.ptp(estimate.interval) > 2 * posterior.terms.span[0]  # which a strong warp can hide
+    return ((width > VAGUE) & misses_its_calls) | exceeds_the_range
 
 
 def _is_moving(posterior: Posterior, estimate: Estimate, history: Array) -> Array | bool:
@@ -97,21 +122,21 @@ def _is_moving(posterior: Posterior, estimate: Estimate, history: Array) -> Arra
     return jnp.ptp(history) > jnp.fmax(high - low, leeway)
 
 
-def _with_room_for_failures(posterior: Posterior, classifier: FailureClassifier, estimate: Estimate) -> Estimate:
+def _widened_for_failures(posterior: Posterior, classifier: FailureClassifier, estimate: Estimate) -> Estimate:
     if posterior.problem.terms[0].is_closed_form:
         return estimate
     share = share_failing(classifier, posterior.space, estimate.x)
     span = posterior.terms.span[0]
-    room = share * span * jnp.array([-1, 1])
+    widening = share * span * jnp.array([-1, 1])
     if not posterior.space.random:  # a worst case can only be higher
-        room = jnp.ceil(share) * span * jnp.array([0, 1])
-    return estimate._replace(interval=estimate.interval + room)
+        widening = jnp.ceil(share) * span * jnp.array([0, 1])
+    return estimate._replace(interval=estimate.interval + widening)
 
 
 def _touches_bounds(posterior: Posterior, classifier: FailureClassifier, x: Array) -> Array:
     """Whether some scenario of design `x` is nearer to a call that gave only a bound than to an ordinary one."""
     data = posterior.data
-    kinds = jnp.abs(data.marked().marks)
+    kinds = jnp.abs(data.marks_or_zeros)
     is_objective = roles_of(posterior.problem).is_objective[None]
     is_bound = data.ok & ((kinds == SENTINEL) | (is_objective & (kinds == CLIPPED))).any(1)
     bounds_as_failures = data._replace(failed=is_bound, repeats=data.repeats * ~is_bound)
@@ -125,7 +150,8 @@ def _misfit(posterior: Posterior) -> Array:
     errors = posterior.lately(posterior.errors)
     is_rough = (posterior.roughness > MATTERS**2) & (posterior.problem.noise is None)
     is_overconfident = (posterior.lately(posterior.scores) > OVERCONFIDENT) & (errors > MATTERS)
-    latent = known.model.values[:, :: posterior.data.y.shape[2]] - jnp.asarray(known.zero)[:, None]
+    numbers_per_call = posterior.data.y.shape[2]  # its value, and then any slopes
+    latent = known.model.values[:, ::numbers_per_call] - jnp.asarray(known.zero)[:, None]
     is_near_its_limit = (posterior.recent & (jnp.abs(latent) < 3 * errors[:, None])).any(1)
     bears_on_the_answer = jnp.isnan(roles_of(posterior.problem).limit) | is_near_its_limit
     return (bears_on_the_answer & (is_rough | is_overconfident)).any()
