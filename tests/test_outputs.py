@@ -166,7 +166,7 @@ def test_a_range_that_was_moved_away_from_the_calls_warns_of_extrapolation():
 
     @jax.jit
     def answer():
-        state = loop.init(problem, jax.random.key(0), 0, rb.Evaluations(points, outputs))
+        state = loop.init(problem, jax.random.key(0), 0, rb.surrogate.Evaluations(points, outputs))
         return loop.result(problem, loop.ask(problem, state)[0]).doubts
 
     with jax.enable_x64(True):
