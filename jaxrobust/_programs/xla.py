@@ -103,7 +103,7 @@ def hoisted_constants(lowered: Lowered) -> list[Any]:
     return list(getattr(getattr(lowered, "_lowering", None), "const_args", ()))
 
 
-def _is_small_product(equation: JaxprEqn) -> bool:
+def _is_small_product(equation: Any) -> bool:
     left, right = (variable.aval.shape for variable in equation.invars)
     _, (batch_axes, _) = equation.params["dimension_numbers"]
     if batch_axes or max(len(left), len(right)) > 2:
