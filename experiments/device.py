@@ -44,7 +44,7 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=48)
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     options = parser.parse_args()
-    speed = ["s to compile", "runs a second", "CPU threads", "ratio"]
-    agreement = ["first outputs differ by", "median gap", "CPU threads", "p, gaps alike"]
+    speed = ["seconds to compile", "runs a second", "the same in threads", "ratio"]
+    agreement = ["first outputs differ by", "median gap", "median gap in threads", "p-value"]
     header = [f"vmap on {jax.devices()[0].device_kind}", *speed, *agreement]
     table(header, (row(name, options.runs, options.dtype) for name in CALLS))
