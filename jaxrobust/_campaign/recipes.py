@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxrobust._calls import Values, not_finite, returned_names
 from jaxrobust._campaign.entries import Entry, Origin, Readout
-from jaxrobust._simulators import CallFailed, Command
+from jaxrobust._simulators import CallFailed, Command, values_of
 from jaxrobust._statement import Statement, checks
 from jaxrobust._text import text
 
@@ -232,7 +232,7 @@ class Reader:
             if first.error is None and not str(error).startswith(_REJECTED_BY_PATTERN):
                 raise MissingReading(f"cannot be read again from {folder}: {error}") from None
             return self._failure(f"CallFailed: {error}")
-        return self._computed({name: reading.value for name, reading in found.items()}, entry, command)
+        return self._computed(values_of(found), entry, command)
 
     def _computed(self, readings: Values, entry: Entry, command: Command) -> Readout:
         try:

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxrobust._calls import Finished, Outcome, Overlap, gaps, interruptibly, numbers_among
+from jaxrobust._calls import Finished, Outcome, Overlap, gaps, interruptibly
 from jaxrobust._campaign.entries import Entry, Origin
 from jaxrobust._campaign.identity import note_derived
 from jaxrobust._campaign.journal import Journal
@@ -81,11 +81,11 @@ class RecordedLedger(Ledger):
             data = Evaluations(points, np.array([failed if outputs is None else outputs for outputs in usable]))
             data = gaps.marked(data, problem)
         paid = [place for place, row in enumerate(earlier) if row.call is not None]
-        driver = interruptibly(lambda: Driver(problem, method, budget, seed, data, paid))
+        readings = [row.outcome.readings for row in earlier]
+        driver = interruptibly(lambda: Driver(problem, method, budget, seed, data, paid, readings))
         outcomes = list(enumerate(row.outcome for row in earlier))
         driver.errors = [(place, outcome.error) for place, outcome in outcomes if outcome.error]
         driver.raised = [place for place, outcome in outcomes if outcome.raised]
-        driver.readings = {place: numbers_among(outcome.readings) for place, outcome in outcomes if outcome.readings}
         return driver
 
     @property

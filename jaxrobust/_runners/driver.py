@@ -14,7 +14,7 @@ from jaxrobust._calls import Stoppable, Values, failure_in_words, gaps, numbers_
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
-from jaxrobust._runners.stepper import Stepper
+from jaxrobust._runners.reduced import stepper_for
 from jaxrobust._runners.stepping import hopeless
 from jaxrobust._statement import PARTIAL_ROWS, Evaluations, Method, Shapes, Statement, Status, is_own, name_of
 
@@ -45,6 +45,7 @@ class Driver:
     Args:
         problem, method, budget, seed, data: as for `rb.minimize`.
         paid: the rows of the data that are calls which count against the budget.
+        readings: those of each row of the data, if they are known.
 
     Attributes:
         points, outputs: the earlier data and then every call that was told, one in each row.
@@ -65,6 +66,7 @@ class Driver:
         seed: int,
         data: Any = None,
         paid: Sequence[int] = (),
+        readings: Sequence[Values | None] = (),
     ) -> None:
         self.seed = checked_seed(seed)
         refuse_tracers("rb.minimize", problem, method)
@@ -76,13 +78,13 @@ class Driver:
         self.free = set(range(len(self.points))) - set(paid)
         self.errors: list[tuple[int, str]] = []
         self.raised: list[int] = []
-        self.readings: dict[int, dict[str, float]] = {}
+        self.readings = {row: numbers_among(own) for row, own in enumerate(readings) if numbers_among(own)}
         self.trace: dict[int, Trace] = {}
         self.calls = len(paid)
         self.failures = sum(bool(np.isnan(self.outputs[row]).any()) for row in paid)
         self.status = Status.RUNNING
         self.slots = 0
-        self._stepper = Stepper(self.plan, self.seed, data)
+        self._stepper = stepper_for(self.plan, self.seed, data, readings)
         self._method = method
         self._data = data
         self._steps: list[Step] | None = None if self._has_succeeded else []
@@ -193,7 +195,7 @@ class Driver:
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
         self._note(Step(np.array(point, float).tolist(), None))
-        self._stepper.tell(np.array(point, float), np.array(told, float))
+        self._stepper.tell(np.array(point, float), np.array(told, float), readings)
 
     def _note(self, step: Step) -> None:
         if self._steps is not None:
@@ -219,7 +221,7 @@ class Driver:
         paid = len(set(range(held)) - self.free)
         plan, data = make_plan(problem, self._method, self.plan.budget, data, paid)
         check_memory(plan.problem, plan.problem.most_calls(plan.budget) + self.plan.earlier)
-        self._stepper = Stepper(plan, self.seed, data)
+        self._stepper = stepper_for(plan, self.seed, data)
         self.plan = plan._replace(earlier=self.plan.earlier)
         self.outputs = [failed] * len(self.outputs)
 

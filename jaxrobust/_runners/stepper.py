@@ -152,8 +152,8 @@ class Stepper:
             self._stopped = None if status == Status.WAITING else asked.state
         return np.array(point), status, answer
 
-    def tell(self, point: np.ndarray, outputs: np.ndarray) -> None:
-        """Take one call."""
+    def tell(self, point: np.ndarray, outputs: np.ndarray, readings: object = None) -> None:
+        """Take one call. Its other `readings` are of no use to the method."""
         self.may_fail = self.may_fail or not np.isfinite(outputs).all()
         with _computing():
             self._keep(self._run(_tell, self.state, point, outputs, may_fail=self.may_fail))

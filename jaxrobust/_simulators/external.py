@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 from jaxrobust._calls import CallNotMade, Outcome, Stoppable, Values, not_finite, restated_for, row_of
 from jaxrobust._disk import write_file
 from jaxrobust._simulators import processes, units
-from jaxrobust._simulators.outputs import CallFailed, Outputs
+from jaxrobust._simulators.outputs import CallFailed, Outputs, values_of
 from jaxrobust._simulators.placeholder_values import extreme_values, is_continuous, placeholders
 from jaxrobust._simulators.readings import ArrayReading, Reading
 from jaxrobust._simulators.templates import FieldOverflow, Template, Value, written
@@ -178,7 +178,7 @@ class Command(Stoppable):
                 _, found = self.run(point, name)
             except _Signalled as error:
                 raise CallFailed(str(error)) from None
-        return _values(found)
+        return values_of(found)
 
     def run(self, point: np.ndarray, name: str) -> tuple[Path, Found]:
         """Run the program once.
@@ -286,7 +286,7 @@ class Command(Stoppable):
     def _finite_readings(self, folder: Path, point: np.ndarray) -> Found:
         found = self.outputs.read(folder)
         self.outputs.check_not_shadowed(folder, point)
-        if cause := not_finite(self.outputs.computed(_values(found), point)):
+        if cause := not_finite(self.outputs.computed(values_of(found), point)):
             raise CallFailed(cause)
         self._check_same_units(found)
         self._warn_of_cut_peaks(found, folder)
@@ -330,10 +330,6 @@ class Command(Stoppable):
         if last := processes.last_message(folder):
             message += f"; its last message was {last!r}"
         return type(error)(f"{message} (logs in {folder})")
-
-
-def _values(readings: Found) -> Values:
-    return {name: reading.value for name, reading in readings.items()}
 
 
 def _file_digest(path: Path) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
 import re
@@ -12,16 +13,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._calls import Value, returned_names
+from jaxrobust._calls import Value, Values, returned_names
 from jaxrobust._simulators.formulas import DerivedFormula, Formula
 from jaxrobust._simulators.named_values import read_values
-from jaxrobust._simulators.readings import MAX_OUTPUT_BYTES, ArrayReading, Reading, Wanted
+from jaxrobust._simulators.readings import EXTREMES, MAX_OUTPUT_BYTES, ArrayReading, Reading, Wanted
 from jaxrobust._simulators.readout import Place
-from jaxrobust._statement import Statement
+from jaxrobust._statement import Statement, checks
 from jaxrobust._text import text
 
 STDOUT = "stdout.log"
 STDERR = "stderr.log"
+_ENTRIES = "[:]"  # The entries of a reading that is reduced are kept under its name with this ending.
 
 
 class CallFailed(RuntimeError):
@@ -133,24 +135,47 @@ class Outputs:
 
     def computed(self, readings: Mapping[str, Value], point: np.ndarray) -> dict[str, Value]:
         """Work out each output. A missing reading raises a `KeyError`, and arrays that do not match `CallFailed`."""
+        return {output: self._output(output, readings, point) for output in self.formulas}
+
+    def _output(self, output: str, readings: Mapping[str, Value], point: np.ndarray) -> Value:
+        formula = self.formulas[output]
+        if isinstance(formula, str):
+            return readings[formula]
         given_values = self._given_values(point)
 
         def value_of(name: str) -> Value:
             given = self._given_as(name)
             return readings[name] if given is None else given_values[given]
 
-        outputs: dict[str, Value] = {}
+        try:
+            with np.errstate(all="ignore"):
+                value = np.asarray(formula({name: value_of(name) for name in formula.names}, np), float)
+        except ValueError as error:
+            raise CallFailed(f"the outputs were not computed, because in that of {output} {error}") from None
+        return value if value.ndim else float(value)
+
+    @property
+    def has_extremes(self) -> bool:
+        """Whether any reading is the highest or the lowest of several numbers."""
+        return any(place.reduce in EXTREMES for place in self.places.values())
+
+    def unreduced(self, readings: Mapping[str, Value], point: np.ndarray) -> dict[str, np.ndarray]:
+        """What each output that uses one such reading would be if each of those numbers stood in the reading's place.
+
+        For the largest in size, the numbers are taken with either sign.
+        """
+        entries = {}
+        for name, place in self._places_by_reading.items():
+            if place.reduce in EXTREMES and name + _ENTRIES in readings:
+                values = np.asarray(readings[name + _ENTRIES])
+                entries[name] = np.concatenate([values, -values]) if place.reduce == "max-abs" else values
+        found = {}
         for output, formula in self.formulas.items():
-            if isinstance(formula, str):
-                outputs[output] = readings[formula]
-                continue
-            try:
-                with np.errstate(all="ignore"):
-                    value = np.asarray(formula({name: value_of(name) for name in formula.names}, np), float)
-            except ValueError as error:
-                raise CallFailed(f"the outputs were not computed, because in that of {output} {error}") from None
-            outputs[output] = value if value.ndim else float(value)
-        return outputs
+            used = [name for name in ([formula] if isinstance(formula, str) else formula.names) if name in entries]
+            if len(used) == 1:
+                with contextlib.suppress(KeyError, CallFailed):
+                    found[output] = self._output(output, {**readings, used[0]: entries[used[0]]}, point)
+        return {output: value for output, value in found.items() if isinstance(value, np.ndarray) and value.ndim == 1}
 
     @property
     def _computed_outputs(self) -> dict[str, Formula]:
@@ -236,6 +261,15 @@ class Outputs:
         places = [Place(self.file), *self.places.values()]
         places += [place.steps for place in places if place.steps is not None]
         return [path for place in places for path in place.paths(folder)]
+
+
+def values_of(found: Mapping[str, Reading | ArrayReading]) -> Values:
+    """The value of each reading, and the entries behind those that are the highest or the lowest of several."""
+    values: Values = {name: reading.value for name, reading in found.items()}
+    for name, reading in found.items():
+        if isinstance(reading, Reading) and reading.entries is not None and len(reading.entries) <= checks.MAX_ENTRIES:
+            values[name + _ENTRIES] = reading.entries
+    return values
 
 
 def needed_outputs(problem: Statement) -> list[str]:

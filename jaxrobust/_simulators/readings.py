@@ -12,6 +12,7 @@ from jaxrobust._simulators import units
 from jaxrobust._text import tables, text
 
 MAX_OUTPUT_BYTES = 64 * 2**20
+EXTREMES = ("max", "min", "max-abs")
 REDUCTIONS: dict[str, Callable[[np.ndarray], float]] = {
     "max": np.max,
     "min": np.min,
@@ -38,11 +39,16 @@ class Wanted(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """One number, where it was found, in words, and the word that followed it on its line, which may be a unit."""
+    """One number, where it was found, in words, and the word that followed it on its line, which may be a unit.
+
+    Attributes:
+        entries: The numbers of which it is the highest, the lowest or the largest in size, if there were several.
+    """
 
     value: float
     source: str
     unit: str = ""
+    entries: np.ndarray | None = None
 
 
 class ArrayReading(NamedTuple):
@@ -138,7 +144,8 @@ def reduce_entries(entries: Entries, reduction: str) -> Reading:
     source = entries.sources[_deciding_entry(entries.values, reduction)]
     if count > 1:
         source += f" ({reduction} of {count})"
-    return Reading(value, source, entries.unit)
+    is_extreme = count > 1 and reduction in EXTREMES
+    return Reading(value, source, entries.unit, entries.values if is_extreme else None)
 
 
 def _deciding_entry(values: np.ndarray, reduction: str) -> int:
