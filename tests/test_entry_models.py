@@ -43,6 +43,11 @@ def rod(x, u):
     return {"T": 300 + 400 * u["load"] * hot / x["area"], "flow": 1e-9 * x["area"] * (1 + PLACES[:3])}
 
 
+def model_of(problem, points):
+    rows = np.array([Call(problem, 0)(point, 0) for point in points])
+    return rb.surrogate.Surrogate.unfitted(problem, Data.start(problem, 0, Evaluations(points, rows)))
+
+
 def cooling():
     return rb.Problem(
         rod,
@@ -84,9 +89,7 @@ def test_a_curve_has_its_band_over_the_set(cooled):
 def test_the_model_predicts_whole_arrays_and_derived_quantities_within_their_deviations():
     problem = cooling().with_shapes({"T": (40,), "flow": (3,)})
     called = stats.qmc.scale(stats.qmc.Sobol(2, rng=0).random(32), [0.5, 0.5], [3, 1.5])
-    with jax.enable_x64(True):
-        rows = np.array([Call(problem, 0)(point, 0) for point in called])
-        model = rb.surrogate.Surrogate.unfitted(problem, Data.start(problem, 0, Evaluations(called, rows)))
+    model = model_of(problem, called)
     points = np.random.default_rng(0).uniform([0.7, 0.5], [3, 1.5], (50, 2))
     calls = [rod({"area": area}, {"load": load}) for area, load in points]
     truths = {name: np.array([call[name] for call in calls]) for name in ("T", "flow")}
@@ -97,6 +100,39 @@ def test_the_model_predicts_whole_arrays_and_derived_quantities_within_their_dev
         assert np.median(np.abs(mean / true - 1)) < 1e-2
         assert np.mean(np.abs(mean - true) <= 4 * std + 1e-9 * true) > 0.9
     np.testing.assert_allclose(model.predict(points, output="T")[0][:, 0], 300)
+
+
+@pytest.mark.slow
+def test_the_worst_entry_has_the_slope_of_the_entry_that_governs():
+    derived = {"peak": lambda y: jnp.abs(y["wave"]).max()}
+    limits = [rb.Limit("wave", upper=1), rb.Limit("peak", upper=1)]
+
+    def simulator(x):
+        return {"wave": x[0] * np.sin(6 * PLACES) + x[1] * np.cos(6 * PLACES)}
+
+    problem = rb.Problem(
+        simulator, rb.Box([-1, -1], 1), derived=derived, objective=rb.Minimize(sum), constraints=limits
+    )
+    model = model_of(problem.with_shapes({"wave": (40,)}), 2 * stats.qmc.Sobol(2, rng=0).random(16) - 1)
+    points = np.random.default_rng(0).uniform(-1, 1, (16, 2))
+    slopes = jax.jit(jax.jacrev(lambda points: model.predict(points)[0].sum(0)))(points)
+    np.testing.assert_allclose(np.linalg.norm(slopes, axis=2), 1, atol=0.01)
+
+
+@pytest.mark.slow
+def test_a_chance_on_a_curve_is_met_without_waste():
+    """The wave's amplitude follows Rayleigh's distribution."""
+    problem = rb.Problem(
+        lambda x, u: {"wave": (u[0] * np.sin(6 * PLACES) + u[1] * np.cos(6 * PLACES)) / x[0]},
+        rb.Box(1, 6),
+        rb.Normal([0, 0], 1),
+        objective=rb.Minimize(lambda x: x[0]),
+        constraints=[rb.Limit("wave", lower=-1, upper=1, measure=rb.Chance(0.01))],
+        axes={"wave": {"place": PLACES}},
+    )
+    result = rb.minimize(problem, budget=25)
+    assert 0.998 < result.x[0] / stats.rayleigh.isf(0.01) < 1.02
+    np.testing.assert_allclose(result.curves["wave"].high, 1.96 / result.x[0], rtol=0.03)
 
 
 @pytest.mark.slow

@@ -144,6 +144,8 @@ class _OfDerived:
     def _computed(self, values: Mapping[str, Array], point: Array) -> Array:
         sizes = {name: own.stop - own.start for name, own in self.layout.slices.items()}
         entries = jnp.concatenate([values.get(name, jnp.zeros(size, point.dtype)) for name, size in sizes.items()])
+        # XLA could otherwise compute the entries twice and round otherwise, which gives a maximum a slope of NaN.
+        entries = jax.lax.optimization_barrier(entries)
         return self.quantity.function(entries, point)[self.sides.entries].astype(point.dtype)
 
     def _probed(self, predictions: Mapping[str, Prediction], z: Array) -> tuple[Array, dict[str, Array]]:

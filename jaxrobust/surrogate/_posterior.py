@@ -309,7 +309,7 @@ class Posterior(ReleasedMembers, Generic[P]):
             return family.model(*job, sharp, firm=True)
 
         models, warps = jax.lax.map(condition, (positions, samples, fantasies))
-        zeros = jnp.nan_to_num(jax.vmap(Warp.forward)(warps, samples.limit))
+        zeros = jnp.nan_to_num(jax.vmap(Warp.forward)(warps, jnp.asarray(samples.limit)))
         noise = jnp.where(samples.exact, models.noise, 0).sum(1) / jnp.maximum(samples.exact.sum(1), 1)
         outputs = Output(models, warps, zeros, noise, slack=jnp.zeros_like(noise))
         roles = roles_of(task)

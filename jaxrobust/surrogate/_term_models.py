@@ -427,7 +427,8 @@ class _WorstEntry(_ScalarOutputs):
         def by_entries() -> Array:
             means, stds = self.model.pieces(z.reshape(-1, z.shape[-1]))
             bounds = (self._term.of_source(means) + beta * stds) / self.span[0]
-            return jnp.maximum(bounds, bounds.max(1, keepdims=True) + NO_MARGIN).reshape(*z.shape[:-1], -1)
+            floor = jax.lax.stop_gradient(bounds).max(1, keepdims=True) + NO_MARGIN
+            return jnp.maximum(bounds, floor).reshape(*z.shape[:-1], -1)
 
         def by_own_values() -> Array:
             mean, std = self._moments_of(self._models[0], z)

@@ -65,8 +65,8 @@ class WorstEntryModel:
 
     def _moments_of(self, predictions: Mapping[str, Prediction], z: Array, level: Level) -> Moments:
         means, stds = self.margins.moments(predictions, z)
-        highest = means.max(1)
-        upper = (means + BOUND * self.factor * stds).max(1) + BOUND * self.left_out
+        highest = _highest(means)
+        upper = _highest(means + BOUND * self.factor * stds) + BOUND * self.left_out
         mean = level(self.sign * highest)
         std = (level(self.sign * upper) - mean) / BOUND
         return mean, jnp.sqrt(std**2 + self.slack + jnp.finfo(std.dtype).eps ** 2)
@@ -120,6 +120,11 @@ class WorstEntryModel:
     def fantasized(self, process_of: Mapping[str, kriging.Model], order: Array) -> WorstEntryModel:
         """The model on processes with fantasized points, as in `EntryModels.on`."""
         return replace(self, margins=self.margins.with_models(lambda name, own: own.on(process_of[name], order)))
+
+
+def _highest(values: Array) -> Array:
+    """The maximum of each row. The slope of `max` can be NaN, since XLA may compute a row twice and round otherwise."""
+    return jnp.take_along_axis(values, values.argmax(1, keepdims=True), 1)[:, 0]
 
 
 def _correlation(process: kriging.Model, a: Array, b: Array) -> Array:
