@@ -142,8 +142,29 @@ def test_groups_are_stated_in_a_file_and_stored(tmp_path):
 def test_the_default_meets_the_group_that_governs():
     result = rb.minimize(PROBLEM, 20)
     assert result.feasible
-    assert 0.7e-3 <= true_risks(result.x["t"])["collapse"] <= 1e-3  # The answer keeps a margin for its sample's error.
+    assert 0.85e-3 <= true_risks(result.x["t"])["collapse"] <= 1e-3  # The answer keeps a margin for its sample's error.
     assert result.group_risks == pytest.approx(true_risks(result.x["t"]), rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_a_rare_risk_of_three_modes_in_six_variables_is_kept_and_stated(seed):
+    def modes(x, u):
+        loads = (u["u"][:3] + u["u"][3:]) / 2**0.5
+        return {"p": loads[0] - x["t"], "q": loads[1] - x["t"], "r": 1e3 * (loads[2] - x["s"])}
+
+    problem = rb.Problem(
+        modes,
+        {"t": rb.Box(2, 6), "s": rb.Box(2, 6)},
+        {"u": rb.Normal([0] * 6, 1)},
+        objective=rb.Minimize(lambda x: x["t"] + x["s"]),
+        constraints=[rb.Limit(name, upper=0, measure=rb.Chance(1e-4, joint="collapse")) for name in "pqr"],
+    )
+    result = rb.minimize(problem, 44, seed=seed)
+    true = 1 - norm.cdf(result.x["t"]) ** 2 * norm.cdf(result.x["s"])
+    print(true, result.group_risks)
+    assert result.feasible and 0.6e-4 < true <= 1e-4
+    assert result.group_risks["collapse"] == pytest.approx(true, rel=0.3)
 
 
 @pytest.mark.slow

@@ -176,7 +176,8 @@ class Result:
         if not isinstance(self.problem, Problem) or self.joint_probabilities is None:
             return {}
         by_limit = self.joint_probabilities.T
-        return {group.name: by_limit[group.places[0]] for group in groups_of(self.problem.stated_goals.limits)}
+        groups = groups_of(self.problem.stated_goals.limits)
+        return {group.name: by_limit[group.places[0]] for group in groups}
 
     @functools.cached_property
     def curves(self) -> dict[str, Curve]:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxrobust import Chance, Quantile
+from jaxrobust import Quantile
 from jaxrobust.kriging import Matern52
 from jaxrobust.methods.risk._chances import INTERVAL, Chances, chance_terms
 from jaxrobust.methods.risk._risk_bounds import (
@@ -27,6 +27,7 @@ from jaxrobust.methods.risk._risk_bounds import (
     PATIENCE,
     Memory,
     RiskBounds,
+    has_joint_chances,
     weights_of_limits,
 )
 from jaxrobust.methods.risk._tails import Tails
@@ -162,9 +163,8 @@ def _has_separate_tails(task: Task) -> bool:
     Joint chances and conditional quantiles need one sample for all terms, and measured samples have no design point.
     """
     measures = [term.measure for term in task.terms]
-    has_joint = any(isinstance(measure, Chance) and measure.joint for measure in measures)
     has_conditional = any(isinstance(measure, Quantile) and measure.conditional for measure in measures)
-    return bool(chance_terms(task)) and not (has_joint or has_conditional or "samples" in task.features)
+    return bool(chance_terms(task)) and not (has_joint_chances(task) or has_conditional or "samples" in task.features)
 
 
 class _Round(NamedTuple):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust import Chance
 from jaxrobust.methods._composed import Composed
 from jaxrobust.search import if_needed
 from jaxrobust.surrogate import Z95, Doubt, Estimate, Posterior, Proposal, Risks, Task, checks
@@ -23,6 +24,7 @@ PATIENCE = 3  # The steps in a row for which the stopping rule must hold.
 STEERING_PASSES = 6
 ANSWER_PASSES = 30
 MOST_SAMPLES = 65_536
+GROUP_FACTOR = 16  # An answer under joint chances is sought again on a sample that is so many times larger.
 
 
 class Memory(NamedTuple):
@@ -115,7 +117,28 @@ class RiskBounds(Composed[Task]):
             scenarios=risks.worst_cases(pessimistic),
         )
         answer = risks.with_probabilities(answer)
+
+        # 5. Few outcomes of that sample show a group's rare failures, which is enough to steer by but not to answer.
+        if has_joint_chances(posterior.problem):
+            rough = answer.shaped_like(posterior.answer)
+            answer = if_needed(may_end, lambda: self._refined(posterior, risks, rough, search_key), rough)
         return Proposal(x, w, answer.stop_if(tight >= PATIENCE), Memory(memory.key, optima, tight, risks.cases))
+
+    def _refined(self, posterior: Posterior[Task], risks: Risks, rough: Estimate, key: Array) -> Estimate:
+        """The pessimistic optimum and its estimate on a larger sample."""
+        sample_key, search_key = jax.random.split(key)
+        fine = Risks(posterior, sample_key, min(GROUP_FACTOR * self.samples, MOST_SAMPLES), cases=risks.cases)
+        x = fine.optimum(posterior.per_term(OBJECTIVE_MARGIN, LIMIT_MARGIN), search_key, rough.x[None], ANSWER_PASSES)
+        fine = fine.renewed(x[None], Z95, search_key)
+        low, values, high = jax.lax.map(lambda beta: fine.assess(x, beta), jnp.array([-Z95, 0, Z95]))
+        answer = Estimate.between(x, rough.w, low, values, high, posterior.is_feasible(x, high))
+        answer = answer._replace(doubts=rough.doubts, scenarios=fine.worst_cases(x))
+        return fine.with_probabilities(answer).shaped_like(rough)
+
+
+def has_joint_chances(task: Task) -> bool:
+    """Whether any limits share a risk."""
+    return any(isinstance(term.measure, Chance) and term.measure.joint for term in task.terms)
 
 
 def _optima(posterior: Posterior[Task], risks: Risks, memory: Memory, key: Array) -> Array:
