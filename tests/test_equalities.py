@@ -53,7 +53,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [name if name in ("a mixture", "coins") else pytest.param(name, marks=pytest.mark.slow) for name in CASES]
+)
 def test_candidates_meet_the_equalities_and_are_spread(name):
     design, matrix, targets, least_distinct = CASES[name]
     functions = [weighted(**{key: a for key, a in zip(design, row, strict=True) if a}) for row in matrix]
@@ -63,6 +65,7 @@ def test_candidates_meet_the_equalities_and_are_spread(name):
     assert len(np.unique(designs.round(9), axis=0)) >= least_distinct
 
 
+@pytest.mark.slow
 @pytest.mark.default_precision
 def test_whole_numbers_meet_a_sum_in_float32_too():
     assert (snapped(stated(PLIES, equal(total, 16))).sum(1) == 16).all()
@@ -103,6 +106,7 @@ def test_the_search_finds_the_optimum_on_the_plane_with_a_bound_and_a_constraint
     assert abs(x.sum() - 1) < 1e-14
 
 
+@pytest.mark.slow
 def test_check_calls_a_design_that_meets_the_closed_forms_or_says_which_it_breaks(tmp_path):
     (tmp_path / "mix.py").write_text("def mix(x):\n    return x[0] + x[1] + x[2] + 10 * (x[0] <= 0.1)\n")
     (tmp_path / "mix.toml").write_text("""
@@ -163,3 +167,18 @@ def test_every_call_and_the_answer_of_each_default_is_a_mixture(settings):
         best = vector(result.front.x)[:, 0]
     assert best.sum() == pytest.approx(1, rel=1e-13)
     assert_allclose(best, NEAREST, atol=0.02)
+
+
+@pytest.mark.slow
+def test_a_campaign_keeps_a_mixed_sum_on_a_log_scale_under_a_chance(tmp_path):
+    def stack(x, u):
+        return {"y": x["a"] + 0.1 * (x["n"] - 3) ** 2, "strength": x["a"] + u["u"]}
+
+    design = {"a": rb.Box(0.1, 10, log=True), "b": rb.Box(0, 4), "n": rb.Integer(1, 8)}
+    limits = equal(total, 10), rb.Limit("strength", lower=1, measure=rb.Chance(0.00135))
+    problem = stated(design, *limits, simulator=stack, environment={"u": rb.Normal(0, 0.1)})
+    with rb.Campaign(problem, tmp_path / "stack.campaign", budget=30) as campaign:
+        result = campaign.run()
+    assert_allclose(result.evaluations.points[:, :3].sum(1), 10, rtol=1e-13)
+    assert result.feasible and total(result.x) == pytest.approx(10, rel=1e-13)
+    assert result.x == pytest.approx({"a": 1.3, "b": 3.7, "n": 5}, abs=0.02)

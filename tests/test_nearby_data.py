@@ -9,6 +9,7 @@ from scipy.stats import norm
 import jaxrobust as rb
 from jaxrobust._runners import make_plan
 from jaxrobust.methods.deterministic._improvement import best_call
+from jaxrobust.surrogate._placement import may_be_called
 
 
 def rig(x):
@@ -55,6 +56,11 @@ def test_the_model_has_an_input_for_each_fixed_variable_that_the_data_vary():
     assert_allclose(space.from_unit(z), points, atol=1e-12)
     assert_allclose(space.embed(*space.decompose(z[2])), z[2])
     assert space.is_true(z).tolist() == [False, False, True]
+
+
+def test_no_test_of_an_outlier_is_made_at_another_value():
+    problem = make_plan(stated(3.0), None, 10, DATA)[0].problem
+    assert [bool(may_be_called(problem, jnp.array([0.5, temp]))) for temp in (3.0, 2.99)] == [True, False]
 
 
 def test_a_method_that_cannot_use_them_refuses_them():
@@ -120,6 +126,23 @@ def test_the_robust_defaults_answer_for_the_fixed_value(load, value):
     result = rb.minimize(problem, 8, data=(points, [loaded(point, point) for point in points]))
     assert result.x["speed"] == pytest.approx(0.6, abs=0.03)
     assert result.value == pytest.approx(value, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_data_from_a_setting_with_another_optimum_do_not_pass_for_the_problem(seed):
+    def drifting(x, u):
+        return {"loss": (x["speed"] + 0.1 - 0.3 * x["temp"]) ** 2 + 0.05 * u["load"] * x["speed"]}
+
+    design = {"speed": rb.Box(0, 1), "temp": 3.0}
+    problem = rb.Problem(drifting, design, {"load": rb.Box(-1, 1)}, objective=rb.Minimize("loss"))
+    shares = np.random.default_rng(seed).random((25, 2)).tolist()
+    points = [{"speed": speed, "temp": 1.0, "load": 2 * load - 1} for speed, load in shares]
+    data = points, [drifting(point, point) for point in points]
+    assert "no call reached" in " ".join(rb.minimize(problem, 2, seed=seed, data=data).warnings)
+    for budget in (4, 6, 10):
+        result = rb.minimize(problem, budget, seed=seed, data=data)
+        assert result.x["speed"] == pytest.approx(0.775, abs=0.1) or (result.warnings and budget < 10)
 
 
 @pytest.mark.slow

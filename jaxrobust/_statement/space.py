@@ -473,6 +473,10 @@ class Space:
         rounding = jnp.broadcast_to(4 * jnp.finfo(z.dtype).eps * (upper - lower)[is_ordered], levels.shape)
         return is_true & (jnp.abs(offsets) <= 2 * DIGITS_KEPT * jnp.abs(levels) + rounding).all(-1)
 
+    def is_elsewhere(self, z: Array) -> Array:
+        """Whether each model input, of shape `(..., model_size)`, has a fixed variable at another value."""
+        return (self._held_inputs(z) != 0.5).any(-1)
+
     def _held_inputs(self, z: Array) -> Array:
         return z[..., self._free_size : self.model_size - self.coarse]
 

@@ -12,14 +12,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import Answer, Evaluations, Method, P, Status, Task, check_kind, checks, traced, unrounded
+from jaxrobust._statement import (
+    Answer,
+    Doubt,
+    Evaluations,
+    Method,
+    P,
+    Status,
+    Task,
+    check_kind,
+    checks,
+    traced,
+    unrounded,
+)
 from jaxrobust.search import if_needed
 from jaxrobust.surrogate._data import Data, fitted_samples
 from jaxrobust.surrogate._entry_models import EntryFit, has_entry_models, refit_entries, shared_family
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._fidelity import at_best_fidelity, initial_with_fidelities, on_fidelities
 from jaxrobust.surrogate._model import Surrogate
-from jaxrobust.surrogate._placement import Untried, initial_design, is_new, untried, useful_call
+from jaxrobust.surrogate._placement import Untried, initial_design, is_new, may_be_called, untried, useful_call
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._readings import Readings, refit_and_choose
 from jaxrobust.surrogate._record import Record
@@ -188,7 +200,8 @@ class Loop(Method[P]):
             point = jnp.where(state.issued < size, point, spare)
 
         # After the initial design, the rule chooses.
-        design_is_out = (data.count + running >= size) | (data.count >= working.rows)
+        has_enough = (data.count + running >= size) & (self._own_calls_lacking(problem, data) <= running)
+        design_is_out = has_enough | (data.count >= working.rows)
         can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= size) | (is_used_up & data.ok.any())
         working, point = if_needed(
             design_is_out & can_fit, lambda: self._step(problem, working, suspects, step_key, pending), (working, point)
@@ -198,6 +211,18 @@ class Loop(Method[P]):
             point = jnp.where(is_new(problem, state.data, pending, point), point, remaining.nearest(problem, point))
             working = working._replace(estimate=_ended_if_used_up(working.estimate, remaining, running))
         return working._replace(issued=state.issued + 1, rows=state.rows), point
+
+    def _own_calls_lacking(self, task: P, data: Data) -> Array | int:
+        """How many more evaluations must be whole, and at the fixed variables' values, before the rule takes over.
+
+        Other data count towards the initial design, but they cannot show a slope that only the problem itself has.
+        """
+        if task.held is None and data.partial is None:
+            return 0
+        is_foreign = (data.is_partial & ~data.failed) | task.space.is_elsewhere(data.z)
+        foreign = (is_foreign & (jnp.arange(len(data.z)) < data.count)).sum()
+        fewest = jnp.minimum(self._initial_size(task), task.space.dimension + 1)
+        return jnp.where(foreign > 0, fewest - (data.count - foreign), 0)
 
     def _step(
         self, task: P, state: State, suspects: Suspects | None, key: Array, pending: Array | None
@@ -221,6 +246,8 @@ class Loop(Method[P]):
         # 3. Review the answer.
         answer = proposal.answer
         history = jnp.append(state.history[1:], jnp.where(answer.feasible, answer.values[0], jnp.nan))
+        is_untested = self._own_calls_lacking(task, data) > 0
+        answer = answer._replace(doubts=answer.doubts | Doubt.EXTRAPOLATION.when(jnp.asarray(is_untested)))
         answer = reviewed(posterior, answer, history).shaped_like(state.estimate)
         if self.model.screen:
             is_ending = posterior.last | (answer.status != Status.RUNNING)
@@ -256,7 +283,8 @@ class Loop(Method[P]):
             point = at_best_fidelity(posterior, point)
         if self.model.screen and task.noise is None:
             is_due, test = suspect_call(posterior)
-            point = jnp.where(is_due & is_new(task, posterior.data, posterior.pending, test), test, point)
+            is_due &= may_be_called(task, test) & is_new(task, posterior.data, posterior.pending, test)
+            point = jnp.where(is_due, test, point)
         return point
 
     def _screened(self, task: P, state: State) -> tuple[Suspects | None, Data]:

@@ -151,6 +151,15 @@ def untried(task: Task, key: Array, data: Data, pending: Array | None) -> Untrie
     return Untried(points, is_valid & is_unknown)
 
 
+def may_be_called(task: Task, point: Array) -> Array:
+    """Whether a point between two evaluations keeps the fixed values and the equalities, as earlier data need not."""
+    space = task.space
+    is_allowed = ~space.is_elsewhere(space.unit(point))
+    if space.lattice is None or space.lattice.plane is None or task.perturbation is not None:
+        return is_allowed
+    return is_allowed & space.lattice.plane.holds(space.unit_design(point[: space.split]))
+
+
 def is_new(task: Task, data: Data, pending: Array | None, point: Array) -> Array:
     """Whether a point has neither been called nor is being called."""
     z = task.space.unit(point)
