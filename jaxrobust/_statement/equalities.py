@@ -77,9 +77,11 @@ def linear_equalities(design: Box | Mixed, limits: Sequence[ClosedLimit]) -> Equ
         return None
     involved = (matrix * ranges != 0).any(0)
     return Equalities(
-        tuple(map(tuple, matrix.tolist())),
-        *(tuple(part.tolist()) for part in (targets, witness, involved)),
-        tuple(terms),
+        matrix=tuple(map(tuple, matrix.tolist())),
+        targets=tuple(targets.tolist()),
+        witness=tuple(witness.tolist()),
+        involved=tuple(involved.tolist()),
+        terms=tuple(terms),
     )
 
 
@@ -99,9 +101,8 @@ def _equations(source: ClosedForm, end: float, design: Box | Mixed) -> np.ndarra
     trials = np.where(is_choice, trials.round(), trials)
 
     with jax.ensure_compile_time_eval(), in_float64():
-        values = jax.vmap(source)(jnp.asarray(trials))
-        slopes = jax.jacfwd(source)(jnp.asarray(trials[0]))
-    values, slopes = known(values), known(slopes)
+        values = known(jax.vmap(source)(jnp.asarray(trials)))
+        slopes = known(jax.jacfwd(source)(jnp.asarray(trials[0])))
     constants = values[0] - slopes @ trials[0]
     spans = np.abs(slopes) @ (upper - lower)
     errors = np.abs(trials @ slopes.T + constants - values).max(0)

@@ -79,7 +79,7 @@ def present(source: Source, form: Form | None, vector: Numbers, relaxed: bool | 
     if form is None and not _is_lone_part(source):
         return vector
     is_relaxed = np.broadcast_to(relaxed, source.size)
-    values = {}
+    values: dict[str, Any] = {}
     fields = dict(form.fields) if form else {}
     for key, part, columns in _entries(source, form):
         if key in fields:

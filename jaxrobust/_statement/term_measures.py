@@ -212,7 +212,7 @@ def reduce_outputs(
     spreads = jax.lax.stop_gradient(jnp.maximum(spreads, 1e-30))
     standardized = (values + errors) / spreads[:, None]
 
-    of_group = {}
+    of_group: dict[int, Array] = {}
     for members in joint_groups(measures).values():
         worst_member = standardized[np.array(members)].max(0)
         of_group |= dict.fromkeys(members, estimator(measures[members[0]]).reduce(worst_member, weights))
