@@ -170,6 +170,8 @@ def suspect_call(posterior: Posterior) -> tuple[Array, Array]:
     high = jnp.where(in_bulk, y, -jnp.inf).max(1, keepdims=True)
     stands_apart = jnp.maximum(y - high, low - y) > 3 * (high - low)
     is_odd = (errors > SUSPECT_ERROR) & (scores > SUSPECT_SCORE / (1 + stands_apart))
+    if posterior.problem.fidelities is not None:  # the true calls are too few to predict each other, or to be spared
+        is_odd &= stands_apart
     row = jnp.where(is_odd, scores, 0).max(0).argmax()
 
     z = data.z[row]
