@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrobust.kriging._kernels import Blend, Bounds, Gaussian, Kernel, Matern32, Matern52, PowerExponential
 
+LACK_PRICE = 20.0  # in log likelihood, for each input that a coarse fidelity is taken to lack
 FREQUENCIES = 3  # of each main effect
 
 
@@ -69,7 +70,7 @@ class FidelityParameters(NamedTuple):
     rho: Array
     log_size: Array  # of delta
     log_lengthening: Array  # how much longer the length scales of delta are
-    sensitivities: Array  # (coarse, inputs), from zero for an input that the fidelity lacks to one
+    sensitivities: Array  # (coarse, inputs), from nearly zero for an input that the fidelity lacks to one
     inner: Array  # the parameters of the inner kernel
 
     def split(self, points: Array) -> tuple[Array, Array]:
@@ -87,7 +88,8 @@ class Levelled(Kernel):
     coordinates belongs to one coarse fidelity, and is positive only if the point is at that fidelity.
 
     A coarse fidelity may lack some of the first `inputs`, which must be all the others or none. It sees each of them
-    drawn towards the centre by a fitted factor. Otherwise its many calls would show that input to be idle in `f` too.
+    drawn towards the centre of `f` by a fitted factor. Otherwise its many calls would show that input to be idle in
+    `f` too.
     """
 
     kernel: Kernel
@@ -96,13 +98,13 @@ class Levelled(Kernel):
 
     def shape_bounds(self, dimension: int) -> Bounds:
         of_one_fidelity = [(-4.0, 4.0), (-9.0, 4.0), (-1.5, 3.0)]
-        sensitivities = [(0.0, 1.0)] * (self.coarse * self.inputs)
-        return of_one_fidelity * self.coarse + sensitivities + self.kernel.shape_bounds(dimension - self.coarse)
+        log_sensitivities = [(-12.0, 0.0)] * (self.coarse * self.inputs)
+        return of_one_fidelity * self.coarse + log_sensitivities + self.kernel.shape_bounds(dimension - self.coarse)
 
     def shape_starts(self, dimension: int) -> Bounds:
         of_one_fidelity = [(0.3, 1.2), (-3.0, 1.0), (0.0, 2.0)]
-        sensitivities = [(0.9, 1.0)] * (self.coarse * self.inputs)
-        return of_one_fidelity * self.coarse + sensitivities + self.kernel.shape_starts(dimension - self.coarse)
+        log_sensitivities = [(-0.1, 0.0)] * (self.coarse * self.inputs)
+        return of_one_fidelity * self.coarse + log_sensitivities + self.kernel.shape_starts(dimension - self.coarse)
 
     def parameters(self, shape: Array) -> FidelityParameters:
         """The entries of `shape`, by name."""
@@ -110,19 +112,26 @@ class Levelled(Kernel):
         end = (3 + self.inputs) * self.coarse
         sensitivities = jnp.ones((self.coarse, 1), shape.dtype)
         if self.inputs:
-            sensitivities = shape[3 * self.coarse : end].reshape(self.coarse, self.inputs)
+            sensitivities = jnp.exp(shape[3 * self.coarse : end]).reshape(self.coarse, self.inputs)
         return FidelityParameters(table[:, 0], table[:, 1], table[:, 2], sensitivities, inner=shape[end:])
+
+    def price(self, shape: Array) -> Array:
+        """The negative log prior of the shape. It draws `rho` towards one, and keeps each sensitivity there."""
+        parameters = self.parameters(shape)
+        return ((parameters.rho - 1) ** 2).sum() + LACK_PRICE * (1 - parameters.sensitivities).sum()
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
         return self.matrix(a[None], b[None], shape)[0, 0]
 
     def matrix(self, a: Array, b: Array, shape: Array) -> Array:
         parameters = self.parameters(shape)
-        a, a_indicators = parameters.split(a)
-        b, b_indicators = parameters.split(b)
+        a_seen, a_indicators = parameters.split(a)
+        b_seen, b_indicators = parameters.split(b)
+        a = a[:, : -self.coarse]
+        b = b[:, : -self.coarse]
         a_rho = 1 + a_indicators @ (parameters.rho - 1)
         b_rho = 1 + b_indicators @ (parameters.rho - 1)
-        total = jnp.outer(a_rho, b_rho) * self.kernel.matrix(a, b, parameters.inner)
+        total = jnp.outer(a_rho, b_rho) * self.kernel.matrix(a_seen, b_seen, parameters.inner)
         for fidelity in range(self.coarse):
             lengthening = jnp.exp(parameters.log_lengthening[fidelity])
             correlation = self.kernel.matrix(a / lengthening, b / lengthening, parameters.inner)

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 from jaxrobust._statement import sobol_table
 from jaxrobust.kriging import _likelihood, _tuning
 from jaxrobust.kriging._censoring import pseudo_observations
+from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import NO_ASSUMPTIONS, Assumptions, Hyper, Hyperparameters, Sample, Sites
 from jaxrobust.kriging._kernels import Bounds, Kernel
 from jaxrobust.kriging._linalg import rounding_nugget
@@ -28,6 +29,8 @@ from jaxrobust.search import if_needed
 
 # In the unit cube, from finer than any budget resolves to flat.
 LOG_LENGTH_SCALES = (math.log(5e-3), math.log(100.0))
+# Where a coarse fidelity may lack an input, none is flat, so that only that fidelity's sensitivity can explain a lack.
+LOG_LENGTH_SCALES_OF_FIDELITIES = (math.log(5e-3), math.log(3.0))
 # The bounds of `log_noise`, and the part of them in which fits start, for each kind of noise.
 NOISE_BOUNDS = {"none": [], "known": [(-12.0, 16.0)], "estimate": [(-25.0, 4.0)], "guard": [(-33.0, -3.0)]}
 NOISE_STARTS = {"none": [], "known": [(-2.2, 4.8)], "estimate": [(-9.05, -0.35)], "guard": [(-33.0, -18.0)]}
@@ -82,8 +85,10 @@ class Family:
 
     def ranges(self) -> Ranges:
         """The lowest and highest value of each hyperparameter."""
+        may_lack_inputs = isinstance(self.kernel, Levelled) and self.kernel.inputs > 0
+        log_length_scales = LOG_LENGTH_SCALES_OF_FIDELITIES if may_lack_inputs else LOG_LENGTH_SCALES
         return Ranges(
-            log_length_scales=[LOG_LENGTH_SCALES] * self.dimension,
+            log_length_scales=[log_length_scales] * self.dimension,
             shape=self.kernel.shape_bounds(self.dimension),
             log_noise=NOISE_BOUNDS[self.noise],
             warp=[STRENGTHS, (LINEAR, BOTH_TAILS)] if self.warp else [],

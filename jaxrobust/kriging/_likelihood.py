@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyperparameters, Sample
 from jaxrobust.kriging._kernels import squared_distances
 from jaxrobust.kriging._linalg import first_true, gaussian_terms, least_nugget
@@ -55,6 +56,8 @@ def decode(family: Family, position: Array, sample: Sample, assumptions: Assumpt
         shape=hyperparameters.shape,
     )
     penalty = _negative_log_prior(family, hyperparameters, assumptions)
+    if isinstance(family.kernel, Levelled):
+        penalty += family.kernel.price(hyperparameters.shape)
 
     # Padding takes a real output, so that the warp is finite there too.
     outputs = jnp.asarray(sample.values[:, 0])

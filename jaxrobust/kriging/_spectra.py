@@ -161,7 +161,7 @@ def _fidelities(
     for fidelity, delta in enumerate(deltas):
         size = jnp.exp(parameters.log_size[fidelity])
         lengthening = jnp.exp(parameters.log_lengthening[fidelity])
-        total += indicators[:, fidelity] * (size * delta(inputs / lengthening) + constants[fidelity])
+        total += indicators[:, fidelity] * (size * delta(points[:, : -len(deltas)] / lengthening) + constants[fidelity])
     return total
 
 
