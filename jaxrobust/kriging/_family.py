@@ -261,6 +261,6 @@ class Family:
             variance = jnp.where(sample.has_only_bounds, 1, first.variance + sample.extra_sum_of_squares / freedom)
         noise = decoded.noise_ratios * first.variance
         first = dataclasses.replace(first, variance=variance, noise=guessed.noise_ratios * variance)
-        is_firmed = sample.values[:, 0] == sample.limit if firm else None
+        is_firmed = sample.values[:, 0] == jnp.asarray(sample.limit) if firm else None
         values, noises = pseudo_observations(first, decoded.values, sides, noise, is_firmed)
         return decoded._replace(values=values, noise_ratios=decoded.noise_ratios + noises / variance, variance=variance)

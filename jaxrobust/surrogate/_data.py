@@ -238,4 +238,4 @@ def fitted_samples(task: Task, data: Data) -> Sample:
     roles = roles_of(task)
     values = samples.values.at[:, :, 0].add(-roles.offset[:, None]) * roles.sign[:, None, None]
     sides = None if samples.sides is None else samples.sides * roles.sign[:, None]
-    return samples._replace(values=values, limit=roles.sign * (samples.limit - roles.offset), sides=sides)
+    return samples._replace(values=values, limit=roles.sign * (roles.limit - roles.offset), sides=sides)

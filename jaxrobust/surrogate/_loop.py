@@ -271,7 +271,7 @@ class Loop(Method[P]):
         fit, readings = refit_and_choose(
             task, family, self.schedule, state.data, suspects, state.fit, state.readings, is_last, key
         )
-        record = state.record.without(readings.chosen.index != state.readings.chosen.index)
+        record = state.record.without(readings.chosen.place != state.readings.chosen.place)
         data = screened(task, state.data, suspects, readings.chosen)
         return state._replace(fit=fit, readings=readings, record=record), data
 

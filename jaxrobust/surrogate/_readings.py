@@ -197,7 +197,7 @@ def refit_and_choose(
     # 2. A contest is due when the data have grown, when other readings have opened, and for the final answer.
     is_open, prices = _open_readings(task, data, suspects, readings.is_strained)
     is_time = is_last | (data.count >= readings.next_contest)
-    has_rival = (is_open & (np.arange(READINGS)[:, None] != held.index[None])).any(0)
+    has_rival = (is_open & (np.arange(READINGS)[:, None] != held.place[None])).any(0)
     in_contest = has_rival & (is_time | (is_open != readings.were_open).any(0))
     thorough = Effort(jnp.maximum(effort.restarts, 1), jnp.full(task.outputs, FIRST_PASSES), in_contest)
     effort = jax.tree.map(lambda more, usual: jnp.where(in_contest, more, usual), thorough, effort)
@@ -213,7 +213,7 @@ def refit_and_choose(
         is_of_ends = index < END_READINGS
         sides = jnp.where(is_of_ends, NO_SIDE, index - END_READINGS + 1)
         reading = Reading(jnp.where(is_of_ends, index, lead.reading.ends), jnp.full_like(held.sides, sides))
-        takes_part = jnp.where(in_contest, is_entered, index == held.index)
+        takes_part = jnp.where(in_contest, is_entered, index == held.place)
 
         def fit_one(job: tuple[Sample, Array, Evidence, Hyper, Effort, Array, Array]) -> tuple[Hyper, Score]:
             sample, marks, own_evidence, hyper, own_effort, is_fitted, is_scored = job
@@ -234,7 +234,7 @@ def refit_and_choose(
         takes_the_lead = jnp.where(in_contest, is_better, takes_part)
         return jax.vmap(select)(takes_the_lead, _Lead(reading, hypers, scores), lead), hypers
 
-    hypers = jax.tree.map(lambda every, own: every.at[held.index, outputs].set(own), readings.hypers, fit.hyper)
+    hypers = jax.tree.map(lambda every, own: every.at[held.place, outputs].set(own), readings.hypers, fit.hyper)
     entries = jnp.arange(READINGS, dtype=jnp.int32), hypers, is_open, prices
     lead, hypers = jax.lax.scan(enter, _Lead(held, fit.hyper, unscored), entries)
 

@@ -47,7 +47,7 @@ class Reading(NamedTuple):
     sides: Array
 
     @property
-    def index(self) -> Array:
+    def place(self) -> Array:
         """The reading's place among the `READINGS`."""
         return jnp.where(self.sides == NO_SIDE, self.ends, END_READINGS - 1 + self.sides)
 
@@ -243,7 +243,8 @@ def marks_of(task: Task, data: Data, suspects: Suspects, reading: Reading) -> Ar
 
     if task.noise is None:
         has_value = data.ok[:, None] & (jnp.abs(marks) <= CLIPPED)
-        is_outlier = jax.lax.map(lambda job: _outliers(*job, suspects.neighbours), (data.outputs.T, has_value.T))
+        jobs = data.outputs.T, has_value.T
+        is_outlier = jax.lax.map(lambda job: _outliers(job[0], job[1], suspects.neighbours), jobs)
         marks = jnp.where(is_outlier.T, OUTLIER, marks)
     return marks.astype(jnp.int8)
 

@@ -153,4 +153,8 @@ def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Arr
 def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
     """The hyperparameters for these samples, with as much work as the schedule calls for."""
     effort, fit = scheduled(schedule, family, fit, samples)
-    return fit._replace(hyper=jax.lax.map(lambda job: tuned(family, *job, key), (samples, fit.hyper, effort)))
+
+    def tune_one(job: tuple[Sample, Hyper, Effort]) -> Hyper:
+        return tuned(family, *job, key)
+
+    return fit._replace(hyper=jax.lax.map(tune_one, (samples, fit.hyper, effort)))
