@@ -114,6 +114,23 @@ def test_a_campaign_learns_from_the_calls_before_a_variable_was_fixed(tmp_path):
             campaign.tell({"speed": 0.1, "temp": 0.5}, {"loss": 0.5})
 
 
+@pytest.mark.slow
+def test_a_campaign_learns_from_levels_that_were_removed(tmp_path):
+    path = tmp_path / "rig.campaign"
+    with rb.Campaign(stated(rb.Levels([1, 2, 3, 4])), path, budget=13) as campaign:
+        for _ in range(12):
+            point = campaign.ask()
+            campaign.tell(point, rig(campaign.variables(point)))
+        assert campaign.ask()[1] == 1  # This call is left pending.
+    for budget in (15, 17):
+        with rb.Campaign(stated(rb.Levels([3, 4])), path, budget=budget) as campaign:
+            assert not campaign.pending
+            result = campaign.run()
+    assert result.calls == 16 and set(result.evaluations.points[12:, 1]) <= {3, 4}
+    assert result.x == {"speed": pytest.approx(0.6, abs=0.01), "temp": 3}
+    assert result.value == pytest.approx(rig(result.x)["loss"])
+
+
 def loaded(x, u):
     return {"loss": rig(x)["loss"] + u["load"]}
 
