@@ -24,6 +24,7 @@ nav:
   - index.md
   - Tutorials:
       - tutorials/engineering.md
+      - tutorials/frame.md
       - tutorials/research.md
   - How to:
       - how-to/state.md

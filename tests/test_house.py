@@ -14,7 +14,7 @@ import jaxrobust as rb
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-TESTED_APART = ("other-models",)
+TESTED_APART = ("other-models", "frame")
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted((ROOT / "jaxrobust").rglob("*.py"))

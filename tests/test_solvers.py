@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import solver_curves
 from click.testing import CliRunner
 
 from jaxrobust._cli.commands import main
@@ -174,3 +175,45 @@ def test_a_sweep_of_the_tolerances_confirms_the_filter(tmp_path):
     assert result.errors == ()
     assert result.value == pytest.approx(swept, rel=0.01)
     assert swept < example["swept_worst_case"](problem, example["TEXTBOOK"], 2)
+
+
+@pytest.mark.slow
+@needs("ccx")
+def test_every_element_of_the_stepped_beam_keeps_its_stress(example):
+    example("calculix")
+    case = solver_curves.CASES["beam"]
+    answer = solve("stepped.toml")
+    _, excesses = solver_curves.swept(case, answer["x"], 3)
+    assert answer["feasible"] and excesses.max() < 0.3
+    assert answer["value"] == pytest.approx(solver_curves.optimum(case), rel=0.03)
+    assert set(answer["governing_entries"]["stress"]["at"]) == {"element", "point"}
+
+    verdict = json.loads(command("verify", "stepped.toml", "--budget", "30", "--json"))
+    assert max(abs(finding["found"]) for finding in verdict["findings"]) == pytest.approx(
+        150 + excesses.max(), abs=0.01
+    )
+    assert "contradicted" in command("verify", "stepped.toml", "--budget", "12", "height_4=35", code=4)
+    command("report", "stepped.toml")
+    assert "The highest and the lowest stress over every point." in Path("stepped.html").read_text()
+
+
+@pytest.mark.slow
+@needs("ngspice")
+def test_the_filter_stays_within_its_mask():
+    case = solver_curves.CASES["filter"]
+    result, design = solver_curves.solve(case, seed=0)
+    leaks, excesses = solver_curves.swept(case, design, 3)
+    assert result.errors == () and excesses.max() < 0.01
+    assert result.value == pytest.approx(leaks.max(), abs=0.02)
+    assert leaks.max() < solver_curves.optimum(case) + 0.2
+
+
+@pytest.mark.slow
+def test_monte_carlo_on_opensees_confirms_the_tutorial(tmp_path, monkeypatch):
+    pytest.importorskip("openseespy.opensees")
+    monkeypatch.syspath_prepend(EXAMPLES / "opensees")
+    example = runpy.run_path(str(EXAMPLES / "opensees" / "check.py"))
+    result = example["follow_tutorial"](tmp_path)["result"]
+    risk, error = example["risk"](result.x["area"], 10_000)
+    assert risk < example["ALLOWED"] + 2 * error
+    assert result.group_risks["damage"] == pytest.approx(risk, abs=0.005)
