@@ -357,3 +357,18 @@ def test_a_statement_with_arrays_is_stored_whole():
         again = statement_from_schema(stored)
         assert (again.value_names, again.given, again.axes) == (problem.value_names, problem.given, problem.axes)
         assert statement_to_schema(again) == stored
+
+
+@pytest.mark.slow
+def test_a_saved_study_holds_its_arrays_and_their_models(tmp_path):
+    def waves(x):
+        return {"q": (x["a"] - TIME) ** 2}
+
+    problem = ramp_problem(waves, objective=rb.Minimize("q"), constraints=[], axes={"q": {"time": TIME}})
+    runs = rb.study(problem, 2, 10, save=tmp_path / "s")
+    for again in (rb.load_study(tmp_path / "s"), rb.study(problem, 2, 10, save=tmp_path / "s")):
+        np.testing.assert_array_equal(again.evaluations.outputs, runs.evaluations.outputs)
+        run = again[1]
+        np.testing.assert_allclose(run.curves["q"].centre, (0.5 - TIME) ** 2, atol=0.01)
+        np.testing.assert_array_equal(run.curves["q"].axes["time"], TIME)
+        np.testing.assert_allclose(run.model.predict({"a": 0.3}, output="q")[0], (0.3 - TIME) ** 2, atol=0.01)
