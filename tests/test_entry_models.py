@@ -188,3 +188,32 @@ def test_a_study_fits_a_misfit_through_the_entries():
     runs = rb.study(problem, 4, 20)
     np.testing.assert_allclose(runs.x, np.tile([1.3, 2.1], (4, 1)), rtol=2e-3)
     np.testing.assert_allclose(runs[0].curves["decay"].centre, measured, rtol=5e-3)
+
+
+@pytest.mark.slow
+def test_a_choice_and_a_coarse_fidelity_take_arrays():
+    def simulator(x, fidelity):
+        offset = {"steel": 0.3, "brass": 0.0}[x["metal"]] + 0.05 * (1 - fidelity) * PLACES
+        return {"gap": (x["place"] - PLACES) ** 2 + offset}
+
+    design = {"place": rb.Box(0, 1), "metal": rb.Choice(["steel", "brass"])}
+    axes = {"gap": {"place": PLACES}}
+    result = rb.minimize(
+        rb.Problem(simulator, design, objective=rb.Minimize("gap"), fidelities=[0.2, 1], axes=axes), 14
+    )
+    assert result.x["metal"] == "brass"
+    assert result.value == pytest.approx(0.25, abs=1e-3)
+    assert result.curves["gap"].centre.max() == result.value
+
+
+@pytest.mark.slow
+def test_a_trade_off_between_the_two_ends_of_a_curve():
+    problem = rb.Problem(
+        lambda x: {"level": x[0] + (x[1] - PLACES) ** 2},
+        rb.Box([0, 0], 1),
+        objective=[rb.Minimize("level"), rb.Maximize("level")],
+        axes={"level": {"place": PLACES}},
+    )
+    highest, lowest = rb.minimize(problem, 24).front.values.T
+    assert np.median(highest - lowest) == pytest.approx(0.25, abs=0.02)
+    assert np.ptp(lowest) > 0.8
