@@ -10,7 +10,18 @@ import numpy as np
 from jaxrobust._calls import earlier as earlier_data
 from jaxrobust._calls import gaps, problem_and_data, with_traced_shapes
 from jaxrobust._programs import Plan, task_for
-from jaxrobust._statement import NEARBY_DATA, PARTIAL_ROWS, Evaluations, Held, Method, Statement, checks, split, traced
+from jaxrobust._statement import (
+    NEARBY_DATA,
+    PARTIAL_ROWS,
+    Evaluations,
+    Held,
+    Method,
+    Statement,
+    check_kind,
+    checks,
+    split,
+    traced,
+)
 from jaxrobust.methods import default_method
 from jaxrobust.surrogate import Loop
 
@@ -36,6 +47,7 @@ def make_plan(
         method = default_method(problem)
     _check_method(method, problem)
     if method.needs_gradient and problem.gradient is None:
+        check_kind(method, problem)  # before the simulator is traced
         problem = problem.replace(gradient="autodiff")
     if problem.gradient == "autodiff":
         problem = with_traced_shapes(problem)
