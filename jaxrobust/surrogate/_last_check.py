@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-3  # of a term's range: a call that is off by less is allowed fo
 UNDERSHOOT = 0.02  # of a term's range, by which its measure may lie below every call
 FAR = 0.25  # of the cube
 CODE = 1e3  # a value this many times the size of all the ordinary ones is a code, and no result
-WITNESSES = 3  # calls that must agree on the side of the region around the centre
+WITNESSES = 3  # the fewest calls that must agree on the side of the region around the centre
 LEEWAY = 2.0  # on the mass beyond the nearest call on the other side, since the limit lies somewhat nearer
 THINNEST = 1e-3  # the least share of the half-space beyond a failing call that is taken to fail with it
 
@@ -76,11 +76,12 @@ def _probability_fits_the_calls(task: Task, data: Data, estimate: Estimate) -> E
         return estimate
     radii = jnp.linalg.norm(space.scores(data.z)[:, space.scored], axis=1)
     fails, is_safe = _sides_of_calls(task, data)
+    witnesses = max(WITNESSES, 2 * size)  # fewer could not even lie at both ends of each axis
 
     def range_of_mass(inside: Array, outside: Array) -> tuple[Array, Array]:
         """The least and the most mass of the side that holds the calls `inside`."""
         nearest = jnp.minimum(-highest(-radii, inside), 40)
-        is_bounded = inside.any() & ((outside & (radii < nearest)).sum() >= WITNESSES)
+        is_bounded = inside.any() & ((outside & (radii < nearest)).sum() >= witnesses)
         most = jnp.where(is_bounded, LEEWAY * gammaincc(size / 2, nearest**2 / 2), 1)
         return THINNEST * ndtr(-nearest), most
 
