@@ -32,7 +32,7 @@ def design_numbers(problem: Problem, design: Any, place: str) -> Any:
     return forms.vector_of(problem.design, problem.design_form, design, place, names=problem.variable_names)
 
 
-def design_vector(problem: Statement, x: Any) -> np.ndarray:
+def design_vector(problem: Statement, x: object) -> np.ndarray:
     """Return a design in any of the user's forms as a vector, if it is within its bounds and on its levels."""
     problem = checked_problem(problem)
     design = problem.design

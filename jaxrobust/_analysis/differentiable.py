@@ -35,7 +35,7 @@ class Optimum(NamedTuple):
     status: Array
 
 
-def optimum(problem: Problem, parameters: Any = None, *, scale: Numbers = 1.0, start: Any = None) -> Optimum:
+def optimum(problem: Problem, parameters: object = None, *, scale: Numbers = 1.0, start: object = None) -> Optimum:
     """Find the robust optimum of a cheap, smooth JAX simulator, in a way that JAX can differentiate, jit and vmap.
 
     With `F(z, p) = 0` the optimality conditions on the design and its multipliers, the design's derivative is
@@ -85,7 +85,7 @@ def optimum(problem: Problem, parameters: Any = None, *, scale: Numbers = 1.0, s
     return Optimum(forms.present(design, problem.design_form, x), value, solution.status)
 
 
-def _checked_scale(problem: Problem, scale: Any) -> Array:
+def _checked_scale(problem: Problem, scale: object) -> Array:
     first = problem.space.split if problem.perturbation is None else 0
     names = problem.variable_names[first : problem.space.stop]
     if labels.is_series(scale):
@@ -95,7 +95,7 @@ def _checked_scale(problem: Problem, scale: Any) -> Array:
     return _vector("scale", scale, {1, max(len(names), 1)}, 0, np.inf)
 
 
-def _vector(name: str, value: Any, sizes: set[int], lower: Numbers, upper: Numbers) -> Array:
+def _vector(name: str, value: object, sizes: set[int], lower: Numbers, upper: Numbers) -> Array:
     """Return a vector that may be traced. Its range is checked when it is not."""
     is_known = not traced((value, lower, upper))
     vector = np.array(checks.vector(name, value)) if is_known else jnp.atleast_1d(jnp.asarray(value, float))

@@ -101,7 +101,7 @@ def group_checks_of(verification: Verification) -> tuple[GroupCheck, ...]:
 
 def verify(
     problem: Problem,
-    x: Any,
+    x: object,
     *,
     model: Surrogate | None = None,
     budget: int | None = None,

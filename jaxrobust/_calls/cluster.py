@@ -28,7 +28,7 @@ class DaskExecutor(futures.Executor):
         self._threads = 0
         self._counted_at = -math.inf
 
-    def submit(self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> futures.Future[Any]:
+    def submit(self, function: Callable[..., Any], /, *arguments: object, **keywords: object) -> futures.Future[Any]:
         """Send a task to the scheduler."""
         return self._executor.submit(function, *arguments, **keywords)
 

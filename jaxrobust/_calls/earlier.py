@@ -33,13 +33,13 @@ from jaxrobust._text import Row, Stored, tables
 Column = tuple[str, Iterable[object]]  # This is a heading, and the cells below it.
 
 
-def checked_data(problem: Statement, data: Any) -> Evaluations:
+def checked_data(problem: Statement, data: object) -> Evaluations:
     """Return the evaluations of `problem_and_data`."""
     _, evaluations = problem_and_data(problem, data)
     return evaluations
 
 
-def problem_and_data(problem: Statement, data: Any) -> tuple[Statement, Evaluations]:
+def problem_and_data(problem: Statement, data: object) -> tuple[Statement, Evaluations]:
     """Check earlier evaluations, and put them in the problem's order.
 
     Args:
@@ -74,12 +74,12 @@ def problem_and_data(problem: Statement, data: Any) -> tuple[Statement, Evaluati
     return problem, gaps.marked(Evaluations(points[kept], np.where(succeeded, outputs, np.nan)[kept]), problem)
 
 
-def _as_matrix(values: Any, is_traced: bool) -> Any:
+def _as_matrix(values: object, is_traced: bool) -> Any:
     matrix = (jnp if is_traced else np).asarray(unmasked(values), dtype=float)
     return matrix[:, None] if matrix.ndim == 1 else matrix
 
 
-def _without_names(problem: Statement, data: Any) -> tuple[Statement, tuple[Any, Any]]:
+def _without_names(problem: Statement, data: object) -> tuple[Statement, tuple[Any, Any]]:
     """Return the problem for the data's shapes, and a pair of points and outputs in which nothing carries names."""
     if isinstance(data, NamedEvaluations) and data.problem and (problem._by_name or data.problem.shapes):
         return _from_other_problem(problem, data)
@@ -136,7 +136,7 @@ def _has_names(half: object) -> bool:
     return labels.is_frame(half) or labels.is_series(half) or _is_list_of_records(half)
 
 
-def _from_halves(problem: Statement, points: Any, outputs: Any) -> tuple[Statement, tuple[Any, Any]]:
+def _from_halves(problem: Statement, points: object, outputs: object) -> tuple[Statement, tuple[Any, Any]]:
     """Read a pair of which at least one half carries names."""
     labels.check_same_index({"the points": points, "the outputs": outputs})
     points = _named_half(problem, points, problem.variable_names, "the table of points")

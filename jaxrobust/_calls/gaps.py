@@ -32,7 +32,7 @@ def lacking_in_words(problem: Statement, outputs: np.ndarray) -> str:
     return f"the call gave no {' and no '.join(names)}; its other outputs count"
 
 
-def has_none(returned: Any) -> bool:
+def has_none(returned: object) -> bool:
     """Return whether a dict or a list of outputs has None among them."""
     entries = list(returned.values()) if isinstance(returned, Mapping) else returned
     return isinstance(entries, list | tuple) and any(entry is None for entry in entries)

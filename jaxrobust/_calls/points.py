@@ -171,7 +171,7 @@ def checked_point(problem: Statement, given: Any) -> np.ndarray:
     return points[0]
 
 
-def _joined(series: Any) -> Any:
+def _joined(series: object) -> Any:
     import pandas
 
     return pandas.concat(series)

@@ -38,7 +38,7 @@ class _ArrayLike(Protocol):
     dtype: np.dtype[Any]
 
 
-def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np, point: Numbers | None = None) -> Any:
+def as_outputs(problem: Statement, returned: object, xp: ModuleType = np, point: Numbers | None = None) -> Any:
     """Turn what the simulator returned into one vector.
 
     Args:
@@ -74,7 +74,9 @@ def as_outputs(problem: Statement, returned: Any, xp: ModuleType = np, point: Nu
     return xp.concatenate([outputs, xp.where(variances < 0, np.nan, variances)])
 
 
-def restated_for(problem: Statement, returned: Any, restate: Callable[[Shapes], Statement] | None = None) -> Statement:
+def restated_for(
+    problem: Statement, returned: object, restate: Callable[[Shapes], Statement] | None = None
+) -> Statement:
     """The problem for the shapes of what its simulator returned. It is the same one if those are what it expects.
 
     A settled problem stays as it is, and so does any problem after a call that failed. `restate` takes the place of
@@ -125,7 +127,7 @@ def _by_name(problem: Statement, returned: Any) -> Mapping[str, Any] | None:
     return None
 
 
-def _shape_of(value: Any) -> tuple[int, ...] | None:
+def _shape_of(value: object) -> tuple[int, ...] | None:
     """The shape of real numbers, and None for anything else."""
     try:
         return _entries_array(value, "", library(value)).shape
@@ -133,7 +135,7 @@ def _shape_of(value: Any) -> tuple[int, ...] | None:
         return None
 
 
-def _entries_array(value: Any, name: str, xp: ModuleType) -> Numbers:
+def _entries_array(value: object, name: str, xp: ModuleType) -> Numbers:
     """One output as an array of floats in its own shape."""
     try:
         given = library(value).asarray(unmasked(value))
@@ -144,7 +146,7 @@ def _entries_array(value: Any, name: str, xp: ModuleType) -> Numbers:
     return xp.asarray(given, dtype=float)
 
 
-def _is_failure(value: Any) -> bool:
+def _is_failure(value: object) -> bool:
     """Whether the value is nothing but NaN or infinity, which stands for a failed call whatever its shape."""
     if traced(value) or _shape_of(value) is None:
         return False
@@ -152,7 +154,7 @@ def _is_failure(value: Any) -> bool:
     return values.size > 0 and not np.isfinite(values).any()
 
 
-def _row_with_entries(problem: Statement, returned: Any, xp: ModuleType, point: Numbers | None) -> Numbers:
+def _row_with_entries(problem: Statement, returned: object, xp: ModuleType, point: Numbers | None) -> Numbers:
     """The row of a problem with arrays or derived quantities. Any Jacobian is NaN, and is left to autodiff."""
     failed = xp.full(problem.width, np.nan)
     named = _by_name(problem, returned)
@@ -187,7 +189,7 @@ def shape_error(found: Shapes, expected: Shapes) -> OutputError:
     return OutputError(f"the simulator's {'; its '.join(changes)}")
 
 
-def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
+def readings_of(problem: Statement, returned: object) -> dict[str, Numbers]:
     """The single numbers that the simulator returned under names which the problem does not use."""
     named = _with_names(problem, _without_companions(problem, returned))
     if not isinstance(named, Mapping):
@@ -200,7 +202,7 @@ def readings_of(problem: Statement, returned: Any) -> dict[str, Numbers]:
     return readings
 
 
-def outcome_from(problem: Statement, point: np.ndarray, returned: Any) -> Outcome:
+def outcome_from(problem: Statement, point: np.ndarray, returned: object) -> Outcome:
     """The outcome of a call at `point`, for the shapes of what it returned.
 
     A problem with arrays also keeps those that it does not read, so that a campaign has them after an edit.
@@ -219,7 +221,7 @@ def outcome_from(problem: Statement, point: np.ndarray, returned: Any) -> Outcom
     return Outcome(point, outputs, None, readings, shapes=problem.shapes)
 
 
-def _outcome_with_gaps(problem: Statement, point: np.ndarray, returned: Any) -> Outcome:
+def _outcome_with_gaps(problem: Statement, point: np.ndarray, returned: object) -> Outcome:
     """The outcome of a call that gave None for some outputs. If it gave NaN for another, it has failed."""
     outputs = as_outputs(problem, gaps.filled(returned, np.nan), np, point)
     are_others_finite = np.isfinite(as_outputs(problem, gaps.filled(returned, 0.0), np, point)).all()
@@ -229,7 +231,7 @@ def _outcome_with_gaps(problem: Statement, point: np.ndarray, returned: Any) -> 
     return Outcome(point, outputs, None, readings)
 
 
-def check_named(problem: Statement, returned: Any) -> None:
+def check_named(problem: Statement, returned: object) -> None:
     """Refuse several outputs without names, if the problem refers to them by name and gives them no order."""
     if not problem.named_goals or problem.outputs == 1 or problem.returned or problem.entries or problem.derived:
         return
@@ -256,7 +258,7 @@ def in_order(names: Sequence[str], returned: Mapping[str, Any], single: bool = T
     return values
 
 
-def unmasked(values: Any) -> Any:
+def unmasked(values: object) -> Any:
     """The values with NaN for each that is masked, if they are a masked array."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
@@ -280,13 +282,13 @@ def _has_companions(problem: Statement) -> bool:
     return problem.scalar_width > problem.outputs
 
 
-def _without_companions(problem: Statement, returned: Any) -> Any:
+def _without_companions(problem: Statement, returned: object) -> Any:
     if _has_companions(problem) and isinstance(returned, tuple | list):
         return returned[0]
     return returned
 
 
-def _is_one_number(value: Any) -> bool:
+def _is_one_number(value: object) -> bool:
     if isinstance(value, jax.Array | _ArrayLike):
         return value.size == 1 and value.dtype.kind in "fiub"
     return isinstance(value, numbers.Real)
@@ -297,7 +299,7 @@ def _is_lone_output(problem: Statement, returned: Mapping[str, Any]) -> bool:
     return problem.outputs == len(returned) == 1 and problem.output_names[0] in _DEFAULT_OUTPUT_NAMES
 
 
-def _real_array(returned: Any, wanted: str, xp: ModuleType) -> Numbers:
+def _real_array(returned: object, wanted: str, xp: ModuleType) -> Numbers:
     """The numbers as an array of floats. Lists and tuples, however nested, are joined into a vector."""
     if isinstance(returned, list | tuple) and returned:
         return xp.concatenate([_real_array(part, wanted, xp).ravel() for part in returned])
@@ -307,7 +309,7 @@ def _real_array(returned: Any, wanted: str, xp: ModuleType) -> Numbers:
     return xp.asarray(unmasked(returned), dtype=float)
 
 
-def _vector(returned: Any, size: int, wanted: str, xp: ModuleType) -> Numbers:
+def _vector(returned: object, size: int, wanted: str, xp: ModuleType) -> Numbers:
     """The numbers as a vector of that size. An `OutputError` otherwise says what is `wanted`."""
     values = _real_array(returned, wanted, xp)
     if values.size == size:
@@ -328,7 +330,7 @@ def _by_label(value: Any, names: Sequence[str], what: str, keep_others: bool = F
         raise OutputError(str(error)) from None
 
 
-def _with_names(problem: Statement, outputs: Any) -> Any:
+def _with_names(problem: Statement, outputs: object) -> Any:
     """The outputs as a dict if labels, or the problem's list of what is returned, give them names."""
     outputs = _by_label(outputs, problem.returned or problem.output_names, _OUTPUTS, keep_others=True)
     if not problem.returned or isinstance(outputs, Mapping):
@@ -339,7 +341,7 @@ def _with_names(problem: Statement, outputs: Any) -> Any:
     return dict(zip(problem.returned, values, strict=True))
 
 
-def _outputs(problem: Statement, returned: Any, xp: ModuleType) -> Numbers:
+def _outputs(problem: Statement, returned: object, xp: ModuleType) -> Numbers:
     """The outputs that the problem uses, in its order, of shape `(outputs,)`."""
     outputs = _with_names(problem, returned)
     if isinstance(outputs, Mapping):
@@ -359,7 +361,7 @@ def _ordered_outputs(problem: Statement, outputs: Mapping[str, Any]) -> list[Any
     return in_order(problem.output_names, outputs)
 
 
-def _companions(problem: Statement, outputs: Any, given: Any, what: str) -> Any:
+def _companions(problem: Statement, outputs: Any, given: object, what: str) -> Any:
     """The rows of a Jacobian, or the variances, in the problem's order. They come in the form of their `outputs`."""
     given = _companions_by_label(problem, given, what)
     if not isinstance(given, Mapping):
@@ -403,7 +405,7 @@ def _companions_by_label(problem: Statement, given: Any, what: str) -> Any:
     return rows
 
 
-def _rows_by_name(problem: Statement, names: Sequence[str], given: Any, what: str) -> dict[str, Numbers]:
+def _rows_by_name(problem: Statement, names: Sequence[str], given: object, what: str) -> dict[str, Numbers]:
     """Companions that came in the order of `names`, as a row for each name."""
     row_size = problem.width // problem.outputs - 1
     given = _row_in_order(problem, given, what)
@@ -411,7 +413,7 @@ def _rows_by_name(problem: Statement, names: Sequence[str], given: Any, what: st
     return dict(zip(names, entries.reshape(-1, row_size), strict=True))
 
 
-def _row_in_order(problem: Statement, row: Any, what: str) -> Any:
+def _row_in_order(problem: Statement, row: object, what: str) -> Any:
     """A gradient, or a list of gradients, in the order of the variables if it came under their names."""
     if not problem.gradient:
         return row

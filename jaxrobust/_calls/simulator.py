@@ -49,7 +49,7 @@ Stated = TypeVar("Stated", bound=Statement)
 class _Wrapper(Protocol):
     """A simulator of the package's own that stands for a function of the user's."""
 
-    def as_returned(self, *arguments: Any, **keywords: Any) -> Any:
+    def as_returned(self, *arguments: object, **keywords: object) -> Any:
         """Call that function, and return what it does without rearranging it."""
 
 
@@ -104,13 +104,13 @@ def invoke(
         The outputs, of shape `(width,)`, and the call's other readings by name.
     """
 
-    def read(returned: Any) -> tuple[Numbers, dict[str, Numbers]]:
+    def read(returned: object) -> tuple[Numbers, dict[str, Numbers]]:
         return _read(problem, returned, point, xp)
 
     return _called(problem, point, key, read)
 
 
-def _read(problem: Statement, returned: Any, point: Numbers, xp: ModuleType) -> tuple[Numbers, dict[str, Numbers]]:
+def _read(problem: Statement, returned: object, point: Numbers, xp: ModuleType) -> tuple[Numbers, dict[str, Numbers]]:
     check_named(problem, returned)
     return as_outputs(problem, returned, xp, point), readings_of(problem, returned)
 
@@ -127,7 +127,7 @@ def _called(problem: Statement, point: Numbers, key: Callable[[], Array], read: 
         fidelities = Mixed((Choice(range(problem.space.coarse + 1)),))
         groups.append(Argument(fidelities, None, point[-1:], False))
 
-    def call_with(*presented: Any) -> Any:
+    def call_with(*presented: object) -> Any:
         arguments = list(presented)
         keywords = {}
         if _has_fidelities(problem):
@@ -192,7 +192,7 @@ def with_traced_shapes(problem: Stated) -> Stated:
         return problem
     restated: list[Statement] = [problem]
 
-    def note_shapes(returned: Any) -> None:
+    def note_shapes(returned: object) -> None:
         restated.append(restated_for(problem, returned))
 
     def trace(point: Array) -> None:

@@ -84,7 +84,7 @@ class Campaign:
         budget: int | None = None,
         seed: int | None = None,
         method: Method | None = None,
-        data: Any = None,
+        data: object = None,
         keep_results: bool = False,
     ) -> None:
         if not isinstance(problem, Statement):
@@ -282,7 +282,7 @@ class Campaign:
             index = ledger.issue()
             return None if index is None else ledger.pending[index].copy()
 
-    def tell(self, point: Any, outputs: Any = None, *, error: str | None = None, call: int | None = None) -> None:
+    def tell(self, point: object, outputs: object = None, *, error: str | None = None, call: int | None = None) -> None:
         """Record the outcome of a call, in any order. A point that was never asked costs no call.
 
         Args:

@@ -113,7 +113,7 @@ def _joint_matrices(parts: list[Json], names: list[str]) -> list[Any]:
     return matrices
 
 
-def _in_words(data: Any) -> str:
+def _in_words(data: object) -> str:
     """Return JSON data as a short text."""
     if data is None:
         return "none"

@@ -100,13 +100,13 @@ class Store(Database):
         with self.parsing("a setting"):
             return {row["name"]: json.loads(row["value"]) for row in rows}
 
-    def setting(self, name: str, default: Any = None) -> Any:
+    def setting(self, name: str, default: object = None) -> Any:
         """Return one setting."""
         rows = self.execute("SELECT value FROM settings WHERE name = ?", name)
         with self.parsing(f"the setting {name!r}"):
             return json.loads(rows[0]["value"]) if rows else default
 
-    def update(self, **settings: Any) -> None:
+    def update(self, **settings: object) -> None:
         """Write those of the settings that differ from the stored ones."""
         texts = {name: json.dumps(value) for name, value in settings.items()}
         changed = [name for name, text in texts.items() if json.loads(text) != self.setting(name)]
@@ -122,14 +122,14 @@ class Store(Database):
         with self.parsing("the epoch"):
             return Epoch(**stored)
 
-    def begin_epoch(self, what: str, details: Any) -> None:
+    def begin_epoch(self, what: str, details: object) -> None:
         """Have the method start afresh from the calls so far, and say why in the history."""
         with self.transaction():
             self.add_history(what, details)
             self.update(epoch=Epoch(self.epoch().number + 1, self.steps())._asdict())
             self.execute("DELETE FROM cache")
 
-    def add_history(self, what: str, details: Any) -> None:
+    def add_history(self, what: str, details: object) -> None:
         """Add a sentence to the history, with the JSON data that it is about."""
         self.execute("INSERT INTO history VALUES (NULL, ?, ?, ?)", what, json.dumps(details), time.time())
 

@@ -43,7 +43,7 @@ _MEASURES = {
 UNNAMED_CLOSED_FORM = "closed form"
 
 
-def _inlined(data: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _inlined(data: object, arrays: Mapping[str, np.ndarray]) -> Any:
     """A description with the numbers of each array in place of the reference to it."""
     if isinstance(data, list):
         return [_inlined(item, arrays) for item in data]
@@ -314,7 +314,7 @@ def _arrays_of(fields: Json, arrays: Arrays) -> Arrays:
     return {name: np.asarray(_inlined_array(field, arrays)) for name, field in fields.items() if field is not None}
 
 
-def _inlined_array(field: Any, arrays: Arrays) -> Any:
+def _inlined_array(field: object, arrays: Arrays) -> Any:
     if not isinstance(field, dict):
         return field
     return arrays[field["array"]] if "array" in field else float(field["float"])
@@ -403,7 +403,7 @@ def _surrogate(problem: Json, family: Json, old: Arrays, version: int) -> Stored
 _FAILED_CALLS_FLAG = 8
 
 
-def _unabridged(brief: Any) -> Any:
+def _unabridged(brief: object) -> Any:
     """The description of which a header's `study` has the short form, in which no value is wrapped."""
     if isinstance(brief, dict):
         fields = {name: _unabridged(field) for name, field in brief.items() if name != "type"}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -154,7 +154,7 @@ def whole_run(plan: LoweredPlan, key: Array, data: Evaluations | None, may_fail:
     return finish(plan, progress, data, may_fail), progress.done
 
 
-def run(problem: Statement, *, key: Array, budget: int, method: Method | None = None, data: Any = None) -> Result:
+def run(problem: Statement, *, key: Array, budget: int, method: Method | None = None, data: object = None) -> Result:
     """One run of a JAX simulator as a pure function of `key`, for `jax.jit` and `jax.vmap`.
 
     It computes in JAX's current default precision, so enable `jax_enable_x64` for float64.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -64,7 +64,7 @@ class Driver:
         method: Method | None,
         budget: int,
         seed: int,
-        data: Any = None,
+        data: object = None,
         paid: Sequence[int] = (),
         readings: Sequence[Values | None] = (),
     ) -> None:

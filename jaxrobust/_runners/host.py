@@ -24,7 +24,7 @@ def minimize(
     *,
     seed: int = 0,
     method: Method | None = None,
-    data: Any = None,
+    data: object = None,
     workers: int = 1,
     processes: bool = False,
     executor: futures.Executor | None = None,
@@ -74,7 +74,7 @@ def minimize(
 
 def failure_probability(
     g: Callable[..., Any],
-    inputs: Any,
+    inputs: object,
     *,
     below: Any = None,
     above: Any = None,
@@ -85,7 +85,7 @@ def failure_probability(
     derived: Mapping[str, Callable[..., Any]] | None = None,
     axes: Mapping[str, Mapping[str, Any]] | None = None,
     correlation: Mapping[tuple[str, str], float] | None = None,
-    data: Any = None,
+    data: object = None,
     workers: int = 1,
     processes: bool = False,
     executor: futures.Executor | None = None,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-from typing import Any
 
 import numpy as np
 
@@ -29,7 +28,7 @@ NEARBY_REMEDY = "only the default methods can learn from such a point, and only 
 
 
 def make_plan(
-    problem: Statement, method: Method | None, budget: int, data: Any = None, paid: int = 0
+    problem: Statement, method: Method | None, budget: int, data: object = None, paid: int = 0
 ) -> tuple[Plan, Evaluations | None]:
     """Check the arguments of a run, and choose and prepare its method.
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import functools
 import threading
-from typing import Any
 
 import jax
 import numpy as np
@@ -47,7 +46,7 @@ class Study:
         budget: int,
         seed: int,
         method: Method | None,
-        data: Any,
+        data: object,
         mode: str | None,
         chunk: int | None,
         dtype: str,

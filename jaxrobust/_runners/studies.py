@@ -34,7 +34,7 @@ def study(
     *,
     seed: int = 0,
     method: Method | Sequence[Method | None] | None = None,
-    data: Any = None,
+    data: object = None,
     progress: bool | None = None,
     save: str | os.PathLike[str] | None = None,
     mode: str | None = None,
@@ -92,7 +92,7 @@ def study(
     return results if is_sweep else results[0]
 
 
-def _each(value: Any, cases: int) -> list[Any]:
+def _each(value: object, cases: int) -> list[Any]:
     """A value for each case of a sweep."""
     return list(value) if isinstance(value, list | tuple) else [value] * cases
 

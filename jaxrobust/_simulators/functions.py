@@ -73,14 +73,14 @@ class NamedFunction:
     def __signature__(self) -> inspect.Signature:
         return inspect.signature(self.load())
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: object, **keywords: object) -> Any:
         returned = self.load()(*arguments, **keywords)
         if self.outputs is not None and isinstance(returned, Mapping):
             values = in_order(self.outputs, returned, single=False)
             return values if all(np.size(value) == 1 for value in values) else returned
         return returned
 
-    def as_returned(self, *arguments: Any, **keywords: Any) -> Any:
+    def as_returned(self, *arguments: object, **keywords: object) -> Any:
         """Call the function for a run. Code that cannot be loaded is no failure of the point."""
         try:
             function = self.load()

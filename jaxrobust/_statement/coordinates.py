@@ -220,7 +220,7 @@ class Ordered(Block):
             return jnp.abs(position[..., None] - levels).argmin(-1)
         return jnp.searchsorted((levels[1:] + levels[:-1]) / 2, position, method="scan_unrolled")
 
-    def _on_scale(self, values: Any) -> Any:
+    def _on_scale(self, values: object) -> Any:
         """Return numbers or arrays as they are, or their logarithms if the scale is logarithmic."""
         return library(values).log(values) if self.source.log else values
 

@@ -67,7 +67,7 @@ class Form:
         return range(start, start + self.sizes[position])
 
 
-def _part(value: Any, place: str, kinds: tuple[type, ...]) -> Any:
+def _part(value: object, place: str, kinds: tuple[type, ...]) -> Any:
     """Return one declared variable as a part of one of the `kinds`, or as a distribution where that is allowed."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return Box(float(value), float(value))

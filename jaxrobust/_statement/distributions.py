@@ -493,7 +493,7 @@ def _is_correlated(part: Distribution) -> bool:
     return isinstance(part, Joint) and not np.allclose(known(part.factor), np.eye(part.size))
 
 
-def checked_correlation(correlation: Any, size: int) -> tuple[Vector, ...]:
+def checked_correlation(correlation: object, size: int) -> tuple[Vector, ...]:
     """Return the rows of a valid correlation matrix of `size` variables, and refuse anything else."""
     try:
         matrix = library(correlation).asarray(correlation, dtype=float)

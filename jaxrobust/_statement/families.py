@@ -41,7 +41,7 @@ class OfFamily(_Tabulated):
         return f"{self.family.capitalize()}: {arguments}"
 
 
-def _of_family(family: str, frozen: Any, **arguments: float) -> OfFamily:
+def _of_family(family: str, frozen: object, **arguments: float) -> OfFamily:
     return OfFamily(quantiles_of(frozen, family), family, tuple(arguments), tuple(map(float, arguments.values())))
 
 

@@ -169,7 +169,7 @@ def call(function: Callable[..., Any], groups: Sequence[tuple[Any, Form | None, 
     return jax.lax.switch(combination, [functools.partial(branch, positions) for positions in np.ndindex(*counts)])
 
 
-def vector_of(source: Source, form: Form | None, given: Any, place: str, names: Sequence[str] = ()) -> Any:
+def vector_of(source: Source, form: Form | None, given: object, place: str, names: Sequence[str] = ()) -> Any:
     """Turn one value in the user's form into a vector. This is the inverse of `present`.
 
     Args:
@@ -228,14 +228,14 @@ class OfDesign:
         form: The design's form, if it was given as a dict.
     """
 
-    def __init__(self, rows: Sequence[tuple[Callable[..., Any], int, Any]], design: Any, form: Form | None) -> None:
+    def __init__(self, rows: Sequence[tuple[Callable[..., Any], int, Any]], design: object, form: Form | None) -> None:
         self.rows = rows
         self.design = design
         self.form = form
         self.__name__ = name_of(rows[0][0])
 
     def __call__(self, vector: Numbers) -> Array:
-        def values(x: Any) -> Array:
+        def values(x: object) -> Array:
             return jnp.concatenate([sign * (jnp.asarray(f(x), float).ravel() - shift) for f, sign, shift in self.rows])
 
         return call(values, [(self.design, self.form, jnp.asarray(vector), True)])

@@ -86,10 +86,10 @@ class Problem(Statement):
     def __init__(
         self,
         simulator: Function | None,
-        design: Any,
-        environment: Any = None,
+        design: object,
+        environment: object = None,
         *,
-        perturbation: Any = None,
+        perturbation: object = None,
         correlation: Mapping[tuple[str, str], float] | None = None,
         objective: Minimize | Sequence[Minimize] | Measure | None = None,
         constraints: Limit | Sequence[Limit] | Measure | Sequence[Measure] | int = 0,
@@ -103,7 +103,7 @@ class Problem(Statement):
         censored: Mapping[str, Sequence[float | None]] | None = None,
         units: Mapping[str, str] | None = None,
         fidelities: Sequence[float] | None = None,
-        parameters: Any = None,
+        parameters: object = None,
     ) -> None:
         self._set_simulator(simulator, gradient, parameters)
         self._set_fidelities(fidelities)
@@ -134,7 +134,7 @@ class Problem(Statement):
         limits = tuple(goal for goal in self.stated if isinstance(goal, Limit))
         return Goals(objectives, limits)
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with some fields changed. The new values are not checked."""
         other = super().replace(**fields)
         if fields.keys() & {"objective", "constraints"}:
@@ -163,7 +163,7 @@ class Problem(Statement):
         """The goals if they were stated by name, and otherwise None."""
         return self.stated_goals if self.named_goals else None
 
-    def _set_variables(self, design: Any, environment: Any, perturbation: Any, names: Names | None) -> None:
+    def _set_variables(self, design: object, environment: object, perturbation: object, names: Names | None) -> None:
         design, design_form = forms.variables(design, "design", forms.DESIGN)
         environment_form = None
         if environment is not None:
@@ -187,7 +187,9 @@ class Problem(Statement):
             environment = self.environment_form.names
         return {"design": design, "environment": environment}
 
-    def _goals_by_name(self, objective: Any, constraints: Any, cost: Function | None, names: Names | None) -> Goals:
+    def _goals_by_name(
+        self, objective: object, constraints: object, cost: Function | None, names: Names | None
+    ) -> Goals:
         """Check goals that were given as `Minimize` and `Limit`, and name the outputs after what they read."""
         objectives = _listed(objective)
         limits = [] if _listed(constraints) == [0] else _listed(constraints)
@@ -399,7 +401,7 @@ def _on_columns(goal: Minimize | Limit, columns: Columns) -> tuple[Minimize | Li
     return reported, {1: SimulatorOutput(column)}
 
 
-def _listed(given: Any) -> list[Any]:
+def _listed(given: object) -> list[Any]:
     return list(given) if isinstance(given, list | tuple) else [given]
 
 

@@ -63,7 +63,7 @@ class RandomField:
     def __init__(
         self,
         positions: ArrayLike | list[Any],
-        marginal: Any,
+        marginal: object,
         *,
         length: VectorLike,
         kernel: str = "exponential",
@@ -152,7 +152,7 @@ class RandomField:
         return f"RandomField({len(self.positions)} positions, {kept}, tag={self.tag!r})"
 
 
-def _checked_positions(positions: Any) -> np.ndarray:
+def _checked_positions(positions: object) -> np.ndarray:
     """Return the positions with shape `(n, axes)`."""
     try:
         rows = np.array(positions, float)
@@ -168,7 +168,7 @@ def _checked_positions(positions: Any) -> np.ndarray:
     return rows
 
 
-def _checked_marginal(marginal: Any, positions: int) -> Distribution:
+def _checked_marginal(marginal: object, positions: int) -> Distribution:
     distribution = as_distribution(marginal, "the marginal of a RandomField")
     if distribution.size not in (1, positions):
         raise ValueError(f"the marginal has {distribution.size} variables; give one, or one for each of {positions}")

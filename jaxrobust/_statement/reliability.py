@@ -52,7 +52,7 @@ class Reliability(Statement):
     def __init__(
         self,
         g: Function | None,
-        inputs: Any,
+        inputs: object,
         *,
         below: Thresholds | None = None,
         above: Thresholds | None = None,
@@ -66,7 +66,7 @@ class Reliability(Statement):
         failed_calls: str = "unknown",
         units: Mapping[str, str] | None = None,
         fidelities: Sequence[float] | None = None,
-        parameters: Any = None,
+        parameters: object = None,
     ) -> None:
         checks.choice("failed_calls", failed_calls, ("unknown", "failures"))
         sides = {sign: given for sign, given in ((BELOW, below), (ABOVE, above)) if given is not None}
@@ -100,7 +100,7 @@ class Reliability(Statement):
                 terms.append(Term(SimulatorOutput(columns.worst(name, sign)), sign, end, Exceedance()))
         checks.assign(self, terms=tuple(terms))
 
-    def _set_inputs(self, inputs: Any) -> list[str]:
+    def _set_inputs(self, inputs: object) -> list[str]:
         """Returns the inputs' default names."""
         if isinstance(inputs, list | tuple):
             inputs = side_by_side(inputs)

@@ -264,7 +264,7 @@ class Statement(Task):
             return round(value)
         return float(value)
 
-    def replace(self, **fields: Any) -> Self:
+    def replace(self, **fields: object) -> Self:
         """A copy with some fields changed. The new values are not checked."""
         other = super().replace(**fields)
         changed = fields.keys() & {"objective", "constraints", "thresholds", "sign", "noise", "censored"}
@@ -299,7 +299,7 @@ class Statement(Task):
 
     # The rest serves the constructors of `Problem` and `Reliability`.
 
-    def _set_simulator(self, simulator: Function | None, gradient: str | None, parameters: Any) -> None:
+    def _set_simulator(self, simulator: Function | None, gradient: str | None, parameters: object) -> None:
         if simulator is not None and not callable(simulator):
             raise TypeError(f"the simulator must be callable (or None, for ask and tell), got {simulator!r}")
         if gradient is not None:

@@ -84,7 +84,7 @@ class Finite:
         return np.isclose(values, nearest, rtol=1e-6, atol=0)
 
 
-def _listed(what: str, members: Any, most: int) -> list[Any]:
+def _listed(what: str, members: object, most: int) -> list[Any]:
     """Return the members of an ordered collection or an array as a list."""
     if isinstance(members, str | set | frozenset) or not isinstance(members, Sized):
         raise TypeError(f"{what} takes a list, got {members!r:.80}")
@@ -463,7 +463,7 @@ def combined(parts: Sequence[Any], relative: Sequence[bool] = ()) -> Source:
     return Mixed(tuple(parts))
 
 
-def unlabelled(source: Any) -> Any:
+def unlabelled(source: object) -> Any:
     """Return a source or a part without the words and the measurements on which no compiled program depends."""
     if isinstance(source, Fitted):
         return source.distribution

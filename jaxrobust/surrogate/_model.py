@@ -90,7 +90,7 @@ class Surrogate:
         """Whether this is a model of that task, rather than of one that a method solves inside it."""
         return self.problem.design is task.design and self.problem.environment is task.environment
 
-    def predict(self, points: Any, output: str | None = None) -> tuple[Any, Any]:
+    def predict(self, points: object, output: str | None = None) -> tuple[Any, Any]:
         """The predicted outputs and their standard deviations.
 
         It computes in float64 whatever JAX's flags, and works under `jax.jit`, `jax.vmap` and `jax.grad`.
@@ -136,7 +136,7 @@ class Surrogate:
         rows = np.asarray(self.data.repeats) > 0
         return np.asarray(self.data.y)[rows, :, 0], np.asarray(mean)[rows], np.asarray(std)[rows]
 
-    def _as_rows(self, points: Any) -> Any:
+    def _as_rows(self, points: object) -> Any:
         problem, space = self.problem, self.problem.space
         wanted = f"{space.point_size} numbers"
         if isinstance(problem, Statement):
@@ -183,7 +183,7 @@ class Surrogate:
         return vars(self).get("_positions", self.positions)
 
 
-def _by_position(problem: Statement, points: Any) -> Any:
+def _by_position(problem: Statement, points: object) -> Any:
     """Points that carry names, or hold options, as numbers in the order of the problem's variables."""
     names = problem.variable_names
     labels = getattr(points, "columns", points if isinstance(points, Mapping) else ())

@@ -33,7 +33,7 @@ class OnRows(Method[Task]):
     def capacities(self, rows: int) -> tuple[int, ...]:
         return self.method.capacities(rows)
 
-    def reserve(self, state: Any, capacity: int, rows: int | Array) -> Any:
+    def reserve(self, state: object, capacity: int, rows: int | Array) -> Any:
         return self.method.reserve(state, capacity, rows)
 
     def init(self, problem: Task, key: Array, budget: int, data: Evaluations | None = None) -> Any:
@@ -41,16 +41,16 @@ class OnRows(Method[Task]):
             data = Evaluations(data.points, jax.vmap(problem.rows)(data.outputs))
         return self.method.init(self._seen(problem), key, budget, data)
 
-    def ask(self, problem: Task, state: Any, pending: Array | None = None) -> tuple[Any, Array]:
+    def ask(self, problem: Task, state: object, pending: Array | None = None) -> tuple[Any, Array]:
         return self.method.ask(self._seen(problem), state, pending)
 
-    def tell(self, problem: Task, state: Any, point: Array, outputs: Array) -> Any:
+    def tell(self, problem: Task, state: object, point: Array, outputs: Array) -> Any:
         return self.method.tell(self._seen(problem), state, point, problem.rows(outputs))
 
-    def is_irregular(self, problem: Task, state: Any) -> Array | bool:
+    def is_irregular(self, problem: Task, state: object) -> Array | bool:
         return self.method.is_irregular(self._seen(problem), state)
 
-    def result(self, problem: Task, state: Any) -> Answer:
+    def result(self, problem: Task, state: object) -> Answer:
         answer = self.method.result(self._seen(problem), state)
         if isinstance(answer.model, Surrogate) and answer.model.is_of(self.posed):
             answer = answer._replace(model=_of_outputs(answer.model, problem))

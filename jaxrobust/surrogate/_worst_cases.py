@@ -130,7 +130,9 @@ class WorstCases:
         )
         return found._replace(scenarios=found.scenarios[self._closed_forms :])
 
-    def maximize(self, function: Callable[[Array], Array], at: Solution, key: Array, **effort: Any) -> WorstScenarios:
+    def maximize(
+        self, function: Callable[[Array], Array], at: Solution, key: Array, **effort: object
+    ) -> WorstScenarios:
         """Maximize a criterion of each term over the uncertainty set.
 
         Args:
@@ -145,7 +147,7 @@ class WorstCases:
         return self._search(function, self._bundles(at), key, **effort)
 
     def highest(
-        self, score: Callable[[Any, Array], Array], parameters: Any, at: Solution, key: Array
+        self, score: Callable[[Any, Array], Array], parameters: object, at: Solution, key: Array
     ) -> WorstScenarios:
         """Maximize a function of the models' input over the uncertainty set, at the design `at.x`.
 
@@ -159,7 +161,7 @@ class WorstCases:
             The best scenario for each entry, and the score there.
         """
 
-        def own_score(w: Array, own: Any) -> Array:
+        def own_score(w: Array, own: object) -> Array:
             return score(own, self.posterior.embed(at.x, w))
 
         return self._search(lambda scenarios: over_outputs(own_score, scenarios, parameters), at.scenarios, key)

@@ -104,7 +104,7 @@ def _end_to_schema(end: Any) -> Any:
     return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
 
 
-def _end_from_schema(end: Any, infinity: float) -> Any:
+def _end_from_schema(end: object, infinity: float) -> Any:
     if not isinstance(end, list):
         return end
     values = np.array(end, float)
