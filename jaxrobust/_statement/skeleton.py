@@ -154,7 +154,8 @@ class _Splitter:
 
     def walk(self, value: object, lift: bool) -> Any:
         entries = value if type(value) is tuple else (value,)
-        if any(isinstance(entry, jax.core.Tracer) for entry in entries):
+        has_names = any(isinstance(entry, str) for entry in entries)
+        if any(isinstance(entry, jax.core.Tracer) for entry in entries) and not has_names:
             return self.take(value)
         if type(value) is tuple:
             return tuple(self.walk(entry, lift) for entry in value)
