@@ -160,9 +160,11 @@ def _with_jacobian(problem: Statement, point: Array, key: Array) -> tuple[Array,
 
     def differentiable(point: Array) -> tuple[Array, tuple[Array, dict[str, Array]]]:
         values, readings = evaluated(without_gradient, point, key)
-        return values[: problem.outputs], (values, readings)
+        return (values if problem.entries is None else values[: problem.outputs]), (values, readings)
 
     jacobian, (values, readings) = jax.jacfwd(differentiable, has_aux=True)(point)
+    if problem.entries is None:  # A saved study knows its simulator by this trace, so it has no needless slices.
+        return jnp.concatenate([values, jacobian.ravel()]), readings
     return jnp.concatenate([values[: problem.outputs], jacobian.ravel(), values[problem.outputs :]]), readings
 
 
