@@ -7,7 +7,8 @@ from typing import TypeVar
 import numpy as np
 from jax import Array
 
-Z95 = 1.959964  # The half-width of a normal 95% interval, in standard deviations.
+Z95 = 1.959964
+"""The half-width of a normal 95% interval, in standard deviations."""
 
 Share = TypeVar("Share", float, np.ndarray, Array)
 
