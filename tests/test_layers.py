@@ -1,6 +1,7 @@
 """The rooms depend on each other one way, and our methods are written as a user's would be."""
 
 import ast
+import dataclasses
 import importlib
 import re
 import textwrap
@@ -10,6 +11,7 @@ import pytest
 
 import jaxrobust as rb
 from jaxrobust._statement import released as released_task
+from jaxrobust._statement.skeleton import _real_fields
 from jaxrobust.surrogate import _released as released_posterior
 
 PACKAGE = Path(rb.__file__).parent
@@ -154,3 +156,11 @@ def test_nothing_in_the_methods_reads_a_task_as_rows(room):
     pattern = re.compile(rf"\b(?:(?:task|problem)\.(?:{of_task})|posterior\.(?:{of_posterior}))\b")
     paths = [path for path in (PACKAGE / room).rglob("*.py") if not path.name.startswith("_released")]
     assert {path.name: uses for path in paths if (uses := pattern.findall(path.read_text()))} == {}
+
+
+def test_every_public_dataclass_can_be_split_into_its_shape_and_its_numbers():
+    modules = rb, rb.kriging, rb.methods, rb.search, rb.surrogate
+    public = [getattr(module, name) for module in modules for name in module.__all__]
+    real_fields = {kind: _real_fields(kind) for kind in public if dataclasses.is_dataclass(kind)}
+    assert "optimizer" not in real_fields[rb.search.Optax]
+    assert "kappa" in real_fields[rb.methods.EGRO]

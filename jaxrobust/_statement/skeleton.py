@@ -102,8 +102,15 @@ def _is_written_here(function: object) -> bool:
     return inner is None or _is_written_here(inner)
 
 
-class _Unresolved:
-    """Takes the place of a type that a module imports only for the type checker."""
+class _AnyMember(type):
+    def __getattr__(cls, name: str) -> type:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return cls
+
+
+class _Unresolved(metaclass=_AnyMember):
+    """Takes the place of a type, or of a library, that a module imports only for the type checker."""
 
     def __class_getitem__(cls, parameters: object) -> type:
         return cls
