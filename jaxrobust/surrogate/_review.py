@@ -119,7 +119,9 @@ def _is_moving(posterior: Posterior, estimate: Estimate, history: Array) -> Arra
     else:
         leeway = MATTERS * jnp.abs(value)
     low, high = estimate.interval
-    return jnp.ptp(history) > jnp.fmax(high - low, leeway)
+    # A relaxation has no interval, and its value jumps at the end of each round, including the one that converges.
+    has_converged_by_a_jump = jnp.isnan(high) & (estimate.status == Status.CONVERGED)
+    return (jnp.ptp(history) > jnp.fmax(high - low, leeway)) & ~has_converged_by_a_jump
 
 
 def _widened_for_failures(posterior: Posterior, classifier: FailureClassifier, estimate: Estimate) -> Estimate:
