@@ -52,6 +52,8 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
         doubts |= checked.doubts
         needs_calls = doubts & (Doubt.CONTRADICTED | Doubt.MOVING | Doubt.EXTRAPOLATION) != 0
         needs_calls |= jnp.ptp(checked.interval) > jnp.ptp(estimate.interval)
+        if marks is not None:  # a model of sides alone knows nothing of a failing region between two safe calls
+            needs_calls |= (jnp.abs(marks) == SIDE).any()
     is_early = (estimate.status == Status.CONVERGED) & needs_calls
     status = jnp.where(is_early, Status.RUNNING, estimate.status).astype(jnp.int32)
     return estimate._replace(doubts=doubts, status=status)
