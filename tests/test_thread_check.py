@@ -19,18 +19,25 @@ pytestmark = pytest.mark.default_precision
 
 
 class Solver:
-    """Its first two calls are certain to overlap. With `shared`, calls keep their input in one place."""
+    """Its first two calls are certain to overlap. With `shared`, calls keep their input in one place.
+
+    The first two then get each other's input, so that the outcome does not depend on which thread is the quicker.
+    """
 
     def __init__(self, shared=False):
         self.shared = shared
         self.together = threading.Barrier(2, timeout=600)
         self.numbers = itertools.count()
         self.model = None
+        self.first_inputs = {}
 
     def __call__(self, x):
         self.model = x
-        if next(self.numbers) < 2:
+        number = next(self.numbers)
+        if number < 2:
+            self.first_inputs[number] = x
             self.together.wait()
+            return bowl(self.first_inputs[1 - number] if self.shared else x)
         return bowl(self.model if self.shared else x)
 
 
