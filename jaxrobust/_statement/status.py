@@ -77,6 +77,7 @@ class Doubt(enum.IntFlag):
     IMPRECISE = 64
     SAMPLING = 128
     CONTRADICTED = 256
+    PRECISION = 512
 
     def when(self, condition: ArrayLike) -> Array:
         """This flag where `condition` holds, and zero elsewhere. The condition may be traced."""
@@ -110,5 +111,9 @@ WARNINGS = {
     Doubt.CONTRADICTED: (
         "the calls themselves contradict the answer; look at result.evaluations, declare any floor or ceiling with "
         "censored=, or check the answer with rb.verify."
+    ),
+    Doubt.PRECISION: (
+        "float32 hides part of what the calls show, so the design may fall short by about 1e-3 of the outputs' "
+        'ranges; for more, use dtype="float64" or enable jax_enable_x64.'
     ),
 }

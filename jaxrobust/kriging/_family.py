@@ -22,7 +22,7 @@ from jaxrobust.kriging._censoring import pseudo_observations
 from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import NO_ASSUMPTIONS, Assumptions, Hyper, Hyperparameters, Sample, Sites
 from jaxrobust.kriging._kernels import Bounds, Kernel
-from jaxrobust.kriging._linalg import rounding_nugget
+from jaxrobust.kriging._linalg import fitted_nugget, rounding_nugget
 from jaxrobust.kriging._model import Model, build
 from jaxrobust.kriging._warp import BOTH_TAILS, LINEAR, STRENGTHS, Warp
 from jaxrobust.search import if_needed
@@ -209,9 +209,10 @@ class Family:
             The model of the latent values, and the warp that maps outputs to them.
         """
         decoded = self.decode(position, sample, assumptions)
-        nugget = None
+        dtype = decoded.values.dtype
+        nugget = jnp.asarray(fitted_nugget(len(decoded.values), dtype), dtype)
         if sharp:
-            nugget = rounding_nugget(sample.mask.sum() * decoded.prior.rows_per_point, decoded.values.dtype)
+            nugget = jnp.minimum(nugget, rounding_nugget(sample.mask.sum() * decoded.prior.rows_per_point, dtype))
         if sample.sides is not None:
             decoded = self._with_pseudo_observations(decoded, sample, sample.sides, nugget, firm)
         model = self._conditioned(decoded, sample.mask, nugget, believed)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyperparameters, Sample
 from jaxrobust.kriging._kernels import squared_distances
-from jaxrobust.kriging._linalg import first_true, gaussian_terms, least_nugget
+from jaxrobust.kriging._linalg import first_true, fitted_nugget, gaussian_terms
 from jaxrobust.kriging._prior import Prior, System
 from jaxrobust.kriging._warp import HIGH_TAIL, LINEAR, Warp, linear_warp
 
@@ -149,7 +149,7 @@ def exact_system(decoded: Decoded, sample: Sample) -> System:
     with the sites held fixed, the likelihood has the slope of expectation propagation's own.
     """
     rows = sample.exact
-    noise_ratios = decoded.noise_ratios + least_nugget(decoded.values.dtype)
+    noise_ratios = decoded.noise_ratios + fitted_nugget(len(decoded.values), decoded.values.dtype)
     if sample.sites is not None:
         rows = jnp.where(sample.has_only_bounds, sample.mask, rows)
         noise_ratios += sample.sites.noise_ratios

@@ -26,6 +26,16 @@ def least_nugget(dtype: DTypeLike) -> float:
     return 1e-13 if dtype == jnp.float64 else 1e-5
 
 
+def fitted_nugget(rows: int, dtype: DTypeLike) -> float:
+    """The nugget of a model whose hyperparameters are fitted with it, for a matrix of that many rows.
+
+    In float32 it bounds the accuracy of every answer, so it is only as large as the typical rounding error requires.
+    """
+    if dtype == jnp.float64:
+        return least_nugget(dtype)
+    return min(2 * float(jnp.finfo(dtype).eps) * rows**0.5, least_nugget(dtype))
+
+
 def rounding_nugget(rows: Array, dtype: DTypeLike) -> Array:
     """A nugget with no margin: the rounding error of factorizing that many rows, if that is below the usual one."""
     return jnp.minimum(rows.astype(dtype) * jnp.finfo(dtype).eps, least_nugget(dtype))

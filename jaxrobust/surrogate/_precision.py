@@ -1,4 +1,4 @@
-"""Float64 inside a program that the user traces in float32, where a Kriging matrix could not be factorized."""
+"""Kriging in float32: when rounding limits a model, and float64 inside a program that the user traces without it."""
 
 from __future__ import annotations
 
@@ -9,8 +9,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust.kriging import Model
+
 Constants = TypeVar("Constants")
 Results = TypeVar("Results")
+
+
+def is_limited_by_float32(models: Model) -> Array | bool:
+    """Whether any of these stacked models loses a whole call's worth of information to the nugget of float32.
+
+    Along an eigenvector of the correlations with the eigenvalue `e`, a model ignores the share `nugget / (e + nugget)`
+    of its data. These shares add up to the nugget times the trace of the inverse.
+    """
+    if models.whitener.dtype == jnp.float64:
+        return False
+    lost_calls = models.nugget * (models.whitener**2).sum((1, 2))
+    return (lost_calls >= 1).any()
 
 
 def in_double(function: Callable[[Constants, Array], Results], constants: Constants, points: Array) -> Results:

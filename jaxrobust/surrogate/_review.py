@@ -11,6 +11,7 @@ from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._failures import FailureClassifier, share_failing
 from jaxrobust.surrogate._last_check import held_against_calls
 from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._precision import is_limited_by_float32
 from jaxrobust.surrogate._roles import roles_of
 from jaxrobust.surrogate._screening import NEIGHBOUR, can_read_sides
 
@@ -35,6 +36,7 @@ def reviewed(posterior: Posterior, estimate: Estimate, history: Array) -> Estima
         doubts |= Doubt.MISFIT.when(_is_vague(posterior, estimate))
     doubts |= Doubt.MOVING.when(_is_moving(posterior, estimate, history))
     doubts |= Doubt.CONTRADICTED.when(_misplaces_a_call(posterior).any())
+    doubts |= Doubt.PRECISION.when(_lacks_precision(posterior, estimate))
     if marks is not None:
         doubts |= Doubt.OUTLIERS.when((marks == OUTLIER).any())
     if posterior.hazard is not None and task.kind != "reliability":
@@ -83,6 +85,14 @@ def _misplaces_a_call(posterior: Posterior) -> Array:
     means, stds = posterior.output_moments(data.z)
     seen = jnp.sign(data.outputs - limits[None]).T
     return (data.ok[None] & (seen * means < -WRONG_SIDE * stds)).any(1)
+
+
+def _lacks_precision(posterior: Posterior, estimate: Estimate) -> Array | bool:
+    """Whether float32 may have cost the design something. An interval, or a tolerance that was met, allows for it."""
+    if posterior.problem.kind == "reliability":
+        return False
+    meets_a_tolerance = jnp.logical_and(estimate.status == Status.CONVERGED, not posterior.plain)
+    return is_limited_by_float32(posterior.uncalibrated.model) & ~meets_a_tolerance
 
 
 def _values_are_unknown(posterior: Posterior) -> Array | bool:

@@ -96,7 +96,7 @@ class WorstCases:
         posterior = self.posterior
         terms = posterior.fantasized
         own_betas = self._for_each_term(betas)
-        margins = posterior.per_term(0, margin * (1 if former.x.dtype == jnp.float64 else 100))
+        margins = posterior.per_term(0, margin)
 
         def bounds(designs: Array, scenarios: Array) -> Array:
             if not mean_objective:
