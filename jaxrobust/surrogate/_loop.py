@@ -9,37 +9,32 @@ from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxrobust._statement import (
     Answer,
-    Doubt,
     Evaluations,
     Method,
     P,
-    Status,
     Task,
     check_kind,
     checks,
     traced,
     unrounded,
 )
-from jaxrobust.search import if_needed
-from jaxrobust.surrogate._data import Data, fitted_samples
-from jaxrobust.surrogate._entry_models import EntryFit, has_entry_models, refit_entries, shared_family
+from jaxrobust.surrogate._data import Data
+from jaxrobust.surrogate._entry_models import EntryFit, has_entry_models, shared_family
 from jaxrobust.surrogate._estimate import Estimate
-from jaxrobust.surrogate._fidelity import at_best_fidelity, initial_with_fidelities, on_fidelities
+from jaxrobust.surrogate._fidelity import initial_with_fidelities, on_fidelities
 from jaxrobust.surrogate._model import Surrogate
-from jaxrobust.surrogate._placement import Untried, initial_design, is_new, may_be_called, untried, useful_call
-from jaxrobust.surrogate._posterior import Posterior
-from jaxrobust.surrogate._readings import Readings, refit_and_choose
+from jaxrobust.surrogate._placement import initial_design
+from jaxrobust.surrogate._readings import Readings
 from jaxrobust.surrogate._record import Record
-from jaxrobust.surrogate._review import HISTORY, is_strained, reviewed, suspect_call
-from jaxrobust.surrogate._rounding import objective_rounding
-from jaxrobust.surrogate._rule import Proposal, Rule
-from jaxrobust.surrogate._screening import Suspects, find_suspects, screened
-from jaxrobust.surrogate._specification import Schedule, Specification, family_of, refit, unfitted
+from jaxrobust.surrogate._review import HISTORY
+from jaxrobust.surrogate._rule import Rule
+from jaxrobust.surrogate._screening import find_suspects
+from jaxrobust.surrogate._specification import Schedule, Specification, family_of, unfitted
+from jaxrobust.surrogate._stages import Stages, as_last_read, can_run_out
 from jaxrobust.surrogate._state import State
 
 SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
@@ -118,7 +113,7 @@ class Loop(Method[P]):
         if self._models_entries(task):  # Each call then says far more, and the searches need the rest.
             affordable //= 2
         initial = self.initial or max(min(usual, affordable), fewest)
-        if _can_run_out(task):
+        if can_run_out(task):
             initial = max(min(initial, task.space.combinations or initial), 2)
         return initial
 
@@ -182,117 +177,7 @@ class Loop(Method[P]):
 
     @unrounded
     def ask(self, problem: P, state: State, pending: Array | None = None) -> tuple[State, Array]:
-        key, step_key = jax.random.split(state.key)
-        size = self._initial_size(problem)
-        running = 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
-        suspects, data = self._screened(problem, state)
-        working = state._replace(key=key)
-
-        # A finite space may have no point left to call, which makes this step the last.
-        remaining = untried(problem, step_key, state.data, pending) if _can_run_out(problem) else None
-        is_used_up = jnp.array(False) if remaining is None else remaining.is_used_up
-        working = working._replace(rows=jnp.where(is_used_up, data.count, state.rows))
-
-        # The next point of the initial design, which may run out before there is anything to fit.
-        point = state.start[state.issued % size]
-        if problem.may_fail or pending is not None:
-            spare = initial_design(problem, step_key, 1, 1, self.reach)[0]
-            point = jnp.where(state.issued < size, point, spare)
-
-        # After the initial design, the rule chooses.
-        has_enough = (data.count + running >= size) & (self._own_calls_lacking(problem, data) <= running)
-        design_is_out = has_enough | (data.count >= working.rows)
-        can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= size) | (is_used_up & data.ok.any())
-        working, point = if_needed(
-            design_is_out & can_fit, lambda: self._step(problem, working, suspects, step_key, pending), (working, point)
-        )
-
-        if remaining is not None:
-            point = jnp.where(is_new(problem, state.data, pending, point), point, remaining.nearest(problem, point))
-            working = working._replace(estimate=_ended_if_used_up(working.estimate, remaining, running))
-        return working._replace(issued=state.issued + 1, rows=state.rows), point
-
-    def _own_calls_lacking(self, task: P, data: Data) -> Array | int:
-        """How many more evaluations must be whole, and at the fixed variables' values, before the rule takes over.
-
-        Other data count towards the initial design, but they cannot show a slope that only the problem itself has.
-        """
-        if task.held is None and data.partial is None:
-            return 0
-        is_foreign = (data.is_partial & ~data.failed) | task.space.is_elsewhere(data.z)
-        foreign = (is_foreign & (jnp.arange(len(data.z)) < data.count)).sum()
-        fewest = jnp.minimum(self._initial_size(task), task.space.dimension + 1)
-        return jnp.where(foreign > 0, fewest - (data.count - foreign), 0)
-
-    def _step(
-        self, task: P, state: State, suspects: Suspects | None, key: Array, pending: Array | None
-    ) -> tuple[State, Array]:
-        fit_key, rule_key, place_key = jax.random.split(key, 3)
-
-        # 1. Choose how to read the calls, and fit the models.
-        state, data = self._fitted(task, state, suspects, fit_key)
-        if task.entries is not None and state.entry_fit is not None:
-            family = shared_family(family_of(self.model, task))
-            state = state._replace(entry_fit=refit_entries(task.entries, family, state.entry_fit, data, fit_key))
-        posterior = Posterior(task, self.model, state._replace(data=data), self._initial_size(task), pending)
-
-        # 2. Ask the rule for a call and an answer.
-        proposal = Proposal(*self.rule.propose(posterior, state.memory, rule_key))
-        _check_shapes(task, proposal)
-        point = proposal.point
-        if point is None:
-            point = self._placed(posterior, proposal, place_key)
-
-        # 3. Review the answer.
-        answer = proposal.answer
-        history = jnp.append(state.history[1:], jnp.where(answer.feasible, answer.values[0], jnp.nan))
-        is_untested = self._own_calls_lacking(task, data) > 0
-        answer = answer._replace(doubts=answer.doubts | Doubt.EXTRAPOLATION.when(jnp.asarray(is_untested)))
-        answer = reviewed(posterior, answer, history).shaped_like(state.estimate)
-        if self.model.screen:
-            is_ending = posterior.last | (answer.status != Status.RUNNING)
-            step = if_needed(is_ending, lambda: objective_rounding(task, data, answer), 0 * state.rounding)
-            readings = state.readings.after_review(is_strained(posterior, answer), answer.doubts)
-            state = state._replace(rounding=step, readings=readings)
-
-        # 4. Note what the models expect of the call.
-        if not self.model.plain:
-            z = task.space.unit(point)
-            state = state._replace(record=state.record.add(posterior.uncalibrated, z, *posterior.expected_call(z)))
-        return state._replace(estimate=answer, memory=proposal.memory, history=history), point
-
-    def _fitted(self, task: P, state: State, suspects: Suspects | None, key: Array) -> tuple[State, Data]:
-        """The state with its hyperparameters and readings brought up to date, and the data as they are then read."""
-        family = family_of(self.model, task)
-        if suspects is None:
-            fit = refit(self.schedule, family, state.fit, fitted_samples(task, state.data), key)
-            return state._replace(fit=fit), state.data
-        is_last = state.data.count >= state.rows
-        fit, readings = refit_and_choose(
-            task, family, self.schedule, state.data, suspects, state.fit, state.readings, is_last, key
-        )
-        record = state.record.without(readings.chosen.place != state.readings.chosen.place)
-        data = screened(task, state.data, suspects, readings.chosen)
-        return state._replace(fit=fit, readings=readings, record=record), data
-
-    def _placed(self, posterior: Posterior[P], proposal: Proposal, key: Array) -> Array:
-        """The point that is really called for a proposal."""
-        task = posterior.problem
-        point = task.space.point(*useful_call(posterior, key, proposal.design, proposal.scenario))
-        if task.fidelities is not None:
-            point = at_best_fidelity(posterior, point)
-        if self.model.screen and task.noise is None:
-            is_due, test = suspect_call(posterior)
-            is_due &= may_be_called(task, test) & is_new(task, posterior.data, posterior.pending, test)
-            point = jnp.where(is_due, test, point)
-        return point
-
-    def _screened(self, task: P, state: State) -> tuple[Suspects | None, Data]:
-        """The values that may not be what they seem, if any are looked for, and the data as they were last read."""
-        if not (self.model.screen and task.may_fail):
-            return None, state.data
-        suspects = find_suspects(task, state.data)
-        return suspects, screened(task, state.data, suspects, state.readings.chosen)
+        return stages_of(self, problem).ask(state, pending)
 
     def is_irregular(self, problem: P, state: State) -> Array | bool:
         if not self.model.screen:
@@ -305,7 +190,7 @@ class Loop(Method[P]):
 
     @unrounded
     def result(self, problem: P, state: State) -> Answer:
-        _, data = self._screened(problem, state)
+        _, data = as_last_read(problem, self.model, state)
         estimate = self.rule.recommend(problem, data, state.estimate)
         estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
         of_entries = None if state.entry_fit is None else state.entry_fit.parameters
@@ -313,14 +198,9 @@ class Loop(Method[P]):
         return estimate.answer(problem, data, model)
 
 
-def _can_run_out(task: Task) -> bool:
-    """Whether there are finitely many points, none of which is worth calling twice."""
-    return task.space.combinations is not None and task.noise is None
-
-
-def _ended_if_used_up(estimate: Estimate, remaining: Untried, running: Array | int) -> Estimate:
-    ending = jnp.where(running > 0, Status.WAITING, Status.EXHAUSTED)
-    return estimate._replace(status=jnp.where(remaining.is_used_up, ending, estimate.status).astype(np.int32))
+def stages_of(loop: Loop[P], task: P) -> Stages[P]:
+    """The stages of one of the loop's steps."""
+    return Stages(task, loop.rule, loop.model, loop.schedule, loop._initial_size(task), loop.reach)
 
 
 def _check_size(task: Task, rows: int) -> None:
@@ -339,12 +219,3 @@ def _check_size(task: Task, rows: int) -> None:
             f"output(s); Kriging's limit is {most} (fewer with more than 4 outputs). "
             "For cheap functions use rb.methods.CMAES or a sampling method"
         )
-
-
-def _check_shapes(task: Task, proposal: Proposal) -> None:
-    import chex  # only tracing needs it, and a program from disk is not traced
-
-    space, answer = task.space, proposal.answer
-    chex.assert_shape([proposal.design, answer.x], (space.design_size,), custom_message="A rule's designs")
-    chex.assert_shape([proposal.scenario, answer.w], (space.scenario_size,), custom_message="A rule's scenarios")
-    chex.assert_shape(answer.values, (task.value_count,), custom_message="An estimate's values")
