@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxrobust as rb
+from jaxrobust._calls import Outcome
 from jaxrobust._runners.driver import Driver
 from jaxrobust.methods import CMAES, OnePlusOne
 from jaxrobust.methods.evolution._penalty import Penalty
@@ -82,7 +83,7 @@ def test_sequential_selection_skips_calls_and_mirrors_only_after_a_failure():
         while len(generation) < 4 and not (generation and (parent is None or generation[-1][0] < parent[0])):
             point = driver.ask()
             generation.append((BOWL.simulator(point), point))
-            driver.tell(point, np.array([generation[-1][0]]))
+            driver.tell(Outcome(point, np.array([generation[-1][0]])))
         for (_, first), (_, second) in zip(generation[::2], generation[1::2], strict=False):
             np.testing.assert_allclose((first + second) / 2, parent[1], atol=1e-12)
         parent = min(generation, key=lambda pair: pair[0])
@@ -146,13 +147,13 @@ def test_the_order_of_answers_and_points_never_asked_change_nothing():
         while (point := shuffled.ask(pending)) is not None:
             pending.append(point)
             np.testing.assert_array_equal(plain.ask(), point)
-            plain.tell(point, np.array([BOWL.simulator(point)]))
+            plain.tell(Outcome(point, np.array([BOWL.simulator(point)])))
         assert (len(pending), shuffled.status) == (6, rb.Status.WAITING)
-        shuffled.tell(np.ones(2), np.zeros(1), asked=False)
+        shuffled.tell(Outcome(np.ones(2), np.zeros(1)), asked=False)
         for point in pending[:0:-1]:
-            shuffled.tell(point, np.array([BOWL.simulator(point)]))
+            shuffled.tell(Outcome(point, np.array([BOWL.simulator(point)])))
         np.testing.assert_array_equal(shuffled.ask(), pending[0])  # given up, so it is asked again
-        shuffled.tell(pending[0], np.array([BOWL.simulator(pending[0])]))
+        shuffled.tell(Outcome(pending[0], np.array([BOWL.simulator(pending[0])])))
     assert shuffled.result().value == 0 < plain.result().value
 
 

@@ -168,23 +168,10 @@ class RecordedLedger(Ledger):
                 self.store.update(prepared=encode(self.driver.plan.method))
 
     def _tell_row(self, row: Row) -> None:
-        outcome = row.outcome
-
-        def tell_as_data() -> None:
-            self.driver.tell(
-                outcome.point,
-                outcome.outputs,
-                outcome.error,
-                outcome.readings,
-                asked=False,
-                shapes=outcome.shapes,
-                is_partial=outcome.is_partial,
-            )
-
         if row.call is None:
-            interruptibly(tell_as_data)
+            interruptibly(lambda: self.driver.tell(row.outcome, asked=False))
         else:
-            self.tell(row.call - 1, outcome)
+            self.tell(row.call - 1, row.outcome)
 
     # Writing to the record.
 

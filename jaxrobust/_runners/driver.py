@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrobust._calls import Stoppable, Values, failure_in_words, gaps, numbers_among, shape_error
+from jaxrobust._calls import Outcome, Stoppable, Values, failure_in_words, gaps, numbers_among, shape_error
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
@@ -138,50 +138,35 @@ class Driver:
         point, self.status, self.trace[self.calls] = self._stepper.ask(padded)
         return point if self.status == Status.RUNNING else None
 
-    def tell(
-        self,
-        point: np.ndarray,
-        outputs: np.ndarray,
-        error: str | None = None,
-        readings: Values | None = None,
-        asked: bool = True,
-        asked_at: np.ndarray | None = None,
-        raised: bool = False,
-        shapes: Shapes | None = None,
-        is_partial: bool = False,
-    ) -> None:
+    def tell(self, outcome: Outcome, asked: bool = True, asked_at: np.ndarray | None = None) -> None:
         """Take one evaluation.
 
         Args:
-            point, outputs: what the simulator received and returned. It failed if the outputs are not all finite.
-            error, raised: the cause of a failure, and whether that was an exception.
-            readings: what it returned besides.
+            outcome: what the simulator received and returned. The first call to succeed settles the problem's shapes.
             asked: whether it counts against the budget.
             asked_at: the point as it was asked for, before a program's template rounded it. A method that knows its
                 calls by their points is told this one.
-            shapes: those for which the outputs are laid out, if they may not be the problem's. The first call to
-                succeed settles them.
-            is_partial: whether it lacks the outputs that are NaN, while the others count.
         """
-        if np.isfinite(outputs).all():
-            if shapes is not None and shapes != self.plan.problem.shapes:
-                self._take_shapes(shapes)
+        point, outputs = outcome.point, outcome.outputs
+        if outcome.succeeded:
+            if outcome.shapes != self.plan.problem.shapes:
+                self._take_shapes(outcome.shapes)
             self._steps = None
         row = len(self.points)
         told = outputs
-        if is_partial and PARTIAL_ROWS in self.plan.method.handles:
+        if outcome.is_partial and PARTIAL_ROWS in self.plan.method.handles:
             self._steps = None
             if asked:
-                self.errors.append((row, error or gaps.lacking_in_words(self.plan.problem, outputs)))
+                self.errors.append((row, outcome.error or gaps.lacking_in_words(self.plan.problem, outputs)))
                 self.failures += 1
                 told = np.where(np.isnan(outputs), np.inf, outputs)
-        elif not np.isfinite(outputs).all():
-            self.errors.append((row, error or failure_in_words(outputs)))
-            if raised:
+        elif not outcome.succeeded:
+            self.errors.append((row, outcome.error or failure_in_words(outputs)))
+            if outcome.raised:
                 self.raised.append(row)
             self.failures += asked
             outputs = told = np.full(self.plan.problem.width, np.nan)
-        if numbers := numbers_among(readings):
+        if numbers := numbers_among(outcome.readings):
             self.readings[row] = numbers
         if not asked:
             self.free.add(row)
@@ -195,7 +180,7 @@ class Driver:
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
         self._note(Step(np.array(point, float).tolist(), None))
-        self._stepper.tell(np.array(point, float), np.array(told, float), readings)
+        self._stepper.tell(np.array(point, float), np.array(told, float), outcome.readings)
 
     def _note(self, step: Step) -> None:
         if self._steps is not None:

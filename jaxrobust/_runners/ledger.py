@@ -66,20 +66,7 @@ class Ledger:
     def tell(self, index: int, outcome: Outcome) -> None:
         """Tell the method of one call, which is then no longer pending."""
         asked_at = self.pending.pop(index, None)
-
-        def step() -> None:
-            self.driver.tell(
-                outcome.point,
-                outcome.outputs,
-                outcome.error,
-                outcome.readings,
-                asked_at=asked_at,
-                raised=outcome.raised,
-                shapes=outcome.shapes,
-                is_partial=outcome.is_partial,
-            )
-
-        interruptibly(step)
+        interruptibly(lambda: self.driver.tell(outcome, asked_at=asked_at))
 
     def excuse(self, indices: Sequence[int]) -> None:
         """Take back the blame for calls that failed in an outage. The run ends next."""
