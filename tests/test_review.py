@@ -35,7 +35,7 @@ def calls(outputs, marks):
 def _review(data, modelled, log_nugget, history, predictions, margin):
     """The review of a converged answer, whose models were fitted to the `modelled` data."""
     state = Loop(Rule(), MODEL).init(PROBLEM, jax.random.key(0), ROWS)
-    position = FAMILY.position(Hyperparameters(jnp.zeros(2), jnp.zeros(0), log_nugget[None], jnp.zeros(0)))
+    position = FAMILY.position(Hyperparameters(jnp.zeros(2), jnp.zeros(0), log_nugget[None], *jnp.zeros((2, 0))))
     fit = state.fit._replace(hyper=state.fit.hyper._replace(position=jnp.stack([position] * 2)))
     record = Record(data.z[-LENGTH:], predictions)
     posterior = Posterior(PROBLEM, MODEL, state._replace(data=modelled, fit=fit, record=record), 5, None)

@@ -77,6 +77,13 @@ class Block:
         return np.flatnonzero(self.source.varies)
 
     @property
+    def decades(self) -> np.ndarray:
+        """For each variable, the decades that it spans if it is positive, wide and on a linear scale, or else zero."""
+        if isinstance(self.source, Box | Integer | Levels):
+            return self.source._decades
+        return np.zeros(self.columns, int)
+
+    @property
     def lower(self) -> Numbers:
         """The least value of each variable."""
         return self.extent()[0]

@@ -11,6 +11,19 @@ from jaxrobust._statement import checks
 from jaxrobust._statement.checks import Vector, VectorLike
 from jaxrobust._statement.skeleton import derived, known, traced
 
+MOST_DECADES = 8  # A linear coordinate resolves no more in a search.
+
+
+def decades_between(lower: VectorLike, upper: VectorLike, log: bool) -> np.ndarray:
+    """How many decades each wide range spans, rounded up, and zero for the others.
+
+    A range is wide if it is known, positive, on a linear scale, and spans more than one decade.
+    """
+    least, greatest = known(lower), known(upper)
+    is_wide = (least > 0) & (greatest / 10 > least) & (not log)
+    spans = np.log10(np.where(is_wide, greatest, 1)) - np.log10(np.where(is_wide, least, 1))
+    return np.minimum(np.ceil(spans), MOST_DECADES).astype(int)
+
 
 @dataclass(frozen=True, init=False)
 class Box:
@@ -52,6 +65,10 @@ class Box:
     def varies(self) -> np.ndarray:
         """For each variable, whether it is free. One with a traced bound counts as free."""
         return ~(known(self.upper) <= known(self.lower))
+
+    @derived
+    def _decades(self) -> np.ndarray:
+        return decades_between(self.lower, self.upper, self.log)
 
 
 def _nan_if_reversed(lower: float, upper: float) -> float:

@@ -50,7 +50,7 @@ def known(value: object) -> np.ndarray:
 
 
 class derived:
-    """A property that is worked out before compiling and passed in. A mask counts as shape, all else as numbers."""
+    """A property that is worked out before compiling and passed in. Masks and integers count as shape."""
 
     def __init__(self, function: Callable[[Any], Any]) -> None:
         self.function = function
@@ -198,7 +198,7 @@ class _Splitter:
             return Node(kind, tuple(fields)) if own else value
         for name in _derived_names(kind):
             part = getattr(value, name)
-            fields.append((name, tuple(part.tolist()) if part.dtype == bool else self.take(part)))
+            fields.append((name, tuple(part.tolist()) if part.dtype.kind in "bi" else self.take(part)))
         return Node(kind, tuple(fields))
 
 
@@ -233,8 +233,8 @@ def join(skeleton: object, numbers: Sequence[Any]) -> Any:
             return tuple.__new__(part.kind, [walk(field) for _, field in part.fields])
         instance: object = object.__new__(part.kind)
         for name, field in part.fields:
-            is_mask = type(field) is tuple and isinstance(getattr(part.kind, name, None), derived)
-            object.__setattr__(instance, name, np.array(field) if is_mask else walk(field))
+            is_shape = type(field) is tuple and isinstance(getattr(part.kind, name, None), derived)
+            object.__setattr__(instance, name, np.array(field) if is_shape else walk(field))
         return instance
 
     return walk(skeleton)

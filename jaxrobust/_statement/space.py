@@ -167,6 +167,23 @@ class Space:
         return of_z, of_w
 
     @property
+    def decades(self) -> np.ndarray:
+        """How many decades each coordinate of `z` spans, rounded up, if a model may warp it. Shape `(model_size,)`.
+
+        It is zero unless the variable is positive, spans more than a decade, and is on a linear scale. It is zero too
+        under a random perturbation, whose average relies on a kernel that is the same all along the variable.
+        """
+        of_columns = np.zeros(self.stop, int)
+        start = 0
+        for block in (*self._design.each, *self._environment.each):
+            of_columns[start : start + block.columns] = block.decades
+            start += block.columns
+        if any(block.random for block in self._perturbation.each):
+            of_columns[: self.split] *= ~self._is_perturbed
+        columns, _ = self.owners
+        return np.pad(of_columns[columns], (0, self.model_size - len(columns)))
+
+    @property
     def balls(self) -> tuple[tuple[int, int], ...]:
         """The start and the stop of each run of coordinates of `w` that lies in a ball."""
         spans = self._uncertain.spans()

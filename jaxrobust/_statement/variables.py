@@ -23,7 +23,7 @@ from jaxrobust._statement.checks import Vector
 from jaxrobust._statement.description import digest
 from jaxrobust._statement.distributions import Distribution, Fitted, Joint, Normal
 from jaxrobust._statement.labels import check_same_index
-from jaxrobust._statement.sets import Ball, Box
+from jaxrobust._statement.sets import Ball, Box, decades_between
 from jaxrobust._statement.skeleton import array, derived, known
 
 MAX_MEMBERS = 10_000
@@ -155,6 +155,10 @@ class Integer(Finite):
         """Return a mask of the `values` that are whole and within the range."""
         return values == np.clip(np.round(values), self.lower, self.upper)
 
+    @property
+    def _decades(self) -> np.ndarray:
+        return decades_between([self.lower], [self.upper], self.log)
+
 
 @dataclass(frozen=True, init=False)
 class Levels(Finite):
@@ -186,6 +190,10 @@ class Levels(Finite):
         chose_log_scale = log is None and _suits_log_scale(known(ordered))
         checks.assign(self, numbers=ordered, whole=whole, chose_log_scale=chose_log_scale)
         checks.assign(self, log=bool(log) or chose_log_scale)
+
+    @derived
+    def _decades(self) -> np.ndarray:
+        return decades_between(self.numbers[:1], self.numbers[-1:], self.log)
 
 
 def _suits_log_scale(ordered: np.ndarray) -> bool:

@@ -18,6 +18,7 @@ from jaxrobust.kriging._paths import Paths, sample_paths
 from jaxrobust.kriging._posterior import covariance, leave_one_out, log_likelihood, predict
 from jaxrobust.kriging._prior import TRENDS, Prior
 from jaxrobust.kriging._reduction import variance_after, variance_reduction
+from jaxrobust.kriging._scale_prior import MANY_INPUTS
 from jaxrobust.kriging._shared import Components, Responses, SharedFamily, principal_components
 from jaxrobust.kriging._update import update
 from jaxrobust.kriging._warp import BOTH_TAILS, HIGH_TAIL, STRENGTHS, Warp, linear_warp

@@ -17,7 +17,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrobust._statement import sobol_table
-from jaxrobust.kriging import _likelihood, _tuning
+from jaxrobust.kriging import _input_warp, _likelihood, _tuning
 from jaxrobust.kriging._censoring import pseudo_observations
 from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import NO_ASSUMPTIONS, Assumptions, Hyper, Hyperparameters, Sample, Sites
@@ -43,6 +43,7 @@ class Ranges(NamedTuple):
     log_length_scales: Bounds
     shape: Bounds
     log_noise: Bounds
+    input_warps: Bounds
     warp: Bounds
 
     def ends(self) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +67,8 @@ class Family:
         evidence: The gain in log likelihood that a warp must bring.
         centred: Whether a "zero" trend is the sample's mean, as it is in the models of format 1.
         low_tails: Whether the warp may compress the low values of an output that has no limit.
+        decades: For each input whose warp is fitted, how many decades it spans, and zero for the others. It is empty
+            if there is none.
     """
 
     kernel: Kernel
@@ -77,6 +80,7 @@ class Family:
     evidence: int = 0
     centred: bool = False
     low_tails: bool = True
+    decades: tuple[int, ...] = ()
 
     @property
     def typical_log_scale(self) -> float:
@@ -91,6 +95,7 @@ class Family:
             log_length_scales=[log_length_scales] * self.dimension,
             shape=self.kernel.shape_bounds(self.dimension),
             log_noise=NOISE_BOUNDS[self.noise],
+            input_warps=_input_warp.strength_bounds(self.decades),
             warp=[STRENGTHS, (LINEAR, BOTH_TAILS)] if self.warp else [],
         )
 
@@ -125,12 +130,16 @@ class Family:
             log_length_scales=[(-0.25, 0.25)] * self.dimension,  # around the common scale below
             shape=self.kernel.shape_starts(self.dimension),
             log_noise=NOISE_STARTS[self.noise],
-            # The half of the kinds that are negative are clipped to LINEAR.
+            # The half of the strengths that are negative are clipped to zero, and that of the kinds to LINEAR.
+            input_warps=[(-0.7 * strongest, 0.7 * strongest) for _, strongest in self.ranges().input_warps],
             warp=[(1, 1), (-BOTH_TAILS, BOTH_TAILS)] if self.warp else [],
         )
         first, last = likely.ends()
         low, high = self.bounds()
         uniform = (sobol_table(n, len(low) + 1) + shift[None]) % 1
+        if likely.input_warps:  # One start warps all its inputs alike.
+            stop = len(low) - len(likely.warp)
+            uniform = uniform.at[:, stop - len(likely.input_warps) : stop].set(uniform[:, stop - 1 : stop])
 
         # The extra coordinate sets the scale that all the length scales of one start share.
         common_log_scale = self.typical_log_scale + 3 * (uniform[:, -1:] - 0.4)

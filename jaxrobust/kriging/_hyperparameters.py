@@ -76,12 +76,14 @@ class Hyperparameters(NamedTuple):
         shape: The kernel's own parameters.
         log_noise: The log of the noise variance over the process variance. If the noise is known, it is instead the
             log of the process variance over `TYPICAL_VARIANCE`.
-        warp: The warp's strength and then its kind. The kind is chosen from a list, and has no gradient.
+        input_warps: The strength of the warp of each input whose range is wide.
+        warp: The output warp's strength and then its kind. The kind is chosen from a list, and has no gradient.
     """
 
     log_length_scales: Array
     shape: Array
     log_noise: Array
+    input_warps: Array
     warp: Array
 
 

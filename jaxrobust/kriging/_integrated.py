@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._statement import unrounded
+from jaxrobust._statement import traced, unrounded
+from jaxrobust.kriging._input_warp import warped
 from jaxrobust.kriging._kernels import Gaussian
 from jaxrobust.kriging._model import Model
 from jaxrobust.kriging._observations import Numbers, one_for_each
@@ -89,6 +90,9 @@ class _ClosedForm(NamedTuple):
     def smoothed(self, point: Array, others: Array, added_variance: Array) -> Array:
         """The kernel's mean when the difference of its two points has this much normal scatter."""
         length_scales = self.prior.length_scales
+        if self.prior.input_warps is not None:  # Only inputs without scatter are warped.
+            point = warped(point[None], self.prior.input_warps)[0]
+            others = warped(others, self.prior.input_warps)
         widths = jnp.sqrt(length_scales**2 + added_variance)
         matrix = self.prior.kernel.matrix(point[None] / widths[None], others / widths[None], self.prior.shape)
         return jnp.prod(length_scales / widths) * matrix[0]
@@ -148,7 +152,8 @@ def integrate_normal(model: Model, mean: OfDesign, std: Numbers) -> Integrated:
         Z(x) = E[Y(z)],    z ~ N(mean(x), diag(std^2))
 
     The average turns each length scale `l` into `sqrt(l^2 + std^2)`. This covers a normal environment, for which `std`
-    is zero on the design, and a normal perturbation of the design alike.
+    is zero on the design, and a normal perturbation of the design alike. A method's model may warp an input, but
+    never a random one. A `std` for such an input is an error, or gives NaN within a compiled function.
 
     Args:
         model: The model of `Y`, in `d` inputs, with the `Gaussian` kernel.
@@ -170,6 +175,11 @@ def integrate_normal(model: Model, mean: OfDesign, std: Numbers) -> Integrated:
     if prior.kernel != Gaussian():
         raise ValueError(f"the closed form needs the Gaussian kernel, not {prior.kernel}; use integrate")
     std = one_for_each("std", jnp.asarray(std, prior.points.dtype), prior.points.shape[1], "input")
+    if prior.input_warps is not None:
+        is_no_longer_normal = ((prior.input_warps > 0) & (std != 0)).any()
+        if not traced(is_no_longer_normal) and is_no_longer_normal:
+            raise ValueError("the closed form needs a std of zero for each input that the model warps; use integrate")
+        std = jnp.where(is_no_longer_normal, jnp.nan, std)
     return _process(model, _ClosedForm(prior, _as_pytree(mean), std))
 
 

@@ -18,18 +18,32 @@ from jaxrobust.kriging._holding import identity
 
 Bounds = list[tuple[float, float]]
 
+MOST_UNROLLED = 24  # inputs, up to which a distance is written out term by term
+
 
 @jax.custom_jvp
 def squared_distances(a: Array, b: Array) -> Array:
     """All squared distances between the rows of `a` `(m, d)` and of `b` `(n, d)`, shape `(m, n)`.
 
-    Differences keep close points accurate, where the matrix-product form cancels. The derivative does use matrix
-    products, which avoids an array of shape `(m, n, d)`.
+    Differences keep close points accurate, where the matrix-product form cancels. With many inputs that form is ten
+    times quicker, so it is used if float64 leaves it digits enough. The derivative always uses matrix products, which
+    avoids an array of shape `(m, n, d)`.
     """
+    if a.shape[1] > MOST_UNROLLED:
+        if jnp.result_type(a, b) == jnp.float64:
+            return _squared_distances_by_products(a, b)
+        return ((a[:, None] - b[None]) ** 2).sum(-1)
     total = (a[:, 0, None] - b[None, :, 0]) ** 2
     for k in range(1, a.shape[1]):
         total = total + (a[:, k, None] - b[None, :, k]) ** 2
     return total
+
+
+def _squared_distances_by_products(a: Array, b: Array) -> Array:
+    """What is no more than its rounding error is zero, so that a point is at no distance from itself."""
+    sizes = (a * a).sum(1)[:, None] + (b * b).sum(1)[None]
+    squares = sizes - 2 * a @ b.T
+    return jnp.where(squares < 16 * jnp.finfo(squares.dtype).eps * sizes, 0, squares)
 
 
 @unrounded

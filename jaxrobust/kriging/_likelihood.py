@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrobust.kriging import _input_warp, _scale_prior
 from jaxrobust.kriging._compound_kernels import Levelled
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyperparameters, Sample
 from jaxrobust.kriging._kernels import squared_distances
@@ -54,10 +55,13 @@ def decode(family: Family, position: Array, sample: Sample, assumptions: Assumpt
         span=ones,
         length_scales=jnp.exp(hyperparameters.log_length_scales),
         shape=hyperparameters.shape,
+        input_warps=_input_warp.for_every_input(hyperparameters.input_warps, family.decades),
     )
     penalty = _negative_log_prior(family, hyperparameters, assumptions)
     if isinstance(family.kernel, Levelled):
         penalty += family.kernel.price(hyperparameters.shape)
+    if any(family.decades):
+        penalty += _input_warp.negative_log_prior(hyperparameters.input_warps, family.decades)
 
     # Padding takes a real output, so that the warp is finite there too.
     outputs = jnp.asarray(sample.values[:, 0])
@@ -109,9 +113,7 @@ def _negative_log_prior(family: Family, hyperparameters: Hyperparameters, assump
         return -jnp.asarray(log_prior, log_scales.dtype)
     if not family.regularized:
         return jnp.zeros((), log_scales.dtype)
-    # The length scales are drawn towards each other, and weakly towards the size of the cube.
-    common = log_scales.mean()
-    return ((log_scales - common) ** 2).sum() / 2 + (common - family.typical_log_scale) ** 2 / 4
+    return _scale_prior.negative_log_prior(log_scales, family.typical_log_scale)
 
 
 def crowded(sample: Sample) -> Array:

@@ -18,6 +18,7 @@ from jax import Array
 from jaxrobust._statement import checks
 from jaxrobust.kriging._compound_kernels import is_stationary
 from jaxrobust.kriging._holding import put_together, take_apart
+from jaxrobust.kriging._input_warp import warped
 from jaxrobust.kriging._kernels import Kernel
 
 TRENDS = ("zero", "constant", "linear", "quadratic")
@@ -44,6 +45,8 @@ class Prior:
         span: The widths by which the trend divides its inputs, shape `(d,)`.
         length_scales: The widths by which the kernel divides its inputs, shape `(d,)`.
         shape: The kernel's own parameters.
+        input_warps: The strength of the warp through which the kernel sees each input of the unit cube, shape `(d,)`,
+            or None. The centre and the length scales are those of the warped inputs.
     """
 
     kernel: Kernel
@@ -54,6 +57,7 @@ class Prior:
     span: Array
     length_scales: Array
     shape: Array
+    input_warps: Array | None = None
 
     @property
     def rows_per_point(self) -> int:
@@ -70,6 +74,8 @@ class Prior:
 
     def scaled(self, points: Array) -> Array:
         """The points `(m, d)` as the kernel sees them."""
+        if self.input_warps is not None:
+            points = warped(points, self.input_warps)
         return (points - self.center[None]) / self.length_scales[None]
 
     def correlation(self, a: Array, b: Array) -> Array:
@@ -135,7 +141,7 @@ class Prior:
         return jnp.where(varies, jnp.diag(correlations) / jnp.where(varies, of_values, 1), 1)
 
 
-_ARRAY_FIELDS = ("points", "center", "span", "length_scales", "shape")
+_ARRAY_FIELDS = ("points", "center", "span", "length_scales", "shape", "input_warps")
 
 
 class _Static(NamedTuple):

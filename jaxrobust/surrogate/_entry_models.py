@@ -28,7 +28,7 @@ MOST_DERIVED_ENTRIES = 2_000  # A quantity that reads or has more is modelled by
 GROWTH = 1.04  # the factor by which the data grow between two fits,
 FRESH_GROWTH = 1.25  # and between two that also choose the knees and try a fresh start
 PASSES = 6
-FRESH_PASSES = 20  # with two more for each variable
+FRESH_PASSES = 20  # with two more for each variable up to `MANY_INPUTS`
 
 
 def has_entry_models(task: Task) -> bool:
@@ -40,7 +40,7 @@ def shared_family(family: Family) -> SharedFamily:
     """The family of the entries' models, given that of the scalar outputs. A Gaussian kernel gains a rough part."""
     kernel = Blend() if family.kernel == Gaussian() else family.kernel
     noise = "estimate" if family.noise in ("estimate", "known") else "guard"
-    return SharedFamily(kernel, family.trend, family.dimension, noise, regularized=True)
+    return SharedFamily(kernel, family.trend, family.dimension, noise, regularized=True, decades=family.decades)
 
 
 def is_modelled(layout: Entries, name: str) -> bool:
@@ -194,7 +194,7 @@ def refit_entries(layout: Entries, family: SharedFamily, fit: EntryFit, data: Da
     is_first = fit.size_at_fit == 0
     is_fresh = size >= FRESH_GROWTH * fit.size_at_fresh_start
     restarts = jnp.where(is_first, 2, is_fresh.astype(int))
-    passes = FRESH_PASSES + 2 * family.dimension
+    passes = FRESH_PASSES + 2 * min(family.dimension, kriging.MANY_INPUTS)
 
     def tuned(job: tuple[Components, Hyper]) -> Hyper:
         components, hyper = job

@@ -22,6 +22,7 @@ from jaxrobust._statement import (
     traced,
     unrounded,
 )
+from jaxrobust.kriging import MANY_INPUTS
 from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._entry_models import EntryFit, has_entry_models, shared_family
 from jaxrobust.surrogate._estimate import Estimate
@@ -38,6 +39,7 @@ from jaxrobust.surrogate._stages import Stages, as_last_read, can_run_out
 from jaxrobust.surrogate._state import State
 
 SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
+FEWEST_OF_MANY = 10  # initial points, where the variables are too many to have one each
 MOST_HELD_ENTRIES = 50_000_000  # over all calls
 
 
@@ -53,7 +55,7 @@ class Loop(Method[P]):
         model: the Kriging model of each output.
         schedule: when the model's hyperparameters are fitted again.
         initial: the size of the initial Latin hypercube, towards which earlier data count. By default it follows
-            from the next two, as far as the budget allows.
+            from the next two, as far as the budget allows. Beyond 20 variables it takes a fifth of the budget at most.
         per_variable: the initial points for each variable.
         least: the fewest initial points.
         reach: the central share of each random variable's range that the initial design covers.
@@ -105,6 +107,10 @@ class Loop(Method[P]):
         size = task.space.dimension
         usual = max(self.per_variable * size, self.least)
         fewest = size + 2
+        if size > MANY_INPUTS and not self.model.plain and self.model.trend in ("zero", "constant"):
+            # No affordable design fills so many dimensions, and chosen calls show sooner which variables matter.
+            fewest = FEWEST_OF_MANY
+            usual = max(min(usual, (budget + earlier) // 5), fewest)
         if task.gradient:
             usual, fewest = usual // 2, 2
         if task.fidelities is not None and self.initial is None:

@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust._statement import Task, checks
-from jaxrobust.kriging import TRENDS, Blend, Family, Hyper, Kernel, Levelled, Sample, linear_warp
+from jaxrobust.kriging import MANY_INPUTS, TRENDS, Blend, Family, Hyper, Kernel, Levelled, Sample, linear_warp
 
 FIRST_RESTARTS = 2  # fresh starts, while there is no earlier fit to follow
 FIRST_PASSES = 20  # from the usual guess, at that time
 NEW_RANGE = 0.2  # a change in an output's range by this share calls for another look at its warp
-FRESH_PASSES = 15  # of a fresh start, with two more for each variable
+FRESH_PASSES = 15  # of a fresh start, with two more for each variable up to `MANY_INPUTS`
+FRESH_GROWTH_OF_MANY = 1.2  # the most with many variables, since only a fresh start revives one that has dropped out
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,7 @@ class Specification:
             that without the margin for rounding, for answers that do not rest on the model. "none" interpolates.
         plain: textbook Kriging, which is fitted by maximum likelihood and takes its variance as it comes. Otherwise
             the likelihood is the restricted one, with weak priors, and the variance is raised to match recent errors.
+            A warp of each positive input whose range is wide is then fitted too.
     """
 
     kernel: Kernel = Blend()  # noqa: RUF009
@@ -62,6 +64,7 @@ def family_of(model: Specification, task: Task) -> Family:
     kernel = model.kernel
     if task.fidelities is not None:
         kernel = Levelled(kernel, task.space.coarse, inputs=task.space.model_size - task.space.coarse)
+    decades = task.space.decades
     return Family(
         kernel,
         model.trend,
@@ -71,6 +74,7 @@ def family_of(model: Specification, task: Task) -> Family:
         warp=bool(model.warp) and task.noise is None,
         evidence=model.evidence,
         low_tails=model.warp != "high",
+        decades=tuple(decades.tolist()) if decades.any() and not model.plain else (),
     )
 
 
@@ -80,7 +84,7 @@ class Schedule:
 
     Args:
         growth: the factor by which the data grow between two fits that start from the last.
-        fresh_growth: the same between two fits that also try a fresh start.
+        fresh_growth: the same between two fits that also try a fresh start. Beyond 20 variables it is at most 1.2.
         passes: the most evaluations of the likelihood in a fit that starts from the last.
     """
 
@@ -128,6 +132,8 @@ def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> 
     is_first = fit.size_at_fit == 0
     fit_is_due = size >= schedule.growth * fit.size_at_fit
     fresh_start_is_due = size >= schedule.fresh_growth * fit.size_at_fresh_start
+    if family.dimension > MANY_INPUTS:
+        fresh_start_is_due |= size >= FRESH_GROWTH_OF_MANY * fit.size_at_fresh_start
     spans = jax.vmap(linear_warp)(samples.values[:, :, 0], samples.mask).span
     warp_is_due = fresh_start_is_due | (jnp.abs(spans - fit.spans) > NEW_RANGE * fit.spans)
 
@@ -146,7 +152,7 @@ def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> 
 def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array) -> Hyper:
     """The hyperparameters of one output after a search with that effort."""
     shift = jax.random.uniform(key, (len(hyper.position) + 1,))
-    fresh_passes = FRESH_PASSES + 2 * family.dimension
+    fresh_passes = FRESH_PASSES + 2 * min(family.dimension, MANY_INPUTS)
     return family.tune(sample, hyper, shift, effort.restarts, effort.warm_passes, fresh_passes, effort.rewarp)
 
 

@@ -100,16 +100,19 @@ def _as_fields(arrays: Arrays, names: tuple[str, ...]) -> dict[str, Array]:
 
 def _ranges_of(family: Family) -> Ranges:
     ranges = family.ranges()
+    of_inputs = {"input_warps": numbers(ranges.input_warps)} if ranges.input_warps else {}
     return {
         "log_length_scales": numbers(ranges.log_length_scales),
         "kernel_shape": numbers(ranges.shape),
         "log_noise": numbers(ranges.log_noise),
+        **of_inputs,
         "warp_strength": numbers(ranges.warp[:1]),
         "warp_kind": numbers(ranges.warp[1:]),
     }
 
 
 def _family_to_schema(family: Family) -> Json:
+    of_inputs = {"input_decades": list(family.decades)} if family.decades else {}
     return {
         "kernel": encode(family.kernel),
         "trend": family.trend,
@@ -118,6 +121,7 @@ def _family_to_schema(family: Family) -> Json:
         "restricted_likelihood": family.regularized,
         "warp_evidence": family.evidence,
         "warp_low_tails": family.low_tails,
+        **of_inputs,
         "ranges": _ranges_of(family),
     }
 
@@ -133,6 +137,7 @@ def _family_from_schema(description: Json) -> Family:
         evidence=description["warp_evidence"],
         centred=description["trend_is_sample_mean"],
         low_tails=description["warp_low_tails"],
+        decades=tuple(description.get("input_decades", ())),
     )
 
 
@@ -210,7 +215,7 @@ def surrogate_from_schema(stored: Stored, problem: Statement, like: Surrogate | 
     if "entries" in arrays:
         fields["entries"] = arrays["entries"]
     of_entries = None
-    if "entry_knees" in arrays:
+    if "entry_knees" in arrays and family.decades == tuple(description.get("input_decades", ())):
         of_entries = EntryParameters(cast(Array, arrays["entry_positions"]), cast(Array, arrays["entry_knees"]))
     if problem.may_lack_outputs:
         no_rows = np.zeros_like(arrays["failed"])
@@ -238,7 +243,8 @@ def _can_take_hyperparameters(wanted: Json, stored: Json) -> bool:
     deciding = ("kernel", "trend", "trend_is_sample_mean", "noise", "restricted_likelihood")
     loses_warp = stored["ranges"]["warp_strength"] and not wanted["ranges"]["warp_strength"]
     has_other_shape = len(stored["ranges"]["kernel_shape"]) != len(wanted["ranges"]["kernel_shape"])
-    if loses_warp or has_other_shape:
+    warps_other_inputs = "input_decades" in stored and stored["input_decades"] != wanted.get("input_decades")
+    if loses_warp or has_other_shape or warps_other_inputs:
         return False
     return not any(codec.difference(stored[key], wanted[key], key) for key in deciding)
 
@@ -251,10 +257,10 @@ def _positions(own: Arrays, description: Json, family: Family) -> np.ndarray:
     for name, ranges in wanted["ranges"].items():
         if not _can_take_hyperparameters(wanted, description):
             groups.append(np.full((*leading, len(ranges)), np.nan))
-        elif description["ranges"][name]:
+        elif description["ranges"].get(name):
             groups.append(_rescaled(own[name], description["ranges"][name], ranges))
         else:
-            groups.append(np.zeros((*leading, len(ranges))))  # The lowest warp leaves the output as it is.
+            groups.append(np.zeros((*leading, len(ranges))))  # The lowest warp leaves an output or an input as it is.
     return np.concatenate(groups, axis=-1).astype(own["log_length_scales"].dtype)
 
 
@@ -272,6 +278,8 @@ def kriging_to_schema(model: kriging.Model) -> Stored:
     prior = model.prior
     description = {"kernel": encode(prior.kernel), "trend": prior.trend, "with_slopes": bool(prior.with_slopes)}
     arrays = {name: np.asarray(getattr(prior, name)) for name in PRIOR_ARRAYS}
+    if prior.input_warps is not None:
+        arrays["input_warps"] = np.asarray(prior.input_warps)
     arrays |= {name: np.asarray(getattr(model, name)) for name in KRIGING_ARRAYS}
     return Stored(description, arrays)
 
@@ -284,5 +292,6 @@ def kriging_from_schema(stored: Stored) -> kriging.Model:
         trend=description["trend"],
         with_slopes=description["with_slopes"],
         **_as_fields(arrays, PRIOR_ARRAYS),
+        input_warps=cast(Array | None, arrays.get("input_warps")),
     )
     return kriging.Model(prior=prior, **_as_fields(arrays, KRIGING_ARRAYS))
