@@ -2,11 +2,10 @@
 
 from jaxrobust._calls import earlier, gaps
 from jaxrobust._calls.by_name import (
-    Value,
-    Values,
     holds_entries,
     not_finite,
     numbers_among,
+    partial_values,
     returned_names,
     row_of,
     settled_by,
@@ -17,7 +16,7 @@ from jaxrobust._calls.cluster import DaskExecutor, program_environment
 from jaxrobust._calls.earlier import checked_data, problem_and_data
 from jaxrobust._calls.guard import Overlap, guarded, raised_outcome
 from jaxrobust._calls.interrupts import interruptibly, signals_raising
-from jaxrobust._calls.outcome import Outcome, failure_in_words
+from jaxrobust._calls.outcome import Outcome, Value, Values, failure_in_words
 from jaxrobust._calls.returns import (
     OutputError,
     as_outputs,

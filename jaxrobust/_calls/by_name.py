@@ -10,11 +10,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
+from jaxrobust._calls import gaps
+from jaxrobust._calls.outcome import Value, Values
 from jaxrobust._calls.returns import as_outputs, read_directly, restated_for, shape_error
 from jaxrobust._statement import Statement, checks, in_float64, labels
-
-Value = float | np.ndarray
-Values = dict[str, Value]  # These are a call's outputs or readings by name. A name that the call lacks is left out.
 
 _ENTRY = re.compile(r"(?P<name>.+?)\s*\[(?P<index>\d+(,\d+)*)\]")
 
@@ -36,6 +35,13 @@ def values_in(problem: Statement, row: np.ndarray) -> Values:
     arrays = {name: np.array(array) if array.ndim else float(array) for name, array in problem.arrays_of(row).items()}
     names = [name for name in returned_names(problem) if name not in arrays]
     return dict(zip(names, problem.raw(row)[: len(names)].tolist(), strict=True)) | arrays
+
+
+def partial_values(problem: Statement, row: np.ndarray) -> Values | None:
+    """`values_in` for one of the package's own rows that has gaps, and None for any other."""
+    if not gaps.are_partial(row):
+        return None
+    return {name: gaps.GAP if np.isnan(value).any() else value for name, value in values_in(problem, row).items()}
 
 
 def row_of(problem: Statement, point: np.ndarray, values: Mapping[str, Value]) -> np.ndarray:

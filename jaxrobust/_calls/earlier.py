@@ -107,7 +107,7 @@ def _from_other_problem(problem: Statement, data: NamedEvaluations) -> tuple[Sta
         columns[name] = np.where(is_gap[:, column], "", columns[name].astype(object))
 
     # A row in which this problem reads only gaps says nothing of it.
-    is_read = np.isin(data.problem.value_names, problem.value_names)
+    is_read = np.isin(data.problem.value_names, restated_for_table(problem, columns).raw_names)
     is_kept = ~(is_gap[:, is_read].all(1) & is_read.any())
     return _from_columns(problem, [(name, list(itertools.compress(cells, is_kept))) for name, cells in columns.items()])
 
@@ -140,6 +140,7 @@ def _from_halves(problem: Statement, points: object, outputs: object) -> tuple[S
     """Read a pair of which at least one half carries names."""
     labels.check_same_index({"the points": points, "the outputs": outputs})
     points = _named_half(problem, points, problem.variable_names, "the table of points")
+    outputs = _with_empty_cells(problem, outputs)
     outputs = _named_half(problem, outputs, _output_labels(problem, outputs), "the table of outputs")
     if not isinstance(points, dict) and not isinstance(outputs, dict):
         return problem, (points, outputs)
@@ -158,6 +159,19 @@ def _from_halves(problem: Statement, points: object, outputs: object) -> tuple[S
         outputs = dict(zip(problem.value_names, matrix.T, strict=True))
     variables = {name: column for name, column in points.items() if name in problem.variable_names}
     return _from_columns(problem, list((points | outputs | variables).items()))
+
+
+def _with_empty_cells(problem: Statement, outputs: Any) -> Any:
+    """Give each of a list of dicts an empty cell for every output that only others have."""
+    if not (problem.may_lack_outputs and _is_list_of_records(outputs)):
+        return outputs
+    if not all(isinstance(row, Mapping) for row in outputs):
+        return outputs
+    names = dict.fromkeys(name for row in outputs for name in row)
+    if not problem.derived:  # A derived quantity may read any of them.
+        read = _output_labels(problem, outputs)
+        names = dict.fromkeys(name for name in names if name in read)
+    return [{**row, **{name: "" for name in names if name not in row}} for row in outputs]
 
 
 def _output_labels(problem: Statement, outputs: Any) -> list[str]:
@@ -181,13 +195,6 @@ def _named_half(problem: Statement, half: Any, names: Sequence[str], what: str) 
         return labels.by_label(half, names, what, units=units)
     if not _is_list_of_records(half):
         return half
-    if (
-        problem.may_lack_outputs
-        and list(names) == problem.value_names
-        and all(isinstance(row, Mapping) for row in half)
-    ):
-        keys = {key for row in half for key in row}
-        half = [{**row, **{name: "" for name in names if name in keys and name not in row}} for row in half]
     rows = [labels.by_label(row, names, f"a row of {what}", units=units) for row in half]
     if not all(isinstance(row, Mapping) for row in rows):
         return [list(row.values()) if isinstance(row, Mapping) else row for row in rows]
@@ -202,11 +209,11 @@ def _with_a_column_for_each_entry(problem: Statement, columns: Sequence[Column])
     for heading, column in columns:
         name = checks.fold(labels.split_unit(heading)[0])
         may_be_read = name in read or (problem.derived is not None and name not in variables)
-        spread += _entry_columns(heading, column) if may_be_read else [(heading, column)]
+        spread += _entry_columns(heading, column, problem.may_lack_outputs) if may_be_read else [(heading, column)]
     return spread
 
 
-def _entry_columns(heading: str, column: Iterable[object]) -> list[Column]:
+def _entry_columns(heading: str, column: Iterable[object], may_lack: bool) -> list[Column]:
     """Return a column for each entry if a column's cells are arrays, and otherwise the column itself."""
     cells: list[Any] = list(column)
     is_array = [isinstance(cell, list | tuple | np.ndarray | jax.Array) and np.size(cell) > 1 for cell in cells]
@@ -218,7 +225,10 @@ def _entry_columns(heading: str, column: Iterable[object]) -> list[Column]:
         values = np.asarray(math.nan if cell is None or isinstance(cell, str) else unmasked(cell), float)
         if values.shape != shape and ((isinstance(cell, str) and not _is_no_result(cell)) or np.isfinite(values).any()):
             raise ValueError(f"the data: in row {number}, {heading!r} has shape {values.shape}, and not {shape}")
-        rows.append(values.ravel() if values.shape == shape else np.full(math.prod(shape), np.nan))
+        if may_lack and isinstance(cell, str) and not cell.strip():
+            rows.append(np.full(math.prod(shape), "", object))
+        else:
+            rows.append(values.ravel() if values.shape == shape else np.full(math.prod(shape), np.nan))
     name, unit = labels.split_unit(heading)
     suffix = f" [{unit}]" if unit else ""
     return [(entry + suffix, cells) for entry, cells in zip(entry_names(name, shape), np.array(rows).T, strict=True)]

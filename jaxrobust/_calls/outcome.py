@@ -11,6 +11,9 @@ from jaxrobust._statement import Shapes
 
 MOST_QUOTED = 100  # numbers of a failed call
 
+Value = float | np.ndarray
+Values = dict[str, Value]  # These are a call's outputs or readings by name. A name that the call lacks is left out.
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
@@ -23,16 +26,21 @@ class Outcome:
         readings: the numbers and arrays that it returned under names which the problem does not use.
         raised: whether the call failed by raising an exception, as against returning NaN or infinity.
         shapes: those of the problem for which `outputs` are laid out, if it holds any outputs entry by entry.
-        is_partial: whether it lacks the outputs that are NaN, while the others count. It has then not `succeeded`.
+        partial: its outputs by name, if it lacks some of them. It has then not `succeeded`.
     """
 
     point: np.ndarray
     outputs: np.ndarray
     error: str | None = None
-    readings: dict[str, float | np.ndarray] | None = None
+    readings: Values | None = None
     raised: bool = False
     shapes: Shapes = ()
-    is_partial: bool = False
+    partial: Values | None = None
+
+    @property
+    def is_partial(self) -> bool:
+        """Whether it lacks the outputs that are NaN, while others count."""
+        return self.partial is not None and bool(np.isfinite(self.outputs).any())
 
     @property
     def usable_outputs(self) -> np.ndarray | None:

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxrobust._calls import gaps
-from jaxrobust._calls.outcome import Outcome
+from jaxrobust._calls.outcome import Outcome, Values
 from jaxrobust._statement import Shapes, Statement, checks, labels, library, traced
 
 Numbers = np.ndarray | jax.Array
@@ -79,8 +79,8 @@ def restated_for(
 ) -> Statement:
     """The problem for the shapes of what its simulator returned. It is the same one if those are what it expects.
 
-    A settled problem stays as it is, and so does any problem after a call that failed. `restate` takes the place of
-    `problem.with_shapes`, for a caller that remembers what that gave.
+    A settled problem stays as it is, and so does any problem after a call that failed or lacks an output. `restate`
+    takes the place of `problem.with_shapes`, for a caller that remembers what that gave.
 
     Raises:
         OutputError: if the goals or the derived quantities do not suit those shapes.
@@ -91,6 +91,9 @@ def restated_for(
     read = read_directly(problem)
     values = dict(named) if problem.derived else {}
     values |= {name: named[_key_for(name, read, named)] for name in read if _has_key(name, named)}
+    absent = [name for name, value in values.items() if value is None and problem.may_lack_outputs]
+    if set(absent) & set(read):
+        return problem
     shapes = {name: shape for name, value in values.items() if (shape := _shape_of(value)) is not None}
     is_scalar = all(math.prod(shape) == 1 for shape in shapes.values())
     if is_scalar and not problem.derived and not problem.shapes:
@@ -98,7 +101,7 @@ def restated_for(
     try:
         return (restate or problem.with_shapes)(tuple(shapes.items()))
     except (TypeError, ValueError) as error:
-        if any(map(_is_failure, values.values())):
+        if absent or any(map(_is_failure, values.values())):
             return problem
         raise OutputError(str(error)) from error
 
@@ -208,10 +211,13 @@ def outcome_from(problem: Statement, point: np.ndarray, returned: object) -> Out
     A problem with arrays also keeps those that it does not read, so that a campaign has them after an edit.
     """
     problem = restated_for(problem, returned)
-    if problem.may_lack_outputs and not problem.derived and gaps.has_none(returned):
-        return _outcome_with_gaps(problem, point, returned)
+    if problem.may_lack_outputs and gaps.has_none(_without_companions(problem, returned)):
+        given = _given_outputs(problem, returned)
+        if gaps.lacking(problem, given):
+            numbers: Values = {name: float(x) for name, x in readings_of(problem, returned).items()}
+            return gaps.outcome(problem, point, given, numbers)
     outputs = np.asarray(as_outputs(problem, returned, np, point))
-    readings: dict[str, float | np.ndarray] = {name: float(x) for name, x in readings_of(problem, returned).items()}
+    readings: Values = {name: float(x) for name, x in readings_of(problem, returned).items()}
     named = _by_name(problem, returned) if problem.entries is not None else None
     used = {checks.fold(name) for name in (*problem.given.outputs, *dict(problem.shapes))}
     for name, value in (named or {}).items():
@@ -221,14 +227,25 @@ def outcome_from(problem: Statement, point: np.ndarray, returned: object) -> Out
     return Outcome(point, outputs, None, readings, shapes=problem.shapes)
 
 
-def _outcome_with_gaps(problem: Statement, point: np.ndarray, returned: object) -> Outcome:
-    """The outcome of a call that gave None for some outputs. If it gave NaN for another, it has failed."""
-    outputs = as_outputs(problem, gaps.filled(returned, np.nan), np, point)
-    are_others_finite = np.isfinite(as_outputs(problem, gaps.filled(returned, 0.0), np, point)).all()
-    readings: dict[str, float | np.ndarray] = {name: float(x) for name, x in readings_of(problem, returned).items()}
-    if are_others_finite and gaps.are_partial(outputs):
-        return Outcome(point, outputs, gaps.lacking_in_words(problem, outputs), readings, is_partial=True)
-    return Outcome(point, outputs, None, readings)
+def _given_outputs(problem: Statement, returned: Any) -> Values:
+    """The outputs by name of a call that returned None for some, which become gaps."""
+    if isinstance(returned, Mapping) and not _has_companions(problem) and not _is_lone_output(problem, returned):
+        names = read_directly(problem)
+        values = dict(zip(names, in_order(names, returned, single=False), strict=True))
+        if problem.derived:  # They may read any other, and which they do may not be known yet.
+            values |= {name: value for name, value in returned.items() if value is None or _shape_of(value) is not None}
+        arrays = {name: gaps.GAP if x is None else np.array(_entries_array(x, name, np)) for name, x in values.items()}
+        return {name: array if array.ndim else float(array) for name, array in arrays.items()}
+
+    def row(filler: float) -> np.ndarray:
+        if not _has_companions(problem) or not isinstance(returned, tuple | list) or len(returned) != 2:
+            return as_outputs(problem, gaps.filled(returned, filler))
+        outputs, companions = returned
+        no_companions = np.full(problem.scalar_width // problem.outputs - 1, filler)
+        return as_outputs(problem, (gaps.filled(outputs, filler), gaps.filled(companions, no_companions)))
+
+    pairs = zip(problem.value_names, row(math.nan).tolist(), row(0.0).tolist(), strict=True)
+    return {name: gaps.GAP if math.isnan(value) and other == 0 else value for name, value, other in pairs}
 
 
 def check_named(problem: Statement, returned: object) -> None:

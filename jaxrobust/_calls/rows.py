@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrobust._calls import gaps
-from jaxrobust._calls.by_name import Values, restated_for_table
-from jaxrobust._calls.outcome import MOST_QUOTED
+from jaxrobust._calls.by_name import restated_for_table
+from jaxrobust._calls.outcome import MOST_QUOTED, Values
 from jaxrobust._calls.points import check_values, off_values
 from jaxrobust._statement import Evaluations, Finite, Statement, entry_names, forms, in_float64, labels, options
 from jaxrobust._text import (
@@ -272,6 +272,9 @@ class _RowReader:
         self.decimal = decimal
         self.variables = layout.problem.variable_names
         self.outputs = layout.outputs
+        of_arrays = {name: entry_names(name, shape) for name, shape in layout.problem.shapes}
+        singles = self.outputs[: len(self.outputs) - sum(map(len, of_arrays.values()))]
+        self.headings = {name: [name] for name in singles} | of_arrays  # These are of each output, whatever its shape.
 
     def _is_blank(self, row: Row, names: Sequence[str]) -> bool:
         return not any(self.table.cell(row, name) for name in names)
@@ -290,37 +293,43 @@ class _RowReader:
         point = np.array([self._variable(row, name) for name in self.variables], float)
         error = self.table.cell(row, self.layout.error).lstrip("'")
         lacking = self._lacking(row)
+        empty = {heading for name in lacking for heading in self.headings[name]}
         outputs = None
         if not (error and self._is_blank(row, self.outputs)):
-            outputs = np.array([np.nan if name in lacking else self._output(row, name) for name in self.outputs])
-        has_failed = outputs is None or (~np.isfinite(outputs)).sum() > len(lacking)
+            outputs = np.array([np.nan if name in empty else self._output(row, name) for name in self.outputs])
+        has_failed = outputs is None or (~np.isfinite(outputs)).sum() > len(empty)
         if outputs is not None and not has_failed:
             self._check_no_error(row, remarks)
             self._note_bad_status(row, remarks)
             error = ""
-            outputs = self._completed(point, outputs)
+            outputs = self._completed(point, outputs, lacking)
 
         readings: Values = {
             name: self._output(row, name) for name in self.layout.readings if self.table.cell(row, name)
         }
         number = number_in(self.table.cell(row, self.layout.call), self.decimal)
         call = int(number) if number is not None and number.is_integer() else None
-        if lacking and not has_failed:
+        if lacking and outputs is not None and not has_failed and gaps.are_partial(outputs):
             remarks.setdefault(row.number, f"lacks {' and '.join(lacking)}")
             return Evaluation(call, point, outputs, None, readings or None)
         return evaluation(call, point, outputs, error or None, readings)
 
     def _lacking(self, row: Row) -> list[str]:
-        """The outputs whose cells are empty, if others are not. A short line's cells may have moved, so it has none."""
-        problem = self.layout.problem
-        if not problem.may_lack_outputs or problem.derived or self._is_blank(row, self.outputs):
+        """The outputs whose cells are all empty, if others are not. A short line's cells may have moved."""
+        if not self.layout.problem.may_lack_outputs or self._is_blank(row, self.outputs):
             return []
-        cells = {name: self.table.cell(row, name) for name in self.outputs}
-        return [name for name, cell in cells.items() if not cell and not isinstance(cell, Omitted | Uncalculated)]
 
-    def _completed(self, point: np.ndarray, returned: np.ndarray) -> np.ndarray:
+        def is_empty(heading: str) -> bool:
+            cell = self.table.cell(row, heading)
+            return not cell and not isinstance(cell, Omitted | Uncalculated)
+
+        return [name for name, headings in self.headings.items() if all(map(is_empty, headings))]
+
+    def _completed(self, point: np.ndarray, returned: np.ndarray, lacking: list[str]) -> np.ndarray:
         """The worst entries and the derived quantities are worked out afresh, since a table's may be out of date."""
         problem = self.layout.problem
+        if lacking:
+            return gaps.row_with_gaps(problem, point, returned, lacking)
         with in_float64() if problem.derived else contextlib.nullcontext():
             return np.asarray(problem.completed(point, returned))
 

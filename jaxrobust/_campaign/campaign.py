@@ -12,7 +12,16 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxrobust._calls import Outcome, check_workers, earlier, gaps, interruptibly, outcome_from, problem_and_data
+from jaxrobust._calls import (
+    Outcome,
+    check_workers,
+    earlier,
+    gaps,
+    interruptibly,
+    outcome_from,
+    partial_values,
+    problem_and_data,
+)
 from jaxrobust._campaign import opening
 from jaxrobust._campaign.entries import Origin
 from jaxrobust._campaign.identity import note_derived
@@ -102,16 +111,11 @@ class Campaign:
             self._adopt(problem, budget, seed, method, keep_results)
             if data is not None:
                 shaped, evaluations = problem_and_data(self._record.problem, data)
-                rows = zip(*evaluations, strict=True)
-                self._import(
-                    [
-                        Told(
-                            None,
-                            Outcome(point, outputs, shapes=shaped.shapes, is_partial=bool(gaps.are_partial(outputs))),
-                        )
-                        for point, outputs in rows
-                    ]
-                )
+                outcomes = [
+                    Outcome(point, outputs, shapes=shaped.shapes, partial=partial_values(shaped, outputs))
+                    for point, outputs in zip(*evaluations, strict=True)
+                ]
+                self._import([Told(None, outcome) for outcome in outcomes])
             self.budget = self._budget
 
         with contextlib.ExitStack() as resources:

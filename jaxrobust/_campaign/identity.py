@@ -108,7 +108,7 @@ def derived_values(record: Record) -> dict[str, list[float]]:
     """Return what the goals read of the first calls that succeeded, by position, if any of it is derived."""
     if not record.stated.derived:
         return {}
-    rows = [row for row in record.rows() if not row.has_failed][:_WITNESSES]
+    rows = [row for row in record.rows() if row.outcome.succeeded][:_WITNESSES]
     return {str(row.position): row.outcome.outputs[: record.problem.outputs].tolist() for row in rows}
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrobust._calls import Outcome, gaps
+from jaxrobust._calls import Outcome, partial_values
 from jaxrobust._files import Evaluation, evaluations
 from jaxrobust._statement import Finite, Statement
 
@@ -30,8 +30,8 @@ class Told(NamedTuple):
     def from_table(cls, row: Evaluation, problem: Statement) -> Told:
         """Return a row of a table of evaluations, which has the shapes of this problem."""
         outputs = np.full(problem.width, np.nan) if row.outputs is None else row.outputs
-        is_partial = bool(gaps.are_partial(outputs))
-        outcome = Outcome(row.point, outputs, row.error, row.readings, shapes=problem.shapes, is_partial=is_partial)
+        partial = partial_values(problem, outputs)
+        outcome = Outcome(row.point, outputs, row.error, row.readings, shapes=problem.shapes, partial=partial)
         return cls(row.call, outcome)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxrobust._calls import Values, not_finite, returned_names
+from jaxrobust._calls import Values, gaps, not_finite, returned_names
 from jaxrobust._campaign.entries import Entry, Origin, Readout
 from jaxrobust._simulators import CallFailed, Command, values_of
 from jaxrobust._statement import Statement, checks
@@ -31,7 +31,8 @@ class Recipe:
         formulas: the formula of each output that is not simply a reading. It is None if the campaign's format did
             not keep them.
         reading: how a program's folder is read, or None if there is no program. It has the `file` in which readings
-            are sought, the `places` of those that have their own, and the patterns of `failure` and `success`.
+            are sought, the `places` of those that have their own, the patterns of `failure` and `success`, and any
+            `optional` readings.
         units: the units that a program's readings are checked against, or None if they are not known.
     """
 
@@ -115,7 +116,11 @@ class Reader:
 
     def readout(self, values: Values, error: str | None, readings: Values | None) -> Readout:
         """Return the readout of a new outcome, given its `values` by name. They are kept if any is finite."""
+        lacking = [name for name in self.recipe.outputs if name in values and gaps.is_gap(values[name])]
+        values = {name: value for name, value in values.items() if name not in lacking}
         cause = text.printable(error) if error else not_finite(values)
+        if cause is None and lacking and not values:
+            cause = f"the call gave no {' and no '.join(lacking)}"
         if error == "" or (cause is None and not values):
             cause = "no cause was given"
         is_partial = not_finite(values) is not None and any(np.isfinite(value).any() for value in values.values())
@@ -159,6 +164,12 @@ class Reader:
     def _failure(self, error: str) -> Readout:
         return Readout(self.number, {}, {}, error)
 
+    def _lacked_from_the_start(self, first: Readout) -> list[str]:
+        """Return the outputs without which an evaluation counted when it arrived."""
+        if first.error is not None:
+            return []
+        return [name for name in self.recipes[first.recipe].outputs if name not in first.outputs]
+
     def _by_name(self, readouts: list[Readout]) -> Readout:
         """Pick the outputs from what a Python function returned, or from what was told."""
 
@@ -173,8 +184,8 @@ class Reader:
         outputs: Values = {}
         for name in self.recipe.outputs:
             value = values.get(name, folded.get(checks.fold(name)))
-            if value is None and name in self.recipes[readouts[0].recipe].outputs and readouts[0].error is None:
-                continue  # The evaluation lacked it from the start.
+            if value is None and name in self._lacked_from_the_start(readouts[0]):
+                continue
             if value is None:
                 return self._lacking(alike[-1], f"has no reading of {name!r}")
             outputs[name] = value
@@ -199,6 +210,11 @@ class Reader:
             return self._computed(readings, entry, command)
         if folder is not None:
             return self._from_folder(folder, entry, readouts[0], command)
+        if lacked := self._lacked_from_the_start(readouts[0]):
+            computed = self._computed(readings, entry, command)
+            outputs |= computed.outputs
+            if all(name in outputs or name in lacked for name in self.recipe.outputs):
+                return self.readout(outputs, None, readings)
         names = ", ".join(map(repr, missing))
         return self._lacking(sources[-1], f"has no reading of {names}, and no folder to read it from")
 

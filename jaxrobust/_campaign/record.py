@@ -16,6 +16,7 @@ from jaxrobust._calls import (
     earlier,
     failure_in_words,
     gaps,
+    restated_for,
     row_of,
     settled_by,
     values_in,
@@ -115,12 +116,27 @@ class Record:
         if self._settled is not None and self._settled[0] == epoch:
             return self._settled[1]
         for _, readout in self._readouts().values():
-            if readout.error is None:
-                problem = self.stated if self.stated.is_settled else settled_by(self.stated, _values(readout))
+            problem = self._settled_by(readout)
+            if problem is not None:
                 self._outcomes = {}
                 self._settled = epoch, problem
                 return problem
         return self.stated
+
+    def _settled_by(self, readout: Readout) -> Statement | None:
+        """Return the problem for the shapes of an evaluation, or None if that has failed or lacks an output."""
+        stated = self.stated
+        if readout.error is not None:
+            return None
+        if stated.is_settled:
+            return stated
+        if any(name not in readout.outputs for name in self.reader.recipe.outputs):
+            return None
+        values = _values(readout)
+        if stated.derived and any(map(gaps.is_gap, values.values())):
+            restated = restated_for(stated, {name: None if gaps.is_gap(x) else x for name, x in values.items()})
+            return restated if restated.is_settled else None
+        return settled_by(stated, values)
 
     def entry(self, call: int | None, outcome: Outcome, origin: Origin) -> Entry:
         """Return a new outcome as it is stored."""
@@ -130,10 +146,12 @@ class Record:
         """Return what the present recipe makes of a new outcome."""
         values: Values = {}
         error = outcome.error
-        if outcome.is_partial:  # It is stored as a success without the outputs that it lacks.
-            values = {name: x for name, x in values_in(self.stated, outcome.outputs).items() if np.isfinite(x)}
-            error = None
-        elif np.isfinite(outcome.outputs).any():
+        if outcome.partial is not None:  # It is stored as a success without the outputs that it lacks.
+            outputs = {name: x for name, x in outcome.partial.items() if name in self.reader.recipe.outputs}
+            others = {name: x for name, x in outcome.partial.items() if name not in outputs}
+            finite = {name: x for name, x in others.items() if np.isfinite(x).all()}
+            return self.reader.readout(finite | outputs, None, (outcome.readings or {}) | others)
+        if np.isfinite(outcome.outputs).any():
             problem = self.problem
             if problem.shapes != outcome.shapes:
                 problem = self.stated.with_shapes(outcome.shapes)
@@ -273,6 +291,8 @@ def _not_finite(outputs: np.ndarray) -> str:
 def outcome_of(problem: Statement, point: np.ndarray, readout: Readout, raised: bool = False) -> Outcome:
     """Return a stored call as a row of the problem. It counts as failed if its arrays have other shapes."""
     error = readout.error
+    if error is None and problem.may_lack_outputs and gaps.lacking(problem, _values(readout)):
+        return gaps.outcome(problem, point, _values(readout), readout.readings)
     if error is None:
         try:
             outputs = row_of(problem, np.nan_to_num(point), _values(readout))
@@ -281,8 +301,5 @@ def outcome_of(problem: Statement, point: np.ndarray, readout: Readout, raised: 
         else:
             if np.isfinite(outputs).all():
                 return Outcome(point, outputs, None, readout.readings or None, shapes=problem.shapes)
-            if problem.may_lack_outputs and gaps.are_partial(outputs):
-                cause_of_gaps = gaps.lacking_in_words(problem, outputs)
-                return Outcome(point, outputs, cause_of_gaps, readout.readings or None, is_partial=True)
             error = _not_finite(outputs)
     return Outcome(point, np.full(problem.width, np.nan), error, raised=raised, shapes=problem.shapes)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrobust._analysis import Audit, broken_closed_forms, design_vector
-from jaxrobust._calls import Call, Value, Values, earlier, holds_entries, restated_for, row_of, values_in
+from jaxrobust._calls import Call, Value, Values, earlier, gaps, holds_entries, restated_for, row_of, values_in
 from jaxrobust._campaign import verify_campaign
 from jaxrobust._cli.assignments import parse_assignments
 from jaxrobust._cli.jobs import contribute
@@ -62,7 +62,7 @@ def check(file: Path, values: Sequence[str]) -> None:
     else:
         outputs = _try_function(problem, point)
 
-    if all(np.isfinite(value).all() for value in outputs.values()):
+    if all(np.isfinite(value).all() and not gaps.is_gap(value) for value in outputs.values()):
         shaped = restated_for(problem, outputs)
         if holds_entries(shaped):  # What the goals read of the arrays follows them.
             outputs |= zip(shaped.output_names, row_of(shaped, point, outputs).tolist(), strict=False)
@@ -93,6 +93,8 @@ def _print_point(problem: Statement, point: np.ndarray) -> None:
 
 
 def _value_in_words(value: Value) -> str:
+    if gaps.is_gap(value):
+        return "missing"
     if np.ndim(value) == 0:
         return f"{value:.10g}"
     return f"{' x '.join(map(str, np.shape(value)))} entries from {np.min(value):.6g} to {np.max(value):.6g}"
@@ -109,6 +111,8 @@ def _try_function(problem: Statement, point: np.ndarray) -> Values:
     _print_point(problem, point)
     outcome = Call(problem, 0).outcome(point, 0)
     _print_readings([(name, value, "returned") for name, value in (outcome.readings or {}).items()])
+    if outcome.partial is not None:
+        return outcome.partial
     return values_in(problem.with_shapes(outcome.shapes) if outcome.shapes else problem, outcome.outputs)
 
 

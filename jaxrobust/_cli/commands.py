@@ -191,11 +191,13 @@ def ask(**options: Any) -> None:
 @_file_and_campaign
 @click.argument("values", nargs=-1, metavar="NAME=VALUE...")
 @click.option("--call", type=int, help="The number of the call, as `ask` printed it.")
+@click.option("--missing", multiple=True, metavar="NAME", help="The call lacks this output, and the others count.")
 @click.option("--failed", metavar="CAUSE", help="The call gave no outputs, for this reason.")
 def tell(**options: Any) -> None:
     """Record the outcome of one call.
 
-    Give every output, and either --call or every variable. A point that was never asked costs no call.
+    Give every output that is not --missing, and either --call or every variable.
+    A point that was never asked costs no call.
     Write an array as T=[1,2.5,3], or as T=@FILE for a file with a number on each line.
     """
     from jaxrobust._cli import records

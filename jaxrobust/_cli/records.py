@@ -9,12 +9,12 @@ from typing import Any
 import click
 import numpy as np
 
-from jaxrobust._calls import Value, Values, holds_entries, row_of
+from jaxrobust._calls import Value, gaps, holds_entries, row_of
 from jaxrobust._cli.assignments import parse_assignments
 from jaxrobust._cli.jobs import contribute, drive, job_of, take_over
 from jaxrobust._cli.words import counted, listed, note
 from jaxrobust._files import Evaluation, evaluation, evaluations
-from jaxrobust._simulators import Command, Outputs, needed_outputs
+from jaxrobust._simulators import Command, Outputs, needed_outputs, with_companions
 from jaxrobust._statement import Statement, Status, checks
 from jaxrobust._text import tables
 from jaxrobust.methods import Composed
@@ -42,12 +42,20 @@ def ask(file: Path, count: int, keep_results: bool, **job_options: Any) -> None:
         raise click.exceptions.Exit(NO_POINT)
 
 
-def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | None, failed: str | None) -> None:
+def tell(
+    file: Path,
+    campaign: Path | None,
+    values: Sequence[str],
+    call: int | None,
+    missing: Sequence[str],
+    failed: str | None,
+) -> None:
     """Record the outcome of one call, or one evaluation that was never asked."""
     with contribute(file, campaign) as contributor:
         problem = contributor.problem
         names = needed_outputs(problem)
         given = parse_assignments(values, problem.variable_names, problem, outputs=names)
+        given |= dict.fromkeys(_missing_outputs(problem, missing, given), gaps.GAP)
         if failed is not None and any(name in given for name in names):
             raise ValueError("a failed call has no outputs; give either them or --failed")
         if call is not None:
@@ -67,11 +75,30 @@ def tell(file: Path, campaign: Path | None, values: Sequence[str], call: int | N
         click.echo("Recorded as data, at no cost in calls.")
 
 
+def _missing_outputs(problem: Statement, typed: Sequence[str], given: Mapping[str, Value]) -> list[str]:
+    """Return the outputs that are said to be missing, and their gradients or variances."""
+    names = needed_outputs(problem)
+    spellings = {checks.fold(name): name for name in names}
+    if typed and not problem.may_lack_outputs:
+        raise ValueError("this problem has one output, so a call that lacks it has --failed")
+    missing = []
+    for word in typed:
+        if checks.fold(word) not in spellings:
+            raise ValueError(f"{word!r} is not an output; {checks.suggestion(word, names)}")
+        name = spellings[checks.fold(word)]
+        if name in given:
+            raise ValueError(f"{name} is given a value, and is also said to be missing")
+        missing.append(name)
+    return with_companions(names, missing)
+
+
 def _check_complete(problem: Statement, given: Mapping[str, Value], needs_outputs: bool) -> None:
     missing = [name for name in problem.variable_names if name not in given]
     remedy = "; to answer a call that was asked, give --call" if missing else ""
     if needs_outputs:
         missing += [name for name in needed_outputs(problem) if name not in given]
+    if missing and not remedy and problem.may_lack_outputs:
+        remedy = f"; if the call gave none, say --missing {missing[0]}"
     if missing:
         raise ValueError(f"there is no value for {', '.join(missing)}{remedy}")
 
@@ -85,15 +112,15 @@ def _check_near_ranges(problem: Statement, point: np.ndarray) -> None:
             raise ValueError(f"{name} = {value:g} is far outside {low:g} to {high:g}; import --force accepts it")
 
 
-def _as_returned(problem: Statement, given: Mapping[str, Value]) -> Values | np.ndarray | tuple[np.ndarray, np.ndarray]:
+def _as_returned(problem: Statement, given: Mapping[str, Value]) -> object:
     """Return the outputs as a simulator would: by name, in order, or paired with their gradients or variances."""
-    outputs = {name: given[name] for name in needed_outputs(problem)}
-    if holds_entries(problem) or any(np.ndim(value) for value in outputs.values()):
+    outputs = {name: None if gaps.is_gap(given[name]) else given[name] for name in needed_outputs(problem)}
+    if holds_entries(problem) or any(np.ndim(value) for value in outputs.values() if value is not None):
         return outputs
-    values = np.array(list(outputs.values()))
+    values = list(outputs.values())
     if problem.width == problem.outputs:
         return values
-    return values[: problem.outputs], values[problem.outputs :]
+    return values[: problem.outputs], np.array(values[problem.outputs :], float)
 
 
 def import_table(file: Path, campaign: Path | None, table: Path, decimal: str | None, force: bool) -> None:

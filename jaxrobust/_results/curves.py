@@ -82,7 +82,7 @@ class _AtDesign:
         if self.problem.kind != "deterministic" or self.problem.noise is not None:
             return None
         points, outputs = map(np.asarray, self.result.evaluations)
-        is_own = np.isclose(points, self.points(self.centre), rtol=1e-12, atol=0).all(1) & np.isfinite(outputs[:, 0])
+        is_own = np.isclose(points, self.points(self.centre), rtol=1e-12, atol=0).all(1) & np.isfinite(outputs).all(1)
         return int(is_own.argmax()) if is_own.any() else None
 
     @property

@@ -10,7 +10,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxrobust._calls import Outcome, Stoppable, Values, failure_in_words, gaps, numbers_among, shape_error
+from jaxrobust._calls import (
+    Outcome,
+    Stoppable,
+    Values,
+    failure_in_words,
+    gaps,
+    numbers_among,
+    partial_values,
+    shape_error,
+)
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
@@ -33,10 +42,14 @@ def check_memory(problem: Statement, rows: int) -> None:
 
 
 class Step(NamedTuple):
-    """A step that was taken before any call had succeeded: a failed call that was `told`, or else an ask."""
+    """A step that was taken before any call had succeeded: a call that was `told`, or else an ask.
+
+    Such a call has failed, or has given only the `partial` outputs.
+    """
 
     told: list[float] | None
     pending: list[list[float]] | None
+    partial: dict[str, float | list[object]] | None = None
 
 
 class Driver:
@@ -99,7 +112,7 @@ class Driver:
 
     @property
     def _has_succeeded(self) -> bool:
-        return any(np.isfinite(row).any() for row in self.outputs)
+        return any(np.isfinite(row).all() for row in self.outputs)
 
     @property
     def hopeless(self) -> bool:
@@ -154,12 +167,10 @@ class Driver:
             self._steps = None
         row = len(self.points)
         told = outputs
-        if outcome.is_partial and PARTIAL_ROWS in self.plan.method.handles:
-            self._steps = None
-            if asked:
-                self.errors.append((row, outcome.error or gaps.lacking_in_words(self.plan.problem, outputs)))
-                self.failures += 1
-                told = np.where(np.isnan(outputs), np.inf, outputs)
+        partial = outcome.partial if PARTIAL_ROWS in self.plan.method.handles else None
+        if partial is not None:
+            outputs, told = self._with_gaps(row, point, partial, asked)
+            self.failures += asked
         elif not outcome.succeeded:
             self.errors.append((row, outcome.error or failure_in_words(outputs)))
             if outcome.raised:
@@ -179,8 +190,19 @@ class Driver:
         may_be_rounded = isinstance(self.plan.problem.simulator, Stoppable)
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
-        self._note(Step(np.array(point, float).tolist(), None))
+        listed = partial and {name: np.asarray(value).tolist() for name, value in partial.items()}
+        self._note(Step(np.array(point, float).tolist(), None, listed))
         self._stepper.tell(np.array(point, float), np.array(told, float), outcome.readings)
+
+    def _with_gaps(self, row: int, point: np.ndarray, partial: Values, asked: bool) -> tuple[np.ndarray, np.ndarray]:
+        """List a call that lacks outputs among the errors. Return its row, and that row as a method is told it."""
+        outcome = gaps.outcome(self.plan.problem, point, partial)
+        self.errors = [error for error in self.errors if error[0] != row]
+        if asked or not outcome.is_partial:
+            self.errors = sorted([*self.errors, (row, str(outcome.error))])
+        if asked and outcome.is_partial:
+            return outcome.outputs, np.where(np.isnan(outcome.outputs), np.inf, outcome.outputs)
+        return outcome.outputs, outcome.outputs
 
     def _note(self, step: Step) -> None:
         if self._steps is not None:
@@ -201,7 +223,12 @@ class Driver:
         failed = np.full(problem.width, np.nan)
         data = self._data
         if data is not None:
-            data = Evaluations(data.points, np.tile(failed, (len(data.points), 1)))
+            by_name = [partial_values(self.plan.problem, np.asarray(outputs)) for outputs in self.outputs]
+            rows = [
+                failed if values is None else gaps.outcome(problem, np.asarray(point), values).outputs
+                for point, values in zip(data.points, by_name, strict=False)
+            ]
+            data = gaps.marked(Evaluations(data.points, np.array(rows)), problem)
         held = 0 if data is None else len(data.points)
         paid = len(set(range(held)) - self.free)
         plan, data = make_plan(problem, self._method, self.plan.budget, data, paid)
@@ -209,14 +236,20 @@ class Driver:
         self._stepper = stepper_for(plan, self.seed, data)
         self.plan = plan._replace(earlier=self.plan.earlier)
         self.outputs = [failed] * len(self.outputs)
+        if data is not None:
+            self.outputs[:held] = list(np.asarray(data.outputs))
 
-        for told, pending in self._steps:
+        for told, pending, listed in self._steps:
             self._stepper.make_room(self.plan, held, len(self.points) + self.left())
             if told is None:
                 self._stepper.ask(None if pending is None else np.array(pending))
-            else:
-                self._stepper.tell(np.array(told), failed)
-                held += 1
+                continue
+            outputs = failed
+            if listed is not None:
+                partial: Values = {name: np.array(value, float) for name, value in listed.items()}
+                self.outputs[held], outputs = self._with_gaps(held, np.array(told), partial, held not in self.free)
+            self._stepper.tell(np.array(told), outputs)
+            held += 1
 
     def result(self) -> Result:
         """The answer if the run ended now. It leaves the run as it is."""

@@ -103,11 +103,14 @@ class Ledger:
         """The earlier data and every finished call, whether or not the method has been told of it."""
         finished = list(self._finished.values())
         points = np.vstack([self._earlier.points, *(outcome.point for outcome in finished)])
-        rows = [*self._earlier.outputs, *(outcome.usable_outputs for outcome in finished)]
         problem = self.driver.plan.problem
         shapes = next((outcome.shapes for outcome in finished if outcome.succeeded), problem.shapes)
         if shapes != problem.shapes:
             problem = problem.with_shapes(shapes)
+        finished = [
+            each if each.partial is None else gaps.outcome(problem, each.point, each.partial) for each in finished
+        ]
+        rows = [*self._earlier.outputs, *(outcome.usable_outputs for outcome in finished)]
         outputs = np.full((len(rows), problem.width), np.nan)
         for i, row in enumerate(rows):
             if row is not None and len(row) == problem.width:

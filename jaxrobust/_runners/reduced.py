@@ -91,7 +91,7 @@ class ReducedStepper:
     def _note_entries(self, point: np.ndarray, outputs: np.ndarray, readings: Values | None) -> None:
         is_whole = np.isfinite(outputs).all()
         self._entries.append(_entries_behind(self._plan.problem, point, outputs, readings) if is_whole else {})
-        if not np.isfinite(outputs).any():  # A failed call says nothing of the sizes, unlike one that lacks an output.
+        if not is_whole:
             return
         sizes = {name: len(entries) for name, entries in self._entries[-1].items()}
         if self._sizes is not None:

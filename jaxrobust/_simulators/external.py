@@ -20,7 +20,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxrobust._calls import CallNotMade, Outcome, Stoppable, Values, not_finite, restated_for, row_of
+from jaxrobust._calls import CallNotMade, Outcome, Stoppable, Values, gaps, not_finite, restated_for, row_of
 from jaxrobust._disk import write_file
 from jaxrobust._simulators import processes, units
 from jaxrobust._simulators.outputs import CallFailed, Outputs, values_of
@@ -76,7 +76,9 @@ class Command(Stoppable):
     def __str__(self) -> str:
         return shlex.join(self._words)
 
-    def __call__(self, *groups: ArrayLike | Mapping[str, object], fidelity: int | None = None) -> Values | np.ndarray:
+    def __call__(
+        self, *groups: ArrayLike | Mapping[str, object], fidelity: int | None = None
+    ) -> Mapping[str, object] | np.ndarray:
         """Make one call outside any run, with the arguments that a Python simulator of the problem would get."""
         problem = self.problem
         expected = problem.groups(np.zeros(problem.space.point_size))
@@ -88,6 +90,8 @@ class Command(Stoppable):
             vectors.append(np.array([problem.space.coarse if fidelity is None else fidelity]))
         point = self.as_written(np.hstack(vectors))
         outputs = self.outputs.computed(self._readings(point, "direct"), point)
+        if any(map(gaps.is_gap, outputs.values())):
+            return {name: None if gaps.is_gap(value) else value for name, value in outputs.items()}
         has_arrays = any(np.ndim(value) for value in outputs.values())
         if has_arrays or (problem.named_goals and problem.scalar_width == problem.outputs):
             return outputs
@@ -166,6 +170,8 @@ class Command(Stoppable):
         point = self.as_written(point)
         readings = self._readings(point, "direct" if index is None else f"{index + 1:04d}")
         outputs = self.outputs.computed(readings, point)
+        if any(map(gaps.is_gap, outputs.values())):
+            return gaps.outcome(self.problem, point, outputs, readings)
         problem = restated_for(self.problem, outputs)
         return Outcome(point, row_of(problem, point, outputs), None, readings, shapes=problem.shapes)
 
@@ -286,7 +292,11 @@ class Command(Stoppable):
     def _finite_readings(self, folder: Path, point: np.ndarray) -> Found:
         found = self.outputs.read(folder)
         self.outputs.check_not_shadowed(folder, point)
-        if cause := not_finite(self.outputs.computed(values_of(found), point)):
+        outputs = self.outputs.computed(values_of(found), point)
+        given = {name: value for name, value in outputs.items() if not gaps.is_gap(value)}
+        if not given:
+            raise CallFailed("the program wrote no output at all")
+        if cause := not_finite(given):
             raise CallFailed(cause)
         self._check_same_units(found)
         self._warn_of_cut_peaks(found, folder)

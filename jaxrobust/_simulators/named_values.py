@@ -12,12 +12,13 @@ from jaxrobust._simulators.readings import Reading, Wanted, parse_number
 from jaxrobust._text import text
 
 
-def read_values(data: bytes, wanted: Sequence[Wanted]) -> list[Reading]:
+def read_values(data: bytes, wanted: Sequence[Wanted], may_be_bare: bool = True) -> list[Reading]:
     """Read numbers from JSON or `name = value` lines, or else from a table, or else from just that many numbers.
 
     Args:
         data: The contents of the program's output.
         wanted: The names to look for, with their stated units.
+        may_be_bare: Whether numbers without any names will do.
 
     Returns:
         One reading for each name. A `ValueError` says why if one is missing or in doubt.
@@ -37,7 +38,8 @@ def read_values(data: bytes, wanted: Sequence[Wanted]) -> list[Reading]:
         readings = headed_tables.last_row(content, wanted)
     except ValueError as error:
         raise ValueError(f"{reason}, and {error}") from None
-    readings = readings or _bare_numbers(content, len(wanted))
+    if not readings and may_be_bare:
+        readings = _bare_numbers(content, len(wanted))
     if readings is None:
         raise ValueError(reason)
     return readings

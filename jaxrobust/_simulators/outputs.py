@@ -6,14 +6,14 @@ import contextlib
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxrobust._calls import Value, Values, returned_names
+from jaxrobust._calls import Value, Values, gaps, returned_names
 from jaxrobust._simulators.formulas import DerivedFormula, Formula
 from jaxrobust._simulators.named_values import read_values
 from jaxrobust._simulators.readings import EXTREMES, MAX_OUTPUT_BYTES, ArrayReading, Reading, Wanted
@@ -49,6 +49,7 @@ class Outputs:
         success: Patterns which must all occur there.
         units: The stated unit of each output that has one.
         constants: The numbers and arrays that the problem file names, its axes among them.
+        optional: The readings that a call may leave out.
     """
 
     formulas: dict[str, Formula | str]
@@ -59,17 +60,12 @@ class Outputs:
     success: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
     constants: dict[str, Value] = field(default_factory=dict)
+    optional: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
         """The names of the readings that the outputs need."""
-        names: list[str] = []
-        for formula in self.formulas.values():
-            if isinstance(formula, str):
-                names.append(formula)
-            else:
-                names += [name for name in formula.names if self._given_as(name) is None]
-        return list(dict.fromkeys(names))
+        return list(dict.fromkeys(name for output in self.formulas for name in self._readings_behind(output)))
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -77,6 +73,8 @@ class Outputs:
         formulas = {name: formula.identity(self.constants) for name, formula in self._computed_outputs.items()}
         places = {name: place.identity for name, place in self.places.items()}
         reading = {"file": self.file, "places": places, "failure": list(self.failure), "success": list(self.success)}
+        if self.optional:
+            reading["optional"] = sorted(self.optional)
         return {"formulas": formulas, "reading": reading}
 
     @property
@@ -101,7 +99,7 @@ class Outputs:
             os.utime(path, (0, 0))
 
     def read(self, folder: Path) -> dict[str, Reading | ArrayReading]:
-        """Find every reading in a call's folder, or raise `CallFailed`."""
+        """Find every reading in a call's folder but for the optional ones that are absent, or raise `CallFailed`."""
         file = self.file
         try:
             self._check_patterns(folder)
@@ -109,12 +107,19 @@ class Outputs:
             found: dict[str, Reading | ArrayReading] = {**self._under_their_names(folder)}
             for name, place in self._places_by_reading.items():
                 file = place.file
-                found[name] = place.read(folder, self._wanted(name))
+                try:
+                    found[name] = place.read(folder, self._wanted(name))
+                except (FileNotFoundError, ValueError):
+                    if not self._is_left_out(name, place, folder):
+                        raise
         except FileNotFoundError as error:
             raise CallFailed(f"the program wrote no {file if error.filename else error}") from None
         except (OSError, ValueError) as error:
             raise CallFailed(f"cannot read {file}: {error}") from None
         return found
+
+    def _is_left_out(self, name: str, place: Place, folder: Path) -> bool:
+        return name in self.optional and place.is_absent(folder, name)
 
     def check_not_shadowed(self, folder: Path, point: np.ndarray) -> None:
         """Fail a call whose program printed a result under a name that a formula takes for a variable's.
@@ -134,8 +139,18 @@ class Outputs:
                 raise CallFailed(f"cannot read {self.file}: on {reading.source}, {_two_meanings(name, given)}")
 
     def computed(self, readings: Mapping[str, Value], point: np.ndarray) -> dict[str, Value]:
-        """Work out each output. A missing reading raises a `KeyError`, and arrays that do not match `CallFailed`."""
-        return {output: self._output(output, readings, point) for output in self.formulas}
+        """Work out each output. One that needs a missing reading is a gap, and arrays that do not match fail."""
+        outputs: dict[str, Value] = {}
+        for output in self.formulas:
+            is_whole = all(name in readings for name in self._readings_behind(output))
+            outputs[output] = self._output(output, readings, point) if is_whole else gaps.GAP
+        return outputs
+
+    def _readings_behind(self, output: str) -> list[str]:
+        formula = self.formulas[output]
+        if isinstance(formula, str):
+            return [formula]
+        return [name for name in formula.names if self._given_as(name) is None]
 
     def _output(self, output: str, readings: Mapping[str, Value], point: np.ndarray) -> Value:
         formula = self.formulas[output]
@@ -230,10 +245,20 @@ class Outputs:
         """The readings that have no place of their own. They are read together, as a table's row must be."""
         places = self._places_by_reading
         names = [name for name in self.names if name not in places]
+        try:
+            return self._read_together(folder, names, may_be_bare=True)
+        except (FileNotFoundError, ValueError):
+            present = [name for name in names if not self._is_left_out(name, Place(self.file), folder)]
+            if present == names:
+                raise
+        # Too few bare numbers do not show which of them is missing.
+        return self._read_together(folder, present, may_be_bare=False)
+
+    def _read_together(self, folder: Path, names: list[str], may_be_bare: bool) -> dict[str, Reading]:
         if not names:
             return {}
         data = text.read_bytes(folder / self.file, MAX_OUTPUT_BYTES)
-        readings = read_values(data, [self._wanted(name) for name in names])
+        readings = read_values(data, [self._wanted(name) for name in names], may_be_bare)
         return {
             name: reading._replace(source=f"{self.file}, {reading.source}")
             for name, reading in zip(names, readings, strict=True)
@@ -278,6 +303,12 @@ def needed_outputs(problem: Statement) -> list[str]:
     formulas = [function for function in derived.values() if isinstance(function, DerivedFormula)]
     further = [*(name for formula in formulas for name in formula.reads), *dict(problem.shapes)]
     return list(dict.fromkeys([*returned_names(problem), *(name for name in further if name not in derived)]))
+
+
+def with_companions(names: Sequence[str], outputs: Sequence[str]) -> list[str]:
+    """Those of the names that are among these outputs, or are their gradients or variances."""
+    starts = tuple(start for output in outputs for start in (f"d({output})/d(", f"var({output})"))
+    return [name for name in names if name in outputs or name.startswith(starts)]
 
 
 def _two_meanings(name: str, given: str) -> str:

@@ -67,6 +67,20 @@ class Place:
             return [folder / self.file]
         return sorted(folder.glob(self.file), key=_counting_order)
 
+    def is_absent(self, folder: Path, name: str) -> bool:
+        """Whether the program wrote nothing at this place, as against something that is cut short or in doubt."""
+        contents = [text.decode(text.read_bytes(path, MAX_OUTPUT_BYTES)) for path in self.paths(folder)]
+        return not any(self._is_begun(content, name) for content in contents)
+
+    def _is_begun(self, content: str, name: str) -> bool:
+        if self.after is not None:
+            return mentions(content, self.after)
+        if self.pattern is not None:
+            return re.search(self.pattern, content, re.MULTILINE) is not None
+        if isinstance(self.column, int):
+            return bool(content.strip())
+        return mentions(content, self.column or name)
+
     def entries(self, folder: Path, wanted: Wanted) -> Entries:
         """All the numbers at this place, file by file and row by row. There is at least one."""
         paths = self.paths(folder)
@@ -137,6 +151,12 @@ class Place:
             elif anchor is None:
                 blocks.check_lone_row(rows[0], lines)
         return readings
+
+
+def mentions(content: str, name: str) -> bool:
+    """Whether a name stands in a text, in any letter case, and not only as a part of a longer word."""
+    words = r"\s+".join(map(re.escape, name.split()))
+    return re.search(rf"(?<!\w){words}(?!\w)", content, re.IGNORECASE) is not None
 
 
 def _end_of_last_anchor(content: str, after: str) -> int:

@@ -128,8 +128,8 @@ class Task(ReleasedMembers):
 
     @property
     def may_lack_outputs(self) -> bool:
-        """Whether an evaluation can be partial. That needs several outputs, each of which is one number alone."""
-        return 1 < self.outputs == self.width
+        """Whether an evaluation can be partial. That needs several outputs."""
+        return self.outputs > 1
 
     @property
     def returns_noise(self) -> bool:

@@ -39,8 +39,8 @@ class Data(NamedTuple):
             clipped, 2 for a sentinel value, 3 for an outlier and 4 if only its side of the limit is read. All but
             an outlier's are negative at the low end.
         entries: those of the simulator's arrays, if it has any. Shape `(rows, entries)`.
-        partial: which outputs count in a row that lacks others, if the task `may_lack_outputs`. Such a row is not `ok`.
-            Shape `(rows, outputs)`.
+        partial: which outputs count in a row that lacks others, if the task `may_lack_outputs`. Such a row is not `ok`,
+            and its entries are not kept. Shape `(rows, outputs)`.
     """
 
     z: Array
@@ -147,21 +147,25 @@ class Data(NamedTuple):
             count=self.count + 1,
             noise=None if self.noise is None else self.noise.at[row].set(jnp.where(succeeded, companions, 0)),
         )
-        return data if self.partial is None else data._with_gaps(problem, self.partial, outputs)
+        return data if self.partial is None else data._with_gaps(problem, self.partial, outputs, y)
 
-    def _with_gaps(self, task: Task, partial: Array, outputs: Array) -> Data:
-        """The data with the finite `outputs` of their last row, if that is partial."""
+    def _with_gaps(self, task: Task, partial: Array, outputs: Array, y: Array) -> Data:
+        """The data with the finite `outputs` of their last row, if that is partial. `y` has them with any slopes."""
         last = self.count - 1
-        is_known = jnp.isfinite(outputs)
-        is_partial = is_known.any() & ~is_known.all()
+        is_known = jnp.isfinite(outputs[: task.outputs])
+        is_partial = is_known.any() & ~jnp.isfinite(outputs).all()
         counts = is_known & is_partial
         if task.noise is None:  # The model of an output takes only one value at a point.
             is_here = jnp.abs(self.z - self.z[last][None]).max(1) < self.resolution
             partial &= ~(is_here[:, None] & is_known[None])
             counts &= ~(self.ok & is_here).any()
         is_only_data = is_partial & ~jnp.isinf(outputs).any()
+        noise = self.noise
+        if noise is not None:
+            noise = noise.at[last].add(jnp.where(counts, outputs[task.outputs : task.scalar_width], 0))
         return self._replace(
-            y=self.y.at[last, :, 0].add(jnp.where(counts, outputs, 0)),
+            y=self.y.at[last].add(jnp.where(counts[:, None], y, 0)),
+            noise=noise,
             failed=self.failed.at[last].set(self.failed[last] & ~is_only_data),
             partial=partial.at[last].set(counts),
         )

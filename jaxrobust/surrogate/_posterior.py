@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxrobust import kriging
 from jaxrobust._statement import P, Task
 from jaxrobust.kriging import Sample, Warp
-from jaxrobust.search import Objective, Search, polish
+from jaxrobust.search import Objective, Search, polish, select
 from jaxrobust.surrogate._data import Data, fitted_samples, recent_calls
 from jaxrobust.surrogate._entry_models import EntryParameters, shared_family
 from jaxrobust.surrogate._failures import FailureClassifier, classify_failures
@@ -278,6 +278,8 @@ class Posterior(ReleasedMembers, Generic[P]):
         for j, column in worst_entry_models(task, family, fit, data, self.answer).items():
             level = observed[j].level
             means, stds = column.leave_one_out(entries, data.z, level)
+            if data.partial is not None and task.may_fail:  # The entries' models have not seen a partial row.
+                means, stds = select(data.is_partial, column.moments(data.z, level), (means, stds))
             errors = jnp.where(is_exact[j], level(data.outputs[:, j]) - means, 0)
             is_chosen = predicts_better(task, j, errors, self.errors[j], is_exact[j], self.recent[j])
             noise = jnp.where(self.recent[j], column.roughness(data.z, level), 0).sum() / jnp.maximum(

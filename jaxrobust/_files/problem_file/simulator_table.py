@@ -24,12 +24,14 @@ from jaxrobust._simulators import (
     discrete_names,
     needed_outputs,
     placeholders,
+    with_companions,
 )
 from jaxrobust._statement import Statement, forms
 from jaxrobust._text import text
 
 _PYTHON_KEYS = ("python", "noise", "gradient", "failed_calls", "arguments")
-_COMMAND_KEYS = ("command", "templates", "files", "stdin", "output", "outputs", "read", "failure", "success", "timeout")
+_READING_KEYS = ("output", "outputs", "read", "optional", "failure", "success")
+_COMMAND_KEYS = ("command", "templates", "files", "stdin", *_READING_KEYS, "timeout")
 _WHERE_KEYS = ("file", "pattern", "after", "row", "column")
 _PLACE_KEYS = (*_WHERE_KEYS, "reduce", "axis", "steps")
 SIMULATOR_KEYS = (*_PYTHON_KEYS, *_COMMAND_KEYS)
@@ -191,7 +193,16 @@ def _outputs(table: Section, problem: Statement, arrays: Arrays) -> Outputs:
     with table.at("outputs"):
         outputs.check_names()
         _check_variables_are_numbers(outputs, problem)
-    return outputs
+    with table.at("optional"):
+        return dataclasses.replace(outputs, optional=_optional(table.strings("optional"), outputs, problem))
+
+
+def _optional(listed: Sequence[str], outputs: Outputs, problem: Statement) -> tuple[str, ...]:
+    """The readings that a call may leave out: those listed, and their gradients or variances."""
+    if listed and not problem.may_lack_outputs:
+        raise ValueError("this problem has one output, without which nothing of a call counts; leave optional out")
+    names = [spelling_among(name, outputs.names, "a number or an array that is read") for name in listed]
+    return tuple(with_companions(outputs.names, names))
 
 
 def _formulas(table: Section, problem: Statement) -> dict[str, Formula | str]:
