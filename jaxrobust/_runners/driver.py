@@ -190,7 +190,7 @@ class Driver:
         may_be_rounded = isinstance(self.plan.problem.simulator, Stoppable)
         if asked_at is not None and may_be_rounded and not self.plan.method.takes_any_point:
             point = asked_at
-        listed = partial and {name: np.asarray(value).tolist() for name, value in partial.items()}
+        listed = None if partial is None else {name: np.asarray(value).tolist() for name, value in partial.items()}
         self._note(Step(np.array(point, float).tolist(), None, listed))
         self._stepper.tell(np.array(point, float), np.array(told, float), outcome.readings)
 
