@@ -68,5 +68,6 @@ def _of_outputs(model: Surrogate, task: Task) -> Surrogate:
         y=y.at[:, :, 0].add(roles.offset[None]),
         marks=jnp.where(marks == OUTLIER, marks, marks * roles.sign[None].astype(np.int8)),
         noise=None if data.noise is None else data.noise[:, rows],
+        partial=data.partial[:, rows] if data.partial is not None and task.may_lack_outputs else None,
     )
     return dataclasses.replace(model, problem=task, data=data, positions=model.positions[rows])
