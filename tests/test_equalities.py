@@ -182,3 +182,61 @@ def test_a_campaign_keeps_a_mixed_sum_on_a_log_scale_under_a_chance(tmp_path):
     assert_allclose(result.evaluations.points[:, :3].sum(1), 10, rtol=1e-13)
     assert result.feasible and total(result.x) == pytest.approx(10, rel=1e-13)
     assert result.x == pytest.approx({"a": 1.3, "b": 3.7, "n": 5}, abs=0.02)
+
+
+def smooth_blend(x, target):
+    return {"y": ((jnp.stack(list(x.values())) - target) ** 2).sum()}
+
+
+@pytest.mark.slow
+def test_the_differentiable_optimum_and_its_derivative_lie_on_the_plane():
+    problem = stated(SHARES, equal(total, 1), simulator=smooth_blend, parameters=TARGET)
+
+    def design(target):
+        found = rb.optimum(problem, target)
+        x = jnp.stack(list(found.x.values()))
+        return x, (x, found.status)
+
+    slopes, (x, status) = jax.jacfwd(design, has_aux=True)(jnp.array(TARGET))
+    assert status == rb.Status.CONVERGED
+    assert_allclose(x, NEAREST, atol=1e-12)
+    assert_allclose(slopes, np.pad(np.eye(3) - 1 / 3, (0, 1)), atol=1e-9)
+
+
+RANDOM = {"environment": {"u": rb.Normal(0, 0.1)}}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "budget", "settings"),
+    [
+        (rb.methods.CMAES(), 600, {}),
+        (rb.methods.OnePlusOne(), 3000, RANDOM),
+        (rb.methods.Penalized(method=rb.methods.OnePlusOne()), 600, {}),
+        (
+            rb.methods.Relaxation(outer=rb.methods.CMAES(), inner=rb.methods.OnePlusOne(), outer_budget=300),
+            1500,
+            {"environment": {"u": rb.Box(0, 0.1)}},
+        ),
+    ],
+    ids=["CMAES", "OnePlusOne", "Penalized", "Relaxation"],
+)
+def test_the_methods_for_cheap_functions_keep_to_the_mixture(method, budget, settings):
+    result = rb.minimize(stated(SHARES, equal(total, 1), simulator=blend, **settings), budget, method=method)
+    assert_allclose(result.evaluations.points[:, :4].sum(1), 1, rtol=1e-13)
+    assert result.feasible and total(result.x) == pytest.approx(1, rel=1e-13)
+    assert_allclose(vector(result.x), NEAREST, atol=0.02)
+
+
+@pytest.mark.slow
+def test_the_published_two_stages_keep_to_the_mixture():
+    def strength(x, u):
+        return {"z": x["a"] + u["u"]}
+
+    limits = equal(total, 1), rb.Limit("z", lower=0.2, measure=rb.Chance(0.1))
+    cost = rb.Minimize(lambda x: x["a"] + (x["b"] - 2) ** 2)
+    problem = stated({name: SHARES[name] for name in "abc"}, *limits, simulator=strength, objective=cost, **RANDOM)
+    result = rb.minimize(problem, 25, method=rb.methods.QuantileRBDO.paper())
+    assert_allclose(result.evaluations.points[:, :3].sum(1), 1, rtol=1e-13)
+    assert result.feasible and total(result.x) == pytest.approx(1, rel=1e-13)
+    assert result.x["a"] == pytest.approx(0.2 + 0.128, abs=0.01)

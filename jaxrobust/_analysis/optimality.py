@@ -75,9 +75,12 @@ class _Rows:
     """A task as the rows of `Conditions`: those of each term, and then the closed-form limits, each in its unit.
 
     Over sets a term has a row for each of its local maxima. Otherwise its one row is its risk measure.
+
+    A linear equality has a row for each side. A search needs the band between them, which is closed if `is_exact`.
     """
 
     plan: LoweredPlan
+    is_exact: bool = True
 
     @property
     def task(self) -> Task:
@@ -116,7 +119,16 @@ class _Rows:
 
     def cheap(self, x: Array, units: Array) -> Array:
         """Return the closed-form limits in their units."""
-        return self.task.cheap_excess(x) / units[len(self.task.terms) :]
+        task = self.task
+        if task.equalities is None or not self.is_exact:
+            return task.cheap_excess(x) / units[len(task.terms) :]
+        design = task.space.design(x, clip=False)
+        excesses = [term.of_design(design) for term in task.cheap_limits]
+        sides = task.equalities.terms
+        for one, other in zip(sides[::2], sides[1::2], strict=True):
+            residual = (excesses[one] - excesses[other]) / 2
+            excesses[one], excesses[other] = residual, -residual
+        return jnp.concatenate(excesses) / units[len(task.terms) :]
 
     def over_bundles(self, function: Callable[[Array, Any], Found], bundles: Peak | Array) -> Found:
         """Apply a function of a term's index and of one member of its bundle to all of them."""
@@ -182,7 +194,7 @@ def solved(plan: LoweredPlan, inputs: Inputs, start: Array | None) -> Solution:
     units = rows.units(inputs)
     first = jnp.full(space.design_size, 0.5, float) if start is None else space.unit_design(start)
     search = _search_sets if plan.task.kind == "worst-case" else _search_sample
-    x, context = search(rows, inputs, units, first, start is not None)
+    x, context = search(_Rows(plan, is_exact=False), inputs, units, first, start is not None)
 
     def refresh(x: Array, context: Context) -> Context:
         if isinstance(context.scenarios, Sample):

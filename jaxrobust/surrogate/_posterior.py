@@ -164,6 +164,8 @@ class Posterior(ReleasedMembers, Generic[P]):
     def best_tried(self, score: Objective) -> tuple[Array, Array]:
         """Of the called designs that meet the closed-form limits, that of least `score`, and that score."""
         designs, _ = self.space.decompose(self.data.z)
+        if self.problem.equalities is not None:  # A perturbation has moved the calls off them.
+            designs = self.space.snap(designs)
         is_valid = jax.vmap(self.cheap)(designs).max(1, initial=0) <= 0
         is_allowed = self.data.ok & self.space.is_true(self.data.z) & is_valid
         scores = jnp.where(is_allowed, jax.lax.map(score, designs, batch_size=64), jnp.inf)

@@ -114,7 +114,7 @@ class Penalized(Method[Task]):
 def _unconstrained(task: Task) -> Task:
     """The inner method's task, which has the same variables and closed-form limits."""
     assert task.design is not None
-    return task.subtask(task.design).replace(cheap_limits=task.cheap_limits)
+    return task.subtask(task.design).replace(cheap_limits=task.cheap_limits, equalities=task.equalities)
 
 
 def _better(task: Task, best: Call, call: Call) -> Call:

@@ -54,7 +54,10 @@ class State(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Strategy(Settings):
-    """An evolution strategy as a method. Its `Evolution` searches the whole space, which is folded into the bounds."""
+    """An evolution strategy as a method. Its `Evolution` searches the whole space, which is folded into the bounds.
+
+    Offspring are then moved onto any linear equalities.
+    """
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "random")
 
@@ -202,7 +205,7 @@ class Strategy(Settings):
         """The calls of the next offspring or, during the audit, those of the best design on fresh samples."""
         space = task.space
         search, offspring = self._evolution(task).sample(search, key)
-        x = SearchDistribution.fold(offspring)
+        x = space.snap(SearchDistribution.fold(offspring))
         sample = jax.tree.map(lambda part: jnp.broadcast_to(part, (len(x), *part.shape)), common)
         if not _is_exact(task):
             keys = jax.random.split(jax.random.fold_in(key, 1), len(x))
@@ -288,7 +291,7 @@ def _unfolded(task: Task, design: Array) -> Array:
 def _with_averaged_centre(task: Task, state: State, generation: Generation) -> State:
     """With noise, recommend an average of the centres since the last clear gain, leaning to the later ones."""
     count = jnp.where(state.progress.has_gained, jnp.minimum(state.averaged, 2), state.averaged) + 1
-    centre = task.space.design(SearchDistribution.fold(generation.centre))
+    centre = task.space.design(task.space.snap(SearchDistribution.fold(generation.centre)))
     average = jnp.where(state.averaged > 0, state.best.design, centre)
     best = Candidate(
         design=average + 2 / (count + 1) * (centre - average),

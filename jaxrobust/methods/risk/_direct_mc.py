@@ -152,7 +152,9 @@ class DirectMC(Method[Task]):
         assert task.design is not None
         inner = task.subtask(task.design, limits=len(_estimated(task)) - 1, noise=NOISE_OF_ESTIMATES[self.variances])
         closed_forms = [term for term in task.terms if term.is_closed_form]
-        return inner.replace(terms=(*closed_forms, *inner.terms), cheap_limits=task.cheap_limits)
+        return inner.replace(
+            terms=(*closed_forms, *inner.terms), cheap_limits=task.cheap_limits, equalities=task.equalities
+        )
 
     def _estimates(self, task: Task, outputs: Array) -> Array:
         """What EGO is told of a sample of shape `(samples, outputs)`: the measures, and then any variances."""

@@ -160,7 +160,7 @@ class TwoStage(Rule[Task]):
             number = jnp.where(is_allowed, jnp.abs(ratios.max()), jnp.inf)
             return merit(measures[0], risks.violation(x, measures)), number, on_the_measure[1 + ratios.argmax()]
 
-        designs = jax.random.uniform(key, (DESIGNS, posterior.space.design_size))
+        designs = posterior.space.snap(jax.random.uniform(key, (DESIGNS, posterior.space.design_size)))
         merits, numbers, scenarios = jax.lax.map(judge, designs)
         row, is_over = least_certain(numbers, self.doubt)
         return Survey(designs[merits.argmin()], designs[row], scenarios[row], is_over)
@@ -174,7 +174,8 @@ def _local_stage(risks: _CrudeRisks, start: Array, may_run: Array) -> Iterate:
         return may_run & (iterate.rounds < ROUNDS) & ~iterate.has_converged & (is_accurate | risks.posterior.last)
 
     def next_round(iterate: Iterate) -> Iterate:
-        found = polish(risks.objective_and_constraints, iterate.x, passes=PASSES * (1 + iterate.rounds))
+        passes = PASSES * (1 + iterate.rounds)
+        found = polish(risks.objective_and_constraints, iterate.x, passes=passes, lattice=risks.posterior.space.lattice)
         is_at_rest = jnp.abs(found.x - iterate.x).max() < SETTLED
         is_feasible = found.values[1:].max() <= 0
         has_converged = is_at_rest & (is_feasible | (iterate.rounds > ROUNDS // 4))

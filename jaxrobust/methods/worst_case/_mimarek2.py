@@ -119,6 +119,7 @@ class MiMaReK2(Composed[Task]):
     def _step_1(self, posterior: Posterior[Task], key: Array) -> Memory:
         """One of the initial points, drawn at random, gives R_e and X_c their first members."""
         designs, scenarios = posterior.space.decompose(posterior.data.z)
+        designs = posterior.space.snap(designs)
         is_usable = posterior.data.ok & (jax.vmap(posterior.cheap)(designs).max(1, initial=0) <= 0)
         drawn = jnp.where(is_usable, jax.random.uniform(key, is_usable.shape), -1).argmax()
         return Memory(_rounds.step_1(posterior.problem, scenarios[drawn], self.rounds), designs[drawn])

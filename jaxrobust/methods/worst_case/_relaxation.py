@@ -47,11 +47,15 @@ class HasInitialDesign(Protocol):
 
 
 class InnerSearch(NamedTuple):
-    """The method that makes the search of Step 2 or of Step 3, its task, and the most candidates in a round."""
+    """The method that makes the search of Step 2 or of Step 3, its task, and the most candidates in a round.
+
+    Candidates are in a unit cube. The task is over that cube, unless it has the design's variables `in_user_units`.
+    """
 
     method: Method
     task: Task
     budget: int
+    in_user_units: bool = False
 
     @property
     def initial(self) -> int:
@@ -62,15 +66,20 @@ class InnerSearch(NamedTuple):
 
     def move(self, state: Any, fresh: Any, tried: Array, last: Array, value: Array) -> Move[Any]:
         """Tell the method the value of its `last` candidate and ask for the next. If none was `tried`, start afresh."""
-        state = jax.lax.cond(tried == 0, lambda: fresh, lambda: self.method.tell(self.task, state, last, value[None]))
+        state = jax.lax.cond(tried == 0, lambda: fresh, lambda: self._told(state, last, value))
         state, candidate = self.method.ask(self.task, state)
+        if self.in_user_units:
+            candidate = self.task.space.unit_design(candidate)
         has_stopped = self.method.result(self.task, state).status != Status.RUNNING
         return Move(state, candidate, has_stopped | (tried >= self.budget))
 
     def is_irregular(self, state: Any, last: Array, value: Array, is_known: Array) -> Array | bool:
         """Whether the method's data are irregular, with the value of its `last` candidate if that is known."""
-        told = self.method.tell(self.task, state, last, value[None])
-        return self.method.is_irregular(self.task, select(is_known, told, state))
+        return self.method.is_irregular(self.task, select(is_known, self._told(state, last, value), state))
+
+    def _told(self, state: Any, last: Array, value: Array) -> Any:
+        point = self.task.space.design(last) if self.in_user_units else last
+        return self.method.tell(self.task, state, point, value[None])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,10 +115,14 @@ class Relaxation(Method[Task]):
 
         def prepared(method: Method, budget: int | None, task: Task) -> InnerSearch:
             method, budget = self._method_and_budget(method, budget, task.space.design_size)
-            return InnerSearch(method.prepare(task, budget), task, budget)
+            return InnerSearch(method.prepare(task, budget), task, budget, in_user_units=task.equalities is not None)
 
         cheap_excess = problem.cheap_excess if problem.cheap_limits else None
         over_designs = problem.subtask(problem.space.design_size, cheap_excess=cheap_excess)
+        if problem.equalities is not None:  # They are linear in the user's units, and need not be in the cube.
+            assert problem.design is not None
+            over_designs = problem.subtask(problem.design)
+            over_designs = over_designs.replace(cheap_limits=problem.cheap_limits, equalities=problem.equalities)
         over_scenarios = problem.subtask(problem.space.scenario_size)
         return (
             prepared(self.outer, self.outer_budget, over_designs),
