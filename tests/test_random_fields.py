@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy
+from campaign_toys import Walk
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -194,3 +195,11 @@ def test_the_published_cantilever(tmp_path):
     assert sum(result.importance_by_name.values()) == pytest.approx(1)
     rb.report(tmp_path / "report.html", result)
     assert "The terms of the field modulus together" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(("variance", "warnings"), [(0.6, 1), (0.95, 0)])
+def test_a_field_that_loses_much_of_its_variance_warns(variance, warnings):
+    field = rb.RandomField(np.arange(6), rb.Normal(0, 1), length=3, variance=variance)
+    problem = rb.Problem(lambda x, u: x[0] + u["soil"].max(), rb.Box(0, 1), {"soil": field})
+    result = rb.minimize(problem, 3, method=Walk())
+    assert sum("the field soil leave out" in warning for warning in result.warnings) == warnings

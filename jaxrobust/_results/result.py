@@ -17,6 +17,7 @@ from jaxrobust._calls import gaps
 from jaxrobust._results import curves
 from jaxrobust._results.curves import Curve, Entry
 from jaxrobust._statement import (
+    NEARBY_DATA,
     WARNINGS,
     Box,
     Doubt,
@@ -41,6 +42,7 @@ Numbers = np.ndarray | Array
 Variables = Any  # These are in the simulator's form: an array, a dict by name, or any member of a lone `Choice`.
 AnyResult = TypeVar("AnyResult", bound="Result")
 
+LEAST_VARIANCE_KEPT = 0.9  # by the terms of a random field, without a warning
 LONGEST_ERROR = 200  # characters of an exception that a warning quotes
 
 
@@ -225,6 +227,12 @@ class Result:
                 f"the simulator raised {kinds} in {len(exceptions)} call(s), first as {first!r}; "
                 "see result.errors, and mend it."
             )
+        for name, expansion, _ in self.problem.random_fields:
+            if expansion.variance_kept < LEAST_VARIANCE_KEPT:
+                warnings.append(
+                    f"the terms of the field {name} leave out {1 - expansion.variance_kept:.0%} of its variance, so "
+                    "its extremes are too mild and a risk may be too low; raise variance=."
+                )
         return tuple(warnings)
 
     @property
@@ -281,7 +289,7 @@ class ReliabilityResult(Result):
 
     @functools.cached_property
     def _modes(self) -> tuple[np.ndarray, np.ndarray] | None:
-        if self.model is None or self.problem.features:
+        if self.model is None or set(self.problem.features) - {"samples", NEARBY_DATA}:
             return None
         return failure_modes(self.model)
 

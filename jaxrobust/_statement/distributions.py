@@ -450,7 +450,12 @@ class Joint(Distribution):
                 f"Joint takes a non-empty list of distributions, got {parts!r}; variables that have names are "
                 "correlated by the problem's correlation={('load', 'wind'): 0.4}"
             )
-        checks.assign(self, parts=tuple(as_distribution(part, f"part {i} of Joint") for i, part in enumerate(parts)))
+        try:
+            checks.assign(
+                self, parts=tuple(as_distribution(part, f"part {i} of Joint") for i, part in enumerate(parts))
+            )
+        except TypeError as error:
+            raise TypeError(f"{error}; rb.Samples are correlated by the problem's correlation=") from None
         if correlation is not None:
             if any(map(_is_correlated, self.parts)):
                 raise ValueError("a correlated Joint cannot hold another one; give a single correlation matrix")

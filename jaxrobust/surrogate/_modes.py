@@ -14,11 +14,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrobust import kriging
-from jaxrobust._statement import Distribution, Joint, Mixed, Term, in_float64, unrounded
+from jaxrobust._statement import Term, in_float64, unrounded
 from jaxrobust.search import select, take
 from jaxrobust.surrogate._design_point import Tangent, design_point
 from jaxrobust.surrogate._entry_predictions import as_it_is
 from jaxrobust.surrogate._model import Numbers, Static, Surrogate, columns_by_entries, restored
+from jaxrobust.surrogate._smooth_inputs import SmoothInputs, smooth_inputs
 from jaxrobust.surrogate._worst_entries import WorstEntryModel
 
 STARTS = 64
@@ -37,14 +38,15 @@ class Searches(NamedTuple):
 
 
 def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
-    """The modes of failure that matter, on the model of a question whose inputs all follow distributions.
+    """The modes of failure that matter, on the model of a question whose inputs are distributions or samples.
 
     Returns:
         The design point of each mode in the user's units, the likeliest first, and the importance of each input.
         The importances sum to one, or are NaN if no mode was found.
     """
+    inputs, factor = smooth_inputs(model.problem)
     with in_float64():
-        searches = jax.device_get(_search(*model._parts()))
+        searches = jax.device_get(_search(*model._parts(), inputs))
     probabilities = scipy.special.ndtr(-searches.radii) * searches.has_converged
 
     modes: list[int] = []
@@ -54,31 +56,27 @@ def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
         if matters and is_new:
             modes.append(row)
 
-    inputs = model.problem.environment
-    assert isinstance(inputs, Distribution | Mixed)
-    return searches.points[modes], _importance(inputs, searches.normals[modes], probabilities[modes])
+    space = model.problem.space
+    if not modes:
+        return searches.points[modes], np.full(space.stop, np.nan)
 
-
-def _importance(inputs: Distribution | Mixed, normals: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Each input's squared share of the modes' normals, averaged over the modes by their probabilities."""
-    if len(normals) == 0:
-        return np.full(inputs.size, np.nan)
-    if isinstance(inputs, Joint):
-        # With correlated inputs, the slopes are taken along each input's own normal score (Der Kiureghian 2005).
-        factor = np.asarray(inputs.factor)[np.ix_(inputs.varies, inputs.varies)]
-        normals = normals @ np.linalg.inv(factor)
-    shares = normals**2 / (normals**2).sum(1, keepdims=True)
-    importance = np.zeros(inputs.size)
-    importance[inputs.varies] = np.average(shares, axis=0, weights=probabilities)
-    return importance
+    # With correlated inputs, the slopes are taken along each input's own normal score (Der Kiureghian 2005).
+    slopes = searches.normals[modes] @ np.linalg.inv(factor)
+    shares = np.average(slopes**2 / (slopes**2).sum(1, keepdims=True), axis=0, weights=probabilities[modes])
+    columns, _ = space.owners
+    return searches.points[modes], np.bincount(columns, shares, minlength=space.stop)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 @unrounded
-def _search(static: Static, numbers: Numbers) -> Searches:
+def _search(static: Static, numbers: Numbers, inputs: SmoothInputs) -> Searches:
     """Iterate on the mean of each limit state, from the calls that are nearest to its threshold."""
     fitted = restored(static, numbers)
     space = fitted.task.space
+
+    def model_input(scores: Array) -> Array:
+        """Any held variables follow the others, and are at their values."""
+        return jnp.pad(inputs.at(scores), (0, space.model_size - len(scores)), constant_values=0.5)
 
     def of_limit_state(job: tuple[Array, Array, Array]) -> Tangent:
         output, sign, threshold = job
@@ -86,27 +84,27 @@ def _search(static: Static, numbers: Numbers) -> Searches:
         process, warp = static.family.model(fitted.positions[output], sample)
 
         def excess(scores: Array) -> Array:
-            mean, _ = kriging.predict(process, space.sample(scores))
+            mean, _ = kriging.predict(process, model_input(scores))
             return sign * (mean - warp.forward(threshold))
 
         return from_nearest_calls(excess, output, threshold)
 
     def through_entries(model: WorstEntryModel, term: Term) -> Tangent:
         def excess(scores: Array) -> Array:
-            mean, _ = model.moments(space.sample(scores)[None], as_it_is)
+            mean, _ = model.moments(model_input(scores)[None], as_it_is)
             return term.of_source(mean[0])
 
         return from_nearest_calls(excess, term.output, term.offset)
 
     def from_nearest_calls(excess: Callable[[Array], Array], output: int | Array, threshold: ArrayLike) -> Tangent:
         distances = jnp.where(fitted.data.ok, jnp.abs(fitted.samples.values[output, :, 0] - threshold), jnp.inf)
-        starts = space.scores(fitted.data.z[jnp.argsort(distances)[:STARTS]])
+        starts = jax.vmap(inputs.scores_of)(fitted.data.z[jnp.argsort(distances)[:STARTS]])
         return jax.vmap(lambda start: design_point(excess, start))(starts)
 
     def summary(tangent: Tangent) -> Searches:
         is_at_rest = jnp.linalg.norm(tangent.step(tangent.index)) < CONVERGED
         return Searches(
-            points=space.from_unit(space.sample(tangent.scores)),
+            points=space.from_unit(model_input(tangent.scores)),
             radii=jnp.linalg.norm(tangent.scores),
             normals=tangent.normal,
             has_converged=is_at_rest & (tangent.slope > 0),
