@@ -14,7 +14,14 @@ from jax.typing import ArrayLike
 from jaxrobust._analysis import optimality
 from jaxrobust._analysis.arguments import checked_problem, design_numbers
 from jaxrobust._analysis.probing import programs_of
-from jaxrobust._calls import OutputError, invoke, parameter_vector, with_parameters, with_traced_shapes
+from jaxrobust._calls import (
+    OutputError,
+    has_forward_mode,
+    invoke,
+    parameter_vector,
+    with_parameters,
+    with_traced_shapes,
+)
 from jaxrobust._programs import Frozen
 from jaxrobust._statement import Parameters, Problem, checks, forms, labels, traced
 
@@ -44,7 +51,7 @@ def optimum(problem: Problem, parameters: object = None, *, scale: Numbers = 1.0
 
     Args:
         problem: an `rb.Problem` with continuous variables and one objective, whose simulator has no noise.
-        parameters: a pytree of numbers, which the simulator takes as its last argument: `(x, u, parameters)`.
+        parameters: any pytree, which the simulator takes as its last argument: `(x, u, parameters)`.
             By default they are the problem's own.
         scale: stretches the uncertainty about its centre. It is one number, or one for each variable of the
             perturbation and then of the environment.
@@ -78,7 +85,13 @@ def optimum(problem: Problem, parameters: object = None, *, scale: Numbers = 1.0
     problem = with_traced_shapes(problem)
 
     inputs = optimality.Inputs(jnp.asarray(parameter_vector(problem)), scale)
-    run = programs_of(problem, _frozen(problem)).jit
+    simulator = _frozen(problem)
+    if not has_forward_mode(lambda point: simulator(point, inputs.parameters), jnp.zeros(problem.space.point_size)):
+        raise TypeError(
+            "rb.optimum takes derivatives in forward mode, which a jax.custom_vjp does not allow. Give that part a "
+            "jax.custom_jvp (in diffrax, adjoint=diffrax.DirectAdjoint()), or use rb.minimize"
+        )
+    run = programs_of(problem, simulator).jit
     solution = jax.lax.stop_gradient(run(optimality.solved, *jax.lax.stop_gradient((inputs, start))))
     x, measure = run(optimality.differentiable, inputs, solution)
     value = problem.translator.scales[0].stated(measure)

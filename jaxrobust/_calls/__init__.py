@@ -34,6 +34,7 @@ from jaxrobust._calls.simulator import (
     evaluate,
     evaluated,
     frozen_simulator,
+    has_forward_mode,
     invoke,
     method_key,
     parameter_vector,

@@ -162,10 +162,24 @@ def _with_jacobian(problem: Statement, point: Array, key: Array) -> tuple[Array,
         values, readings = evaluated(without_gradient, point, key)
         return (values if problem.entries is None else values[: problem.outputs]), (values, readings)
 
-    jacobian, (values, readings) = jax.jacfwd(differentiable, has_aux=True)(point)
+    differentiate = jax.jacfwd if has_forward_mode(differentiable, point) else jax.jacrev
+    jacobian, (values, readings) = differentiate(differentiable, has_aux=True)(point)
     if problem.entries is None:  # A saved study knows its simulator by this trace, so it has no needless slices.
         return jnp.concatenate([values, jacobian.ravel()]), readings
     return jnp.concatenate([values[: problem.outputs], jacobian.ravel(), values[problem.outputs :]]), readings
+
+
+def has_forward_mode(function: Callable[[Array], Any], point: Numbers) -> bool:
+    """Whether JAX can push a tangent through a function. It cannot through a `custom_vjp`, as in a diffrax solve."""
+
+    def tangents(point: Array) -> Any:
+        return jax.vmap(lambda direction: jax.jvp(function, (point,), (direction,))[1])(point[None])
+
+    try:
+        jax.eval_shape(tangents, point)
+    except TypeError:  # If the error is the function's own, it comes again in reverse mode.
+        return False
+    return True
 
 
 def evaluate(problem: Statement, point: Array, key: Array) -> Array:
@@ -234,6 +248,12 @@ def frozen_simulator(problem: Statement, key: Array | None = None) -> Frozen:
         raise
     except Exception as error:
         cause = f"{type(error).__name__}: {error}".splitlines()[0]
+        if problem.gradient == "autodiff":
+            frozen_simulator(problem.replace(gradient=None), key)  # It may be the tracing that fails.
+            raise TypeError(
+                "JAX can trace this simulator, but cannot differentiate it in either mode. Give the part that fails "
+                f'a jax.custom_vjp, or return the Jacobian yourself, with gradient="returned". ({cause})'
+            ) from error
         raise TypeError(
             "JAX cannot trace this simulator, as rb.run, rb.study and autodiff need. Write it with jax.numpy, or "
             f"use rb.minimize, which takes any Python callable. ({cause})"

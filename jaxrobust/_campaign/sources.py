@@ -66,7 +66,7 @@ class Source:
             return cls(dict(simulator.identity))
         parts: dict[str, Any] = {"the function": name_of(simulator)}
         if problem.parameters:
-            parts["the parameters"] = list(problem.parameters.values)
+            parts["the parameters"] = problem.parameters.description()
         return cls(parts, code=_text_digest(simulator), bound_values=_bound_values(simulator))
 
     def as_json(self) -> dict[str, Any]:

@@ -49,11 +49,13 @@ def on_stored_scales(problem: Statement, stored: Json) -> Statement:
 
 def problem_as_saved(problem: Statement, path: PathLike | None) -> Statement:
     """Return the problem with which the study at `path` goes on, if there is one."""
-    if not (isinstance(problem, Statement) and isinstance(problem.design, Mixed)):
-        return problem
-    if not (isinstance(path, str | os.PathLike) and Path(path, HEADER).is_file()):
+    if not (isinstance(problem, Statement) and isinstance(path, str | os.PathLike) and Path(path, HEADER).is_file()):
         return problem
     header = read_header(Path(path))
+    if (
+        header["version"] < 3 and problem.parameters is not None
+    ):  # Its simulator was traced with no integers among them.
+        problem = problem.replace(parameters=problem.parameters.as_reals())
     try:
         stored = stored_statement(header)
     except (KeyError, IndexError, TypeError, AttributeError):

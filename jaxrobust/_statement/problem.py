@@ -72,7 +72,7 @@ class Problem(Statement):
         units: `{name: unit}`, as labels for variables and outputs.
         fidelities: the cost of each level, the true one last. The simulator then takes `fidelity=`, the level's
             index, and the budget counts calls of the last level.
-        parameters: a pytree of numbers, which the simulator takes as its last positional argument. Problems that
+        parameters: any pytree, which the simulator takes as its last positional argument. Problems that
             differ only in these share one compiled program, and `rb.optimum` is differentiable in them.
 
     >>> problem = rb.Problem(lambda x, u: (x[0] - u[0]) ** 2, design=rb.Box(0, 4), environment=rb.Box(1, 3))
