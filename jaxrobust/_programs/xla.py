@@ -26,12 +26,14 @@ TESTED_VERSIONS = ((0, 10), (0, 12))
 
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
 # both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
+# Kernel matrices are bound by their exponentials, which gain from the widest vectors that the processor has.
 # Each option is used only if this XLA knows it.
 CPU_OPTIONS: dict[str, int | bool | str] = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,
 }
 _unrecorded = threading.Lock()
 

@@ -198,7 +198,7 @@ def find_suspects(task: Task, data: Data) -> Suspects:
 
     ends = jax.vmap(ends_of)(data.outputs.T, data.has_value.T, declared, roles)
     is_suspect = ends.is_open[:, :, 1:].any((1, 2)) | ends.marks[:, :, AS_IT_COMES].any((1, 2))
-    neighbours = jax.lax.map(data.distances, data.z, batch_size=None if len(data.z) <= 256 else 64) < NEIGHBOUR
+    neighbours = jax.lax.map(data.distances, data.z, batch_size=len(data.z) if len(data.z) <= 256 else 64) < NEIGHBOUR
     if task.noise is None:
         is_suspect |= jax.lax.map(lambda y: _jumps(y, data.ok, neighbours).any(), data.outputs.T)
     low = jax.tree.map(lambda field: field[:, 0], ends)
