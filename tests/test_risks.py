@@ -66,6 +66,28 @@ def test_a_probability_is_minimized_along_an_equality():
     assert worst[1] == 1
 
 
+@pytest.mark.slow
+def test_a_group_of_chances_has_the_slopes_of_its_true_quantile_from_few_samples():
+    """Either of n + 2 a and m + 2 a - b passes 3, which they are equally likely to do where b is zero."""
+    group = rb.Chance(0.1, joint=True)
+    problem = rb.Problem(None, rb.Box([0, -1], 1), rb.Normal([0, 0], 1), constraints=[group, group])
+    task = task_of(problem)
+
+    def simulator(point):
+        a, b, n, m = point
+        return jnp.stack([a + 3 * b, n + 2 * a - 3, m + 2 * a - b - 3])
+
+    @jax.jit
+    def slopes(x):
+        posterior, _ = posterior_of(task, simulator, rb.methods.RiskBounds())
+        risks = Risks(posterior, KEY, 4096)
+        return jax.jacfwd(lambda x: (risks._bound_for_a_search(x, 0, None),) * 2, has_aux=True)(x)
+
+    jacobian, (_, *limits) = slopes(jnp.array([0.5, 0.5]))
+    assert_allclose(limits, stats.norm.ppf(0.9**0.5) - 2, atol=0.02)
+    assert_allclose(jacobian, [[1, 6], [2, -1], [2, -1]], rtol=0.15)
+
+
 def test_a_closed_form_is_exact_and_the_bounds_on_a_chance_enclose_its_quantile():
     problem = rb.Problem(
         None,

@@ -12,11 +12,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust._statement import Chance, Mean, Task, array, joint_probabilities, rarest, sobol_table, systematic
+from jaxrobust._statement import (
+    Chance,
+    Mean,
+    Quantile,
+    Task,
+    array,
+    in_output_units,
+    joint_probabilities,
+    rarest,
+    sobol_table,
+    systematic,
+)
 from jaxrobust.search import constrained_minimum, worst_scenarios
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._posterior import Posterior
-from jaxrobust.surrogate._risks_sample import Draws, sampling_errors, with_case_first
+from jaxrobust.surrogate._risks_sample import Draws, ranked_around, sampling_errors, with_case_first
 from jaxrobust.surrogate._term_models import TermModels
 
 # A probability that is an objective may be of any size, so its samples are larger by these factors.
@@ -28,6 +39,7 @@ EXTRAPOLATED = 0.02  # The share of a measure that may come from beyond the call
 SCALE_DESIGNS = 8  # The designs over which the range of each measure is taken.
 INFLUENCE_DRAWS = 6  # The draws of the models' errors over which a measure's gradient is averaged.
 CANDIDATE_CALLS = 48
+ON_A_QUANTILE_ONE_IN = 8  # Even around a median, the samples that bear on a quantile are fewer than one in so many.
 
 
 class Risks:
@@ -85,6 +97,10 @@ class Risks:
         self._measures = [term.measure for term in terms]
         self._is_chance = np.array([isinstance(term.measure, Chance) for term in terms])
         self._is_simulated = np.array([not term.is_closed_form for term in terms])
+        # A conditional quantile depends on every sample of the limits, and a user's kind of chance may do so too.
+        is_usual = np.array([in_output_units(measure) for measure in self._measures])
+        has_conditional = any(isinstance(measure, Quantile) and measure.conditional for measure in self._measures)
+        self._rests_on_few_samples = self._is_chance & is_usual & (not has_conditional)
         self._draw(key, samples)
 
         # The solvers want rows that vary by about one over the designs, with each constraint's zero kept.
@@ -169,12 +185,56 @@ class Risks:
 
     def _bound(self, models: TermModels, draws: Draws, x: Array, betas: ArrayLike, case: Array | None) -> Array:
         means, stds = models.moments(x, self._space.sample(draws.scores, case))
+        return self._bound_from(means, self._with_sampling_error(means, stds, draws), betas, draws)
+
+    def _with_sampling_error(self, means: Array, stds: Array, draws: Draws) -> Array:
         centred = means - (means @ draws.weights)[:, None]
         spreads = jnp.sqrt(centred**2 @ draws.weights + 1e-30)
-        stds = stds + (self._sampling_errors * spreads * self._is_simulated)[:, None]
+        return stds + (self._sampling_errors * spreads * self._is_simulated)[:, None]
+
+    def _bound_from(self, means: Array, stds: Array, betas: ArrayLike, draws: Draws) -> Array:
         values = self._values(means)
         errors = self._values(means + jnp.reshape(betas, (-1, 1)) * stds) - values
         return self._measure(values, draws, errors)
+
+    def _bound_for_a_search(self, x: Array, betas: ArrayLike, case: Array | None) -> Array:
+        """The same `_bound`, with a first derivative that costs far less.
+
+        A chance is a quantile, whose slope is that of the few samples that lie on it. So its model is evaluated at
+        every sample, but differentiated only at those.
+        """
+        models, draws = self._fantasized, self._search_draws
+        chances = np.flatnonzero(self._rests_on_few_samples)
+        others = np.flatnonzero(~self._rests_on_few_samples)
+        count = len(draws.weights)
+        if len(chances) == 0 or count < 2 * self.COARSE:
+            return self._bound(models, draws, x, betas, case)
+
+        # 1. Evaluate the models. Those of the chances see a design that has no derivative.
+        scenarios = self._space.sample(draws.scores, case)
+        fixed = jax.lax.stop_gradient(x)
+        moments = [jnp.stack(models[chances].moments(fixed, scenarios))]
+        if len(others):
+            moments.append(jnp.stack(models[others].moments(x, scenarios)))
+        in_order = np.argsort(np.concatenate([chances, others]))
+        means, stds = jnp.concatenate(moments, 1)[:, in_order]
+        stds = self._with_sampling_error(means, stds, draws)
+
+        # 2. Choose the samples whose bounds rank around each quantile.
+        all_betas = jnp.broadcast_to(jnp.asarray(betas, float), len(models))
+        quantiles = self._bound_from(*jax.lax.stop_gradient((means, stds)), betas, draws)
+        heights = self._values(jax.lax.stop_gradient(means + all_betas[:, None] * stds))
+        size = max(count // ON_A_QUANTILE_ONE_IN, self.COARSE)
+        chosen, places = jax.vmap(ranked_around, (0, 0, None))(heights[chances], quantiles[chances], size)
+
+        # 3. Give each of those a design of its own, so that one reverse pass finds all their slopes.
+        def sum_of_bounds(designs: Array) -> Array:
+            return models[chances].own_bounds(designs, scenarios[chosen], all_betas[chances]).sum()
+
+        slopes = jax.grad(sum_of_bounds)(jnp.broadcast_to(fixed, (*chosen.shape, len(x))))
+        changes = jnp.take_along_axis(slopes @ (x - fixed), places, 1, mode="fill", fill_value=0)
+        changes = jnp.pad(changes, ((0, len(others)), (0, 0)))[in_order]
+        return self._bound_from(means + changes, stds, betas, draws)
 
     def _values(self, latent: Array) -> Array:
         """Clipping does not move the limit state of a chance, and would only hide the way to it."""
@@ -278,6 +338,9 @@ class Risks:
         seeds: Array,
         passes: ArrayLike,
         limits: Callable[[Array, bool], Array] | None = None,
+        *,
+        candidates: int = 64,
+        starts: int = 2,
     ) -> Array:
         """The design whose bound on the first term is least, among those that meet every constraint.
 
@@ -287,7 +350,7 @@ class Risks:
             betas: as in `bounds`.
             key: a JAX random key.
             seeds: unit designs near which to look closely, of shape `(count, design_size)`.
-            passes: as in `rb.search.constrained_minimum`.
+            passes, candidates, starts: as in `rb.search.constrained_minimum`.
             limits: further constraints `limits(x, coarse) <= 0`, as a vector whose entries vary by about one.
 
         Returns:
@@ -295,7 +358,11 @@ class Risks:
         """
 
         def rows(x: Array, coarse: bool = False) -> Array:
-            scaled = (self.in_each_case(x, betas, coarse) - self._offset[None]) / self.scale[None]
+            if coarse:
+                bounds = self.in_each_case(x, betas, coarse)
+            else:
+                bounds = self._for_cases(lambda case: self._bound_for_a_search(x, betas, case))
+            scaled = (bounds - self._offset[None]) / self.scale[None]
             parts = [scaled.T.ravel(), self._posterior.cheap_constraints(x)]
             if limits is not None:
                 parts.append(limits(x, coarse))
@@ -306,6 +373,8 @@ class Risks:
             key,
             seeds,
             objectives=1 if self.cases is None else len(self.cases),
+            candidates=candidates,
+            starts=starts,
             passes=passes,
             tolerance=1e-5,
             screen=lambda x: rows(x, coarse=True),

@@ -43,6 +43,18 @@ def sampling_errors(draws: Draws, tails: Array) -> Array:
     return SAMPLING_ERROR * relative_error_of_tail / jnp.maximum(indices, 2**0.5)
 
 
+def ranked_around(values: Array, level: Array, size: int) -> tuple[Array, Array]:
+    """Choose `size` of the values: as many above the level as below it, if there are enough on each side.
+
+    Returns:
+        Their indices, of shape `(size,)`, and each value's place among them, which is `size` if it was not chosen.
+    """
+    order = jnp.argsort(values)
+    first = jnp.clip((values < level).sum() - size // 2, 0, len(values) - size)
+    places = jnp.argsort(order) - first
+    return order[first + jnp.arange(size)], jnp.where((places >= 0) & (places < size), places, size)
+
+
 def with_case_first(space: Space, cases: Array, new: Array) -> Array:
     """The bundle with `new` at its head. It replaces a member that is nearly the same, or else the last one."""
     distances = jnp.where(space.sets[None], jnp.abs(cases - new[None]), 0).max(1)

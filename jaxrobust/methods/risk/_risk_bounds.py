@@ -21,6 +21,8 @@ OPTIMISM = 1.5
 ACTIVE = 3.0  # A limit that is this near to being broken is worth a call.
 
 PATIENCE = 3  # The steps in a row for which the stopping rule must hold.
+CANDIDATES = 32  # Each of the two searches screens so many designs of its own.
+FOLLOWING_PASSES = 3  # These are for the optimum that a step does not call.
 STEERING_PASSES = 6
 ANSWER_PASSES = 30
 MOST_SAMPLES = 65_536
@@ -93,11 +95,13 @@ class RiskBounds(Composed[Task]):
         pessimistic, optimistic = optima
         risks = risks.renewed(optima[::-1], Z95, cases_key)
 
-        # 2. Choose the design to call, and bound the measures at all three. One loop compiles the bounds once.
-        x = jnp.where(posterior.consolidating, pessimistic, optimistic)
-        designs = jnp.stack([pessimistic, pessimistic, pessimistic, optimistic, x])
+        # 2. Bound the measures at both, and choose the design to call. The bounds of one design share its moments.
         betas = jnp.array([-Z95, 0, Z95, -OPTIMISM, ACTIVE])
-        low, values, high, promised, high_at_call = jax.lax.map(lambda job: risks.assess(*job), (designs, betas))
+        at_pessimistic, at_optimistic = jax.lax.map(lambda x: jax.vmap(risks.assess, (None, 0))(x, betas), optima)
+        low, values, high, _, _ = at_pessimistic
+        _, _, _, promised, _ = at_optimistic
+        x = jnp.where(posterior.consolidating, pessimistic, optimistic)
+        high_at_call = jnp.where(posterior.consolidating, at_pessimistic[-1], at_optimistic[-1])
 
         # 3. Choose the scenario that tells most about the objective and about the limits that may be active.
         weights = weights_of_limits(risks, high_at_call).at[0].set(1)
@@ -128,9 +132,10 @@ class RiskBounds(Composed[Task]):
         """The pessimistic optimum and its estimate on a larger sample."""
         sample_key, search_key = jax.random.split(key)
         fine = Risks(posterior, sample_key, min(GROUP_FACTOR * self.samples, MOST_SAMPLES), cases=risks.cases)
-        x = fine.optimum(posterior.per_term(OBJECTIVE_MARGIN, LIMIT_MARGIN), search_key, rough.x[None], ANSWER_PASSES)
+        pessimism = posterior.per_term(OBJECTIVE_MARGIN, LIMIT_MARGIN)
+        x = fine.optimum(pessimism, search_key, rough.x[None], ANSWER_PASSES, starts=1)
         fine = fine.renewed(x[None], Z95, search_key)
-        low, values, high = jax.lax.map(lambda beta: fine.assess(x, beta), jnp.array([-Z95, 0, Z95]))
+        low, values, high = jax.vmap(fine.assess, (None, 0))(x, jnp.array([-Z95, 0, Z95]))
         answer = Estimate.between(x, rough.w, low, values, high, posterior.is_feasible(x, high))
         answer = answer._replace(doubts=rough.doubts, scenarios=fine.worst_cases(x))
         return fine.with_probabilities(answer).shaped_like(rough)
@@ -145,10 +150,13 @@ def _optima(posterior: Posterior[Task], risks: Risks, memory: Memory, key: Array
     """The pessimistic and the optimistic optimum. Each search starts from its own last result, and sees the other's."""
     pessimism = posterior.per_term(OBJECTIVE_MARGIN, LIMIT_MARGIN)
     optimism = posterior.per_term(-OPTIMISM, -OPTIMISM)
-    passes = jnp.where(posterior.last | (memory.tight > 0), ANSWER_PASSES, STEERING_PASSES)
+    is_called = jnp.array([True, False]) == posterior.consolidating
+    is_first = jnp.isnan(posterior.answer.values[0])
+    passes = jnp.where(is_called | is_first, STEERING_PASSES, FOLLOWING_PASSES)
+    passes = jnp.where(posterior.last | (memory.tight > 0), ANSWER_PASSES, passes)
 
-    def optimum(job: tuple[Array, Array]) -> Array:
-        betas, seeds = job
-        return risks.optimum(betas, key, seeds, passes)
+    def optimum(job: tuple[Array, Array, Array, Array]) -> Array:
+        return risks.optimum(*job, candidates=CANDIDATES)
 
-    return jax.lax.map(optimum, (jnp.stack([pessimism, optimism]), jnp.stack([memory.designs, memory.designs[::-1]])))
+    seeds = jnp.stack([memory.designs, memory.designs[::-1]])
+    return jax.lax.map(optimum, (jnp.stack([pessimism, optimism]), jax.random.split(key), seeds, passes))
