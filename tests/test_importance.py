@@ -50,6 +50,23 @@ def test_the_stated_sampling_error_covers_the_real_one_on_either_side(index):
     assert (errors < 0.05 * stats.norm.sf(3)).all()
 
 
+@pytest.mark.parametrize(("enough", "least", "most"), [(0.0, 0.002, 0.005), (1.0, 0.005, 0.02)])
+def test_sampling_stops_at_the_precision_that_is_asked_for_and_states_it_truly(enough, least, most):
+    probabilities, errors = _until_precise(enough * stats.norm.sf(3))
+    assert least < np.median(errors) / stats.norm.sf(3) < most
+    assert 0.6 < np.sqrt(np.mean(((probabilities - stats.norm.sf(3)) / errors) ** 2)) < 1.6
+
+
+@jax.jit
+def _until_precise(enough):
+    normals = jnp.full((24, 4), 0.5)
+
+    def estimate(key):
+        return _mixture.probability(lambda scores: scores @ normals[0] > 3, 3 * normals, key, 128, enough)
+
+    return jax.lax.map(estimate, jax.random.split(jax.random.key(0), 16))
+
+
 def curved(scores):
     return scores[0] + 0.5 * scores[1] - 0.1 * scores[1] ** 2 - 3
 

@@ -111,7 +111,7 @@ class ImportanceSample(NamedTuple):
             centres: the mean of each component, shape `(components, size)`.
             widths: the standard deviation of each, shape `(components,)`.
             counts: how many scores come from each. They must not be traced. Powers of two give the evenest sample.
-            along: a unit vector, shape `(size,)`, along which the sample is to be most even.
+            along: a unit vector, shape `(size,)`, along which the sample is to be most even, or one for each component.
 
         Returns:
             A sample of `sum(counts)` scores.
@@ -133,9 +133,9 @@ class ImportanceSample(NamedTuple):
             )
         size = centres.shape[1]
         noise = ndtri(sobol(key, sum(counts), size))
-        if along is not None:
-            noise = _first_axis_turned(noise, along)
         component = np.repeat(np.arange(len(counts)), counts)
+        if along is not None:
+            noise = jax.vmap(_first_axis_turned)(noise, jnp.broadcast_to(along, centres.shape)[component])
         scores = centres[component] + widths[component, None] * noise
 
         squares = ((scores[:, None] - centres[None]) ** 2).sum(-1)
@@ -164,10 +164,10 @@ class ImportanceSample(NamedTuple):
         return ImportanceSample(self.scores[rows], jax.nn.logsumexp(log_shares) - log_interest[rows] - math.log(n))
 
 
-def _first_axis_turned(points: Array, direction: Array) -> Array:
-    """The points under the reflection that takes the first axis, which is Sobol's most even, along a unit vector."""
-    mirror = direction.at[0].add(jnp.where(direction[0] < 0, -1, 1))
-    return points - jnp.outer(points @ mirror, mirror) * (2 / (mirror @ mirror))
+def _first_axis_turned(point: Array, direction: Array) -> Array:
+    """The point under the reflection that takes the first axis, which is Sobol's most even, along a unit vector."""
+    mirror = direction + jnp.where(direction[0] < 0, -1, 1) * (np.arange(len(direction)) == 0)
+    return point - mirror * (2 * (point * mirror).sum() / (mirror**2).sum())
 
 
 def normal_samples(key: Array, n: int, dimension: int, tail: float | Array = 0.5) -> tuple[Array, Array]:

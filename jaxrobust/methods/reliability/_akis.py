@@ -25,7 +25,8 @@ from jaxrobust.surrogate import Z95, Data, Doubt, Loop, Posterior, Proposal, Tas
 
 UNCERTAIN = 128  # The model's error and the worth of a call are worked out on so many scores.
 BLOCKS = 2  # So many samples of the mixture estimate the probability during the run,
-FINAL_BLOCKS = 128  # and so many for an answer.
+FINAL_BLOCKS = 128  # and at most so many for an answer.
+SAMPLING_SHARE = 0.2  # A sampling error of this share of the model's error widens the interval by 2%.
 PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
 FEW_INPUTS = 4  # Beyond these, modelling each input's own effect saves calls.
 MANY_INPUTS = 40
@@ -109,16 +110,18 @@ class AKIS(Composed[Task]):
         case = _worst_case(posterior, failed_calls, memory, case_key)
         system = SeriesSystem(posterior, failed_calls, case)
 
-        # 2. Move the sampling density to where failure is plausible, and estimate the probability under it.
+        # 2. Move the sampling density to where failure is plausible. The model errs where it may misclassify.
         centres = _mixture.adapt(system.moments, memory.centres, adapt_key)
-        blocks = jnp.where(is_final, FINAL_BLOCKS, BLOCKS)
-        probability, sampling_error = _mixture.probability(system.fails, centres, count_key, blocks)
-
-        # 3. The interval joins the sampling error with that of the model, which lies where it may misclassify.
         sample = _mixture.draw(centres, draw_key)
         mean, std = system.moments(sample.scores)
         uncertain = sample.resample(pick_key, 0.5 * _log_misclassification(mean, std), UNCERTAIN)
         model_error = system.model_error(uncertain, path_key)
+
+        # 3. Estimate the probability as precisely as the model deserves. The interval joins the two errors.
+        blocks = jnp.where(is_final, FINAL_BLOCKS, BLOCKS)
+        enough = SAMPLING_SHARE * model_error.mean() / Z95
+        normals = _mixture.normals_at(system.moments, centres)
+        probability, sampling_error = _mixture.probability(system.fails, centres, count_key, blocks, enough, normals)
         less, more = jnp.hypot(model_error, Z95 * sampling_error)
         expected = sample.weights @ jnp.exp(log_chance_of_failure(mean, std))
         upper = jnp.where(probability > 0, probability + more, jnp.maximum(more, _upper_bound(posterior, expected)))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,9 @@ CENTRES = 24
 PER_CENTRE = 64  # So many scores are drawn around each centre,
 PER_BACKGROUND = 256  # and so many from the standard normal and from the wide one.
 ROUNDS = 2  # The centres move so many times in a step.
+TELLING_BLOCKS = 16  # From so many samples on, their scatter gives the standard error.
+NEGLIGIBLE_ERROR = 0.004  # As a share of the probability, a standard error below this is always small enough,
+LARGEST_ERROR = 0.02  # and one above this never is.
 
 # A system maps rows of scores to the mean and the standard deviation of its excess, which is positive where it fails.
 System = Callable[[Array], tuple[Array, Array]]
@@ -31,30 +35,43 @@ def log_chance_of_failure(mean: Array, std: Array) -> Array:
     return criteria.log_probability_of_feasibility(-mean, std)
 
 
-def draw(centres: Array, key: Array) -> ImportanceSample:
-    """A sample of the mixture around `centres`. Events that are rarer than about 1e-15 get no weight."""
+def draw(centres: Array, key: Array, normals: Array | None = None) -> ImportanceSample:
+    """A sample of the mixture around `centres`. Events that are rarer than about 1e-15 get no weight.
+
+    With the limit state's `normals` at the centres, the scores of each are spread most evenly across the limit.
+    """
     count, size = centres.shape
     sample = ImportanceSample.draw(
         key,
         centres=jnp.concatenate([centres, jnp.zeros((2, size))]),
         widths=jnp.array([1.0] * count + [1.0, math.sqrt(1 + 20 / size)]),
         counts=[PER_CENTRE] * count + [PER_BACKGROUND] * 2,
+        along=None if normals is None else jnp.concatenate([normals, normals[:2]]),
     )
     is_within_reach = (sample.scores**2).sum(1) < 64 + 2 * size
     return sample._replace(log_weights=jnp.where(is_within_reach, sample.log_weights, -jnp.inf))
+
+
+def _tangent(system: System, scores: Array) -> Tangent:
+    def mean_excess(scores: Array) -> Array:
+        mean, _ = system(scores[None])
+        return mean[0]
+
+    return Tangent.at(mean_excess, scores)
+
+
+def normals_at(system: System, centres: Array) -> Array:
+    """The direction towards failure at each centre."""
+    return jnp.nan_to_num(jax.vmap(lambda centre: _tangent(system, centre).normal)(centres))
 
 
 def adapt(system: System, centres: Array, key: Array) -> Array:
     """New centres, which are drawn from the plausible failures and then moved towards their design points."""
     kept_across = min(1, 1.5 / math.sqrt(centres.shape[1]))
 
-    def mean_excess(scores: Array) -> Array:
-        mean, _ = system(scores[None])
-        return mean[0]
-
     def towards_design_point(scores: Array) -> Array:
         """Keep the part along the limit state's normal, and shrink the rest, which is mostly noise."""
-        tangent = Tangent.at(mean_excess, scores)
+        tangent = _tangent(system, scores)
         return scores + (1 - kept_across) * tangent.step(tangent.normal @ scores)
 
     def move(centres: Array, key: Array) -> tuple[Array, None]:
@@ -67,24 +84,62 @@ def adapt(system: System, centres: Array, key: Array) -> Array:
     return centres
 
 
-def probability(fails: Callable[[Array], Array], centres: Array, key: Array, blocks: ArrayLike) -> tuple[Array, Array]:
-    """The probability of an event and its standard error, from `blocks` samples of the mixture.
+class _Tally(NamedTuple):
+    """Sums over the samples so far. Each array has an entry for the event, and one for its complement.
 
-    `fails` says for rows of scores whether they belong to the event. The error is that of independent scores, and so
-    errs on the high side.
+    Attributes:
+        totals, squares: the sums of the samples' estimates, and of their squares.
+        variances: the sums of the variances that those estimates would have with independent scores.
     """
 
-    def add_block(block: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        sample = draw(centres, jax.random.fold_in(key, block))
+    blocks: Array
+    totals: Array
+    squares: Array
+    variances: Array
+
+    def estimate(self) -> tuple[Array, Array]:
+        """The probability and its standard error, both from the rarer side, which is the better one to count.
+
+        One sample's scores are more even than independent ones. Only the scatter of many samples shows by how much.
+        """
+        blocks = self.blocks.astype(self.totals.dtype)
+        means = self.totals / blocks
+        scatter = jnp.maximum(self.squares - blocks * means**2, 0) / jnp.maximum(blocks - 1, 1)
+        errors = jnp.sqrt(jnp.where(blocks >= TELLING_BLOCKS, scatter, self.variances / blocks) / blocks)
+        is_likely = means[0] > 0.5
+        return jnp.where(is_likely, 1 - means[1], means[0]), jnp.where(is_likely, errors[1], errors[0])
+
+
+def probability(
+    fails: Callable[[Array], Array],
+    centres: Array,
+    key: Array,
+    blocks: ArrayLike,
+    enough: ArrayLike = 0.0,
+    normals: Array | None = None,
+) -> tuple[Array, Array]:
+    """The probability of an event and its standard error, from at most `blocks` samples of the mixture.
+
+    `fails` says for rows of scores whether they belong to the event. Sampling ends sooner if the standard error, as the
+    scatter of the samples shows it, is below `enough` or is negligible, and is small beside the probability itself.
+    The `normals` are as in `draw`.
+    """
+
+    def needs_more(tally: _Tally) -> Array:
+        estimate, error = tally.estimate()
+        rarer_side = jnp.minimum(estimate, 1 - estimate)
+        is_precise = error < jnp.clip(enough, NEGLIGIBLE_ERROR * rarer_side, LARGEST_ERROR * rarer_side)
+        return (tally.blocks < blocks) & ~(is_precise & (tally.blocks >= TELLING_BLOCKS))
+
+    def add_block(tally: _Tally) -> _Tally:
+        sample = draw(centres, jax.random.fold_in(key, tally.blocks), normals)
         is_failing = fails(sample.scores)
         weights = jnp.stack([is_failing, ~is_failing]) * sample.weights[None]
-        total, variance = sums
-        return total + weights.sum(1), variance + weights.shape[1] * weights.var(1)
+        estimates = weights.sum(1)
+        variances = weights.shape[1] * weights.var(1)
+        return _Tally(
+            tally.blocks + 1, tally.totals + estimates, tally.squares + estimates**2, tally.variances + variances
+        )
 
-    total, variance = jax.lax.fori_loop(0, blocks, add_block, (jnp.zeros(2), jnp.zeros(2)))
-    failing, safe = total / blocks
-    error_of_failing, error_of_safe = jnp.sqrt(variance) / blocks
-
-    # The rarer side is the better one to count.
-    is_likely = failing > 0.5
-    return jnp.where(is_likely, 1 - safe, failing), jnp.where(is_likely, error_of_safe, error_of_failing)
+    zeros = jnp.zeros(2)
+    return jax.lax.while_loop(needs_more, add_block, _Tally(jnp.int32(0), zeros, zeros, zeros)).estimate()
