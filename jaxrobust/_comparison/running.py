@@ -55,6 +55,7 @@ def compare(
     mode: str | None = None,
     chunk: int | None = None,
     dtype: DTypeLike = "float64",
+    batch: int = 1,
 ) -> Comparison:
     """Make a study of each method on each problem of its kind, with common seeds, and judge it on the true functions.
 
@@ -71,7 +72,7 @@ def compare(
         data: earlier evaluations, as `rb.study` takes them, which every run is given. With several problems, it is a
             dict by the names of those that have any.
         save: a folder, which gets one inside it for each study. The same call then resumes.
-        seed, progress, mode, chunk, dtype: as in `rb.study`. The answers are judged in float64, whatever the `dtype`.
+        seed, progress, mode, chunk, dtype, batch: as in `rb.study`. The answers are always judged in float64.
 
     Returns:
         A `Comparison`, which prints as its summary.
@@ -110,6 +111,7 @@ def compare(
                 mode=mode,
                 chunk=chunk,
                 dtype=dtype,
+                batch=batch,
             )
             histories[label] = judge.history(found.studies[name, label], found.calls[name])
         reference = judge.reference(list(histories.values()))

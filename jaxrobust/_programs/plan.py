@@ -31,12 +31,13 @@ _EARLIER_BLOCK = 16  # Earlier data are counted in blocks, so that a few more of
 
 
 class Plan(NamedTuple):
-    """A problem, the method for it, the budget of calls, and the number of earlier evaluations."""
+    """A problem, the method for it, the budget of calls, the number of earlier evaluations, and the calls of a step."""
 
     problem: Statement
     method: Method
     budget: int
     earlier: int
+    batch: int = 1
 
     @property
     def capacities(self) -> tuple[int, ...]:
@@ -63,6 +64,7 @@ class LoweredPlan(NamedTuple):
     earlier: int
     simulator: Frozen | None
     parameters: Parameters | None
+    batch: int = 1
 
     @property
     def capacities(self) -> tuple[int, ...]:
@@ -129,7 +131,7 @@ def _lowered(plan: Plan, simulator: Frozen | None) -> LoweredPlan:
     parameters = None
     if simulator is not None and problem.parameters is not None:
         parameters = Parameters(problem.parameters.values)
-    return LoweredPlan(task, translator, method, plan.budget, plan.earlier, simulator, parameters)
+    return LoweredPlan(task, translator, method, plan.budget, plan.earlier, simulator, parameters, plan.batch)
 
 
 def _with_frozen_closed_forms(problem: Statement) -> Statement:

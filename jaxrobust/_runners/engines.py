@@ -79,7 +79,7 @@ def threaded(plan: Plan, data: Evaluations | None, stop: threading.Event) -> Eng
         progress = programs(_begun, keys[0], data)
         while not stop.is_set():
             may_fail = bool(np.asarray(progress.irregular))
-            rows = plan.earlier + int(np.asarray(progress.calls)) + 1
+            rows = plan.earlier + int(np.asarray(progress.calls)) + plan.batch
             progress = advance(programs, progress, plan.capacity(rows), may_fail)
             if np.asarray(progress.done):
                 result = programs(compiled.finish, progress, data, may_fail=may_fail)

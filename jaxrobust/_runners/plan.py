@@ -24,6 +24,7 @@ from jaxrobust._statement import (
 from jaxrobust.methods import default_method
 from jaxrobust.surrogate import Loop
 
+MAX_BATCH = 256
 NEARBY_REMEDY = "only the default methods can learn from such a point, and only without gradient="
 
 
@@ -110,6 +111,11 @@ def refuse_tracers(runner: str, *parts: object) -> None:
             f"{runner} runs from Python, so JAX cannot transform it. Under jit and vmap use rb.run; "
             "for derivatives of an optimum use rb.optimum"
         )
+
+
+def with_batch(plan: Plan, batch: int) -> Plan:
+    """The plan of a compiled run that makes up to `batch` calls in a step."""
+    return plan._replace(batch=checks.count("batch", batch, 1, MAX_BATCH))
 
 
 def checked_seed(seed: int) -> int:

@@ -14,7 +14,7 @@ from jaxrobust._calls import frozen_simulator, with_traced_shapes
 from jaxrobust._programs import LoweredPlan, Programs
 from jaxrobust._results import Result, attached
 from jaxrobust._runners import compiled, engines
-from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
+from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers, with_batch
 from jaxrobust._statement import Evaluations, Method, Statement, checks, default_device, has_float64
 
 _MESSAGE_BYTES = 2**26  # This is the most that the hosts exchange at once.
@@ -50,6 +50,7 @@ class Study:
         mode: str | None,
         chunk: int | None,
         dtype: str,
+        batch: int = 1,
     ) -> None:
         self.runs = checks.count("runs", runs, 1, checks.MAX_RUNS)
         self.seed = checked_seed(seed)
@@ -65,7 +66,8 @@ class Study:
 
         with self.precision():
             problem = with_traced_shapes(problem)
-        self.plan, self.data = make_plan(problem, method, budget, data)
+        plan, self.data = make_plan(problem, method, budget, data)
+        self.plan = with_batch(plan, batch)
         with self.precision():
             key = jax.eval_shape(engines.as_key, np.zeros(2, np.uint32))
             self.programs = Programs(self.plan, frozen_simulator(self.plan.problem, key))

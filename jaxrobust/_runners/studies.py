@@ -40,6 +40,7 @@ def study(
     mode: str | None = None,
     chunk: int | None = None,
     dtype: DTypeLike = "float64",
+    batch: int = 1,
 ) -> Any:
     """Make many independent runs on a JAX simulator.
 
@@ -47,7 +48,7 @@ def study(
     `jax.distributed.initialize`, the hosts share out the runs and each returns them all.
 
     A list of problems or of methods, or two of one length, makes a sweep. Cases that differ only in numbers (bounds,
-    distributions, limits, `parameters`, settings) share one compiled program and its batches.
+    distributions, limits, `parameters`, settings) share one compiled program and its chunks.
 
     Args:
         problem: an `rb.Problem` or an `rb.Reliability` whose simulator is written with `jax.numpy`, or a list of them.
@@ -64,6 +65,7 @@ def study(
         chunk: the most runs that "vmap" makes at once, and how many are saved together. By default, what fits
             in memory, and what has finished every few seconds.
         dtype: "float64" or "float32".
+        batch: the calls of a step in each run, as in `rb.run`.
 
     Returns:
         One `Result` whose arrays have a leading axis of length `runs`, or a list of such results for a sweep.
@@ -87,7 +89,7 @@ def study(
         for its_problem, its_method, path in zip(_each(problem, cases), _each(method, cases), paths, strict=True):
             its_problem = problem_as_saved(its_problem, path)
             its_method = as_saved(its_method, path)
-            studies.append(Study(its_problem, runs, budget, seed, its_method, data, mode, chunk, precision))
+            studies.append(Study(its_problem, runs, budget, seed, its_method, data, mode, chunk, precision, batch))
         results = _carried_out(studies, paths, progress)
     return results if is_sweep else results[0]
 

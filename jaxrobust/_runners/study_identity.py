@@ -54,6 +54,7 @@ def identity(study: Study) -> Json:
         "statement": digest(_without_function_names(statement_to_schema(study.plan.problem))),
         "method": _described(study.plan.method),
         "programs": programs,
+        **({"batch": study.plan.batch} if study.plan.batch > 1 else {}),
     }
 
 
@@ -113,6 +114,8 @@ def difference(header: Json, study: Study, given: Json) -> str | None:
     for setting in _SETTINGS:
         if saved[setting] != given[setting]:
             return f"its {setting} is {saved[setting]!r}, not {given[setting]!r}"
+    if saved.get("batch", 1) != study.plan.batch:
+        return f"its batch is {saved.get('batch', 1)!r}, not {study.plan.batch}"
     if saved["data"] != given["data"]:
         return "its earlier data are different"
 

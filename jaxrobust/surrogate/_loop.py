@@ -40,6 +40,7 @@ from jaxrobust.surrogate._state import State
 
 SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
 FEWEST_OF_MANY = 10  # initial points, where the variables are too many to have one each
+MOST_POINTS_PER_STEP = 256
 MOST_HELD_ENTRIES = 50_000_000  # over all calls
 
 
@@ -77,6 +78,7 @@ class Loop(Method[P]):
         for name, (part, kind) in parts.items():
             if not isinstance(part, kind):
                 raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {part!r}")
+        checks.count("points_per_step", self.rule.points_per_step, 1, MOST_POINTS_PER_STEP)
         if self.initial is not None and not traced(self.initial):
             checks.count("initial", self.initial, 2, checks.MAX_KRIGING_ROWS)
 
@@ -165,6 +167,7 @@ class Loop(Method[P]):
         entry_fit = None
         if problem.entries is not None and self._models_entries(problem):
             entry_fit = EntryFit.start(problem.entries, shared_family(family))
+        queued = self.rule.points_per_step - 1
         return State(
             key=key,
             rows=jnp.int32(len(held.z)),
@@ -179,6 +182,7 @@ class Loop(Method[P]):
             history=jnp.full(HISTORY, jnp.nan),
             rounding=jnp.zeros(()),
             entry_fit=entry_fit,
+            queue=jnp.full((queued, problem.space.point_size), jnp.nan, float) if queued else None,
         )
 
     @unrounded

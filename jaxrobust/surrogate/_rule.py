@@ -20,7 +20,8 @@ class Proposal(NamedTuple):
 
     Attributes:
         design, scenario: the next call, in their unit cubes. The loop moves it if it is known already or is likely
-            to fail.
+            to fail. A rule with several `points_per_step` gives a row for each, or one scenario for all. The end of
+            the budget may leave no calls for the last rows.
         answer: the present recommendation.
         memory: what the rule gets back at the next step.
         point: a call in the user's units, which is made as it is in place of the design and the scenario.
@@ -40,10 +41,13 @@ class Rule(Generic[P]):
     Attributes:
         kinds: the kinds of task that the rule solves.
         handles: which of a task's `features` it can take.
+        points_per_step: how many calls a proposal holds. A rule that chooses several together is asked again only when
+            all of them have ended.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
     handles: ClassVar[tuple[str, ...]] = ()
+    points_per_step = 1  # It has no annotation, so that a subclass may make it a field in any place.
 
     def check(self, problem: P) -> None:
         """Raise a `ValueError` for a task that this rule cannot solve. It runs before the first call."""

@@ -12,6 +12,7 @@ waits for no model, and so that methods share the stages in which they do not di
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
@@ -114,7 +115,7 @@ class Stages(Generic[P]):
         has_enough = (data.count + running >= self.initial) & (self._own_calls_lacking(data) <= running)
         design_is_out = has_enough | (data.count >= rows)
         can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= self.initial) | (is_used_up & data.ok.any())
-        return Step(
+        step = Step(
             state=state._replace(key=next_key),
             pending=pending,
             keys=Keys(*jax.random.split(key, 3)),
@@ -125,6 +126,7 @@ class Stages(Generic[P]):
             remaining=remaining,
             rows=rows,
         )
+        return step if state.queue is None else _from_the_queue(step, state.queue)
 
     def fit(self, step: Step) -> Step:
         """The step with its hyperparameters and readings brought up to date, and the data as they are then read."""
@@ -155,15 +157,19 @@ class Stages(Generic[P]):
         with jax.named_scope("propose"):
             proposal = self.propose(posterior, step)
         with jax.named_scope("review"):
-            point = self._placed(posterior, proposal, step.keys.placement)
-            state = self.review(posterior, step.state._replace(memory=proposal.memory), proposal.answer, point)
+            state = step.state._replace(memory=proposal.memory)
+            if state.queue is None:
+                point = self._placed(posterior, proposal, step.keys.placement)
+            else:
+                points = self._placed_in_turn(posterior, proposal, step.keys.placement)
+                point, state = points[0], state._replace(queue=points[1:])
+            state = self.review(posterior, state, proposal.answer, point)
         return step._replace(state=typed_like(state, step.state), point=typed_like(point, step.point))
 
     def propose(self, posterior: Posterior[P], step: Step) -> Proposal:
         """The rule's call and answer."""
         proposal = Proposal(*self.rule.propose(posterior, step.state.memory, step.keys.rule))
-        _check_shapes(self.task, proposal)
-        return proposal
+        return _with_checked_shapes(self.task, proposal, self.rule.points_per_step)
 
     def review(self, posterior: Posterior[P], state: State, answer: Estimate, point: Array) -> State:
         """The state with the answer and its warnings, and with what the models expect of the call at `point`."""
@@ -223,6 +229,38 @@ class Stages(Generic[P]):
             point = jnp.where(is_due, test, point)
         return point
 
+    def _placed_in_turn(self, posterior: Posterior[P], proposal: Proposal, key: Array) -> Array:
+        """The points that are really called for a proposal of several, each of which keeps off those before it."""
+        if proposal.point is not None:
+            return proposal.point
+
+        def place(i: Array, points: Array) -> Array:
+            with_the_others = copy.copy(posterior)
+            with_the_others.pending = points
+            own = proposal._replace(
+                design=proposal.design[i].astype(float), scenario=proposal.scenario[i].astype(float)
+            )
+            return points.at[i].set(self._placed(with_the_others, own, jax.random.fold_in(key, i)))
+
+        count = len(proposal.design)
+        return jax.lax.fori_loop(0, count, place, jnp.full((count, self.task.space.point_size), jnp.nan, float))
+
+
+def _from_the_queue(step: Step, queue: Array) -> Step:
+    """The step of a rule that proposes several calls. They go out one by one, and must all end before the next."""
+    has_next = ~jnp.isnan(queue[0, 0]) & (step.data.count < step.rows)
+    must_wait = step.needs_models & ~has_next & (_running(step.pending) > 0)
+    estimate = step.state.estimate
+    state = step.state._replace(
+        queue=jnp.where(has_next, jnp.roll(queue, -1, axis=0).at[-1].set(jnp.nan), queue),
+        estimate=estimate._replace(status=jnp.where(must_wait, Status.WAITING, estimate.status).astype(np.int32)),
+    )
+    return step._replace(
+        state=state,
+        point=jnp.where(has_next, queue[0], step.point),
+        needs_models=step.needs_models & ~has_next & ~must_wait,
+    )
+
 
 def as_last_read(task: Task, model: Specification, state: State) -> tuple[Suspects | None, Data]:
     """The values that may not be what they seem, if any are looked for, and the data as they were last read."""
@@ -241,10 +279,27 @@ def _running(pending: Array | None) -> Array | int:
     return 0 if pending is None else (~jnp.isnan(pending).any(1)).sum()
 
 
-def _check_shapes(task: Task, proposal: Proposal) -> None:
+def _with_checked_shapes(task: Task, proposal: Proposal, count: int) -> Proposal:
+    """The proposal with a row for each of `count` calls, or with no such axis if there is one."""
     import chex  # only tracing needs it, and a program from disk is not traced
 
     space, answer = task.space, proposal.answer
-    chex.assert_shape([proposal.design, answer.x], (space.design_size,), custom_message="A rule's designs")
-    chex.assert_shape([proposal.scenario, answer.w], (space.scenario_size,), custom_message="A rule's scenarios")
+    design, scenario = jnp.atleast_2d(proposal.design), jnp.atleast_2d(proposal.scenario)
+    if jnp.ndim(proposal.design) > 0 and len(design) != count:
+        raise ValueError(
+            f"the rule proposes {len(design)} design(s), but its points_per_step is {count}; set that on its class"
+        )
+    rows = (count,) if count > 1 else ()
+    if count > 1 and len(scenario) == 1:
+        proposal = proposal._replace(scenario=jnp.tile(scenario, (count, 1)))
+    elif count == 1 and jnp.ndim(proposal.design) == 2:
+        proposal = proposal._replace(design=design[0], scenario=scenario[0])
+
+    chex.assert_shape(proposal.design, (*rows, space.design_size), custom_message="A rule's designs")
+    chex.assert_shape(proposal.scenario, (*rows, space.scenario_size), custom_message="A rule's scenarios")
+    chex.assert_shape(answer.x, (space.design_size,), custom_message="A rule's designs")
+    chex.assert_shape(answer.w, (space.scenario_size,), custom_message="A rule's scenarios")
     chex.assert_shape(answer.values, (task.value_count,), custom_message="An estimate's values")
+    if proposal.point is not None:
+        chex.assert_shape(proposal.point, (*rows, space.point_size), custom_message="A rule's points")
+    return proposal

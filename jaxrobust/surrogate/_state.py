@@ -31,6 +31,8 @@ class State(NamedTuple):
         history: the answer's value at the latest steps.
         rounding: the step to which the objective's values are rounded, or zero.
         entry_fit: the hyperparameters of the entries of arrays, or None if there are none to model.
+        queue: the points of the last proposal that are still to be asked for, and then rows of NaN. It is None if the
+            rule proposes one at a time.
     """
 
     key: Array
@@ -46,3 +48,4 @@ class State(NamedTuple):
     history: Array
     rounding: Array
     entry_fit: EntryFit | None = None
+    queue: Array | None = None
