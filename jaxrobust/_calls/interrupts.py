@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-import contextvars
-import ctypes
 import signal
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent import futures
 from types import FrameType
@@ -16,32 +13,12 @@ from typing import TypeVar
 
 import jax
 
-from jaxrobust._programs import one_blas_thread
+from jaxrobust._programs import interrupt, one_blas_thread, thread_for, waiting_for
 
 Returned = TypeVar("Returned")
 
 # Every wait is cut into pieces of this length, since on Windows Ctrl-C cannot interrupt a wait for a lock.
 POLL_SECONDS = 0.2
-
-# An interrupted step gets this long to end before it is left behind.
-_UNWINDING_SECONDS = 1.0
-
-# JAX keeps what a `with` block sets for one thread only, so these settings are handed on to the thread of a step.
-_JAX_SETTINGS = (
-    jax.check_tracer_leaks,
-    jax.debug_infs,
-    jax.debug_nans,
-    jax.default_device,
-    jax.default_matmul_precision,
-    jax.default_prng_impl,
-    jax.enable_checks,
-    jax.enable_x64,
-    jax.log_compiles,
-    jax.no_tracing,
-    jax.numpy_dtype_promotion,
-    jax.numpy_rank_promotion,
-    jax.threefry_partitionable,
-)
 
 
 def _in_main_thread() -> bool:
@@ -104,32 +81,31 @@ def raise_swallowed_interrupt() -> None:
         raise _swallowed.pop()
 
 
-def interruptibly(step: Callable[[], Returned]) -> Returned:
-    """Compute `step()` in such a way that a signal is answered at once.
+def interruptibly(step: Callable[[], Returned], reason: str | None = None) -> Returned:
+    """Compute `step()` in such a way that a signal is answered at once. A long wait gives its `reason`.
 
     Python handles signals in the main thread, and only between its own instructions, so never while XLA compiles or
     runs. The step therefore goes to another thread, and this one waits. An interrupted step lives on in the
     background until XLA returns. So it must store nothing, and whatever it changes must be dropped afterwards.
     """
-    if not _in_main_thread() or jax.config.values["jax_disable_jit"]:
-        return step()
-    settings = [(setting, setting.value) for setting in _JAX_SETTINGS]
+    with waiting_for(reason):
+        if not _in_main_thread() or jax.config.values["jax_disable_jit"]:
+            return step()
+        return _in_another_thread(step)
+
+
+def _in_another_thread(step: Callable[[], Returned]) -> Returned:
     future: futures.Future[Returned] = futures.Future()
 
     def compute() -> None:
         try:
-            with contextlib.ExitStack() as stack:
-                for setting, value in settings:
-                    if setting.value != value:
-                        stack.enter_context(setting(value))
-                returned = step()
+            returned = step()
         except BaseException as error:
             future.set_exception(error)
         else:
             future.set_result(returned)
 
-    thread = threading.Thread(target=contextvars.copy_context().run, args=(compute,), name="jaxrobust-step")
-    thread.daemon = True
+    thread = thread_for(compute, "jaxrobust-step")
     # threadpoolctl lets only one thread at a time limit OpenBLAS, and the user may have done so from this one.
     with one_blas_thread():
         try:
@@ -138,18 +114,7 @@ def interruptibly(step: Callable[[], Returned]) -> Returned:
                 raise_swallowed_interrupt()
                 futures.wait([future], POLL_SECONDS)
         except BaseException:
-            _interrupt(thread)
+            interrupt(thread)
             raise
         thread.join()
     return future.result()
-
-
-def _interrupt(thread: threading.Thread) -> None:
-    """Raise an exception in a thread at its next Python instruction, as a signal does in the main one.
-
-    Otherwise the step would go on, and a thread that is still calling into JAX when Python exits aborts the process.
-    """
-    deadline = time.monotonic() + _UNWINDING_SECONDS
-    while thread.ident is not None and thread.is_alive() and time.monotonic() < deadline:
-        ctypes.pythonapi.PyThreadState_SetAsyncExc(ctypes.c_ulong(thread.ident), ctypes.py_object(SystemExit))
-        thread.join(2 * POLL_SECONDS)

@@ -15,25 +15,25 @@ from jax.typing import DTypeLike
 from jaxrobust._programs import xla
 from jaxrobust._statement import checks
 
-MAX_ENTRIES = 96  # A program has two entries, and a large one takes about a thousand memory mappings.
-ENTRIES_IN_USE = 16  # One run needs about this many.
+MAX_ENTRIES = 192  # A program has two entries. A run has about ten programs, which take a thousand memory mappings.
+ENTRIES_IN_USE = 20  # One run needs about this many.
 
 Value = TypeVar("Value")
 
 
 class Slot(Generic[Value]):
-    """A value that one thread builds while the others wait."""
+    """A value that one thread builds while the others wait. It is None until then."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._value: Value | None = None
+        self.value: Value | None = None
 
     def get(self, build: Callable[[], Value], still_holds: Callable[[Value], bool] = lambda _: True) -> Value:
         """The value, which is built if there is none or if the one there no longer holds."""
         with self._lock:
-            if self._value is None or not still_holds(self._value):
-                self._value = build()
-            return self._value
+            if self.value is None or not still_holds(self.value):
+                self.value = build()
+            return self.value
 
 
 _slots: collections.OrderedDict[Hashable, Slot[Any]] = collections.OrderedDict()

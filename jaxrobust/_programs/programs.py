@@ -12,6 +12,8 @@ A program is stored under the digest of what it computes. Finding that digest ta
 from __future__ import annotations
 
 import contextlib
+import copy
+import gc
 import re
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -21,11 +23,14 @@ import jax
 from jax.stages import Compiled, Lowered, Traced
 from jax.tree_util import PyTreeDef
 
-from jaxrobust._programs import cache, memory, xla
+from jaxrobust._programs import cache, memory, pruning, xla
+from jaxrobust._programs.executable import Executable
 from jaxrobust._programs.parts import Call, Part, fresh_traces
 from jaxrobust._programs.plan import restored, split_for_compiling
 from jaxrobust._programs.shape import Shape
+from jaxrobust._programs.threads import shared
 from jaxrobust._programs.user_code import Frozen, abstract, is_real, lowered_digest, stored_digest
+from jaxrobust._programs.waits import COMPILING, waiting_for
 from jaxrobust._statement import digest, split, traced, unrounded
 
 # The digest of each call that a program made to the user's parts. None stands for what cannot be told.
@@ -33,12 +38,27 @@ Calls = dict[tuple[Part, Call | None], str | None]
 
 _noting_calls = threading.RLock()
 
+_COLLECTION_THRESHOLD = 200_000  # new objects
+
 
 class Program(NamedTuple):
-    """A compiled function of the leaves of its arguments, and the pytree that its results go into."""
+    """A function of the leaves of its arguments, which may still be compiling, and the pytree of its results."""
 
-    compiled: Compiled
+    executable: Executable
+    wiring: pruning.Wiring
     outputs: PyTreeDef
+
+    @property
+    def compiled(self) -> Compiled:
+        """What the compiler made, once it has."""
+        return self.executable.get()
+
+
+class _Style(NamedTuple):
+    """How programs are compiled, as `Programs.for_stages` explains."""
+
+    is_pruned: bool = False
+    is_light: bool = False
 
 
 class _Entry(NamedTuple):
@@ -66,24 +86,46 @@ class Programs:
         self._environment = cache.environment()
         self._slots: dict[Hashable, memory.Slot[Any]] = {}
         self._digests: Calls = {}
+        self._style = _Style()
+
+    def for_stages(self, is_light: bool) -> Programs:
+        """The programs of the same plan, for functions that each use and change only a part of their arguments.
+
+        Args:
+            is_light: whether they do so little that, on small arrays, optimizing them would cost more than it saves.
+        """
+        programs = copy.copy(self)
+        programs._style = _Style(xla.is_tested_version(), is_light)
+        return programs
 
     def __call__(self, function: Callable[..., Any], *arguments: object, **static: object) -> Any:
         """Run the compiled `function(plan, *arguments, **static)`."""
         if jax.config.values["jax_disable_jit"]:
             return self._bound(function, static)(self.numbers, *arguments)
-        program = self.compile(function, *arguments, **static)
-        results = program.compiled(*jax.tree.leaves((self.numbers, *arguments)))
-        return jax.tree.unflatten(program.outputs, results)
+        leaves, inputs = jax.tree.flatten((self.numbers, *arguments))
+        program = self._program(function, static, leaves, inputs)
+        computed = program.compiled(*program.wiring.arguments(leaves))
+        return jax.tree.unflatten(program.outputs, program.wiring.results(leaves, computed))
 
     def compile(self, function: Callable[..., Any], *arguments: object, **static: object) -> Program:
         """The program for arguments of these shapes, from memory, from disk or from the compiler."""
-        leaves, inputs = jax.tree.flatten((self.numbers, *arguments))
+        program = self.prepare(function, *arguments, **static)
+        program.executable.get()
+        return program
+
+    def prepare(self, function: Callable[..., Any], *arguments: object, **static: object) -> Program:
+        """The same without waiting for the compiler, so that the next program can be traced meanwhile."""
+        return self._program(function, static, *jax.tree.flatten((self.numbers, *arguments)))
+
+    def _program(
+        self, function: Callable[..., Any], static: dict[str, Any], leaves: list[Any], inputs: PyTreeDef
+    ) -> Program:
         types = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
         def build(code: Shape) -> _Entry:
             return self._found_or_compiled(code, self._bound(function, static), inputs, types)
 
-        return self._kept(function, static, ("compiled", inputs, types), build)
+        return self._kept(function, static, ("compiled", self._style, inputs, types), build)
 
     def jit(self, function: Callable[..., Any], *arguments: object, **static: object) -> Any:
         """The same call in a form that JAX can transform."""
@@ -165,7 +207,11 @@ class Programs:
         name = function, tuple(static.items()), form
         if name not in self._slots:
             self._slots.setdefault(name, memory.Slot())
-        return self._slots[name].get(look_up)
+        slot = self._slots[name]
+        if slot.value is not None:
+            return slot.value
+        with waiting_for(COMPILING):
+            return slot.get(look_up)
 
     @contextlib.contextmanager
     def _noting(self, code: Shape) -> Iterator[Calls]:
@@ -184,6 +230,8 @@ class Programs:
 
     def _still_holds(self, entry: _Entry) -> bool:
         """Whether the user's parts answer every call as they did. Each call is made again once in a run."""
+        if isinstance(entry.value, Program) and entry.value.executable.has_failed:
+            return False
         for (part, call), earlier in entry.calls.items():
             if call is None or earlier is None:
                 return False
@@ -199,7 +247,7 @@ class Programs:
     ) -> _Entry:
         shortcut = None
         if self.shape.is_own and code.is_own and xla.is_tested_version():
-            arguments = re.sub(r" at 0x\w+", "", repr((inputs, types)))
+            arguments = re.sub(r" at 0x\w+", "", repr((self._style, inputs, types)))
             shortcut = digest([cache.code_stamp(), self._environment, repr(self.shape), repr(code), arguments])
             found = cache.read(shortcut, _loaded_by_shortcut)
             if found is not None:
@@ -213,34 +261,62 @@ class Programs:
             return results
 
         shapes = [jax.ShapeDtypeStruct(*kind) for kind in types]
-        with self._noting(code) as calls:
-            trace = jax.jit(flat_step, keep_unused=True).trace(*shapes)
-        lowered = trace.lower()
+        with _collecting_rarely():
+            with self._noting(code) as calls:
+                trace = jax.jit(flat_step, keep_unused=True).trace(*shapes)
+            wiring = pruning.whole(len(shapes), len(trace.jaxpr.out_avals))
+            if self._style.is_pruned and not trace.jaxpr.effects:
+                trace, wiring = pruning.pruned(trace, shapes)
+            lowered = trace.lower()
+        is_optimized = not (self._style.is_light and xla.has_only_small_arrays(trace.jaxpr))
+
         computes = lowered_digest(lowered)
         if computes is None or trace.jaxpr.effects:  # A mutable array is an effect, and is no part of the text.
             memory.make_room()
-            return _Entry(Program(xla.compile_afresh(lowered), outputs[0]), calls)
+            executable = Executable.from_compiler(lambda: xla.compile_afresh(lowered, is_optimized))
+            return _Entry(Program(executable, wiring, outputs[0]), calls)
 
-        key = digest([self._environment, computes, repr(shapes), repr(lowered.out_info)])
-        compiled = memory.recall(key, lambda: _loaded(key) or _compiled_and_saved(key, lowered))
+        signature = repr((wiring.arguments(shapes), lowered.out_info, is_optimized))
+        key = digest([self._environment, computes, signature])
+        executable = memory.recall(key, lambda: _loaded(key) or _compiling(key, lowered, is_optimized), _is_sound)
         if shortcut is not None:
-            cache.write(shortcut, lambda: (key, outputs[0]))
-        return _Entry(Program(compiled, outputs[0]), calls)
+            cache.write(shortcut, lambda: (key, wiring, outputs[0]))
+        return _Entry(Program(executable, wiring, outputs[0]), calls)
 
 
-def _loaded(key: str) -> Compiled | None:
+@shared
+def _collecting_rarely() -> Iterator[None]:
+    """Tracing makes millions of objects that stay in use, and a fifth of its time would go to looking through them."""
+    threshold, *older = gc.get_threshold()
+    if threshold:
+        gc.set_threshold(max(threshold, _COLLECTION_THRESHOLD), *older)
+    try:
+        yield
+    finally:
+        gc.set_threshold(threshold, *older)
+
+
+def _is_sound(executable: Executable | None) -> bool:
+    return executable is not None and not executable.has_failed
+
+
+def _loaded(key: str) -> Executable | None:
     memory.make_room()
-    return cache.read(key, xla.loaded)
+    return cache.read(key, lambda program: Executable(xla.loaded(program)))
 
 
-def _loaded_by_shortcut(kept: tuple[str, PyTreeDef]) -> Program | None:
-    key, outputs = kept
-    compiled = _loaded(key)
-    return None if compiled is None else Program(compiled, outputs)
+def _loaded_by_shortcut(kept: tuple[str, pruning.Wiring, PyTreeDef]) -> Program | None:
+    key, wiring, outputs = kept
+    executable = memory.recall(key, lambda: _loaded(key), _is_sound)
+    return None if executable is None else Program(executable, wiring, outputs)
 
 
-def _compiled_and_saved(key: str, lowered: Lowered) -> Compiled:
-    compiled = xla.compile_afresh(lowered)
+def _compiling(key: str, lowered: Lowered, is_optimized: bool) -> Executable:
+    return Executable.from_compiler(lambda: _compiled_and_saved(key, lowered, is_optimized))
+
+
+def _compiled_and_saved(key: str, lowered: Lowered, is_optimized: bool) -> Compiled:
+    compiled = xla.compile_afresh(lowered, is_optimized)
     cache.write(key, lambda: xla.serialized(compiled))
     if xla.hoisted_constants(lowered):
         # The program may refer to arrays that the user goes on to change in place. A loaded one has its own copies.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -22,6 +23,7 @@ class Shape:
     def __init__(self, skeleton: object) -> None:
         self.parts: list[Part] = []
         self.opaque: list[object] = []
+        self._frozen: list[Frozen] = []
         self._skeleton, self._key = self._read(skeleton)
         self._hash = hash(self._key)
 
@@ -35,6 +37,7 @@ class Shape:
         if is_plain(item):
             return item, exact_key(item)
         if isinstance(item, Frozen) and item.digest is not None:
+            self._frozen.append(item)
             return item, item
         if isinstance(item, enum.Enum) and is_own(item):
             return item, f"{type(item).__module__} {item!r}"
@@ -53,6 +56,11 @@ class Shape:
     def is_own(self) -> bool:
         """Whether it holds only the package's objects and frozen functions. Then its `repr` says all about it."""
         return not self.parts and not self.opaque
+
+    @functools.cached_property
+    def is_elementary(self) -> bool:
+        """Whether tracing a program for it neither runs any of the user's code, nor can fail because of that code."""
+        return self.is_own and all(frozen.is_elementary for frozen in self._frozen)
 
     def joined(self, numbers: Sequence[Any]) -> Any:
         """The tree with these numbers in it."""

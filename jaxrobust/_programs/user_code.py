@@ -131,6 +131,11 @@ class Frozen:
         cls._known[frozen.digest] = frozen
         return frozen
 
+    @property
+    def is_elementary(self) -> bool:
+        """Whether JAX can batch and differentiate it in every way, by rules of its own."""
+        return xla.is_elementary(self._jaxpr)
+
     def _nested_constants(self) -> list[str]:
         """A jitted function within this one keeps the user's NumPy arrays themselves, of which there is no copy."""
         return [array_digest(value) for value in xla.nested_constants(self._jaxpr) if isinstance(value, np.ndarray)]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
-import threading
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -19,6 +19,7 @@ from jax.extend.core import JaxprEqn
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
+from jaxrobust._programs.threads import shared
 from jaxrobust._statement import default_device
 
 # The series of JAX on which the tests have run. On any other, nothing that rests on its internals is used.
@@ -35,7 +36,10 @@ CPU_OPTIONS: dict[str, int | bool | str] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
 }
-_unrecorded = threading.Lock()
+
+# Unoptimized code compiles in a third of the time, and is quick enough for arrays of up to this many entries.
+_LARGEST_LIGHT_ARRAY = 2**14
+_MOST_MODULES = 32  # XLA cuts a program into modules that compile side by side, and each costs some time of its own.
 
 # XLA runs a loop by dispatching its operations one by one, which for a cheap method costs several times their
 # arithmetic. It compiles only the tiniest loops whole, and marks those with an attribute. A caller can set the same
@@ -130,6 +134,17 @@ def fusible(jaxpr: object) -> bool:
     return all(map(_is_self_contained, equations(jaxpr)))
 
 
+def is_elementary(jaxpr: object) -> bool:
+    """Whether a program is only arithmetic, with no custom derivative and no loop of unknown length."""
+    return primitives(jaxpr) <= _COMPUTING | {"jit", "dot_general", "cond", "scan", "cumsum"}
+
+
+def has_only_small_arrays(jaxpr: object) -> bool:
+    """Whether every array that a program computes is small enough for unoptimized code."""
+    shapes = (getattr(output.aval, "shape", ()) for equation in equations(jaxpr) for output in equation.outvars)
+    return all(math.prod(shape) <= _LARGEST_LIGHT_ARRAY for shape in shapes)
+
+
 def fused(function: Callable[[State], State], state: State) -> State:
     """`function(state)`, compiled as one kernel if it can be. The state is a named tuple with an integer `calls`."""
     if not is_tested_version():
@@ -154,27 +169,29 @@ def _holds_numbers(operand: Array) -> bool:
     return operand.size > 0 and not jax.dtypes.issubdtype(operand.dtype, jax.dtypes.extended)
 
 
-def options() -> dict[str, Any]:
+def options(is_optimized: bool = True) -> dict[str, Any]:
     """The compiler's options for the default device."""
     if default_device().platform == "cpu" and is_tested_version():
-        return _cpu_options()
+        return _cpu_options(is_optimized)
     return {}
 
 
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    def is_known(name: str, value: Any) -> bool:
-        try:
-            jax.jit(lambda: ()).lower().compile({name: value})
-        except (jax.errors.JaxRuntimeError, ValueError):
-            return False
-        return True
-
+def _cpu_options(is_optimized: bool) -> dict[str, Any]:
     wanted = dict(CPU_OPTIONS)
-    if jax.config.values.get("jax_disable_most_optimizations"):  # Then too little work is left to share out.
-        del wanted["xla_backend_optimization_level"]
-        wanted["xla_cpu_parallel_codegen_split_count"] = 1
-    return {name: value for name, value in wanted.items() if is_known(name, value)}
+    wanted["xla_cpu_parallel_codegen_split_count"] = min(2 * (os.cpu_count() or 1), _MOST_MODULES)
+    if not is_optimized or jax.config.values.get("jax_disable_most_optimizations"):
+        wanted["xla_backend_optimization_level"] = 0
+        wanted["xla_cpu_parallel_codegen_split_count"] = 1  # Too little work is left to share out.
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: int | bool | str) -> bool:
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except (jax.errors.JaxRuntimeError, ValueError):
+        return False
+    return True
 
 
 def short_of_mappings() -> bool:
@@ -187,18 +204,21 @@ def short_of_mappings() -> bool:
     return used > allowed // 2
 
 
-def compile_afresh(lowered: Lowered) -> Compiled:
-    """Compile without JAX's persistent cache, since a program that comes back from there cannot be saved again."""
+@shared
+def _unrecorded() -> Iterator[None]:
     setting = "jax_persistent_cache_min_compile_time_secs"
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        return lowered.compile(options() or None)
-    with _unrecorded:
-        former = jax.config.values[setting]
-        jax.config.update(setting, math.inf)
-        try:
-            return lowered.compile(options() or None)
-        finally:
-            jax.config.update(setting, former)
+    former = jax.config.values[setting]
+    jax.config.update(setting, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(setting, former)
+
+
+def compile_afresh(lowered: Lowered, is_optimized: bool = True) -> Compiled:
+    """Compile without JAX's persistent cache, since a program that comes back from there cannot be saved again."""
+    with _unrecorded() if jax.config.values["jax_compilation_cache_dir"] else contextlib.nullcontext():
+        return lowered.compile(options(is_optimized) or None)
 
 
 def working_bytes(compiled: Compiled) -> int | None:
