@@ -459,7 +459,7 @@ class Campaign:
             The answer, as `rb.minimize` gives it.
         """
         with self._current_ledger() as ledger:
-            return interruptibly(ledger.driver.result)
+            return interruptibly(ledger.driver.result, "working out the answer")
 
 
 def _listed(calls: Sequence[int]) -> str:

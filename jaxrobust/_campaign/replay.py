@@ -19,7 +19,7 @@ from jaxrobust._campaign.record import Record, Row
 from jaxrobust._campaign.store import Ask, CachedState
 from jaxrobust._campaign.watch import Watch
 from jaxrobust._files import codec
-from jaxrobust._programs import Programs, code_stamp
+from jaxrobust._programs import Programs, code_stamp, waiting_for
 from jaxrobust._runners import Driver, Ledger
 from jaxrobust._statement import Evaluations, Method, digest, encode, in_float64
 
@@ -68,7 +68,8 @@ class RecordedLedger(Ledger):
         self._restore()
         self.pending = self._pending_so_far()
         self._saved_progress = self._progress
-        self._replay(asks[self._steps - self.epoch.steps :])
+        with waiting_for("replaying the campaign's record"):
+            self._replay(asks[self._steps - self.epoch.steps :])
         self.set_budget(budget)
 
     def _driver(self, method: Method, budget: int, seed: int, earlier: list[Row]) -> Driver:

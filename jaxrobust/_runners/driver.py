@@ -22,6 +22,7 @@ from jaxrobust._calls import (
 )
 from jaxrobust._programs import task_for
 from jaxrobust._results import Origin, Result, Trace, attached, on_host
+from jaxrobust._runners.background import Job
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
 from jaxrobust._runners.reduced import stepper_for
 from jaxrobust._runners.stepping import hopeless
@@ -271,6 +272,10 @@ class Driver:
             _origin=self._origin(),
         )
         return on_host(attached(result, problem))
+
+    def jobs(self) -> list[Job]:
+        """What may be compiled ahead for the steps to come, the most urgent first."""
+        return self._stepper.jobs(self.plan, len(self.points), self.slots)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """All that `ask`, `tell` and `set_budget` have changed, as plain arrays."""

@@ -5,17 +5,23 @@ from __future__ import annotations
 import collections
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 from concurrent import futures
 
 import numpy as np
 
 from jaxrobust._calls import Call, Calls, Finished, ThreadCheck, Verdict, signals_raising
+from jaxrobust._programs import waiting_for
+from jaxrobust._runners.background import Background
+from jaxrobust._runners.dispatcher import Dispatcher
 from jaxrobust._runners.ledger import Ledger
 from jaxrobust._runners.progress import Callback, progress_bar, progress_of
 
 # After this many calls in a row have raised, one that succeeded before is repeated, to test for an outage.
 STREAK = 5
+
+CALLING = "waiting for the simulator"
 
 _log = logging.getLogger("jaxrobust")
 
@@ -54,13 +60,21 @@ def drive(
         ledger.finish(finished.call_index, finished.outcome)
         if calls.is_python and finished.overlap.occurred and thread_check.could_want_repeat:
             ledger.note_unchecked(finished)
+        dispatcher.note_end(finished.call_index)
 
     calls = Calls(call, keep, workers, executor, processes, has_succeeded)
+    dispatcher = Dispatcher(calls)
     try:
-        with signals_raising(), contextlib.closing(calls), progress_bar(ledger, progress) as update_bar:
+        with (
+            signals_raising(),
+            contextlib.closing(calls),
+            contextlib.closing(Background(dispatcher.pace)) as background,
+            contextlib.closing(dispatcher),
+            progress_bar(ledger, progress) as update_bar,
+        ):
             for finished in ledger.unchecked() if calls.is_python else ():
                 thread_check.observe(finished)
-            _HostLoop(ledger, calls, thread_check, callback, update_bar).run()
+            _HostLoop(ledger, dispatcher, background, thread_check, callback, update_bar).run()
     finally:
         if thread_check.is_open and thread_check.overlapped:
             _warn_unchecked("the run ended before one of them could be repeated")
@@ -72,14 +86,17 @@ class _HostLoop:
     def __init__(
         self,
         ledger: Ledger,
-        calls: Calls,
+        dispatcher: Dispatcher,
+        background: Background,
         thread_check: ThreadCheck,
         callback: Callback | None,
-        update_bar: Callable[[], None],
+        update_bar: Callable[[], None] | None,
     ) -> None:
         self.ledger = ledger
         self.driver = ledger.driver
-        self.calls = calls
+        self.dispatcher = dispatcher
+        self.calls = dispatcher.calls
+        self.background = background
         self.thread_check = thread_check
         self.callback = callback
         self.update_bar = update_bar
@@ -93,12 +110,21 @@ class _HostLoop:
         while True:
             self._take_in_ended_calls()
             started = self._start_next_call()
-            self.update_bar()
+            self._show_progress()
             if started:
                 continue
             if not self.calls.running:
                 break
-            self._wait_for_change()
+            with self._waiting():
+                self._wait_for_change()
+
+    def _show_progress(self) -> None:
+        if self.update_bar is not None:
+            self.update_bar()
+
+    def _waiting(self) -> contextlib.AbstractContextManager[None]:
+        """A context for the time in which only calls run. A progress bar shows that much by itself."""
+        return waiting_for(CALLING) if self.update_bar is None else contextlib.nullcontext()
 
     def _wait_for_change(self) -> None:
         """Return once a call has ended, or a cluster has grown."""
@@ -135,28 +161,60 @@ class _HostLoop:
             return
         self.reported_calls = self.driver.calls
         self.ledger.stopped = bool(self.callback(progress_of(self.driver)))
+        if self.ledger.stopped:
+            self.dispatcher.close()
 
     def _start_next_call(self) -> bool:
         """Start a call if one is due, and say whether one was."""
-        if self.ledger.stopped or len(self.calls.running) >= self.calls.capacity:
+        if self.ledger.stopped:
             return False
+        if len(self.calls.running) >= self.calls.capacity:
+            return self._choose_call_ahead()
+        if self.dispatcher.start_held():
+            return True
         if self.thread_check.wants_repeat and self.ledger.calls_left() > 0:
             return self._start_lone_repeat()
         if self.left_over:
             return self._start_left_over()
         if self._must_hold_back_last_call():
             return False
-        index = self.ledger.issue(self._outage_probe())
+        index = self._issue()
         if index is None:
             return False
-        self.update_bar()
-        self.calls.start(index, self.ledger.pending[index])
+        self._show_progress()
+        self._start(index, self.ledger.pending[index])
         return True
+
+    def _choose_call_ahead(self) -> bool:
+        """While all the workers are busy, have a call ready for the first to finish, and say whether one was chosen.
+
+        It is chosen without the result of that worker's call, so this is done only where the wait would be noticeable.
+        """
+        is_worthwhile = self.calls.capacity > 1 and self.dispatcher.pace.steps_hold_up_workers
+        has_other_plans = self.thread_check.wants_repeat or self.left_over or self._must_hold_back_last_call()
+        if not is_worthwhile or has_other_plans or self.dispatcher.holds_a_call:
+            return False
+        index = self._issue()
+        if index is not None:
+            self.dispatcher.hold(index, self.ledger.pending[index])
+        return index is not None
+
+    def _issue(self) -> int | None:
+        began = time.monotonic()
+        index = self.ledger.issue(self._outage_probe())
+        self.dispatcher.pace.step_took(time.monotonic() - began)
+        return index
+
+    def _start(self, index: int, point: np.ndarray, key_index: int | None = None) -> None:
+        calls_to_come = self.ledger.calls_left() + len(self.ledger.pending)
+        self.background.expect(self.driver.jobs(), calls_to_come / self.calls.capacity)
+        with self._waiting():
+            self.dispatcher.start(index, point, key_index)
 
     def _start_left_over(self) -> bool:
         index = self.left_over.popleft()
         if index in self.ledger.pending:  # Another process may have told its outcome in the meantime.
-            self.calls.start(index, self.ledger.pending[index])
+            self._start(index, self.ledger.pending[index])
         return True
 
     def _must_hold_back_last_call(self) -> bool:
@@ -171,7 +229,7 @@ class _HostLoop:
         assert suspect is not None
         self.lone_repeat = self.ledger.issue(suspect.outcome.point)
         assert self.lone_repeat is not None
-        self.calls.start(self.lone_repeat, suspect.outcome.point, key_index=suspect.call_index)
+        self._start(self.lone_repeat, suspect.outcome.point, key_index=suspect.call_index)
         return True
 
     def _check_threads(self, finished: Finished) -> None:

@@ -44,7 +44,7 @@ class Ledger:
         """Ask for a point, unless one is given, and return the index of its call; None if there is nothing to ask."""
         if point is None:
             pending = list(self.pending.values())
-            point = interruptibly(lambda: self.driver.ask(pending))
+            point = interruptibly(lambda: self.driver.ask(pending), "choosing the next call")
         if point is None:
             return None
         index = self.next_index()
@@ -124,7 +124,7 @@ class Ledger:
 
     def result(self) -> Result:
         """The answer as the run stands."""
-        result = interruptibly(self.driver.result)
+        result = interruptibly(self.driver.result, "working out the answer")
         if self.stopped and result.status == Status.RUNNING:
             return dataclasses.replace(result, status=Status.STOPPED)
         return result

@@ -67,10 +67,10 @@ def _notes(ledger: Ledger) -> str:
 
 
 @contextlib.contextmanager
-def progress_bar(ledger: Ledger, shown: bool) -> Iterator[Callable[[], None]]:
-    """A context that gives a function which brings the bar up to date with the ledger."""
+def progress_bar(ledger: Ledger, shown: bool) -> Iterator[Callable[[], None] | None]:
+    """A context that gives a function which brings the bar up to date with the ledger, or None without a bar."""
     if not shown:
-        yield lambda: None
+        yield None
         return
     from tqdm.auto import tqdm
 

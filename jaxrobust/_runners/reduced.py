@@ -16,6 +16,7 @@ import numpy as np
 from jaxrobust._calls import Values
 from jaxrobust._programs import Plan, is_open
 from jaxrobust._results import Result, Trace
+from jaxrobust._runners.background import Job
 from jaxrobust._runners.stepper import Stepper
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Bound, Entries, Evaluations, Statement, Status, WorstEntry, checks
@@ -152,6 +153,9 @@ class ReducedStepper:
             model = dataclasses.replace(result.model, data=result.model.data._replace(entries=None), of_entries=None)
             return dataclasses.replace(result, model=model)
         return result
+
+    def jobs(self, plan: Plan, held: int, slots: int) -> list[Job]:
+        return self._stepper.jobs(plan, held, slots)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         arrays = {"reduced": np.array(json.dumps([self._sizes, self._steps]))}

@@ -4,69 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
+import functools
+from collections.abc import Generator, Iterator, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrobust._programs import LoweredPlan, Plan, Programs, is_open, one_blas_thread
-from jaxrobust._results import Result, Trace, assemble
-from jaxrobust._runners import stepping
-from jaxrobust._runners.stepping import State
+from jaxrobust._programs import Plan, Program, is_open, one_blas_thread
+from jaxrobust._results import Result, Trace
+from jaxrobust._runners.background import Job
+from jaxrobust._runners.step_programs import StagedSteps, WholeSteps, is_key
+from jaxrobust._runners.stepping import State, Told
 from jaxrobust._statement import Evaluations, Status, checks, in_float64
 from jaxrobust.methods import Composed
 from jaxrobust.surrogate import Loop
 
 RUNG = 64  # the least step between buffer sizes
 RUNG_WITH_GRADIENTS = 16
-
-
-class Asked(NamedTuple):
-    """What one `ask` gives."""
-
-    state: State
-    point: Array
-    status: Array
-    answer: Trace
-
-
-def _is_key(leaf: Array) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
-def _strongly_typed(state: State) -> State:
-    """The state without weak types, whose coming and going would compile each step again."""
-
-    def strong(leaf: Array) -> Array:
-        leaf = jnp.asarray(leaf)
-        return leaf if _is_key(leaf) else jax.lax.convert_element_type(leaf, leaf.dtype)
-
-    return jax.tree.map(strong, state)
-
-
-def _start(plan: LoweredPlan, seed: Array, data: Evaluations | None, budget: int, may_fail: bool) -> stepping.Told:
-    return _strongly_typed(stepping.start(plan, jax.random.key(seed), budget, data, may_fail))
-
-
-def _reserve(plan: LoweredPlan, state: State, rows: Array, capacity: int) -> State:
-    return _strongly_typed(plan.method.reserve(state, capacity, rows))
-
-
-def _ask(plan: LoweredPlan, state: State, pending: Array | None, may_fail: bool) -> Asked:
-    state, point, answer = stepping.ask(plan, state, pending, may_fail)
-    trace = stepping.trace_row(answer)
-    return Asked(_strongly_typed(state), point, jnp.asarray(answer.status), trace)
-
-
-def _tell(plan: LoweredPlan, state: State, point: Array, outputs: Array, may_fail: bool) -> stepping.Told:
-    return _strongly_typed(stepping.tell(plan, state, point, outputs, may_fail))
-
-
-def _result(plan: LoweredPlan, state: State, is_spent: Array, may_fail: bool) -> Result:
-    return assemble(plan.task, stepping.answer(plan, state, may_fail), is_spent)
 
 
 @contextlib.contextmanager
@@ -103,10 +59,11 @@ class Stepper:
             checks.assign(method, initial=initial)
             data = None if data is None else self._padded(data)
         with _computing():
-            self._run = Programs(Plan(plan.problem, method, 0, 0))
-            self._keep(self._run(_start, np.uint32(seed), data, budget=budget, may_fail=self.may_fail))
+            steps = StagedSteps if self._uses_ladder else WholeSteps
+            self._steps = steps(Plan(plan.problem, method, 0, 0))
+            self._keep(self._steps.start(seed, data, budget, self.may_fail))
 
-    def _keep(self, told: stepping.Told) -> None:
+    def _keep(self, told: Told) -> None:
         self.state = jax.block_until_ready(told.state)
         self.may_fail = self.may_fail or bool(np.asarray(told.is_irregular))
         self._stopped = None
@@ -133,7 +90,7 @@ class Stepper:
         capacity = self._capacity(plan, held + 1)
         if (capacity, final_rows) != self._reserved:
             with _computing():
-                self.state = self._run(_reserve, self.state, np.int64(final_rows), capacity=capacity)
+                self.state = self._steps.reserve(self.state, capacity, final_rows)
             self._reserved = capacity, final_rows
 
     def resume(self) -> None:
@@ -143,7 +100,7 @@ class Stepper:
     def ask(self, pending: np.ndarray | None) -> tuple[np.ndarray, Status, Trace]:
         """The next point, the status and the present answer. The state advances only if the method runs on."""
         with _computing():
-            asked = self._run(_ask, self.state, pending, may_fail=self.may_fail)
+            asked, self.may_fail = self._steps.ask(self.state, pending, self.may_fail)
             point, code, answer = jax.device_get((asked.point, asked.status, asked.answer))
         status = Status(int(code))
         if status == Status.RUNNING:
@@ -156,23 +113,51 @@ class Stepper:
         """Take one call. Its other `readings` are of no use to the method."""
         self.may_fail = self.may_fail or not np.isfinite(outputs).all()
         with _computing():
-            self._keep(self._run(_tell, self.state, point, outputs, may_fail=self.may_fail))
+            self._keep(self._steps.tell(self.state, point, outputs, self.may_fail))
 
     def result(self, held: int, no_pending: np.ndarray | None, is_spent: bool) -> Result:
         """The answer if the run ended with the `held` evaluations. It leaves the state as it is."""
         with _computing():
-            state = self._stopped
+            state, may_fail = self._stopped, self.may_fail
             if state is None:
-                state = self._run(_reserve, self.state, np.int64(held), capacity=self._reserved[0])
-                state = self._run(_ask, state, no_pending, may_fail=self.may_fail).state
-            return jax.device_get(self._run(_result, state, np.bool_(is_spent), may_fail=self.may_fail))
+                state = self._steps.reserve(self.state, self._reserved[0], held)
+                asked, may_fail = self._steps.ask(state, no_pending, may_fail)
+                state = asked.state
+            return jax.device_get(self._steps.result(state, is_spent, may_fail))
+
+    def jobs(self, plan: Plan, held: int, slots: int) -> list[Job]:
+        """What may be compiled ahead for a run with so many evaluations and pending rows, the most urgent first."""
+        capacity, final_rows = self._reserved
+        if not (capacity and self._steps.can_trace_ahead):
+            return []
+        capacities = [capacity]
+        if capacity < final_rows and held >= capacity // 2:
+            capacities.append(self._capacity(plan, capacity + 1))
+
+        no_pending = np.full((slots, plan.problem.space.point_size), np.nan) if slots else None
+        jobs: list[Job] = []
+        for may_fail in sorted({self.may_fail, True}):
+            for size in capacities:
+                name = self, size, may_fail, slots
+                programs = functools.partial(self._compile_ahead, self.state, size, no_pending, may_fail)
+                jobs.append(Job(name, programs, is_next=not jobs))
+        return jobs
+
+    def _compile_ahead(
+        self, state: State, capacity: int, pending: np.ndarray | None, may_fail: bool
+    ) -> Generator[Program, None, None]:
+        """It runs beside the simulator, so it reads nothing that a step changes, and leaves the BLAS threads alone."""
+        with in_float64():
+            state = self._steps.reserve(state, capacity, capacity)
+            self._steps.reserve(state, capacity, capacity)  # This is the form that a change of the budget takes.
+            yield from self._steps.compile_ahead(state, pending, may_fail)
 
     def snapshot(self) -> dict[str, np.ndarray]:
         """The state as plain arrays."""
         arrays = {"stepper": np.array([self.may_fail, *self._reserved], np.int64)}
         for name, state in (("state", self.state), ("stopped", self._stopped)):
             for i, leaf in enumerate(jax.tree.leaves(state)):
-                arrays[f"{name} {i}"] = np.asarray(jax.random.key_data(leaf) if _is_key(leaf) else leaf)
+                arrays[f"{name} {i}"] = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         return arrays
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -193,7 +178,7 @@ def _saved_leaves(arrays: Mapping[str, np.ndarray], name: str, like: Sequence[Ar
     leaves: list[np.ndarray | Array] = []
     for i, leaf in enumerate(like):
         saved = arrays[f"{name} {i}"]
-        if _is_key(leaf):
+        if is_key(leaf):
             leaves.append(jax.random.wrap_key_data(jnp.asarray(saved), impl=jax.random.key_impl(leaf)))
         else:
             leaves.append(saved)

@@ -35,6 +35,11 @@ class Told(NamedTuple):
     is_irregular: Array
 
 
+def first_state(plan: LoweredPlan, key: Array, budget: int, data: Evaluations | None) -> State:
+    """The state of `start` alone, for a runner that looks into the data later."""
+    return plan.method.init(plan.task, method_key(key), budget, data)
+
+
 def start(plan: LoweredPlan, key: Array, budget: int, data: Evaluations | None, may_fail: bool = True) -> Told:
     """The state before any call."""
     task = plan.task.replace(may_fail=may_fail)

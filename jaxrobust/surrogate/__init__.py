@@ -18,7 +18,7 @@ from jaxrobust.surrogate._data import Data
 from jaxrobust.surrogate._design_point import Tangent, design_point
 from jaxrobust.surrogate._entry_models import EntryParameters
 from jaxrobust.surrogate._estimate import Estimate
-from jaxrobust.surrogate._loop import Loop
+from jaxrobust.surrogate._loop import Loop, stages_of
 from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._output import Output
@@ -29,6 +29,7 @@ from jaxrobust.surrogate._risks import Risks
 from jaxrobust.surrogate._roles import role_of
 from jaxrobust.surrogate._rule import Proposal, Rule
 from jaxrobust.surrogate._specification import Schedule, Specification, family_of
+from jaxrobust.surrogate._stages import Stages, Step
 from jaxrobust.surrogate._term_models import TermModels
 from jaxrobust.surrogate._worst_cases import WorstCases
 

@@ -4,6 +4,8 @@
     if step.needs_models:
         step = fit(step)                  the hyperparameters, and how each output is read
         step = choose(step)               the posterior, and then `propose` and `review`
+    elif step.needs_spare:
+        step = extend(step)               a random point, since the design has run out with nothing to fit
     state, point = end(step)
 
 `Loop.ask` composes them in one program. A run from the host compiles each on its own, so that the initial design
@@ -41,6 +43,7 @@ from jaxrobust.surrogate._state import State
 class Keys(NamedTuple):
     """The random keys of one step's stages."""
 
+    design: Array
     fit: Array
     rule: Array
     placement: Array
@@ -55,6 +58,7 @@ class Step(NamedTuple):
         keys: a random key for each stage.
         point: the next call. It is that of the initial design until the rule has chosen another.
         needs_models: whether the initial design is over, and there is something to fit.
+        needs_spare: whether it has no point left, though there is nothing to fit.
         data: the calls as they are read.
         suspects: the values that may not be what they seem, or None if none are looked for.
         remaining: what is left to call in a finite space, or None in any other.
@@ -66,6 +70,7 @@ class Step(NamedTuple):
     keys: Keys
     point: Array
     needs_models: Array
+    needs_spare: Array
     data: Data
     suspects: Suspects | None
     remaining: Untried | None
@@ -86,6 +91,8 @@ class Stages(Generic[P]):
     def ask(self, state: State, pending: Array | None) -> tuple[State, Array]:
         """The whole step, which gives the new state and the next call."""
         step = self.begin(state, pending)
+        if self._may_need_spare(pending):
+            step = step._replace(point=if_needed(step.needs_spare, lambda: self.extend(step).point, step.point))
 
         def by_the_models() -> tuple[State, Array]:
             chosen = self.choose(self.fit(step))
@@ -105,28 +112,32 @@ class Stages(Generic[P]):
         is_used_up = jnp.array(False) if remaining is None else remaining.is_used_up
         rows = jnp.where(is_used_up, data.count, state.rows)
 
-        # The initial design may run out before there is anything to fit.
-        point = state.start[state.issued % self.initial]
-        if task.may_fail or pending is not None:
-            spare = initial_design(task, key, 1, 1, self.reach)[0]
-            point = jnp.where(state.issued < self.initial, point, spare)
-
         running = _running(pending)
         has_enough = (data.count + running >= self.initial) & (self._own_calls_lacking(data) <= running)
         design_is_out = has_enough | (data.count >= rows)
         can_fit = (data.ok.sum() >= 2) | (data.repeats.sum() >= self.initial) | (is_used_up & data.ok.any())
+        needs_models = design_is_out & can_fit
         step = Step(
             state=state._replace(key=next_key),
             pending=pending,
-            keys=Keys(*jax.random.split(key, 3)),
-            point=point,
-            needs_models=design_is_out & can_fit,
+            keys=Keys(key, *jax.random.split(key, 3)),
+            point=state.start[state.issued % self.initial],
+            needs_models=needs_models,
+            needs_spare=~needs_models & (state.issued >= self.initial) & self._may_need_spare(pending),
             data=data,
             suspects=suspects,
             remaining=remaining,
             rows=rows,
         )
         return step if state.queue is None else _from_the_queue(step, state.queue)
+
+    def _may_need_spare(self, pending: Array | None) -> bool:
+        return self.task.may_fail or pending is not None
+
+    def extend(self, step: Step) -> Step:
+        """The step with a random point in place of one of the initial design."""
+        spare = initial_design(self.task, step.keys.design, 1, 1, self.reach)[0]
+        return step._replace(point=typed_like(spare, step.point))
 
     def fit(self, step: Step) -> Step:
         """The step with its hyperparameters and readings brought up to date, and the data as they are then read."""
@@ -152,18 +163,15 @@ class Stages(Generic[P]):
     def choose(self, step: Step) -> Step:
         """The step with the rule's call in place of that of the initial design, and with the reviewed answer."""
         as_fitted = step.state._replace(data=step.data, rows=step.rows)
-        with jax.named_scope("posterior"):
-            posterior = Posterior(self.task, self.model, as_fitted, self.initial, step.pending)
-        with jax.named_scope("propose"):
-            proposal = self.propose(posterior, step)
-        with jax.named_scope("review"):
-            state = step.state._replace(memory=proposal.memory)
-            if state.queue is None:
-                point = self._placed(posterior, proposal, step.keys.placement)
-            else:
-                points = self._placed_in_turn(posterior, proposal, step.keys.placement)
-                point, state = points[0], state._replace(queue=points[1:])
-            state = self.review(posterior, state, proposal.answer, point)
+        posterior = Posterior(self.task, self.model, as_fitted, self.initial, step.pending)
+        proposal = self.propose(posterior, step)
+        state = step.state._replace(memory=proposal.memory)
+        if state.queue is None:
+            point = self._placed(posterior, proposal, step.keys.placement)
+        else:
+            points = self._placed_in_turn(posterior, proposal, step.keys.placement)
+            point, state = points[0], state._replace(queue=points[1:])
+        state = self.review(posterior, state, proposal.answer, point)
         return step._replace(state=typed_like(state, step.state), point=typed_like(point, step.point))
 
     def propose(self, posterior: Posterior[P], step: Step) -> Proposal:
@@ -259,6 +267,7 @@ def _from_the_queue(step: Step, queue: Array) -> Step:
         state=state,
         point=jnp.where(has_next, queue[0], step.point),
         needs_models=step.needs_models & ~has_next & ~must_wait,
+        needs_spare=step.needs_spare & ~has_next,
     )
 
 
