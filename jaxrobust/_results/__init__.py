@@ -7,8 +7,8 @@ from jaxrobust._results.result import (
     Origin,
     ReliabilityResult,
     Result,
-    Trace,
     on_host,
     plain,
     presented,
 )
+from jaxrobust._results.trace import COLUMNS, Trace, is_settled, settled_since

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
@@ -16,6 +17,7 @@ from jax import Array
 from jaxrobust._calls import gaps
 from jaxrobust._results import curves
 from jaxrobust._results.curves import Curve, Entry
+from jaxrobust._results.trace import Numbers, Trace, Variables
 from jaxrobust._statement import (
     NEARBY_DATA,
     WARNINGS,
@@ -38,26 +40,10 @@ from jaxrobust.surrogate import Surrogate, failure_modes
 if TYPE_CHECKING:
     import pandas
 
-Numbers = np.ndarray | Array
-Variables = Any  # These are in the simulator's form: an array, a dict by name, or any member of a lone `Choice`.
 AnyResult = TypeVar("AnyResult", bound="Result")
 
 LEAST_VARIANCE_KEPT = 0.9  # by the terms of a random field, without a warning
 LONGEST_ERROR = 200  # characters of an exception that a warning quotes
-
-
-class Trace(NamedTuple):
-    """The recommendation after each call. It is NaN before the method has one.
-
-    Attributes:
-        x: the design, of shape `(calls, variables)`, or a dict of columns.
-        value: its objective, or the probability of failure, of shape `(calls,)`.
-        interval: a 95% interval for that, of shape `(calls, 2)`.
-    """
-
-    x: Variables
-    value: Numbers
-    interval: Numbers
 
 
 class Vectors(NamedTuple):
@@ -118,6 +104,9 @@ class Result:
         cost: with fidelities, what the calls cost, in calls of the true fidelity.
         joint_probabilities: for each limit with a joint chance, the probability of breaking any limit of its group.
             It is NaN for other limits. See `group_risks`.
+        gap_bound: the most, at 95% and in the objective's units, that a feasible design near `x` could still gain. It
+            says nothing of other basins. It is infinite while the calls are too few, and NaN if the method gives none.
+        tolerance: the share of its value to which the run was asked to settle the answer, or None.
     """
 
     x: Variables
@@ -146,6 +135,8 @@ class Result:
     _vectors: Vectors | None = None  # These are the arrays behind what is given in the user's forms.
     _raised: tuple[int, ...] = field(default=(), metadata={"static": True})  # These are the rows of calls that raised.
     joint_probabilities: Numbers | None = None
+    gap_bound: float | Numbers = math.nan
+    tolerance: float | None = field(default=None, metadata={"static": True})
 
     @property
     def governing(self) -> dict[str, dict[str, str | float]]:
@@ -324,6 +315,7 @@ def on_host(result: AnyResult) -> AnyResult:
     result = dataclasses.replace(
         result,
         value=float(result.value),
+        gap_bound=float(result.gap_bound),
         feasible=bool(result.feasible),
         near_failures=bool(result.near_failures),
         doubts=int(result.doubts),
@@ -331,7 +323,7 @@ def on_host(result: AnyResult) -> AnyResult:
         status=Status(int(result.status)),
         evaluations=Evaluations(*(part[is_evaluation] for part in result.evaluations)),
         readings={name: column[is_evaluation] for name, column in (result.readings or {}).items()},
-        trace=Trace(*(part[:calls] for part in result.trace)),
+        trace=jax.tree.map(lambda column: column[:calls], result.trace),
         front=front,
     )
     has_gaps = gaps.are_partial(np.asarray(result.evaluations.outputs)).any()

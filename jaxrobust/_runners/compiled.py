@@ -57,7 +57,7 @@ def begin(plan: LoweredPlan, key: Array, data: Evaluations | None) -> Progress:
         irregular=is_irregular,
         done=jnp.array(False),
         evaluations=Evaluations(blank(space.point_size), blank(plan.task.width)),
-        trace=Trace(blank(space.split), blank(), blank(2)),
+        trace=Trace(blank(space.split), blank(), blank(2), blank()),
         readings={name: blank() for name in readings},
     )
 

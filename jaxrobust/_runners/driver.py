@@ -21,7 +21,7 @@ from jaxrobust._calls import (
     shape_error,
 )
 from jaxrobust._programs import task_for
-from jaxrobust._results import Origin, Result, Trace, attached, on_host
+from jaxrobust._results import COLUMNS, Origin, Result, Trace, attached, on_host
 from jaxrobust._runners.background import Job
 from jaxrobust._runners.plan import checked_seed, make_plan, refuse_tracers
 from jaxrobust._runners.reduced import stepper_for
@@ -264,7 +264,7 @@ class Driver:
             result,
             calls=self.calls,
             evaluations=self.evaluations,
-            trace=self._whole_trace(Trace(result.x, np.asarray(result.value), result.interval)),
+            trace=self._whole_trace(Trace(result.x, np.asarray(result.value), result.interval, result.gap_bound)),
             errors=tuple(self.errors),
             readings=self._columns_of_readings(),
             cost=cost,
@@ -294,8 +294,8 @@ class Driver:
             "steps": self._steps,
         }
         arrays = {"record": np.array(json.dumps(record)), **self.evaluations._asdict()}
-        for column, name in enumerate(Trace._fields):
-            arrays[name] = np.array([answer[column] for answer in self.trace.values()])
+        for name in COLUMNS:
+            arrays[name] = np.array([getattr(answer, name) for answer in self.trace.values()])
         return arrays | self._stepper.snapshot()
 
     def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
@@ -315,7 +315,7 @@ class Driver:
         self.readings = dict(record["readings"])
         self.points = list(arrays["points"])
         self.outputs = list(arrays["outputs"])
-        answers = map(Trace, *(arrays[name] for name in Trace._fields))
+        answers = map(Trace, *(arrays[name] for name in COLUMNS))
         self.trace = dict(zip(record["traced"], answers, strict=True))
 
     def _paid_points(self) -> list[np.ndarray]:
@@ -342,7 +342,7 @@ class Driver:
         steps = [jax.tree.map(lambda leaf: np.full_like(leaf, np.nan), final)]
         for call in range(1, self.calls + 1):
             steps.append(answers.get(call, steps[-1]))
-        return Trace(*(np.array(column)[1:] for column in zip(*steps, strict=True)))
+        return Trace(*(np.array([getattr(step, name) for step in steps])[1:] for name in COLUMNS))
 
     def _columns_of_readings(self) -> dict[str, np.ndarray]:
         columns: dict[str, np.ndarray] = {}

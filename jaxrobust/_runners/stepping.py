@@ -84,4 +84,4 @@ def hopeless(calls: Any, failures: Any, budget: int, has_data: Any = False) -> A
 def trace_row(answer: Answer) -> Trace:
     """What the trace keeps of an answer that `ask` returned."""
     assert answer.interval is not None
-    return Trace(answer.x, answer.value, answer.interval)
+    return Trace(answer.x, answer.value, answer.interval, answer.gap_bound)

@@ -72,6 +72,7 @@ class Answer(NamedTuple):
         worst_points: with sets, the point at which each term is worst.
         front: the designs of a trade-off, with a column of values for each term.
         joint_probabilities: for each of the `constraints` that is a joint chance, that of its whole group.
+        gap_bound: the most, at 95%, by which a feasible design near `x` could lower `value`.
     """
 
     x: Array
@@ -90,3 +91,4 @@ class Answer(NamedTuple):
     worst_points: Array | None = None
     front: Front | None = None
     joint_probabilities: Array | None = None
+    gap_bound: Array | None = None

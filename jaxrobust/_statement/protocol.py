@@ -77,6 +77,10 @@ class Method(Generic[P]):
         check_kind(self, problem)
         return self
 
+    def bounds_gap(self, problem: P) -> bool:
+        """Whether its answers to this task have a `gap_bound`, without which a run cannot stop at a tolerance."""
+        return False
+
     def capacities(self, rows: int) -> tuple[int, ...]:
         """The growing buffer sizes through which a run of `rows` evaluations passes. Each is compiled once."""
         return (rows,)

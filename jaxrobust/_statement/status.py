@@ -41,7 +41,7 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.RUNNING: "calls remain in the budget; continue the run to improve the answer.",
     Status.CONVERGED: "the method's stopping rule was met; tighten its tolerance to go on.",
-    Status.BUDGET: "every call was used; raise the budget if the interval is too wide.",
+    Status.BUDGET: "every call was used; raise the budget if the interval or the gap bound is too wide.",
     Status.INFEASIBLE: (
         "no design was found that meets the constraints, and x is the one that violates them least; "
         "relax the constraints, widen the bounds or raise the budget."
@@ -78,6 +78,7 @@ class Doubt(enum.IntFlag):
     SAMPLING = 128
     CONTRADICTED = 256
     PRECISION = 512
+    UNFINISHED = 1024
 
     def when(self, condition: ArrayLike) -> Array:
         """This flag where `condition` holds, and zero elsewhere. The condition may be traced."""
@@ -115,5 +116,8 @@ WARNINGS = {
     Doubt.PRECISION: (
         "float32 hides part of what the calls show, so the design may fall short by about 1e-3 of the outputs' "
         'ranges; for more, use dtype="float64" or enable jax_enable_x64.'
+    ),
+    Doubt.UNFINISHED: (
+        "the search is unfinished, and a design near this one may be better by more than 1%; raise the budget."
     ),
 }

@@ -59,6 +59,7 @@ class Task(ReleasedMembers):
         failed_calls: "failures" if a call without outputs counts as failing the limit states, else "unknown".
         may_fail: cleared by a runner that has seen no failed or censored call, so that methods can leave out
             the code for them.
+        is_subtask: whether a method poses this task to another inside it, which then has no local phase.
     """
 
     design: Box | Mixed | None
@@ -77,6 +78,7 @@ class Task(ReleasedMembers):
     held: Held | None = None
     failed_calls: str = "unknown"
     may_fail: bool = True
+    is_subtask: bool = False
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_node(cls, _flatten, _unflatten)
@@ -253,6 +255,7 @@ class Task(ReleasedMembers):
             outputs=1 + limits,
             noise=noise,
             may_fail=self.may_fail,
+            is_subtask=True,
         )
 
     def most_calls(self, budget: int) -> int:

@@ -32,6 +32,10 @@ class Scale:
         signed = self.sign * jnp.asarray(measure)
         return ndtr(signed) if self.is_probability else signed + self.shift
 
+    def stated_gain(self, measure: Array, gain: Array) -> Array:
+        """By how much the user's value improves if the term's measure falls by `gain`."""
+        return jnp.abs(self.stated(measure) - self.stated(measure - gain)) if self.is_probability else gain
+
     def stated_interval(self, ends: Array) -> Array:
         """The same for an interval along the last axis, whose ends a negative sign exchanges."""
         return self.stated(ends)[..., :: self.sign]
@@ -75,6 +79,7 @@ class Translator:
         answer = _completed(task, answer)._replace(
             value=values[0],
             interval=ends[0],
+            gap_bound=self.scales[self.objectives[0]].stated_gain(measures[0], _filled(answer.gap_bound)),
             constraints=values[1:],
             constraint_intervals=ends[1:],
             constraint_probabilities=jnp.array([probabilities[np.array(sides)].sum() for sides in self.limits], float),

@@ -36,6 +36,7 @@ class Estimate(NamedTuple):
         scenarios: the worst member of the sets for each value.
         front: the unit designs of a trade-off, with all their values and intervals.
         joint_probabilities: for each further value that is a joint chance, the probability of its whole group.
+        gap_bound: the most, at 95%, by which a feasible design near `x` could lower the first of the values.
     """
 
     x: Array
@@ -50,6 +51,7 @@ class Estimate(NamedTuple):
     scenarios: Array | float = math.nan
     front: Front | None = None
     joint_probabilities: Array | float = math.nan
+    gap_bound: Array | float = math.nan
 
     @classmethod
     def none(cls, problem: Task) -> Estimate:
@@ -76,6 +78,7 @@ class Estimate(NamedTuple):
             scenarios=blank(count, space.scenario_size),
             front=front,
             joint_probabilities=blank(count - 1),
+            gap_bound=blank(),
         )
 
     @classmethod
@@ -125,6 +128,7 @@ class Estimate(NamedTuple):
             worst_points=_worst_points(space, self.x, scenarios),
             front=front,
             joint_probabilities=jnp.asarray(self.joint_probabilities),
+            gap_bound=jnp.asarray(self.gap_bound),
         )
 
 

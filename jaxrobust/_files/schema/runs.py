@@ -23,12 +23,14 @@ from jaxrobust.surrogate import Surrogate
 
 _ALWAYS = (
     *("x", "value", "interval", "feasible", "u", "perturbation", "calls", "status", "near_failures", "doubts"),
-    *("constraints", "constraint_intervals", "constraint_probabilities", "joint_probabilities"),
+    *("constraints", "constraint_intervals", "constraint_probabilities", "joint_probabilities", "gap_bound"),
 )
 _SOMETIMES = ("worst_points", "cost")
+# Older files lack these arrays, each of which has the shape of another.
+_SINCE_FORMAT_3 = {"joint_probabilities": "constraints", "gap_bound": "value", "trace.gap_bound": "trace.value"}
 _RECORDS = {
     "evaluations": ("points", "outputs"),
-    "trace": ("x", "value", "interval"),
+    "trace": ("x", "value", "interval", "gap_bound"),
     "front": ("x", "values", "intervals", "signs"),
 }
 
@@ -80,7 +82,7 @@ def runs_from_schema(stored: Stored, problem: Statement, like: Result | None = N
 
     front: dict[str, Any] = under_prefix("front.", arrays)
     kind = ReliabilityResult if isinstance(problem, Reliability) else Result
-    arrays = {"joint_probabilities": np.full_like(arrays["constraints"], np.nan), **arrays}  # Format 3 added them.
+    arrays = {name: np.full_like(arrays[other], np.nan) for name, other in _SINCE_FORMAT_3.items()} | arrays
     fields: dict[str, Any] = {name: arrays[name] for name in _ALWAYS}
     fields |= {name: arrays.get(name) for name in _SOMETIMES}
     return kind(
