@@ -19,6 +19,7 @@ from jaxrobust.search._minmax import MinMax, minmax
 from jaxrobust.search._multistart import Minimum, Multistart, Search, constrained_minimum, polish
 from jaxrobust.search._nested import Solution, bundle_size, nested_minimum
 from jaxrobust.search._peaks import Balls, Peak, accuracy, peak
+from jaxrobust.search._quadratic import quadratic_step
 from jaxrobust.search._scenarios import WorstScenarios, worst_scenarios
 from jaxrobust.search._solvers import BFGS, LBFGSB, Optax
 from jaxrobust.search._stationary import Conditions
