@@ -38,6 +38,7 @@ _LATER_SETTINGS = {
     "variances": "common",
     "local": "bounds",
     "start": "hypercube",
+    "finish": False,
 }
 
 

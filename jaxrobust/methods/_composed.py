@@ -50,17 +50,20 @@ class Composed(Method[P], Rule[P]):
         evidence: int = 0,
         nugget: str = "guard",
         schedule: Schedule = Schedule(),  # noqa: B008
+        finish: bool = False,
         **initial_design: Any,
     ) -> Loop[P]:
         """The loop with these parts, unless `plain` asks for the textbook model. The rule is by default this method.
 
-        `warp`, `evidence` and `nugget` go to the `Specification`, and `initial_design` to the `Loop`.
+        `warp`, `evidence` and `nugget` go to the `Specification`, and `finish` and `initial_design` to the `Loop`.
         """
         model = Specification(kernel=self.kernel, trend=self.trend, warp=warp, evidence=evidence, nugget=nugget)
         if self.plain:
             model = dataclasses.replace(model, warp=False, screen=False, nugget="none", plain=True)
             schedule = EVERY_STEP
-        return Loop(self if rule is None else rule, model, schedule, initial=self.initial, **initial_design)
+            finish = False
+        rule = self if rule is None else rule
+        return Loop(rule, model, schedule, initial=self.initial, finish=finish, **initial_design)
 
     def loop(self, problem: P) -> Loop[P]:
         """The rule, the model and the schedule that this method stands for on a task."""
@@ -69,6 +72,9 @@ class Composed(Method[P], Rule[P]):
     def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
         prepared = self.loop(problem).prepare(problem, budget, earlier)
         return dataclasses.replace(self, initial=prepared.initial)
+
+    def bounds_gap(self, problem: P) -> bool:
+        return self.loop(problem).bounds_gap(problem)
 
     def capacities(self, rows: int) -> tuple[int, ...]:
         return self._compose().capacities(rows)

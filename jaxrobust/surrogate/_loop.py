@@ -37,6 +37,7 @@ from jaxrobust.surrogate._screening import find_suspects
 from jaxrobust.surrogate._specification import Schedule, Specification, family_of, unfitted
 from jaxrobust.surrogate._stages import Stages, as_last_read, can_run_out
 from jaxrobust.surrogate._state import State
+from jaxrobust.surrogate._trust_region import TrustRegion, can_finish
 
 SMALLEST_BUFFER = 56  # rows, below which padding costs less than one more compilation
 FEWEST_OF_MANY = 10  # initial points, where the variables are too many to have one each
@@ -60,6 +61,7 @@ class Loop(Method[P]):
         per_variable: the initial points for each variable.
         least: the fewest initial points.
         reach: the central share of each random variable's range that the initial design covers.
+        finish: whether a local search in a trust region takes some of the calls, and gives the answer a `gap_bound`.
     """
 
     rule: Rule[P]
@@ -70,6 +72,7 @@ class Loop(Method[P]):
     per_variable: int = 4
     least: int = 5
     reach: float = 0.6
+    finish: bool = False
 
     takes_any_point: ClassVar[bool] = True
 
@@ -79,6 +82,8 @@ class Loop(Method[P]):
             if not isinstance(part, kind):
                 raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {part!r}")
         checks.count("points_per_step", self.rule.points_per_step, 1, MOST_POINTS_PER_STEP)
+        if self.finish and self.rule.points_per_step > 1:
+            raise ValueError("finish=True is for a rule that proposes one call in each step")
         if self.initial is not None and not traced(self.initial):
             checks.count("initial", self.initial, 2, checks.MAX_KRIGING_ROWS)
 
@@ -134,6 +139,9 @@ class Loop(Method[P]):
             return max(self.per_variable * task.space.dimension, self.least)
         return self.initial
 
+    def bounds_gap(self, problem: P) -> bool:
+        return self.finish and can_finish(problem)
+
     def capacities(self, rows: int) -> tuple[int, ...]:
         """Each size is a compilation, so they lie closer together only where padding costs more than that."""
         smaller = math.ceil(rows * 5 / 7 if rows > 256 else rows / 2)
@@ -183,6 +191,7 @@ class Loop(Method[P]):
             rounding=jnp.zeros(()),
             entry_fit=entry_fit,
             queue=jnp.full((queued, problem.space.point_size), jnp.nan, float) if queued else None,
+            region=TrustRegion.start(problem) if self.bounds_gap(problem) else None,
         )
 
     @unrounded

@@ -72,6 +72,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         cheap: the closed-form limits of `x`, each on a unit scale.
         hazard: the classifier of failed calls, or None in a program that has no code for them (`Task.may_fail`).
         answer: the estimate of the last step.
+        local_design: the latest design that the local phase has called, or else that of the answer. It is a good seed.
         step, calls_made, calls_left, initial: the points issued so far, the evaluations held, those to come, and
             the size of the initial design.
         errors, scores: for each output and call, the error in predicting its latent value from the other calls, as
@@ -96,6 +97,9 @@ class Posterior(ReleasedMembers, Generic[P]):
         self.data: Data = state.data
         self.pending = pending
         self.answer = state.estimate
+        self.local_design = self.answer.x
+        if state.region is not None:
+            self.local_design = jnp.where(jnp.isnan(state.region.step.design), self.answer.x, state.region.step.design)
         self.step = state.issued
         self.initial = initial
         self.calls_made = self.data.count

@@ -25,6 +25,8 @@ class Proposal(NamedTuple):
         answer: the present recommendation.
         memory: what the rule gets back at the next step.
         point: a call in the user's units, which is made as it is in place of the design and the scenario.
+        bundles: in a worst case, the scenarios that may govern near the answer, as `WorstCases.optimum` gives them.
+            A loop that is to `finish` the search needs them where several tie.
     """
 
     design: Array
@@ -32,6 +34,7 @@ class Proposal(NamedTuple):
     answer: Estimate
     memory: Memory = ()
     point: Array | None = None
+    bundles: Array | None = None
 
 
 @dataclass(frozen=True)

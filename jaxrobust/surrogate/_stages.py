@@ -3,7 +3,7 @@
     step = begin(state, pending)          the next point of the initial design, and whether the models take over
     if step.needs_models:
         step = fit(step)                  the hyperparameters, and how each output is read
-        step = choose(step)               the posterior, and then `propose` and `review`
+        step = choose(step)               the posterior, and then `propose`, the local phase and `review`
     elif step.needs_spare:
         step = extend(step)               a random point, since the design has run out with nothing to fit
     state, point = end(step)
@@ -38,6 +38,7 @@ from jaxrobust.surrogate._rule import Proposal, Rule
 from jaxrobust.surrogate._screening import Suspects, find_suspects, screened
 from jaxrobust.surrogate._specification import Schedule, Specification, family_of, refit
 from jaxrobust.surrogate._state import State
+from jaxrobust.surrogate._trust_region import finished
 
 
 class Keys(NamedTuple):
@@ -165,9 +166,12 @@ class Stages(Generic[P]):
         as_fitted = step.state._replace(data=step.data, rows=step.rows)
         posterior = Posterior(self.task, self.model, as_fitted, self.initial, step.pending)
         proposal = self.propose(posterior, step)
-        state = step.state._replace(memory=proposal.memory)
+        region, is_local = step.state.region, jnp.array(False)
+        if region is not None:
+            region, proposal, is_local = finished(posterior, region, proposal, step.keys.placement)
+        state = step.state._replace(memory=proposal.memory, region=region)
         if state.queue is None:
-            point = self._placed(posterior, proposal, step.keys.placement)
+            point = self._placed(posterior, proposal, step.keys.placement, is_local)
         else:
             points = self._placed_in_turn(posterior, proposal, step.keys.placement)
             point, state = points[0], state._replace(queue=points[1:])
@@ -223,14 +227,14 @@ class Stages(Generic[P]):
         fewest = jnp.minimum(self.initial, task.space.dimension + 1)
         return jnp.where(foreign > 0, fewest - (data.count - foreign), 0)
 
-    def _placed(self, posterior: Posterior[P], proposal: Proposal, key: Array) -> Array:
-        """The point that is really called for a proposal."""
+    def _placed(self, posterior: Posterior[P], proposal: Proposal, key: Array, is_local: Array | bool = False) -> Array:
+        """The point that is really called for a proposal. A local step is made on the true fidelity."""
         if proposal.point is not None:
             return proposal.point
         task = self.task
         point = task.space.point(*useful_call(posterior, key, proposal.design, proposal.scenario))
         if task.fidelities is not None:
-            point = at_best_fidelity(posterior, point)
+            point = jnp.where(is_local, point, at_best_fidelity(posterior, point))
         if self.model.screen and task.noise is None:
             is_due, test = suspect_call(posterior)
             is_due &= may_be_called(task, test) & is_new(task, posterior.data, posterior.pending, test)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jax import Array
 
@@ -12,6 +12,9 @@ from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._readings import Readings
 from jaxrobust.surrogate._record import Record
 from jaxrobust.surrogate._specification import Fit
+
+if TYPE_CHECKING:
+    from jaxrobust.surrogate._trust_region import TrustRegion
 
 
 class State(NamedTuple):
@@ -33,6 +36,7 @@ class State(NamedTuple):
         entry_fit: the hyperparameters of the entries of arrays, or None if there are none to model.
         queue: the points of the last proposal that are still to be asked for, and then rows of NaN. It is None if the
             rule proposes one at a time.
+        region: the state of the local phase, or None if there is none.
     """
 
     key: Array
@@ -49,3 +53,4 @@ class State(NamedTuple):
     rounding: Array
     entry_fit: EntryFit | None = None
     queue: Array | None = None
+    region: TrustRegion | None = None

@@ -38,7 +38,8 @@ class EGO(Composed[Task]):
         search: how the criterion is maximized.
         refined: use our rule rather than Jones's. It gives the last calls to the predicted minimum, and the others
             to gains that matter. Under "feasibility", every third call goes to the highest EI that is surely
-            feasible. With noise it aims beyond the noise, and answers with the least mean anywhere.
+            feasible. With noise it aims beyond the noise, and answers with the least mean anywhere. Unless
+            the model is `plain`, a local search in a trust region takes turns with it.
         initial, kernel, trend, plain: as for every Kriging method.
     """
 
@@ -89,6 +90,7 @@ class EGO(Composed[Task]):
             evidence=3,
             nugget="sharp",
             schedule=WITHOUT_NOISE if problem.noise is None else WITH_NOISE,
+            finish=self.refined,
             per_variable=10 if self.plain else 5,
         )
 
@@ -112,4 +114,6 @@ class EGO(Composed[Task]):
         """Without noise the answer is the best call, which may have come in since the last step."""
         if problem.noise is not None:
             return estimate
-        return best_call(problem, data)._replace(status=estimate.status, doubts=estimate.doubts)
+        return best_call(problem, data)._replace(
+            status=estimate.status, doubts=estimate.doubts, gap_bound=estimate.gap_bound
+        )

@@ -33,7 +33,7 @@ from jaxrobust.methods.risk._risk_bounds import (
 from jaxrobust.methods.risk._tails import Tails
 from jaxrobust.methods.risk._two_stage import TwoStage, least_certain
 from jaxrobust.search import if_needed, select
-from jaxrobust.surrogate import Z95, Estimate, Posterior, Proposal, Risks, Task, checks
+from jaxrobust.surrogate import Z95, Estimate, Loop, Posterior, Proposal, Risks, Task, checks
 
 LIMIT_MARGIN = 2.3  # The answer allows for so many deviations: more than `Z95`, so that an active limit passes.
 STEERING_PASSES = 8
@@ -85,6 +85,9 @@ class QuantileRBDO(RiskBounds):
         if self.local == "accuracy":
             return TwoStage(self.samples, self.doubt).check(problem)
         return super().check(problem)
+
+    def loop(self, problem: Task) -> Loop[Task]:
+        return self._compose(finish=self.local == "bounds")
 
     def remember(self, problem: Task, key: Array) -> Any:
         if self.local == "accuracy":

@@ -12,7 +12,7 @@ from jax import Array
 from jaxrobust import Chance
 from jaxrobust.methods._composed import Composed
 from jaxrobust.search import if_needed
-from jaxrobust.surrogate import Z95, Doubt, Estimate, Posterior, Proposal, Risks, Task, checks
+from jaxrobust.surrogate import Z95, Doubt, Estimate, Loop, Posterior, Proposal, Risks, Task, checks
 
 # These four count standard deviations.
 OBJECTIVE_MARGIN = 0.5  # What the answer allows for in the objective.
@@ -81,6 +81,9 @@ class RiskBounds(Composed[Task]):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.count("samples", self.samples, Risks.COARSE, MOST_SAMPLES)
+
+    def loop(self, problem: Task) -> Loop[Task]:
+        return self._compose(finish=True)
 
     def remember(self, problem: Task, key: Array) -> Memory:
         centres = problem.space.snap(jnp.full((2, problem.space.design_size), 0.5))
@@ -158,5 +161,5 @@ def _optima(posterior: Posterior[Task], risks: Risks, memory: Memory, key: Array
     def optimum(job: tuple[Array, Array, Array, Array]) -> Array:
         return risks.optimum(*job, candidates=CANDIDATES)
 
-    seeds = jnp.stack([memory.designs, memory.designs[::-1]])
+    seeds = jnp.concatenate([memory.designs, posterior.local_design[None]])[jnp.array([[0, 1, 2], [1, 0, 2]])]
     return jax.lax.map(optimum, (jnp.stack([pessimism, optimism]), jax.random.split(key), seeds, passes))

@@ -81,7 +81,7 @@ class Simultaneous(Composed[Task]):
             raise ValueError("Simultaneous takes no relative perturbations; use rb.methods.RiskBounds")
 
     def loop(self, problem: Task) -> Loop[Task]:
-        return self._compose(evidence=WARP_EVIDENCE, per_variable=5)
+        return self._compose(evidence=WARP_EVIDENCE, finish=True, per_variable=5)
 
     def remember(self, problem: Task, key: Array) -> Memory:
         return RiskBounds().remember(problem, key)

@@ -93,7 +93,7 @@ class MinMaxBounds(Composed[Task]):
     )
 
     def loop(self, problem: Task) -> Loop[Task]:
-        return self._compose(schedule=Schedule(passes=6))
+        return self._compose(schedule=Schedule(passes=6), finish=True)
 
     def remember(self, problem: Task, key: Array) -> Memory:
         start = WorstCases.start(problem, key)
@@ -124,7 +124,9 @@ class MinMaxBounds(Composed[Task]):
         # 4. Stop once there has been little to gain for some steps.
         tight_steps = jnp.where(self._has_little_to_gain(posterior, answer, optimistic), memory.tight_steps + 1, 0)
         memory = Memory(pessimistic, optimistic, optimism, settled, tight_steps)
-        return Proposal(chosen.x, scenario, answer.stop_if(tight_steps >= PATIENCE), memory)
+        return Proposal(
+            chosen.x, scenario, answer.stop_if(tight_steps >= PATIENCE), memory, bundles=pessimistic.scenarios
+        )
 
     def _has_little_to_gain(self, posterior: Posterior[Task], answer: Estimate, optimistic: Solution) -> Array | bool:
         if self.tolerance is None:
@@ -145,7 +147,8 @@ def _robust_optima(
     lower_betas = posterior.per_term(-optimism, -optimism * constraint_share)
 
     def search(betas: Array, former: Solution, other_design: Array) -> Solution:
-        return WorstCases(posterior).optimum(betas, former, key, other_design[None], final=final)
+        seeds = jnp.stack([other_design, posterior.local_design])
+        return WorstCases(posterior).optimum(betas, former, key, seeds, final=final)
 
     formers = jax.tree.map(lambda *both: jnp.stack(both), memory.pessimistic, memory.optimistic)
     optima = jax.vmap(search)(jnp.stack([upper_betas, lower_betas]), formers, formers.x[::-1])
