@@ -17,7 +17,6 @@ from jaxrobust._calls import (
     check_workers,
     earlier,
     gaps,
-    interruptibly,
     outcome_from,
     partial_values,
     problem_and_data,
@@ -41,10 +40,12 @@ from jaxrobust._runners import (
     check_memory,
     check_simulator,
     checked_seed,
+    checked_tolerance,
     drive,
     hopeless,
     make_plan,
     takes_nearby_data,
+    warn_if_idle,
 )
 from jaxrobust._simulators import Command
 from jaxrobust._statement import Evaluations, Method, NamedEvaluations, Statement, checks, encode, in_float64
@@ -70,6 +71,7 @@ class Campaign:
         method: as in `rb.minimize`. If it is left out, it is that of the existing campaign.
         data: earlier evaluations, as in `rb.minimize`. Rows that the campaign already holds are passed over.
         keep_results: go on with the calls so far although the simulator has changed.
+        tolerance: as in `rb.minimize`. If it is left out, it is that of the existing campaign; zero removes that.
 
     Attributes:
         changes: a sentence for each edit that was found on opening the campaign.
@@ -95,12 +97,14 @@ class Campaign:
         method: Method | None = None,
         data: object = None,
         keep_results: bool = False,
+        tolerance: float | None = None,
     ) -> None:
         if not isinstance(problem, Statement):
             raise TypeError(f"expected an rb.Problem or rb.Reliability, got {problem!r}")
         if not isinstance(method, Method | None):
             raise TypeError(f"method must be an object such as rb.methods.EGO(), got {method!r}")
         seed = None if seed is None else checked_seed(seed)
+        given_tolerance = checked_tolerance(tolerance)
         self._path = None if path is None else Path(path).expanduser().resolve()
         self._ledger: RecordedLedger | None = None
         self._journal: Journal | None = None
@@ -109,6 +113,8 @@ class Campaign:
 
         def adopt() -> None:
             self._adopt(problem, budget, seed, method, keep_results)
+            if tolerance is not None:
+                self._store.update(tolerance=given_tolerance)
             if data is not None:
                 shaped, evaluations = problem_and_data(self._record.problem, data)
                 outcomes = [
@@ -125,6 +131,7 @@ class Campaign:
             resources.callback(self._store.close)
             self._open(adopt)
             self._resources = resources.pop_all()
+        warn_if_idle(given_tolerance, self._problem, self._method)
         for change in self.changes:
             _log.warning("Changed: %s.", change)
         for notice in self._notices:
@@ -269,6 +276,8 @@ class Campaign:
             with self._explaining_set_aside(self._budget):
                 ledger = RecordedLedger(self._record, self._method, self._budget, self._seed, self._journal)
         ledger.set_budget(self._budget)
+        with self._store.parsing("the tolerance"):
+            ledger.tolerance = checked_tolerance(self._store.setting("tolerance"))
         ledger.settle()
         yield ledger
         ledger.watch = None
@@ -279,8 +288,8 @@ class Campaign:
         """Choose the next point, with the pending ones taken into account. It uses one call of the budget.
 
         Returns:
-            The point `[x, u]`, of shape `(point_size,)`. It is None if the budget is spent, the method has stopped,
-            or it needs a `pending` outcome first.
+            The point `[x, u]`, of shape `(point_size,)`. It is None if the budget is spent, the answer is settled to
+            the tolerance, the method has stopped, or it needs a `pending` outcome first.
         """
         with self._current_ledger() as ledger:
             index = ledger.issue()
@@ -459,7 +468,8 @@ class Campaign:
             The answer, as `rb.minimize` gives it.
         """
         with self._current_ledger() as ledger:
-            return interruptibly(ledger.driver.result, "working out the answer")
+            ledger.stopped = False
+            return ledger.result()
 
 
 def _listed(calls: Sequence[int]) -> str:

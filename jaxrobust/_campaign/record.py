@@ -261,6 +261,14 @@ class Record:
         calls = zip(unanswered, points, self._off_columns(points), strict=True)
         return {call: point for call, point, off_columns in calls if off_columns == []}
 
+    def standing(self) -> list[object]:
+        """Return what a verdict that the answer is settled rests on: the epoch, the evaluations and the tolerance."""
+        return [self.store.epoch().number, len(self.rows()), self.store.setting("tolerance")]
+
+    def is_settled(self) -> bool:
+        """Return whether the last run stopped at its tolerance, and nothing has changed since."""
+        return self.store.setting("settled") == self.standing()
+
     def tally(self) -> Tally:
         """Count the evaluations that the method is told."""
         rows = [row for row in self.rows() if not row.is_set_aside]

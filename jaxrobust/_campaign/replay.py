@@ -179,6 +179,9 @@ class RecordedLedger(Ledger):
     def issue(self, point: np.ndarray | None = None) -> int | None:
         if self.watch is not None:
             self.watch.check()
+        if point is None and self.is_settled():
+            self.store.update(settled=self.record.standing())
+            return None
         began = time.monotonic()
         index = super().issue(point)
         self._unsaved_seconds += time.monotonic() - began

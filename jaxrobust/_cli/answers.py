@@ -70,6 +70,7 @@ def as_data(result: Result) -> Json:
         "x": variables_by_name(problem, result.x),
         "value": number_or_null(float(result.value)),
         "interval": [number_or_null(end) for end in result.interval],
+        "gap_bound": number_or_null(float(result.gap_bound)),
         "u": variables_by_name(problem, result.u, problem.space.split),
         "perturbation": _by_name(problem.variable_names, result.perturbation),
         "constraints": _by_name(limits, result.constraints),

@@ -58,6 +58,9 @@ _run_options = _options(
     ),
     click.option("--set", "settings", multiple=True, metavar="NAME=VALUE", help="A setting of the method."),
 )
+_tolerance_option = click.option(
+    "--tolerance", type=float, help="Stop once the answer is settled to this share of its value; 0 uses every call."
+)
 _output_options = _options(
     click.option("--figure", type=_NEW_FILE, help="Where to save the figure (.png, .svg, .pdf)."),
     click.option("--no-figure", is_flag=True, help="Save no figure."),
@@ -114,6 +117,7 @@ def check(**options: Any) -> None:
 @main.command()
 @click.argument("target", metavar="PROBLEM")
 @_run_options
+@_tolerance_option
 @_campaign_option
 @_keep_results_option
 @click.option("--workers", type=int, help="How many calls run at once.")
@@ -177,6 +181,7 @@ def compare(**options: Any) -> None:
 @click.option("-n", "--count", type=click.IntRange(1, 256), default=1, help="How many points to ask for.")
 @_keep_results_option
 @_run_options
+@_tolerance_option
 def ask(**options: Any) -> None:
     """Print the next points to simulate, as CSV.
 

@@ -21,6 +21,7 @@ class Job(NamedTuple):
         name: the problem file without its suffix, or the benchmark's name, after which figures are named.
         campaign: where the evaluations are kept. A benchmark has no such place unless the user gives one.
         benchmark: the benchmark, if the problem is one.
+        tolerance: the share of its value to which the answer is to be settled, or zero to use the whole budget.
     """
 
     name: Path
@@ -31,6 +32,7 @@ class Job(NamedTuple):
     workers: int
     campaign: Path | None
     benchmark: Benchmark | None
+    tolerance: float = 0.0
 
 
 def job_of(
@@ -40,6 +42,7 @@ def job_of(
     seed: int | None = None,
     method: str | None = None,
     settings: Sequence[str] = (),
+    tolerance: float | None = None,
 ) -> Job:
     """Return the job for a problem file or the name of a benchmark, with the options that override its settings."""
     path = Path(target)
@@ -65,13 +68,22 @@ def job_of(
         budget = max(budgets)
     if seed is None:
         seed = stated.seed
-    return Job(path.with_suffix(""), stated.problem, chosen, budget, seed, stated.workers, campaign, benchmark)
+    if tolerance is None:
+        tolerance = stated.tolerance
+    name = path.with_suffix("")
+    return Job(name, stated.problem, chosen, budget, seed, stated.workers, campaign, benchmark, tolerance)
 
 
 def drive(job: Job, keep_results: bool) -> Session:
     """Open the job's campaign as its driver, with the job's settings."""
     return Session(
-        job.problem, job.campaign, budget=job.budget, seed=job.seed, method=job.method, keep_results=keep_results
+        job.problem,
+        job.campaign,
+        budget=job.budget,
+        seed=job.seed,
+        method=job.method,
+        keep_results=keep_results,
+        tolerance=job.tolerance,
     )
 
 

@@ -69,6 +69,8 @@ def _status(record: Record, budget: int) -> Status:
     budget -= record.set_aside().cost
     if tally.finished and hopeless(tally.finished, tally.failed, budget):
         return Status.FAILED
+    if record.is_settled():
+        return Status.CONVERGED
     last_ask = record.store.last_ask()
     is_current = last_ask is not None and (last_ask.told, last_ask.budget) == (tally.finished + tally.unasked, budget)
     if is_current and last_ask is not None and last_ask.status in Status.__members__:

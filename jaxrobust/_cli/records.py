@@ -36,7 +36,9 @@ def ask(file: Path, count: int, keep_results: bool, **job_options: Any) -> None:
             rows.append(Evaluation(store.issued(), point, None, None))
         click.echo(tables.format_table(evaluations.tabulated(campaign.problem, rows)), nl=False)
         last_ask = store.last_ask()
-        if len(rows) < count and last_ask is not None:
+        if len(rows) < count and campaign.record.is_settled():
+            note("There are no more points, since the answer is settled. Lower the tolerance to go on.")
+        elif len(rows) < count and last_ask is not None:
             note(f"There are no more points for now. The status is {Status[last_ask.status]}")
     if not rows:
         raise click.exceptions.Exit(NO_POINT)

@@ -8,5 +8,5 @@ from jaxrobust._report.comparisons import panels, profile, regret
 from jaxrobust._report.curve_plots import curve
 from jaxrobust._report.limit_states import limit_state
 from jaxrobust._report.overviews import overview
-from jaxrobust._report.plots import convergence, front, response
+from jaxrobust._report.plots import convergence, front, gap, response
 from jaxrobust._report.reports import Record, report, write_report

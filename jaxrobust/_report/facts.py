@@ -8,9 +8,11 @@ import numpy as np
 import scipy
 
 from jaxrobust._calls import gaps
-from jaxrobust._results import Result
-from jaxrobust._statement import Chance, Group, Limit, RandomField, groups_of, is_joint
+from jaxrobust._results import Result, settled_since
+from jaxrobust._statement import Chance, Group, Limit, Problem, RandomField, Status, groups_of, is_joint
 from jaxrobust._text import layout, wording
+
+USUAL_TOLERANCE = 0.01  # to which a run without one of its own is said to have settled
 
 
 class LimitFound(NamedTuple):
@@ -83,6 +85,32 @@ def terms_in_words(field: RandomField) -> str:
 def reliability_index(probability: float) -> float:
     """Return the standard normal score that is exceeded with this probability."""
     return float(-scipy.special.ndtri(probability))
+
+
+def gap_in_words(result: Result) -> str:
+    """Return what a design near the answer could still gain, or nothing if the method does not say."""
+    gap = float(result.gap_bound)
+    if np.isnan(gap) or not isinstance(result.problem, Problem):
+        return ""
+    if np.isinf(gap):
+        return "unknown, since too few calls lie near this design"
+    amount = wording.with_unit(result.problem, result.problem.stated_goals.objectives[0], gap, 2)
+    return f"a design near this one could gain at most {amount} (95%)"
+
+
+def status_in_words(result: Result) -> str:
+    """Return why the run stopped and, if its answer has settled, since when."""
+    status = Status(int(result.status))
+    tolerance = result.tolerance or USUAL_TOLERANCE
+    since = None if result.doubts else settled_since(result.trace, tolerance)
+    if since is None:
+        return str(status)
+    settled = f"settled to {100 * tolerance:.3g}% since call {since}"
+    if status == Status.BUDGET:
+        return f"budget: every call was used; {settled}."
+    if status == Status.CONVERGED and result.tolerance:
+        return f"converged: {settled}; lower the tolerance to go on."
+    return str(status)
 
 
 def failed_rows(result: Result) -> np.ndarray:

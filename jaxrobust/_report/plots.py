@@ -49,6 +49,41 @@ def convergence(result: Result, *, truth: float | None = None, ax: Axes | None =
     return labelled(ax, "simulator calls", wording.objective_labels(result.problem)[0])
 
 
+def has_gap(result: Result) -> bool:
+    """Return whether the result has had a gap bound that a logarithmic axis can show."""
+    bounds = np.asarray(result.trace.gap_bound, float)
+    return bool((np.isfinite(bounds) & (bounds > 0)).any())
+
+
+def gap(result: Result, *, ax: Axes | None = None) -> Axes:
+    """Draw the gap bound against the calls made, with a line at the run's tolerance if it has one.
+
+    Args:
+        result: one run, or a study, which is drawn as its median.
+        ax: the matplotlib axes to draw on. By default there are new ones.
+
+    Returns:
+        The axes.
+    """
+    from matplotlib.ticker import MaxNLocator
+
+    if not has_gap(result):
+        raise ValueError("this result has no gap bound above zero; the default methods give one for a single objective")
+    ax = new_axes(ax)
+    count = int(np.max(result.calls))
+    bounds = np.asarray(result.trace.gap_bound, float)
+    runs = np.where(np.isnan(bounds), np.inf, bounds).reshape(-1, bounds.shape[-1])[:, :count]
+    least = runs[runs > 0].min()  # A bound of zero is drawn here.
+    label = "gap bound" if bounds.ndim == 1 else f"median of {len(runs)}"
+    ax.step(np.arange(1, count + 1), np.maximum(np.median(runs, 0), least), where="post", color=BLUE, label=label)
+    if result.tolerance and result.value:
+        ax.axhline(result.tolerance * abs(float(result.value)), color=ORANGE, ls="--", lw=1, label="tolerance")
+    ax.set_yscale("log")
+    ax.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    ax.set_xlim(0, 1.02 * count)
+    return labelled(ax, "simulator calls", f"gap bound of {wording.objective_labels(result.problem)[0]}")
+
+
 def _last_third(values: np.ndarray) -> np.ndarray:
     return values[len(values) * 2 // 3 :]
 

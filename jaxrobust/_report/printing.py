@@ -32,7 +32,7 @@ def run(result: Result) -> str:
         lines += [("worst entry", _entry_in_words(name, entry)) for name, entry in result.governing_entries.items()]
     lines += [("field", f"{name} has {facts.terms_in_words(field)}") for name, field, _ in problem.random_fields]
     lines.append(("calls", facts.evaluations_in_words(result)))
-    lines.append(("status", str(result.status)))
+    lines.append(("status", facts.status_in_words(result)))
     lines += [("warning", str(warning)) for warning in result.warnings]
     return layout.labelled(lines)
 
@@ -63,6 +63,8 @@ def _design_lines(problem: Problem, result: Result) -> list[Line]:
     quantity = wording.quantity(problem, objective).removesuffix(" of objective")
     words = value if quantity == "objective" else f"{quantity} = {value}"
     lines = [("design", wording.variables(problem, result.x)), ("objective", _with_interval(words, *result.interval))]
+    if gap := facts.gap_in_words(result):
+        lines.append(("gap", gap))
 
     limits = facts.limits_found(result)
     lines += [("limit", _limit_in_words(problem, found, bool(result.feasible))) for found in limits]
@@ -146,6 +148,9 @@ def study(result: Result) -> str:
             lines.append(("choice", f"{name} is {', '.join(counts)}"))
         else:
             table.append([problem.label(name), *_scatter(column)])
+    gaps = np.ravel(result.gap_bound)
+    if np.isfinite(gaps).all():
+        table.append(["gap bound", *_scatter(gaps)])
     table.append(["calls", *_scatter(np.ravel(result.calls))])
 
     if np.isnan(values).any():

@@ -116,6 +116,8 @@ def write_report(
         subtitle=f"{_KINDS[problem.kind]}, from {facts.evaluations_in_words(result)}.",
         label=wording.objective_labels(problem)[0],
         interval=layout.interval(*result.interval),
+        gap=facts.gap_in_words(result),
+        status=facts.status_in_words(result),
         answer=sheets.of_answer(result) if has_answer else [],
         audit=record.audit,
         verification=verification,
@@ -185,6 +187,8 @@ def _pictures(result: Result) -> list[Picture]:
         add("The answer after each call.", plots.convergence)
     elif len(result.front.values):
         add("The trade-off, with 95% intervals.", plots.front)
+    if plots.has_gap(result):
+        add("The most that a design near the answer could still gain, after each call.", plots.gap)
     if result.model is None:
         return pictures
 

@@ -13,6 +13,7 @@ from jaxrobust._runners.host_loop import SimulatorError, drive
 from jaxrobust._runners.ledger import Ledger
 from jaxrobust._runners.plan import refuse_tracers
 from jaxrobust._runners.progress import Callback
+from jaxrobust._runners.settling import checked_tolerance, warn_if_idle
 from jaxrobust._statement import Method, Reliability, Statement
 
 __all__ = ["Ledger", "SimulatorError", "check_simulator", "drive", "failure_probability", "minimize"]
@@ -30,6 +31,7 @@ def minimize(
     executor: futures.Executor | None = None,
     progress: bool = False,
     callback: Callback | None = None,
+    tolerance: float | None = None,
 ) -> Result:
     """Solve `problem` with at most `budget` calls of its simulator, which may be any Python callable.
 
@@ -51,6 +53,9 @@ def minimize(
         progress: whether to show a bar on standard error.
         callback: a function that is called as calls finish, with a record of the `calls`, `failures`, `budget`, `x`,
             `value` and `interval` so far. If it returns true, the run ends once the running calls have.
+        tolerance: a share of the value, such as 0.01. The run stops once the `gap_bound` and the interval are both
+            within it, and nothing warns. That settles the best design near the answer, and says nothing of other
+            basins. By default the whole budget is used.
 
     Returns:
         The recommended design with its value, interval and warnings, and the record of the run.
@@ -59,8 +64,11 @@ def minimize(
         SimulatorError: if every early call fails, the simulator stops working, or it is not safe in threads.
     """
     refuse_tracers("rb.minimize", problem, method)
+    tolerance = checked_tolerance(tolerance)
     ledger = Ledger(interruptibly(lambda: Driver(problem, method, budget, seed, data)))
     problem = ledger.driver.plan.problem
+    ledger.tolerance = tolerance
+    warn_if_idle(tolerance, problem, ledger.driver.plan.method)
     check_workers(workers, executor, problem, processes)
     check_simulator(problem)
     try:

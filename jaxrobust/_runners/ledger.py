@@ -10,6 +10,7 @@ import numpy as np
 from jaxrobust._calls import Finished, Outcome, gaps, interruptibly
 from jaxrobust._results import Result
 from jaxrobust._runners.driver import Driver
+from jaxrobust._runners.settling import has_settled, may_be_settled
 from jaxrobust._statement import Evaluations, NamedEvaluations, Status
 
 
@@ -22,12 +23,15 @@ class Ledger:
     Attributes:
         pending: the points that were issued and not yet told to the method, by the index of their call.
         stopped: whether the callback ended the latest run.
+        tolerance: no more points are issued while the answer is settled to this share of its value.
     """
 
     def __init__(self, driver: Driver) -> None:
         self.driver = driver
         self.pending: dict[int, np.ndarray] = {}
         self.stopped = False
+        self.tolerance: float | None = None
+        self._verdict: tuple[tuple[int, float], bool] | None = None  # The last of `is_settled`, after its grounds.
         self._earlier = driver.evaluations
         self._finished: dict[int, Outcome] = {}
         self._untold: dict[int, Outcome] = {}
@@ -40,9 +44,18 @@ class Ledger:
         """The index that the next call will get."""
         return self.driver.calls + len(self.pending)
 
+    def is_settled(self) -> bool:
+        """Whether the answer is known to the tolerance, and nothing warns."""
+        if self.tolerance is None or not may_be_settled(self.driver, self.tolerance):
+            return False
+        grounds = len(self.driver.points), self.tolerance
+        if self._verdict is None or self._verdict[0] != grounds:
+            self._verdict = grounds, has_settled(self._answer(), self.tolerance)
+        return self._verdict[1]
+
     def issue(self, point: np.ndarray | None = None) -> int | None:
         """Ask for a point, unless one is given, and return the index of its call; None if there is nothing to ask."""
-        if point is None:
+        if point is None and not self.is_settled():
             pending = list(self.pending.values())
             point = interruptibly(lambda: self.driver.ask(pending), "choosing the next call")
         if point is None:
@@ -122,9 +135,14 @@ class Ledger:
             else gaps.marked(evaluations, problem)
         )
 
+    def _answer(self) -> Result:
+        return interruptibly(self.driver.result, "working out the answer")
+
     def result(self) -> Result:
         """The answer as the run stands."""
-        result = interruptibly(self.driver.result, "working out the answer")
+        result = dataclasses.replace(self._answer(), tolerance=self.tolerance)
+        if result.status == Status.RUNNING and self.is_settled():
+            return dataclasses.replace(result, status=Status.CONVERGED)
         if self.stopped and result.status == Status.RUNNING:
             return dataclasses.replace(result, status=Status.STOPPED)
         return result

@@ -20,7 +20,7 @@ from jaxrobust._text import text
 from jaxrobust.methods import default_method
 
 _TABLES = ("design", "environment", "perturbation", "correlation", "objective", "constraints", "failure")
-_TOP_KEYS = ("budget", "seed", "workers", "fidelities", *_TABLES, *ARRAY_TABLES, "simulator", "method")
+_TOP_KEYS = ("budget", "tolerance", "seed", "workers", "fidelities", *_TABLES, *ARRAY_TABLES, "simulator", "method")
 
 
 class ProblemFile(NamedTuple):
@@ -31,6 +31,7 @@ class ProblemFile(NamedTuple):
     budget: int | None
     seed: int | None
     workers: int
+    tolerance: float = 0.0
 
 
 def campaign_path(path: Path) -> Path:
@@ -42,7 +43,7 @@ def load_problem(path: PathLike) -> Statement:
     """Read the problem that a problem file states.
 
     Nothing is run yet. Solving the problem runs the program or the Python code that the file names, so treat the file
-    as you would a script. Its budget, seed and method are for the `jaxrobust` command, and are not part of the problem.
+    as you would a script. Its budget, tolerance, seed and method are for the `jaxrobust` command alone.
 
     Args:
         path: The TOML file.
@@ -71,12 +72,20 @@ def read_problem_file(path: Path) -> ProblemFile:
             budget=top.whole("budget"),
             seed=top.whole("seed"),
             workers=1 if workers is None else workers,
+            tolerance=_tolerance(top),
         )
     except ValueError as error:
         message = str(error)
         if not message.startswith(str(path)):
             message = f"{path}: {message}"
         raise ValueError(message) from None
+
+
+def _tolerance(top: Section) -> float:
+    tolerance = top.number("tolerance", 0.0)
+    if not 0 <= tolerance < 1:
+        raise ValueError(f"tolerance: expected a share of the value from 0 to below 1, such as 0.01, got {tolerance}")
+    return tolerance
 
 
 def _statement(top: Section, path: Path) -> Statement:
