@@ -36,6 +36,7 @@ nav:
       - how-to/programs.md
       - how-to/other-models.md
       - how-to/campaigns.md
+      - how-to/stopping.md
       - how-to/workers.md
       - how-to/verify.md
       - how-to/differentiate.md
@@ -45,6 +46,7 @@ nav:
   - Methods:
       - methods/kriging.md
       - methods/algorithms.md
+      - methods/local.md
       - methods/published.md
       - methods/cheap.md
   - Results:
