@@ -52,6 +52,7 @@ nav:
   - Results:
       - results/defaults.md
       - results/curves.md
+      - results/many-variables.md
       - results/papers.md
       - results/performance.md
       - results/problems.md

@@ -74,15 +74,15 @@ def bowl() -> rb.Problem:
 
 
 def lognormal_sum() -> rb.Reliability:
-    return rb.Reliability(lambda u: 40 + 0.6 * 40**0.5 - u.sum(), rb.LogNormal([1] * 40, 0.2))
+    return rb.Reliability(lambda u: 40 + 0.6 * 40**0.5 - u.sum(), rb.LogNormal([1] * 40, 0.2), below=0)
 
 
 def of_scores(limit_state: Callable[[np.ndarray], float], inputs: int) -> Callable[[], rb.Reliability]:
-    return lambda: rb.Reliability(limit_state, rb.Normal([0] * inputs, 1))
+    return lambda: rb.Reliability(limit_state, rb.Normal([0] * inputs, 1), below=0)
 
 
-# Three orthogonal directions among 40 inputs, none of which is near an axis.
-_DIRECTIONS = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 3)))[0].T
+# Three orthogonal directions among 25 inputs, none of which is near an axis.
+_DIRECTIONS = np.linalg.qr(np.random.default_rng(0).normal(size=(25, 3)))[0].T
 
 
 def rp63(z: np.ndarray) -> float:
@@ -121,12 +121,12 @@ CASES = {
     "bowl": Case(bowl, 40, 1.0),
     "lognormal sum": Case(lognormal_sum, 120, 1.98e-3),
     "rp63": Case(of_scores(rp63, 100), 400, stats.chi2(99).expect(lambda s: stats.norm.cdf(4.5 - 0.1 * s), ub=300)),
-    "curved ridge": Case(of_scores(curved_ridge, 40), 120, _over_a_normal(lambda t: stats.norm.sf(3 + 0.25 * t**2))),
-    "two planes": Case(of_scores(two_planes, 40), 120, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.2)),
+    "curved ridge": Case(of_scores(curved_ridge, 25), 180, _over_a_normal(lambda t: stats.norm.sf(3 + 0.25 * t**2))),
+    "two planes": Case(of_scores(two_planes, 25), 180, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.2)),
     "few of many": Case(
-        of_scores(few_of_many, 40),
-        120,
-        _over_a_normal(lambda t: stats.norm.sf(3.2 / np.sqrt(1 + 0.09 * t**2 + 37 * 0.02**2))),
+        of_scores(few_of_many, 25),
+        180,
+        _over_a_normal(lambda t: stats.norm.sf(3.2 / np.sqrt(1 + 0.09 * t**2 + 22 * 0.02**2))),
     ),
 }
 
@@ -136,7 +136,13 @@ def default_run(name: str, seed: int) -> Row:
     result = rb.minimize(state(), budget, seed=seed)
     low, high = result.interval
     value = float(result.value) if result.feasible else np.inf
-    return {"value": value, "covers": bool(low <= truth <= high), "warned": bool(result.warnings)}
+    return {
+        "value": value,
+        "low": float(low),
+        "high": float(high),
+        "covers": bool(low <= truth <= high),
+        "warned": bool(result.warnings),
+    }
 
 
 def peer_run(name: str, seed: int) -> Row:
@@ -242,7 +248,7 @@ def scaling_problem(kind: str, size: int) -> rb.Problem | rb.Reliability:
         return rb.Problem(response, half, normals, objective=rb.Quantile(0.9))
     if kind == "chance":
         return rb.Problem(with_a_limit, half, normals, constraints=[rb.Chance(0.01)])
-    return rb.Reliability(lambda u: 3 * np.linalg.norm(weights) - weights @ u, rb.Normal([0] * size, 1))
+    return rb.Reliability(lambda u: 3 * np.linalg.norm(weights) - weights @ u, rb.Normal([0] * size, 1), below=0)
 
 
 KINDS = ("deterministic", "constrained", "trade-off", "worst case", "mean", "quantile", "chance", "probability")

@@ -41,9 +41,8 @@ def test_a_mixture_of_unequal_parts_is_refused():
 @pytest.mark.parametrize("index", [3.0, -3.0])
 def test_the_stated_sampling_error_covers_the_real_one_on_either_side(index):
     def estimate(key):
-        return _mixture.probability(
-            lambda scores: scores[:, 0] > index, jnp.tile(jnp.array([index, 0]), (24, 1)), key, 2
-        )
+        mixture = _mixture.Mixture.around(jnp.tile(jnp.array([index, 0]), (24, 1)))
+        return _mixture.probability(lambda scores: scores[:, 0] > index, mixture, key, 2)
 
     probabilities, errors = jax.vmap(estimate)(jax.random.split(jax.random.key(0), 20))
     assert (np.abs(probabilities - stats.norm.sf(index)) < 2 * errors).all()
@@ -62,7 +61,8 @@ def _until_precise(enough):
     normals = jnp.full((24, 4), 0.5)
 
     def estimate(key):
-        return _mixture.probability(lambda scores: scores @ normals[0] > 3, 3 * normals, key, 128, enough)
+        mixture = _mixture.Mixture.around(3 * normals)
+        return _mixture.probability(lambda scores: scores @ normals[0] > 3, mixture, key, 128, enough)
 
     return jax.lax.map(estimate, jax.random.split(jax.random.key(0), 16))
 

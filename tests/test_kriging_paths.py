@@ -55,6 +55,7 @@ def draws_and_moments(points, values, scales, targets, count, features, **option
         slow({"kernel": kriging.PowerExponential(), "shape": [1.3, 2.0]}),
         slow({"kernel": kriging.PowerExponential(rough=True), "shape": [0.1, 1.99]}),
         slow({"kernel": kriging.MainEffects(kriging.Matern52()), "shape": [-1, 0.3]}),
+        slow({"kernel": kriging.Ridge(kriging.Gaussian()), "shape": [2, -1, 0.5, -1, 0.8, 0.3]}),
         slow({"kernel": kriging.Levelled(kriging.Matern32(), 1), "shape": [0.7, -0.5, 0.4]}),
         slow({"kernel": Narrow()}),
     ],

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import jaxrobust as rb
 from jaxrobust._statement import lower
 from jaxrobust.kriging import Family, Gaussian, Sample, squared_distances
+from jaxrobust.methods.reliability import _mixture
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
@@ -46,3 +48,33 @@ def test_the_initial_design_stays_small_up_to_the_limit_of_200_variables():
     assert initial(60, 100, rb.methods.EGO(trend="linear")) > 61  # The trend has so many coefficients.
     with pytest.raises(ValueError, match="is 201; the limit is 200"):
         initial(201, 100, rb.methods.EGO())
+
+
+def test_a_ridge_is_its_inner_kernel_without_directions_and_follows_them_otherwise():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(5, 3))
+    directions = rng.normal(size=(3, 2))
+    matrix = jax.jit(lambda shape: rb.kriging.Ridge(Gaussian()).matrix(points, points, shape))
+    inner = np.exp(-cdist(points, points, "sqeuclidean") / 2)
+    np.testing.assert_allclose(matrix(np.r_[0, -1, directions.ravel()]), inner)
+    s = 5**0.5 * cdist(points @ directions[:, :1], points @ directions[:, :1])
+    expected = 0.75 * (1 + s + s**2 / 3) * np.exp(-s) + 0.25 * inner
+    np.testing.assert_allclose(matrix(np.r_[1, np.log(1 / 3), directions.ravel()]), expected)
+
+
+def test_the_sampler_finds_a_probability_of_100_inputs_that_lies_far_from_its_design_point():
+    def excess(scores):
+        return 4.5 + scores[:, 0] - 0.1 * (scores[:, 1:] ** 2).sum(1)
+
+    @jax.jit
+    def estimate(key):
+        def step(mixture, key):
+            return _mixture.adapt(lambda scores: (excess(scores), jnp.full(len(scores), 0.01)), mixture, key), None
+
+        start = _mixture.Mixture.around(3 * jax.random.normal(key, (_mixture.CENTRES, 100)))
+        mixture, _ = jax.lax.scan(step, start, jax.random.split(key, 2))
+        return _mixture.probability(lambda scores: excess(scores) > 0, mixture, key, 4)
+
+    truth = stats.chi2(99).expect(lambda square: stats.norm.cdf(4.5 - 0.1 * square), ub=300)
+    probability, error = estimate(jax.random.key(0))
+    assert abs(probability - truth) < 3 * error < 0.2 * truth

@@ -138,7 +138,8 @@ class ImportanceSample(NamedTuple):
             noise = jax.vmap(_first_axis_turned)(noise, jnp.broadcast_to(along, centres.shape)[component])
         scores = centres[component] + widths[component, None] * noise
 
-        squares = ((scores[:, None] - centres[None]) ** 2).sum(-1)
+        products = jnp.matmul(scores, centres.T, precision="highest")
+        squares = (scores**2).sum(1)[:, None] - 2 * products + (centres**2).sum(1)[None]
         log_heights = jnp.log(jnp.asarray(counts, float)) - size * jnp.log(widths)
         log_mixture = jax.nn.logsumexp(log_heights[None] - 0.5 * squares / widths[None] ** 2, 1)
         return cls(scores, -0.5 * (scores**2).sum(1) - log_mixture)

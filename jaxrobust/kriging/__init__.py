@@ -1,7 +1,7 @@
 """Kriging (Gaussian process regression) as pure functions over an immutable `Model`."""
 
 from jaxrobust._statement import latin_hypercube, sobol
-from jaxrobust.kriging._compound_kernels import Levelled, MainEffects, is_stationary
+from jaxrobust.kriging._compound_kernels import Levelled, MainEffects, Ridge, is_stationary
 from jaxrobust.kriging._family import Family
 from jaxrobust.kriging._fit import fit
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyper, Sample
@@ -33,6 +33,7 @@ __all__ = [
     "Matern52",
     "Model",
     "PowerExponential",
+    "Ridge",
     "condition",
     "covariance",
     "fit",

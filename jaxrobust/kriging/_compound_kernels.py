@@ -11,9 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxrobust.kriging._kernels import Blend, Bounds, Gaussian, Kernel, Matern32, Matern52, PowerExponential
+from jaxrobust.kriging._scale_prior import MANY_INPUTS
 
 LACK_PRICE = 20.0  # in log likelihood, for each input that a coarse fidelity is taken to lack
 FREQUENCIES = 3  # of each main effect
+DIRECTIONS = 2  # the most that a ridge has
+DIRECTION_PRICE = 2.5  # in log likelihood, for each entry of a direction: about what fitting it to chance can gain
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,8 @@ class MainEffects(Kernel):
         return [(-20.0, 8.0), (-1.0, 4.0), *self.kernel.shape_bounds(dimension)]
 
     def shape_starts(self, dimension: int) -> Bounds:
+        if dimension > MANY_INPUTS:  # Each main effect is then so slight that the interactions would swamp it.
+            return [(-12.0, -2.0), (0.5, 2.0), *self.kernel.shape_starts(dimension)]
         return [(-3.0, 1.0), (0.0, 1.5), *self.kernel.shape_starts(dimension)]
 
     def pair(self, a: Array, b: Array, shape: Array) -> Array:
@@ -62,6 +67,58 @@ def main_effect_features(points: Array, log_shortening: Array) -> Array:
     frequencies = jnp.exp(log_shortening) * nodes
     phases = (points[:, :, None] * frequencies[None, None]).reshape(count, -1)
     return jnp.concatenate([jnp.cos(phases), jnp.sin(phases)], axis=1) * amplitudes[None]
+
+
+class RidgeParameters(NamedTuple):
+    """The `shape` of a `Ridge` kernel."""
+
+    count: Array  # type: ignore[assignment]  # of the directions that are in use
+    log_odds: Array  # of the inner kernel's weight, which are infinite if no direction is
+    directions: Array  # (d, DIRECTIONS), with zeros for those that are not
+    inner: Array  # the parameters of the inner kernel
+
+
+@dataclass(frozen=True)
+class Ridge(Kernel):
+    """A function of up to two fitted linear combinations of the inputs, plus `kernel` for the rest.
+
+        k(a, b) = (1 - w) Matern52(|W' (a - b)|) + w kernel(a, b)
+
+    It suits a response of many inputs that bends along a few directions, none of which need be an axis. `shape` holds
+    the number of directions in use, `log(w / (1 - w))`, the `(d, 2)` matrix `W` by rows, and then the parameters of
+    `kernel`. So many parameters can fit almost any data, so a fit charges 2.5 in log likelihood for each entry of a
+    direction that it uses, beside a standard normal prior. With no direction, this is `kernel` alone.
+
+    Args:
+        kernel: the correlation of the rest, such as `rb.kriging.Blend()`.
+    """
+
+    kernel: Kernel
+
+    def shape_bounds(self, dimension: int) -> Bounds:
+        entries = [(-5.0, 5.0)] * (DIRECTIONS * dimension)
+        return [(0.0, DIRECTIONS), (-12.0, 8.0), *entries, *self.kernel.shape_bounds(dimension)]
+
+    def shape_starts(self, dimension: int) -> Bounds:
+        # The count has no slope, so only a start chooses it. Those beyond its bounds are clipped.
+        entries = [(-0.5, 0.5)] * (DIRECTIONS * dimension)
+        return [(-1.0, DIRECTIONS + 1.0), (-3.0, 0.0), *entries, *self.kernel.shape_starts(dimension)]
+
+    def parameters(self, shape: Array, dimension: int) -> RidgeParameters:
+        """The entries of `shape` for so many inputs, by name."""
+        end = 2 + DIRECTIONS * dimension
+        count = jnp.round(shape[0])
+        is_used = jnp.arange(DIRECTIONS, dtype=shape.dtype) < count
+        directions = jnp.where(is_used[None], shape[2:end].reshape(dimension, DIRECTIONS), 0)
+        return RidgeParameters(count, jnp.where(count > 0, shape[1], jnp.inf), directions, shape[end:])
+
+    def pair(self, a: Array, b: Array, shape: Array) -> Array:
+        return self.matrix(a[None], b[None], shape)[0, 0]
+
+    def matrix(self, a: Array, b: Array, shape: Array) -> Array:
+        _, log_odds, directions, inner = self.parameters(shape, a.shape[1])
+        along_directions = Matern52().matrix(a @ directions, b @ directions, shape)
+        return jax.nn.sigmoid(-log_odds) * along_directions + jax.nn.sigmoid(log_odds) * self.kernel.matrix(a, b, inner)
 
 
 class FidelityParameters(NamedTuple):
@@ -141,6 +198,17 @@ class Levelled(Kernel):
         return total
 
 
+def price_of_shape(kernel: Kernel, shape: Array, dimension: int) -> Array | float:
+    """The negative log prior that a kernel has on its own parameters, for so many inputs. Most have none."""
+    if isinstance(kernel, Levelled):
+        inner = kernel.parameters(shape).inner
+        return kernel.price(shape) + price_of_shape(kernel.kernel, inner, dimension - kernel.coarse)
+    if isinstance(kernel, Ridge):
+        parameters = kernel.parameters(shape, dimension)
+        return DIRECTION_PRICE * dimension * parameters.count + (parameters.directions**2).sum() / 2
+    return 0.0
+
+
 def is_stationary(kernel: Kernel) -> bool:
     """Whether the kernel is known to depend on differences alone, and to be one where two points coincide.
 
@@ -150,6 +218,6 @@ def is_stationary(kernel: Kernel) -> bool:
     Returns:
         False for a user's kernel, even a subclass of one of the package's.
     """
-    if type(kernel) is MainEffects:
+    if type(kernel) is MainEffects or type(kernel) is Ridge:
         return is_stationary(kernel.kernel)
     return type(kernel) in (Gaussian, Matern32, Matern52, Blend, PowerExponential)

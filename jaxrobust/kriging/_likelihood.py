@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrobust.kriging import _input_warp, _scale_prior
-from jaxrobust.kriging._compound_kernels import Levelled
+from jaxrobust.kriging._compound_kernels import price_of_shape
 from jaxrobust.kriging._hyperparameters import Assumptions, Hyperparameters, Sample
 from jaxrobust.kriging._kernels import squared_distances
 from jaxrobust.kriging._linalg import first_true, fitted_nugget, gaussian_terms
@@ -58,8 +58,7 @@ def decode(family: Family, position: Array, sample: Sample, assumptions: Assumpt
         input_warps=_input_warp.for_every_input(hyperparameters.input_warps, family.decades),
     )
     penalty = _negative_log_prior(family, hyperparameters, assumptions)
-    if isinstance(family.kernel, Levelled):
-        penalty += family.kernel.price(hyperparameters.shape)
+    penalty += price_of_shape(family.kernel, hyperparameters.shape, family.dimension)
     if any(family.decades):
         penalty += _input_warp.negative_log_prior(hyperparameters.input_warps, family.decades)
 

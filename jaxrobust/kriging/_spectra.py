@@ -25,6 +25,7 @@ from jaxrobust.kriging._compound_kernels import (
     FidelityParameters,
     Levelled,
     MainEffects,
+    Ridge,
     main_effect_features,
 )
 from jaxrobust.kriging._kernels import Blend, Gaussian, Kernel, Matern32, Matern52, PowerExponential
@@ -47,7 +48,7 @@ class _Frequencies(NamedTuple):
 
 def has_known_spectrum(kernel: Kernel) -> bool:
     """Whether `draw_prior` takes the kernel. A subclass of a built-in kernel may be anything, so it does not count."""
-    if type(kernel) is MainEffects or type(kernel) is Levelled:
+    if type(kernel) is MainEffects or type(kernel) is Levelled or type(kernel) is Ridge:
         return has_known_spectrum(kernel.kernel)
     return type(kernel) in (Gaussian, Matern32, Matern52, Blend, PowerExponential)
 
@@ -153,6 +154,10 @@ def _main_effects(log_shortening: Array, amplitudes: Array, points: Array) -> Ar
     return main_effect_features(points, log_shortening) @ amplitudes
 
 
+def _projected(directions: Array, draw: Draw, points: Array) -> Array:
+    return draw(points @ directions)
+
+
 def _fidelities(
     parameters: FidelityParameters, highest: Draw, deltas: list[Draw], constants: Array, points: Array
 ) -> Array:
@@ -189,6 +194,12 @@ def draw_prior(kernel: Kernel, shape: Array, like: Array, size: int, key: Array)
         amplitudes = jax.random.normal(first_key, (2 * FREQUENCIES * len(like),), like.dtype)
         interactions = draw_prior(kernel.kernel, shape[2:], like, size, second_key)
         return Partial(_mixture, shape[0], Partial(_main_effects, shape[1], amplitudes), interactions)
+
+    if isinstance(kernel, Ridge):
+        ridge = kernel.parameters(shape, len(like))
+        along_directions = draw_prior(Matern52(), shape, like @ ridge.directions, size, first_key)
+        rest = draw_prior(kernel.kernel, ridge.inner, like, size, second_key)
+        return Partial(_mixture, ridge.log_odds, Partial(_projected, ridge.directions, along_directions), rest)
 
     if isinstance(kernel, Levelled):
         inner_shape = kernel.parameters(shape).inner

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -13,15 +12,15 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
 
-from jaxrobust.kriging import Blend, MainEffects
+from jaxrobust.kriging import Blend, MainEffects, Ridge
 from jaxrobust.methods._composed import Composed
 from jaxrobust.methods.reliability import _mixture
 from jaxrobust.methods.reliability._failed_calls import FailedCalls
-from jaxrobust.methods.reliability._mixture import log_chance_of_failure
+from jaxrobust.methods.reliability._mixture import Mixture, log_chance_of_failure
 from jaxrobust.methods.reliability._shell import Shell, emptiest_scenario, radius_for
 from jaxrobust.methods.reliability._system import SeriesSystem
 from jaxrobust.search import if_needed, worst_scenarios
-from jaxrobust.surrogate import Z95, Data, Doubt, Loop, Posterior, Proposal, Task
+from jaxrobust.surrogate import Z95, Data, Doubt, Loop, Posterior, Proposal, Schedule, Task
 
 UNCERTAIN = 128  # The model's error and the worth of a call are worked out on so many scores.
 BLOCKS = 2  # So many samples of the mixture estimate the probability during the run,
@@ -29,7 +28,7 @@ FINAL_BLOCKS = 128  # and at most so many for an answer.
 SAMPLING_SHARE = 0.2  # A sampling error of this share of the model's error widens the interval by 2%.
 PATIENCE = 3  # The stopping rule must hold for so many steps in a row.
 FEW_INPUTS = 4  # Beyond these, modelling each input's own effect saves calls.
-MANY_INPUTS = 40
+WITH_MANY_INPUTS = Schedule(fresh_growth=1.07)  # Only a fresh start can find a direction.
 BOUND_MARKS = 1, 2, 4  # In `Data.marks`, these stand for a clipped value, a sentinel value and a side of the limit.
 BISECTING = (
     0.3  # Where calls tell only their side, the deviation is narrowed by this, so that either side is as likely.
@@ -41,14 +40,14 @@ class Memory(NamedTuple):
     """What AKIS carries from step to step.
 
     Attributes:
-        centres: those of the sampling density.
+        mixture: the sampling density.
         narrow_steps: for how many steps in a row the model's error has been within the tolerance, with no edge of
             a region without outputs left to find.
         shell: the progress of the search for other modes.
         case: the worst member of the sets, or None without sets.
     """
 
-    centres: Array
+    mixture: Mixture
     narrow_steps: Array
     shell: Shell
     case: Array | None
@@ -76,17 +75,17 @@ class AKIS(Composed[Task]):
     )
 
     def loop(self, problem: Task) -> Loop[Task]:
-        """The loop of this rule. With many inputs, the default kernel gains a term for each input's own effect."""
-        if problem.space.scenario_size > FEW_INPUTS and self.kernel == Blend() and not self.plain:
-            return dataclasses.replace(self, kernel=MainEffects(self.kernel)).loop(problem)
-        return self._compose(evidence=3, per_variable=2, least=10, reach=1.0)
+        """The loop of this rule. With many inputs, the default kernel gains a term for each input's own effect.
 
-    def check(self, problem: Task) -> None:
-        size = problem.space.model_size
-        if size > MANY_INPUTS:
-            logging.getLogger("jaxrobust").warning(
-                "Kriging rarely resolves a probability of %d inputs; rb.methods.SubsetSimulation suits it.", size
-            )
+        With still more, it also gains one for the few directions along which the limit state bends.
+        """
+        size = problem.space.scenario_size
+        has_many = size > _mixture.MANY_INPUTS
+        if size > FEW_INPUTS and self.kernel == Blend() and not self.plain:
+            kernel = MainEffects(self.kernel)
+            return dataclasses.replace(self, kernel=Ridge(kernel) if has_many else kernel).loop(problem)
+        schedule = WITH_MANY_INPUTS if has_many else Schedule()
+        return self._compose(evidence=3, schedule=schedule, per_variable=2, least=10, reach=1.0)
 
     def remember(self, problem: Task, key: Array) -> Memory:
         space = problem.space
@@ -94,7 +93,7 @@ class AKIS(Composed[Task]):
         if space.sets.any():
             case = space.cover(jnp.full((1, space.scenario_size), 0.5))[0]
         return Memory(
-            centres=3 * jax.random.normal(key, (_mixture.CENTRES, space.scenario_size)),
+            mixture=Mixture.around(3 * jax.random.normal(key, (_mixture.CENTRES, space.scenario_size))),
             narrow_steps=jnp.int32(0),
             shell=Shell(radius=jnp.zeros(()), calls=jnp.int32(0)),
             case=case,
@@ -111,8 +110,8 @@ class AKIS(Composed[Task]):
         system = SeriesSystem(posterior, failed_calls, case)
 
         # 2. Move the sampling density to where failure is plausible. The model errs where it may misclassify.
-        centres = _mixture.adapt(system.moments, memory.centres, adapt_key)
-        sample = _mixture.draw(centres, draw_key)
+        mixture = _mixture.adapt(system.moments, memory.mixture, adapt_key)
+        sample = _mixture.draw(mixture, draw_key)
         mean, std = system.moments(sample.scores)
         uncertain = sample.resample(pick_key, 0.5 * _log_misclassification(mean, std), UNCERTAIN)
         model_error = system.model_error(uncertain, path_key)
@@ -120,8 +119,8 @@ class AKIS(Composed[Task]):
         # 3. Estimate the probability as precisely as the model deserves. The interval joins the two errors.
         blocks = jnp.where(is_final, FINAL_BLOCKS, BLOCKS)
         enough = SAMPLING_SHARE * model_error.mean() / Z95
-        normals = _mixture.normals_at(system.moments, centres)
-        probability, sampling_error = _mixture.probability(system.fails, centres, count_key, blocks, enough, normals)
+        normals = _mixture.normals_at(system.moments, mixture.centres)
+        probability, sampling_error = _mixture.probability(system.fails, mixture, count_key, blocks, enough, normals)
         less, more = jnp.hypot(model_error, Z95 * sampling_error)
         expected = sample.weights @ jnp.exp(log_chance_of_failure(mean, std))
         upper = jnp.where(probability > 0, probability + more, jnp.maximum(more, _upper_bound(posterior, expected)))
@@ -142,7 +141,8 @@ class AKIS(Composed[Task]):
             explores, lambda: emptiest_scenario(posterior, in_any_case, probability, shell_key), scenario
         )
 
-        doubts = Doubt.EXTRAPOLATION.when(is_unconfirmed)
+        # A small initial design may leave the calls too few to place even a plane.
+        doubts = Doubt.EXTRAPOLATION.when(is_unconfirmed | _lacks_slopes(posterior))
         estimate = posterior.answer._replace(values=probability[None], interval=interval, feasible=True, doubts=doubts)
         if case is not None:
             estimate = estimate._replace(scenarios=case)
@@ -150,7 +150,7 @@ class AKIS(Composed[Task]):
         # 6. Widen the interval for the region in which calls fail, and spend some calls on finding its edge.
         is_edge_open = jnp.array(False)
         if failed_calls is not None:
-            widening = failed_calls.widening(centres, case, widening_key)
+            widening = failed_calls.widening(mixture.centres, case, widening_key)
             estimate = failed_calls.widened(estimate, widening)
             is_edge_open = widening.is_worth_a_call(probability)
             is_turn = ~explores & (is_narrow | (posterior.calls_made % 4 == 1))
@@ -159,7 +159,7 @@ class AKIS(Composed[Task]):
         # 7. Stop once the model's error has stayed small, the shell is searched, and that edge is found.
         narrow_steps = jnp.where(is_narrow & ~is_edge_open, memory.narrow_steps + 1, 0)
         estimate = estimate.stop_if(is_final & (narrow_steps >= PATIENCE) & is_searched)
-        memory = Memory(centres, narrow_steps, shell._replace(calls=shell.calls + explores), case)
+        memory = Memory(mixture, narrow_steps, shell._replace(calls=shell.calls + explores), case)
         return Proposal(estimate.x, scenario, estimate, memory)
 
 
@@ -168,7 +168,7 @@ def _worst_case(posterior: Posterior, failed_calls: FailedCalls | None, memory: 
     if memory.case is None:
         return None
     sample_key, search_key = jax.random.split(key)
-    sample = _mixture.draw(memory.centres, sample_key)
+    sample = _mixture.draw(memory.mixture, sample_key)
 
     def log_probability(case: Array) -> Array:
         mean, std = SeriesSystem(posterior, failed_calls, case).moments(sample.scores)
@@ -229,6 +229,15 @@ def _no_call_fails(posterior: Posterior) -> Array:
     data = posterior.data
     reaches_a_threshold = (posterior.problem.excess(data.outputs) >= 0).any(1)
     return ~(data.failed | (data.ok & reaches_a_threshold)).any()
+
+
+def _lacks_slopes(posterior: Posterior) -> Array | bool:
+    """Whether there are many inputs, and no more numbers have been observed of each output than that."""
+    size = posterior.space.scenario_size
+    if size <= _mixture.MANY_INPUTS:
+        return False
+    numbers_per_call = posterior.data.y.shape[2]
+    return posterior.data.ok.sum() * numbers_per_call <= size
 
 
 def _mostly_bounds(task: Task, data: Data) -> tuple[Array, Array]:

@@ -103,7 +103,7 @@ class FailedCalls:
         scores = jnp.where(space.sets[None], 0, space.scores(self._called))
         rows = jax.random.categorical(pick_key, jnp.where(is_wanted, 0, -1e9), shape=(_mixture.CENTRES,))
         on_the_way = jnp.linspace(0.4, 1, _mixture.CENTRES)[:, None] * scores[rows]
-        return _mixture.draw(jnp.concatenate([centres, on_the_way]), draw_key)
+        return _mixture.draw(_mixture.Mixture.around(jnp.concatenate([centres, on_the_way])), draw_key)
 
     def _widening(self, centres: Array, case: Array | None, key: Array) -> IntervalWidening:
         posterior, space = self._posterior, self._posterior.space

@@ -2,6 +2,9 @@
 
 The density is a mixture. Unit normals on moving centres follow any number of separate regions, the standard normal
 itself bounds the weights, and a wide normal finds new regions.
+
+With many inputs, a failing score is mostly noise, and so may be the limit state's normal there. Half of the centres
+then keep only its part along the few directions that matter, and take their width from the size of the rest.
 """
 
 from __future__ import annotations
@@ -16,6 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrobust import criteria
+from jaxrobust.methods.reliability._directions import active_directions
 from jaxrobust.surrogate import ImportanceSample, Tangent
 
 CENTRES = 24
@@ -25,9 +29,23 @@ ROUNDS = 2  # The centres move so many times in a step.
 TELLING_BLOCKS = 16  # From so many samples on, their scatter gives the standard error.
 NEGLIGIBLE_ERROR = 0.004  # As a share of the probability, a standard error below this is always small enough,
 LARGEST_ERROR = 0.02  # and one above this never is.
+MANY_INPUTS = 20
+WIDTHS = 0.5, 2.0  # The width around a centre stays in this range.
 
 # A system maps rows of scores to the mean and the standard deviation of its excess, which is positive where it fails.
 System = Callable[[Array], tuple[Array, Array]]
+
+
+class Mixture(NamedTuple):
+    """The moving components: their `centres` `(count, size)`, and the standard deviation around each `(count,)`."""
+
+    centres: Array
+    widths: Array
+
+    @classmethod
+    def around(cls, centres: Array) -> Mixture:
+        """Unit normals."""
+        return cls(centres, jnp.ones(len(centres)))
 
 
 def log_chance_of_failure(mean: Array, std: Array) -> Array:
@@ -35,16 +53,16 @@ def log_chance_of_failure(mean: Array, std: Array) -> Array:
     return criteria.log_probability_of_feasibility(-mean, std)
 
 
-def draw(centres: Array, key: Array, normals: Array | None = None) -> ImportanceSample:
-    """A sample of the mixture around `centres`. Events that are rarer than about 1e-15 get no weight.
+def draw(mixture: Mixture, key: Array, normals: Array | None = None) -> ImportanceSample:
+    """A sample of the mixture. Events that are rarer than about 1e-15 get no weight.
 
     With the limit state's `normals` at the centres, the scores of each are spread most evenly across the limit.
     """
-    count, size = centres.shape
+    count, size = mixture.centres.shape
     sample = ImportanceSample.draw(
         key,
-        centres=jnp.concatenate([centres, jnp.zeros((2, size))]),
-        widths=jnp.array([1.0] * count + [1.0, math.sqrt(1 + 20 / size)]),
+        centres=jnp.concatenate([mixture.centres, jnp.zeros((2, size))]),
+        widths=jnp.append(mixture.widths, jnp.array([1.0, math.sqrt(1 + 20 / size)])),
         counts=[PER_CENTRE] * count + [PER_BACKGROUND] * 2,
         along=None if normals is None else jnp.concatenate([normals, normals[:2]]),
     )
@@ -65,23 +83,40 @@ def normals_at(system: System, centres: Array) -> Array:
     return jnp.nan_to_num(jax.vmap(lambda centre: _tangent(system, centre).normal)(centres))
 
 
-def adapt(system: System, centres: Array, key: Array) -> Array:
+def adapt(system: System, mixture: Mixture, key: Array) -> Mixture:
     """New centres, which are drawn from the plausible failures and then moved towards their design points."""
-    kept_across = min(1, 1.5 / math.sqrt(centres.shape[1]))
+    size = mixture.centres.shape[1]
+    kept_across = min(1, 1.5 / math.sqrt(size))
 
     def towards_design_point(scores: Array) -> Array:
         """Keep the part along the limit state's normal, and shrink the rest, which is mostly noise."""
         tangent = _tangent(system, scores)
         return scores + (1 - kept_across) * tangent.step(tangent.normal @ scores)
 
-    def move(centres: Array, key: Array) -> tuple[Array, None]:
-        draw_key, pick_key = jax.random.split(key)
-        sample = draw(centres, draw_key)
-        failures = sample.resample(pick_key, log_chance_of_failure(*system(sample.scores)), CENTRES)
-        return jax.vmap(towards_design_point)(failures.scores), None
+    directions = None
+    if size > MANY_INPUTS:
+        directions = active_directions(lambda scores: normals_at(system, scores), size, jax.random.fold_in(key, ROUNDS))
 
-    centres, _ = jax.lax.scan(move, centres, jax.random.split(key, ROUNDS))
-    return centres
+    def move(mixture: Mixture, key: Array) -> tuple[Mixture, None]:
+        draw_key, pick_key = jax.random.split(key)
+        sample = draw(mixture, draw_key)
+        failures = sample.resample(pick_key, log_chance_of_failure(*system(sample.scores)), CENTRES)
+        moved = Mixture.around(jax.vmap(towards_design_point)(failures.scores))
+        if directions is None:
+            return moved, None
+        others = _projected(failures.scores[::2], directions)
+        return Mixture(moved.centres.at[::2].set(others.centres), moved.widths.at[::2].set(others.widths)), None
+
+    mixture, _ = jax.lax.scan(move, mixture, jax.random.split(key, ROUNDS))
+    return mixture
+
+
+def _projected(scores: Array, directions: Array) -> Mixture:
+    """Components on the parts of the scores along some directions, each as wide as the rest of its score."""
+    centres = scores @ directions.T @ directions
+    other_directions = scores.shape[1] - (directions**2).sum()
+    widths = jnp.sqrt(((scores - centres) ** 2).sum(1) / other_directions)
+    return Mixture(centres, jnp.clip(widths, *WIDTHS))
 
 
 class _Tally(NamedTuple):
@@ -112,7 +147,7 @@ class _Tally(NamedTuple):
 
 def probability(
     fails: Callable[[Array], Array],
-    centres: Array,
+    mixture: Mixture,
     key: Array,
     blocks: ArrayLike,
     enough: ArrayLike = 0.0,
@@ -132,7 +167,7 @@ def probability(
         return (tally.blocks < blocks) & ~(is_precise & (tally.blocks >= TELLING_BLOCKS))
 
     def add_block(tally: _Tally) -> _Tally:
-        sample = draw(centres, jax.random.fold_in(key, tally.blocks), normals)
+        sample = draw(mixture, jax.random.fold_in(key, tally.blocks), normals)
         is_failing = fails(sample.scores)
         weights = jnp.stack([is_failing, ~is_failing]) * sample.weights[None]
         estimates = weights.sum(1)

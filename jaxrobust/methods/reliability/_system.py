@@ -8,10 +8,12 @@ from jax import Array
 
 from jaxrobust.methods.reliability._failed_calls import FailedCalls
 from jaxrobust.methods.reliability._limit_state import governing, no_design, predicted_to_fail
+from jaxrobust.methods.reliability._mixture import MANY_INPUTS
 from jaxrobust.surrogate import ImportanceSample, Posterior, TermModels
 
 CAUTION = 1.5  # The Kriging deviation is widened by this, since its hyperparameters are estimated from few calls.
 PATHS = 256
+SHARED_ERROR = 1 / 12  # of the variance: the last twelve predictions cannot rule out so much error common to all scores
 
 
 class SeriesSystem:
@@ -54,6 +56,9 @@ class SeriesSystem:
         """How much less and how much more the probability is, at 95%, under paths drawn from the posterior.
 
         The paths are drawn at the `uncertain` scores, which stand for all those whose side is not known.
+
+        With many inputs, the model takes the errors at those scores for all but independent, so that they would cancel.
+        Errors of its many hyperparameters do not, and so a part of each path is a shift of the whole limit state.
         """
         terms = self._posterior.terms
         scenarios = self.scenarios(uncertain.scores)
@@ -62,6 +67,9 @@ class SeriesSystem:
         variances, axes = jax.lax.map(jnp.linalg.eigh, self._correlations(terms, scenarios))
         independent = jax.random.normal(key, (*means.shape, PATHS))
         correlated = axes @ (jnp.sqrt(jnp.maximum(variances, 0))[..., None] * independent)
+        if self._space.scenario_size > MANY_INPUTS:
+            shifts = jax.random.normal(jax.random.fold_in(key, 1), (len(means), 1, PATHS))
+            correlated += SHARED_ERROR**0.5 * shifts
         paths = means[..., None] + CAUTION * stds[..., None] * correlated
 
         fails_on_path = (paths > 0).any(0).astype(float)
