@@ -24,6 +24,7 @@ from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._output import Output
 from jaxrobust.surrogate._placement import admissible
 from jaxrobust.surrogate._posterior import Posterior
+from jaxrobust.surrogate._regressor import Observations, Regressor
 from jaxrobust.surrogate._released_methods import OnRows
 from jaxrobust.surrogate._risks import Risks
 from jaxrobust.surrogate._roles import role_of
@@ -44,9 +45,11 @@ __all__ = [
     "ImportanceSample",
     "Loop",
     "Method",
+    "Observations",
     "Output",
     "Posterior",
     "Proposal",
+    "Regressor",
     "Risks",
     "Rule",
     "Schedule",

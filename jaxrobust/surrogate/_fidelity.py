@@ -11,7 +11,6 @@ from jaxrobust._statement import CALLS_PER_UNIT, Space, Task, checks, known
 from jaxrobust.surrogate._output import Output
 from jaxrobust.surrogate._placement import is_new
 from jaxrobust.surrogate._posterior import Posterior
-from jaxrobust.surrogate._term_models import reduction_by_a_call
 
 CLOSING_CALLS = 3  # go to the true fidelity, since what a coarse one teaches could no longer be checked
 CHECK_EVERY = 6  # so does every sixth call, so that the model cannot come to trust a coarse fidelity unseen
@@ -49,7 +48,7 @@ def at_best_fidelity(posterior: Posterior, point: Array) -> Array:
     z = space.unit(points)
 
     def removed(output: Output) -> Array:
-        return reduction_by_a_call(output, z, z[-1:], jnp.ones(1))
+        return output._reduction(z, z[-1:], jnp.ones(1))
 
     worth = jnp.nan_to_num(jax.lax.map(removed, posterior.planned).sum(0) / task.price(points))
     is_allowed = _coarse_is_allowed(posterior, points).at[-1].set(True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,10 +31,12 @@ from jaxrobust.surrogate._model import Surrogate
 from jaxrobust.surrogate._placement import initial_design
 from jaxrobust.surrogate._readings import Readings
 from jaxrobust.surrogate._record import Record
+from jaxrobust.surrogate._regression import AS_IT_COMES, check_use, first_parameters, is_kriging
+from jaxrobust.surrogate._regressor import Regressor
 from jaxrobust.surrogate._review import HISTORY
 from jaxrobust.surrogate._rule import Rule
 from jaxrobust.surrogate._screening import find_suspects
-from jaxrobust.surrogate._specification import Schedule, Specification, family_of, unfitted
+from jaxrobust.surrogate._specification import Schedule, Specification, check_fixed, family_of, unfitted
 from jaxrobust.surrogate._stages import Stages, as_last_read, can_run_out
 from jaxrobust.surrogate._state import State
 from jaxrobust.surrogate._trust_region import TrustRegion, can_finish
@@ -54,7 +56,8 @@ class Loop(Method[P]):
 
     Args:
         rule: what to call next, and what to recommend.
-        model: the Kriging model of each output.
+        model: the model of each output: a `Specification` of Kriging, or any other `Regressor`. With another, the
+            result's `model` is still a Kriging model of the calls, which is fitted when it is first used.
         schedule: when the model's hyperparameters are fitted again.
         initial: the size of the initial Latin hypercube, towards which earlier data count. By default it follows
             from the next two, as far as the budget allows. Beyond 20 variables it takes a fifth of the budget at most.
@@ -65,7 +68,7 @@ class Loop(Method[P]):
     """
 
     rule: Rule[P]
-    model: Specification = Specification()  # noqa: RUF009
+    model: Regressor = Specification()  # noqa: RUF009
     schedule: Schedule = Schedule()  # noqa: RUF009
     _: KW_ONLY
     initial: int | None = None
@@ -77,7 +80,7 @@ class Loop(Method[P]):
     takes_any_point: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        parts = {"rule": (self.rule, Rule), "model": (self.model, Specification), "schedule": (self.schedule, Schedule)}
+        parts = {"rule": (self.rule, Rule), "model": (self.model, Regressor), "schedule": (self.schedule, Schedule)}
         for name, (part, kind) in parts.items():
             if not isinstance(part, kind):
                 raise TypeError(f"{name} must be an rb.surrogate.{kind.__name__}, got {part!r}")
@@ -97,9 +100,22 @@ class Loop(Method[P]):
         """Those of the rule."""
         return self.rule.handles
 
+    @property
+    def _regressor(self) -> Regressor | None:
+        """The model, unless it is the package's own."""
+        return None if is_kriging(self.model) else self.model
+
+    @property
+    def _kriging(self) -> Specification:
+        """What decides whether the data are screened, and the variances calibrated."""
+        return cast(Specification, self.model) if is_kriging(self.model) else AS_IT_COMES
+
     def prepare(self, problem: P, budget: int, earlier: int = 0) -> Self:
         check_kind(self.rule, problem)
         self.rule.check(problem)
+        check_fixed(self._kriging, problem)
+        if self._regressor is not None:
+            check_use(self._regressor, self.rule, problem)
         rows = problem.most_calls(budget) + earlier
         _check_size(problem, rows)
         initial = self._choose_initial(problem, budget, earlier)
@@ -114,7 +130,7 @@ class Loop(Method[P]):
         size = task.space.dimension
         usual = max(self.per_variable * size, self.least)
         fewest = size + 2
-        if size > MANY_INPUTS and not self.model.plain and self.model.trend in ("zero", "constant"):
+        if size > MANY_INPUTS and not self._kriging.plain and self.model.trend in ("zero", "constant"):
             # No affordable design fills so many dimensions, and chosen calls show sooner which variables matter.
             fewest = FEWEST_OF_MANY
             usual = max(min(usual, (budget + earlier) // 5), fewest)
@@ -131,7 +147,7 @@ class Loop(Method[P]):
         return initial
 
     def _models_entries(self, task: P) -> bool:
-        return has_entry_models(task) and not self.model.plain
+        return has_entry_models(task) and not self._kriging.plain
 
     def _initial_size(self, task: P) -> int:
         """The size of the initial design, even if `prepare` has not run."""
@@ -170,12 +186,15 @@ class Loop(Method[P]):
             is_padding = jnp.arange(len(start)) >= size
             start = start[jnp.argsort(is_known | is_padding, stable=True)]
 
-        family = family_of(self.model, problem)
+        family = family_of(self._kriging, problem)
         fit = unfitted(family, problem.outputs)
         entry_fit = None
         if problem.entries is not None and self._models_entries(problem):
             entry_fit = EntryFit.start(problem.entries, shared_family(family))
         queued = self.rule.points_per_step - 1
+        regression = None
+        if self._regressor is not None:
+            regression = first_parameters(self._regressor, problem, held, jax.random.fold_in(memory_key, 1))
         return State(
             key=key,
             rows=jnp.int32(len(held.z)),
@@ -192,6 +211,7 @@ class Loop(Method[P]):
             entry_fit=entry_fit,
             queue=jnp.full((queued, problem.space.point_size), jnp.nan, float) if queued else None,
             region=TrustRegion.start(problem) if self.bounds_gap(problem) else None,
+            regression=regression,
         )
 
     @unrounded
@@ -199,7 +219,7 @@ class Loop(Method[P]):
         return stages_of(self, problem).ask(state, pending)
 
     def is_irregular(self, problem: P, state: State) -> Array | bool:
-        if not self.model.screen:
+        if not self._kriging.screen:
             return False
         return (find_suspects(problem, state.data).any | state.readings.is_strained).any()
 
@@ -209,17 +229,21 @@ class Loop(Method[P]):
 
     @unrounded
     def result(self, problem: P, state: State) -> Answer:
-        _, data = as_last_read(problem, self.model, state)
+        _, data = as_last_read(problem, self._kriging, state)
         estimate = self.rule.recommend(problem, data, state.estimate)
         estimate = estimate._replace(interval=estimate.interval + state.rounding * jnp.array([-0.5, 0.5]))
+        if self._regressor is not None:
+            return estimate.answer(problem, data, Surrogate.unfitted(problem, data))
         of_entries = None if state.entry_fit is None else state.entry_fit.parameters
-        model = Surrogate(problem, family_of(self.model, problem), data.marked(), state.fit.hyper.position, of_entries)
+        model = Surrogate(
+            problem, family_of(self._kriging, problem), data.marked(), state.fit.hyper.position, of_entries
+        )
         return estimate.answer(problem, data, model)
 
 
 def stages_of(loop: Loop[P], task: P) -> Stages[P]:
     """The stages of one of the loop's steps."""
-    return Stages(task, loop.rule, loop.model, loop.schedule, loop._initial_size(task), loop.reach)
+    return Stages(task, loop.rule, loop._kriging, loop.schedule, loop._initial_size(task), loop.reach, loop._regressor)
 
 
 def _check_size(task: Task, rows: int) -> None:

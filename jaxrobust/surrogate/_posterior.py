@@ -109,11 +109,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         self.cheap = scaled_cheap_excess(problem)
 
         samples = fitted_samples(problem, self.data)
-        positions = state.fit.hyper.position
-        observed = self._conditioned(model, positions, samples, None)
-        self.planned = observed
-        if pending is not None or problem.may_fail:
-            self.planned = self._conditioned(model, positions, *self._with_fantasies(samples))
+        observed, self.planned = self._observed_and_planned(model, state, samples)
 
         self._cross_validate(observed, samples.exact)
         self.roughness = jnp.asarray(observed.noise)
@@ -307,6 +303,18 @@ class Posterior(ReleasedMembers, Generic[P]):
                 is_tried = jnp.concatenate([is_tried, is_running])
             self._planned_entries = fantasized_models(task, family, fit, self._observed_entries, z, is_tried)
 
+    def _observed_and_planned(self, model: Specification, state: State, samples: Sample) -> tuple[Output, Output]:
+        """The stacked models of the outputs, and the same with the pending and failed calls fantasized."""
+        positions = state.fit.hyper.position
+        observed = self._conditioned(model, positions, samples, None)
+        if self.pending is None and not self.problem.may_fail:
+            return observed, observed
+        return observed, self._conditioned(model, positions, *self._with_fantasies(samples))
+
+    def _left_out(self, outputs: Output) -> tuple[Array, Array]:
+        """The mean and the variance of each call on its model's scale, as the other calls predict it."""
+        return jax.vmap(kriging.leave_one_out)(outputs.model)
+
     def _conditioned(self, model: Specification, positions: Array, samples: Sample, fantasies: Array | None) -> Output:
         """The stacked models of the outputs, given the samples and which of their rows are fantasized."""
         task = self.problem
@@ -341,7 +349,7 @@ class Posterior(ReleasedMembers, Generic[P]):
         return rows._replace(limit=samples.limit), is_fantasy
 
     def _cross_validate(self, outputs: Output, is_exact: Array) -> None:
-        means, variances = jax.vmap(kriging.leave_one_out)(outputs.model)
+        means, variances = self._left_out(outputs)
         columns = self.data.y.shape[2]
         self.errors = jnp.nan_to_num(is_exact * (outputs.model.values[:, ::columns] - means))
         self.scores = jnp.nan_to_num(self.errors / jnp.sqrt(jnp.abs(variances) + RESOLUTION**2))

@@ -7,6 +7,7 @@ what is made of the two ends. Sides then choose whether the values help at all i
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jax.scipy.special import ndtr
 
 from jaxrobust import kriging
 from jaxrobust._statement import Doubt, Task
-from jaxrobust.kriging import Family, Hyper, Sample, squared_distances
+from jaxrobust.kriging import Assumptions, Family, Hyper, Sample, squared_distances
 from jaxrobust.search import if_needed, select
 from jaxrobust.surrogate._data import OUTLIER, SENTINEL, Data, fitted_samples
 from jaxrobust.surrogate._roles import roles_of
@@ -182,6 +183,7 @@ def refit_and_choose(
     readings: Readings,
     is_last: Array,
     key: Array,
+    assumptions: Assumptions,
 ) -> tuple[Fit, Readings]:
     """Fit each output as it is read, and hold a contest if one is due. `data` are the calls as they came."""
     roles = roles_of(task)
@@ -219,7 +221,8 @@ def refit_and_choose(
             sample, marks, own_evidence, hyper, own_effort, is_fitted, is_scored = job
             is_scored &= is_fitted & _can_be_fitted(sample, index)
             rounds = jnp.where(is_scored & sample.has_only_bounds, ROUNDS_OF_BOUNDS, is_fitted)
-            hyper = jax.lax.fori_loop(0, rounds, lambda _, last: tuned(family, sample, last, own_effort, key), hyper)
+            tune = functools.partial(tuned, family, sample, effort=own_effort, key=key, assumptions=assumptions)
+            hyper = jax.lax.fori_loop(0, rounds, lambda _, last: tune(last), hyper)
             none = Score(unscored.ranks[0], unscored.sides[0])
             return hyper, if_needed(is_scored, lambda: score(family, hyper.position, sample, marks, own_evidence), none)
 

@@ -11,7 +11,6 @@ from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._failures import FailureClassifier, share_failing
 from jaxrobust.surrogate._last_check import held_against_calls
 from jaxrobust.surrogate._posterior import Posterior
-from jaxrobust.surrogate._precision import is_limited_by_float32
 from jaxrobust.surrogate._roles import roles_of
 from jaxrobust.surrogate._screening import NEIGHBOUR, can_read_sides
 
@@ -92,7 +91,7 @@ def _lacks_precision(posterior: Posterior, estimate: Estimate) -> Array | bool:
     if posterior.problem.kind == "reliability":
         return False
     meets_a_tolerance = jnp.logical_and(estimate.status == Status.CONVERGED, not posterior.plain)
-    return is_limited_by_float32(posterior.uncalibrated.model) & ~meets_a_tolerance
+    return posterior.uncalibrated._is_limited_by_float32() & ~meets_a_tolerance
 
 
 def _values_are_unknown(posterior: Posterior) -> Array | bool:

@@ -46,11 +46,13 @@ class Rule(Generic[P]):
         handles: which of a task's `features` it can take.
         points_per_step: how many calls a proposal holds. A rule that chooses several together is asked again only when
             all of them have ended.
+        needs_kriging: whether it uses the Kriging models themselves, so that no other `Regressor` will do.
     """
 
     kinds: ClassVar[tuple[str, ...]] = ("deterministic", "worst-case", "random")
     handles: ClassVar[tuple[str, ...]] = ()
     points_per_step = 1  # It has no annotation, so that a subclass may make it a field in any place.
+    needs_kriging = False
 
     def check(self, problem: P) -> None:
         """Raise a `ValueError` for a task that this rule cannot solve. It runs before the first call."""

@@ -2,15 +2,32 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxrobust._statement import Task, checks
-from jaxrobust.kriging import MANY_INPUTS, TRENDS, Blend, Family, Hyper, Kernel, Levelled, Sample, linear_warp
+from jaxrobust import kriging
+from jaxrobust._statement import Task, array, checks, known, traced
+from jaxrobust.kriging import (
+    MANY_INPUTS,
+    TRENDS,
+    Assumptions,
+    Blend,
+    Family,
+    Hyper,
+    Kernel,
+    Levelled,
+    Sample,
+    linear_warp,
+)
+from jaxrobust.surrogate._regressor import Observations, Regressor
 
 FIRST_RESTARTS = 2  # fresh starts, while there is no earlier fit to follow
 FIRST_PASSES = 20  # from the usual guess, at that time
@@ -20,8 +37,11 @@ FRESH_GROWTH_OF_MANY = 1.2  # the most with many variables, since only a fresh s
 
 
 @dataclass(frozen=True, kw_only=True)
-class Specification:
+class Specification(Regressor):
     """The Kriging model of each output.
+
+    A `Loop` also warps, screens and calibrates it. The methods that it has as a `Regressor` are for a model of your own
+    to build on, and do none of that.
 
     Args:
         kernel, trend: as in `rb.kriging.fit`.
@@ -34,6 +54,7 @@ class Specification:
         plain: textbook Kriging, which is fitted by maximum likelihood and takes its variance as it comes. Otherwise
             the likelihood is the restricted one, with weak priors, and the variance is raised to match recent errors.
             A warp of each positive input whose range is wide is then fitted too.
+        length_scales, shape, log_prior: as in `rb.kriging.fit`, for every output, with the inputs in the unit cube.
     """
 
     kernel: Kernel = Blend()  # noqa: RUF009
@@ -43,6 +64,9 @@ class Specification:
     screen: bool = True
     nugget: str = "guard"
     plain: bool = False
+    length_scales: float | tuple[float, ...] | None = None
+    shape: float | tuple[float, ...] | None = None
+    log_prior: Callable[[Array, Array, Array], ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -51,6 +75,88 @@ class Specification:
         if self.warp not in (True, False, "high"):
             raise ValueError(f'warp must be True, False or "high", got {self.warp!r}')
         checks.choice("nugget", self.nugget, ("guard", "sharp", "none"))
+        for name in ("length_scales", "shape"):
+            if getattr(self, name) is not None:
+                checks.assign(self, **{name: _fixed(name, getattr(self, name))})
+        if self.length_scales is not None and (known(self.length_scales) <= 0).any():
+            raise ValueError(f"length_scales must be positive, or NaN for those to be fitted; got {self.length_scales}")
+        if not (self.log_prior is None or callable(self.log_prior)):
+            raise TypeError(f"log_prior must be a function of (length_scales, shape, noise_ratio): {self.log_prior!r}")
+
+    def _family(self, observations: Observations) -> Family:
+        noise = "known"
+        if observations.noise is None:
+            noise = "none" if self.nugget == "none" else "guard"
+        elif isinstance(observations.noise, str):
+            noise = "estimate"
+        return Family(self.kernel, self.trend, observations.points.shape[1], noise, regularized=not self.plain)
+
+    def start(self, observations: Observations, key: Array) -> Hyper:
+        return self._family(observations).initial()
+
+    def fit(self, observations: Observations, last: Hyper, key: Array) -> Hyper:
+        effort = Effort(jnp.int32(1), jnp.int32(FIRST_PASSES), rewarp=jnp.array(False))
+        return tuned(self._family(observations), _sample(observations), last, effort, key, assumptions_of(self))
+
+    def condition(self, parameters: Hyper, observations: Observations) -> kriging.Model:
+        model, warp = self._family(observations).model(parameters.position, _sample(observations))
+        # That model is of the values under a linear map of its own, which is undone here.
+        shift = warp.backward(jnp.zeros_like(warp.span))
+        return dataclasses.replace(
+            model,
+            values=jnp.where(model.mask, warp.backward(model.values), 0),
+            weights=warp.span * model.weights,
+            coefficients=(warp.span * model.coefficients).at[:1].add(shift),
+            noise=warp.span**2 * model.noise,
+            variance=warp.span**2 * model.variance,
+        )
+
+    def moments(self, conditioned: kriging.Model, z: Array) -> tuple[Array, Array]:
+        return kriging.predict(conditioned, z)
+
+    def covariance(self, conditioned: kriging.Model, a: Array, b: Array) -> Array:
+        return kriging.covariance(conditioned, a, b)
+
+    def paths(self, conditioned: kriging.Model, key: Array, count: int) -> kriging.Paths:
+        return kriging.sample_paths(conditioned, key, count)
+
+    def noise(self, conditioned: kriging.Model) -> Array:
+        return conditioned.noise.mean(where=conditioned.mask)
+
+
+def _fixed(name: str, given: object) -> tuple[float, ...]:
+    """Hyperparameters as a tuple, in which NaN stands for one that is fitted."""
+    try:
+        values = array(given)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number, or one for each entry; got {given!r}") from None
+    return tuple(values.ravel() if traced(values) else values.ravel().tolist())
+
+
+def _sample(observations: Observations) -> Sample:
+    noise = observations.noise
+    variances = jnp.zeros_like(observations.values) if isinstance(noise, str) or noise is None else noise
+    return Sample(observations.points, observations.values[:, None], observations.mask, variances)
+
+
+def assumptions_of(model: Specification) -> Assumptions:
+    """The hyperparameters that a specification fixes, and its prior."""
+
+    def one_or_each(values: float | tuple[float, ...] | None) -> Array | None:
+        return None if values is None else jnp.squeeze(jnp.asarray(values, float))
+
+    return Assumptions(one_or_each(model.length_scales), one_or_each(model.shape), log_prior=model.log_prior)
+
+
+def check_fixed(model: Specification, task: Task) -> None:
+    """Refuse fixed hyperparameters that are neither one for all nor one for each."""
+    ranges = family_of(model, task).ranges()
+    for name, given, wanted in (
+        ("length_scales", model.length_scales, len(ranges.log_length_scales)),
+        ("shape", model.shape, len(ranges.shape)),
+    ):
+        if given is not None and np.size(known(given)) not in (1, wanted):
+            raise ValueError(f"{name} must be one number, or {wanted} for this model and problem; got {given}")
 
 
 def family_of(model: Specification, task: Task) -> Family:
@@ -65,6 +171,7 @@ def family_of(model: Specification, task: Task) -> Family:
     if task.fidelities is not None:
         kernel = Levelled(kernel, task.space.coarse, inputs=task.space.model_size - task.space.coarse)
     decades = task.space.decades
+    warps_inputs = not model.plain and model.length_scales is None and model.log_prior is None
     return Family(
         kernel,
         model.trend,
@@ -74,7 +181,7 @@ def family_of(model: Specification, task: Task) -> Family:
         warp=bool(model.warp) and task.noise is None,
         evidence=model.evidence,
         low_tails=model.warp != "high",
-        decades=tuple(decades.tolist()) if decades.any() and not model.plain else (),
+        decades=tuple(decades.tolist()) if decades.any() and warps_inputs else (),
     )
 
 
@@ -149,18 +256,20 @@ def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> 
     )
 
 
-def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array) -> Hyper:
+def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array, assumptions: Assumptions) -> Hyper:
     """The hyperparameters of one output after a search with that effort."""
     shift = jax.random.uniform(key, (len(hyper.position) + 1,))
     fresh_passes = FRESH_PASSES + 2 * min(family.dimension, MANY_INPUTS)
-    return family.tune(sample, hyper, shift, effort.restarts, effort.warm_passes, fresh_passes, effort.rewarp)
+    return family.tune(
+        sample, hyper, shift, effort.restarts, effort.warm_passes, fresh_passes, effort.rewarp, assumptions
+    )
 
 
-def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array) -> Fit:
+def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array, assumptions: Assumptions) -> Fit:
     """The hyperparameters for these samples, with as much work as the schedule calls for."""
     effort, fit = scheduled(schedule, family, fit, samples)
 
     def tune_one(job: tuple[Sample, Hyper, Effort]) -> Hyper:
-        return tuned(family, *job, key)
+        return tuned(family, *job, key, assumptions)
 
     return fit._replace(hyper=jax.lax.map(tune_one, (samples, fit.hyper, effort)))

@@ -32,11 +32,13 @@ from jaxrobust.surrogate._fidelity import at_best_fidelity
 from jaxrobust.surrogate._placement import Untried, initial_design, is_new, may_be_called, untried, useful_call
 from jaxrobust.surrogate._posterior import Posterior
 from jaxrobust.surrogate._readings import refit_and_choose
+from jaxrobust.surrogate._regression import RegressorPosterior, refitted
+from jaxrobust.surrogate._regressor import Regressor
 from jaxrobust.surrogate._review import is_strained, reviewed, suspect_call
 from jaxrobust.surrogate._rounding import objective_rounding
 from jaxrobust.surrogate._rule import Proposal, Rule
 from jaxrobust.surrogate._screening import Suspects, find_suspects, screened
-from jaxrobust.surrogate._specification import Schedule, Specification, family_of, refit
+from jaxrobust.surrogate._specification import Schedule, Specification, assumptions_of, family_of, refit
 from jaxrobust.surrogate._state import State
 from jaxrobust.surrogate._trust_region import finished
 
@@ -88,6 +90,7 @@ class Stages(Generic[P]):
     schedule: Schedule
     initial: int | Array
     reach: float
+    regressor: Regressor | None = None  # It takes the place of the Kriging `model`.
 
     def ask(self, state: State, pending: Array | None) -> tuple[State, Array]:
         """The whole step, which gives the new state and the next call."""
@@ -143,14 +146,18 @@ class Stages(Generic[P]):
     def fit(self, step: Step) -> Step:
         """The step with its hyperparameters and readings brought up to date, and the data as they are then read."""
         task, state, key = self.task, step.state, step.keys.fit
+        if self.regressor is not None:
+            return step._replace(state=refitted(self.regressor, self.schedule, task, state, key))
         family = family_of(self.model, task)
+        assumptions = assumptions_of(self.model)
         data = state.data
         if step.suspects is None:
-            state = state._replace(fit=refit(self.schedule, family, state.fit, fitted_samples(task, data), key))
+            samples = fitted_samples(task, data)
+            state = state._replace(fit=refit(self.schedule, family, state.fit, samples, key, assumptions))
         else:
             is_last = data.count >= step.rows
             fit, readings = refit_and_choose(
-                task, family, self.schedule, data, step.suspects, state.fit, state.readings, is_last, key
+                task, family, self.schedule, data, step.suspects, state.fit, state.readings, is_last, key, assumptions
             )
             record = state.record.without(readings.chosen.place != state.readings.chosen.place)
             state = state._replace(fit=fit, readings=readings, record=record)
@@ -164,7 +171,7 @@ class Stages(Generic[P]):
     def choose(self, step: Step) -> Step:
         """The step with the rule's call in place of that of the initial design, and with the reviewed answer."""
         as_fitted = step.state._replace(data=step.data, rows=step.rows)
-        posterior = Posterior(self.task, self.model, as_fitted, self.initial, step.pending)
+        posterior = self._posterior(as_fitted, step.pending)
         proposal = self.propose(posterior, step)
         region, is_local = step.state.region, jnp.array(False)
         if region is not None:
@@ -177,6 +184,11 @@ class Stages(Generic[P]):
             point, state = points[0], state._replace(queue=points[1:])
         state = self.review(posterior, state, proposal.answer, point)
         return step._replace(state=typed_like(state, step.state), point=typed_like(point, step.point))
+
+    def _posterior(self, state: State, pending: Array | None) -> Posterior[P]:
+        if self.regressor is not None:
+            return RegressorPosterior(self.task, self.regressor, state, self.initial, pending)
+        return Posterior(self.task, self.model, state, self.initial, pending)
 
     def propose(self, posterior: Posterior[P], step: Step) -> Proposal:
         """The rule's call and answer."""

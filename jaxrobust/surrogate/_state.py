@@ -37,6 +37,7 @@ class State(NamedTuple):
         queue: the points of the last proposal that are still to be asked for, and then rows of NaN. It is None if the
             rule proposes one at a time.
         region: the state of the local phase, or None if there is none.
+        regression: the parameters of a `Regressor` for each output, stacked, or None if the model is Kriging.
     """
 
     key: Array
@@ -54,3 +55,4 @@ class State(NamedTuple):
     entry_fit: EntryFit | None = None
     queue: Array | None = None
     region: TrustRegion | None = None
+    regression: Any = None

@@ -21,7 +21,6 @@ from jaxrobust.surrogate._worst_entries import NO_MARGIN, WorstEntryModel
 
 RANGE_POINTS = 32  # the designs over which a closed form's range is taken
 CLOSED_FORM_RESOLUTION = 1e-4
-NUGGETS_OF_A_CALL = 10  # a call is taken to be this noisy, so that rounding does not pass for information
 
 Moments = tuple[Array, Array]
 Part = TypeVar("Part")
@@ -195,7 +194,7 @@ class TermModels:
     def covariance(self, x: Array, w: Array) -> Array:
         """The covariance of each term between the rows of `w`, at design `x`. Shape `(terms, len(w), len(w))`.
 
-        Its diagonal includes the model's nugget.
+        `x` may also have a design for each row. The diagonal includes the model's nugget.
         """
         return self._joined(lambda source, _: source.covariance(x, w))
 
@@ -215,6 +214,39 @@ class TermModels:
             Shape `(terms, c)`.
         """
         return self._joined(lambda source, rows: source.variance_reduction(x, candidates, targets, weights[rows]))
+
+    def paths(self, key: Array, count: int) -> Callable[[Array, Array], Array]:
+        """Draws of all the terms from the posterior, as a differentiable function of the design and the scenario.
+
+        Terms that read one output share its draws. A term on an array is drawn from the model of its worst entry.
+
+        Args:
+            key: a JAX random key.
+            count: the number of draws.
+
+        Returns:
+            A function of `x` and `w` as `moments` takes them, whose latent values have shape `(terms, count, ...)`.
+        """
+        task = self._task
+        terms = [task.terms[i] for i in self.which]
+        simulated = [term for term in terms if not term.is_closed_form]
+        of_outputs = {
+            j: self._outputs[j]._paths(jax.random.fold_in(key, j), count) for j in {t.output for t in simulated}
+        }
+        zeros = jnp.asarray(self.outputs.zero) if simulated else jnp.zeros(0)
+        closed_forms = self[: len(terms) - len(simulated)] if len(simulated) < len(terms) else None
+
+        def draws(x: Array, w: Array) -> Array:
+            x, w = _broadcast(x, w)
+            z = jax.vmap(task.space.embed)(x.reshape(-1, x.shape[-1]), w.reshape(-1, w.shape[-1]))
+            values = {j: paths(z).reshape(count, *x.shape[:-1]) for j, paths in of_outputs.items()}
+            rows = [term.sign * values[term.output] - zero for term, zero in zip(simulated, zeros, strict=True)]
+            if closed_forms is not None:
+                exact, _ = closed_forms.moments(x, w)
+                rows = [*(jnp.broadcast_to(row, (count, *row.shape)) for row in exact), *rows]
+            return jnp.stack(rows)
+
+        return draws
 
     @functools.cached_property
     def outputs(self) -> Output:
@@ -377,14 +409,14 @@ class _ScalarOutputs:
 
         def of_one(output: Output) -> Array:
             nugget = output.model.nugget * output.model.variance
-            return kriging.covariance(output.model, z) + nugget * jnp.eye(len(z))
+            return output._covariance(z, z) + nugget * jnp.eye(len(z))
 
         return _for_each(of_one, self._models)
 
     def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
         called = self._inputs(x, candidates)
         summed = self._inputs(x, targets)
-        return _for_each(lambda output, own: reduction_by_a_call(output, called, summed, own), self._models, weights)
+        return _for_each(lambda output, own: output._reduction(called, summed, own), self._models, weights)
 
 
 class _WorstEntry(_ScalarOutputs):
@@ -447,10 +479,3 @@ class _WorstEntry(_ScalarOutputs):
             return self.model.variance_reduction(called, summed, weights[0], self._level)
 
         return self._chosen(by_entries, functools.partial(super().variance_reduction, x, candidates, targets, weights))
-
-
-def reduction_by_a_call(output: Output, candidates: Array, targets: Array, weights: Array) -> Array:
-    """`TermModels.variance_reduction` for one model, with candidates and targets given as model inputs."""
-    model = output.model
-    noise = output.noise + (NUGGETS_OF_A_CALL - 1) * model.nugget * model.variance
-    return kriging.variance_reduction(model, targets, noise, weights=weights)(candidates)

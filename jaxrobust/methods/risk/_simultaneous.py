@@ -58,6 +58,7 @@ class Simultaneous(Composed[Task]):
     slopes: bool = True
 
     kinds: ClassVar[tuple[str, ...]] = ("random",)
+    needs_kriging = True
     handles: ClassVar[tuple[str, ...]] = ("nearby data",)
 
     @classmethod
