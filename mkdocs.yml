@@ -43,6 +43,8 @@ nav:
       - how-to/pure-functions.md
       - how-to/studies.md
       - how-to/extend.md
+      - how-to/rules.md
+      - how-to/models.md
   - Methods:
       - methods/kriging.md
       - methods/algorithms.md
