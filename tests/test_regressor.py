@@ -119,6 +119,10 @@ class Flat(Specification):
         return jnp.zeros(()), jnp.ones(())
 
 
+class Unwritten(Regressor):
+    pass
+
+
 def test_a_mistake_is_named_before_any_call():
     def never(x):
         raise AssertionError
@@ -130,7 +134,7 @@ def test_a_mistake_is_named_before_any_call():
     with pytest.raises(ValueError, match="shown no gradient="):
         rb.minimize(rb.Problem(never, rb.Box(0, 1), gradient="returned"), 20, method=Loop(rb.methods.EGO(), Flat()))
     with pytest.raises(NotImplementedError, match="must define condition"):
-        rb.minimize(rb.Problem(never, rb.Box(0, 1)), 20, method=Loop(rb.methods.EGO(), Regressor()))
+        rb.minimize(rb.Problem(never, rb.Box(0, 1)), 20, method=Loop(rb.methods.EGO(), Unwritten()))
     with pytest.raises(ValueError, match="length_scales must be one number, or 1 for"):
         rb.minimize(
             rb.Problem(never, rb.Box(0, 1)), 20, method=Loop(rb.methods.EGO(), Specification(length_scales=[1, 2]))

@@ -130,7 +130,7 @@ class Loop(Method[P]):
         size = task.space.dimension
         usual = max(self.per_variable * size, self.least)
         fewest = size + 2
-        if size > MANY_INPUTS and not self._kriging.plain and self.model.trend in ("zero", "constant"):
+        if size > MANY_INPUTS and not self._kriging.plain and self._kriging.trend in ("zero", "constant"):
             # No affordable design fills so many dimensions, and chosen calls show sooner which variables matter.
             fewest = FEWEST_OF_MANY
             usual = max(min(usual, (budget + earlier) // 5), fewest)

@@ -226,8 +226,10 @@ class RegressorPosterior(Posterior[P]):
         if not isinstance(seen.noise, str | None):
             believed = believed._replace(noise=noises)
         conditioned = self._held.regressor.condition(parameters, believed)
-        rows = {"points": points, "values": values, "mask": mask, "noise": noises}
-        return dataclasses.replace(observed, model=dataclasses.replace(observed.model, conditioned=conditioned, **rows))
+        model = dataclasses.replace(
+            observed.model, conditioned=conditioned, points=points, values=values, mask=mask, noise=noises
+        )
+        return dataclasses.replace(observed, model=model)
 
     def _left_out(self, outputs: Output) -> tuple[Array, Array]:
         regressor = self._held.regressor
