@@ -86,6 +86,9 @@ def test_failed_calls_count_once_their_missing_reading_is_made_optional(tmp_path
     assert 0 < is_short.sum() < 8 and np.isnan(outputs[is_short]).all()
     with rb.Campaign(program(tmp_path, script), tmp_path / "mix.campaign", method=Walk()) as campaign:
         assert_allclose(campaign.evaluations.outputs, np.c_[points, np.where(is_short, NAN, 70)])
+    edited = program(tmp_path, script, 'optional = ["life"]\noutputs.life = "2 * life"')
+    with rb.Campaign(edited, tmp_path / "mix.campaign", method=Walk()) as campaign:
+        assert_allclose(campaign.evaluations.outputs, np.c_[points, np.where(is_short, NAN, 140)])
     assert "missing" in command(tmp_path, "check", "mix=0.2")
 
 
@@ -96,6 +99,13 @@ def test_tell_takes_a_missing_output_only_if_it_is_said_to_be_one(tmp_path):
     assert "Recorded" in command(tmp_path, "tell", "mix=0.4", "cost=2", "--missing", "Life")
     with rb.Campaign(rb.load_problem(tmp_path / "mix.toml"), tmp_path / "mix.campaign") as campaign:
         assert_array_equal(campaign.evaluations.outputs, [[2, NAN]])
+
+
+def test_an_edit_does_not_take_a_partial_call_for_one_that_it_has_spoilt(tmp_path):
+    with rb.Campaign(stated(), tmp_path / "mix.campaign", budget=8, method=Walk()) as campaign:
+        campaign.tell(campaign.ask(), {"cost": 2, "life": None})
+    with rb.Campaign(stated(censored={"cost": (0, None)}), tmp_path / "mix.campaign", method=Walk()) as campaign:
+        assert campaign.changes and not any("count as failed" in change for change in campaign.changes)
 
 
 def stated(simulator=None, limit="life", **settings):

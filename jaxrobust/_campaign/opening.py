@@ -271,7 +271,8 @@ class Adoption:
                 "are set aside until they can"
             )
         entries = self.store.entries()
-        newly_failed = sum(row.has_failed and entries[row.position].readout.error is None for row in rows)
+        failed = [row for row in rows if row.has_failed and row.outcome.partial is None]
+        newly_failed = sum(entries[row.position].readout.error is None for row in failed)
         if newly_failed:
             self.changes.append(
                 f"of the calls that had succeeded, {newly_failed} now count as failed until that is undone"
