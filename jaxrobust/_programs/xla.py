@@ -28,6 +28,7 @@ TESTED_VERSIONS = ((0, 10), (0, 12))
 # Short compilation matters more here than the last few percent of the generated loops, and the older emitters are
 # both quicker to run on small arrays and to compile. YNNPACK is quicker at matrix products, and slower at the rest.
 # Kernel matrices are bound by their exponentials, which gain from the widest vectors that the processor has.
+# XLA would split every sum of more than 32 terms into two kernels, neither of which it fuses with its neighbours.
 # Each option is used only if this XLA knows it.
 CPU_OPTIONS: dict[str, int | bool | str] = {
     "xla_backend_optimization_level": 1,
@@ -35,6 +36,7 @@ CPU_OPTIONS: dict[str, int | bool | str] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 
 # Unoptimized code compiles in a third of the time, and is quick enough for arrays of up to this many entries.

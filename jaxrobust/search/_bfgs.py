@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust.search._branches import advance_together, select
+from jaxrobust.search._branches import Packing, advance_together, select
 from jaxrobust.search._candidates import nan_to_worst
 
 Objective = Callable[[Array], Array]
@@ -139,11 +139,18 @@ def descend(
         The last state, whose `x` is the best point.
     """
     lengths = Lengths(reach, 5 * reach)
-    return jax.lax.while_loop(
-        lambda state: state.moving & (state.passes < passes),
-        lambda state: _pass(state, *jax.value_and_grad(function)(state.trial), lengths, tolerance),
-        _at_rest(start, inverse_hessian),
-    )
+    first = _at_rest(start, inverse_hessian)
+    packing = Packing(first)
+
+    def goes_on(packed: Array) -> Array:
+        state = packing.unpacked(packed)
+        return state.moving & (state.passes < passes)
+
+    def one_pass(packed: Array) -> Array:
+        state = packing.unpacked(packed)
+        return packing.packed(_pass(state, *jax.value_and_grad(function)(state.trial), lengths, tolerance))
+
+    return packing.unpacked(jax.lax.while_loop(goes_on, one_pass, packing.packed(first)))
 
 
 def values_and_own_slopes(function: Objective, points: Array) -> tuple[Array, Array]:

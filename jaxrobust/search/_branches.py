@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike
@@ -97,6 +99,32 @@ def if_needed(condition: ArrayLike, compute: Callable[[], Tree], otherwise: Tree
     return jax.lax.cond(_in_any_run(condition), chosen, lambda: otherwise)
 
 
+class Packing(Generic[Tree]):
+    """A pytree of numbers as one array. A loop spends a kernel or two on each array that it carries, however small.
+
+    Args:
+        example: a pytree with the shapes and types to pack. Its integers must be exact as floating-point numbers.
+        leading: the axes with which every leaf begins, and which the array keeps.
+    """
+
+    def __init__(self, example: Tree, leading: tuple[int, ...] = ()) -> None:
+        self._leaves, self._structure = jax.tree.flatten(example)
+        self._leading = leading
+        self._dtype = np.result_type(*(leaf.dtype for leaf in self._leaves if jnp.issubdtype(leaf.dtype, jnp.floating)))
+
+    def packed(self, tree: Tree) -> Array:
+        """All the numbers, side by side along a last axis."""
+        rows = [leaf.reshape(*self._leading, -1).astype(self._dtype) for leaf in jax.tree.leaves(tree)]
+        return jax.lax.concatenate(rows, len(self._leading))
+
+    def unpacked(self, packed: Array) -> Tree:
+        """The inverse of `packed`."""
+        sizes = [math.prod(leaf.shape[len(self._leading) :]) for leaf in self._leaves]
+        rows = jax.lax.split(packed, sizes, len(self._leading))
+        leaves = [row.reshape(leaf.shape).astype(leaf.dtype) for row, leaf in zip(rows, self._leaves, strict=True)]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
 def advance_together(
     step: Callable[[Array, Tree], Tree], is_running: Callable[[Array, Tree], Array], searches: Tree
 ) -> Tree:
@@ -111,19 +139,19 @@ def advance_together(
         searches: a pytree, whose leaves all begin with the axes of those flags.
     """
 
-    def any_is_running(carry: tuple[Array, Array, Tree]) -> Array:
+    zero = jnp.int32(0)
+    at_first = is_running(zero, searches)
+    packing = Packing(searches, at_first.shape)
+
+    def any_is_running(carry: tuple[Array, Array, Array]) -> Array:
         _, running, _ = carry
         return _in_any_run(running.any())
 
-    def advance(carry: tuple[Array, Array, Tree]) -> tuple[Array, Array, Tree]:
-        count, running, states = carry
+    def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, running, packed = carry
+        stepped = packing.packed(step(count, packing.unpacked(packed)))
+        packed = jnp.where(running[..., None], stepped, packed)
+        return count + 1, running & is_running(count + 1, packing.unpacked(packed)), packed
 
-        def keep_if_stopped(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.expand_dims(running, range(running.ndim, old.ndim)), new, old)
-
-        states = jax.tree.map(keep_if_stopped, step(count, states), states)
-        return count + 1, running & is_running(count + 1, states), states
-
-    zero = jnp.int32(0)
-    _, _, ended = jax.lax.while_loop(any_is_running, advance, (zero, is_running(zero, searches), searches))
-    return ended
+    _, _, ended = jax.lax.while_loop(any_is_running, advance, (zero, at_first, packing.packed(searches)))
+    return packing.unpacked(ended)

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 INFEASIBLE = 1e12  # Every infeasible point has at least this merit.
 HIGHEST_FEASIBLE = 1e11  # No feasible point has more.
+UNROLLED = 3  # So few choices are cheaper without a loop.
 
 
 def nan_to_worst(value: Array) -> Array:
@@ -82,5 +83,5 @@ def best_apart(points: Array, scores: Array, k: int, radius: float = 0.1) -> Arr
         is_near = ((points - points[best][None]) ** 2).sum(1) < radius**2
         return jnp.where(is_near, jnp.inf, remaining), best
 
-    _, indices = jax.lax.scan(pick, scores, length=k)
+    _, indices = jax.lax.scan(pick, scores, length=k, unroll=k <= UNROLLED)
     return indices

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrobust.search._branches import select
+from jaxrobust.search._branches import Packing, select
 
 PENALTY = 1e3  # The price of violation, which bounds the multipliers.
 FIRST_SLACK = 0.3  # The least slack of an inequality at the start, in the units of its slope.
@@ -85,7 +85,12 @@ def quadratic_step(
         curvature += _weighted_square(normals, jnp.full(len(normals), epsilon**-0.5))
     program = _program(curvature, values, jacobian / units[:, None], objectives, lower, upper, PENALTY / unit)
     start = _first_point(program, slopes, objectives, unavoidable > 0)
-    end = jax.lax.fori_loop(0, iterations, lambda _, point: _iterate(program, point), start)
+    packing = Packing(start)
+
+    def iterate(_: Array, packed: Array) -> Array:
+        return packing.packed(_iterate(program, packing.unpacked(packed)))
+
+    end = packing.unpacked(jax.lax.fori_loop(0, iterations, iterate, packing.packed(start)))
     step = jnp.clip(end.unknowns[:size], lower, upper) * width
     return step, end.multipliers[:rows] * unit / units
 
@@ -148,14 +153,17 @@ def _iterate(program: Program, point: Interior) -> Interior:
     gap = jnp.maximum(reduction * (slacks * multipliers).mean(), least_gap)
 
     residuals = _times(matrix, unknowns) + slacks - program.bound
-    weights = multipliers / slacks
-    gradient = _times(program.curvature, unknowns) + program.cost + _times(matrix.T, gap / slacks + weights * residuals)
+    reciprocals = 1 / slacks
+    weights = multipliers * reciprocals
+    targets = gap * reciprocals
+    gradient = _times(program.curvature, unknowns) + program.cost + _times(matrix.T, targets + weights * residuals)
     step = _solve(program.curvature + _weighted_square(matrix, weights), -gradient)
     slack_step = -residuals - _times(matrix, step)
-    multiplier_step = gap / slacks - multipliers - weights * slack_step
+    multiplier_step = targets - multipliers - weights * slack_step
 
-    primal_share = _allowed_share(slacks, slack_step)
-    dual_share = _allowed_share(multipliers, multiplier_step)
+    primal_share, dual_share = _allowed_share(
+        jnp.stack([slacks, multipliers]), jnp.stack([slack_step, multiplier_step])
+    )
     moved = Interior(
         unknowns + primal_share * step,
         slacks + primal_share * slack_step,
@@ -166,8 +174,8 @@ def _iterate(program: Program, point: Interior) -> Interior:
 
 
 def _allowed_share(positive: Array, step: Array) -> Array:
-    """The share of a step that leaves every entry positive."""
-    return 1 / jnp.maximum(1, (-step / positive).max() / TO_BOUNDARY)
+    """For each row, the share of its step that leaves every entry positive."""
+    return 1 / jnp.maximum(1, (-step / positive).max(1) / TO_BOUNDARY)
 
 
 def _times(matrix: Array, vector: Array) -> Array:

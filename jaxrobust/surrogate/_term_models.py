@@ -342,10 +342,10 @@ def _models_of_terms(task: Task, outputs: Output, which: Sequence[int]) -> Outpu
 
 
 def _for_each(function: Callable[..., Part], models: Output, *arrays: Array) -> Part:
-    """`jax.vmap`, except for a single model, whose matrices XLA would copy for each product of a batch of one."""
-    if len(models.zero) > 1:  # type: ignore[arg-type]
+    """`jax.vmap` over stacked models. A single model comes unstacked, and its result is given the same first axis."""
+    if jnp.ndim(models.zero) > 0:
         return jax.vmap(function)(models, *arrays)
-    single = function(models[0], *(array[0] for array in arrays))
+    single = function(models, *(array[0] for array in arrays))
     return jax.tree.map(lambda leaf: leaf[None], single)
 
 
@@ -355,6 +355,8 @@ class _ScalarOutputs:
     def __init__(self, task: Task, outputs: Output, which: Sequence[int]) -> None:
         self._space = task.space
         self._models = _models_of_terms(task, outputs, which)
+        # XLA would copy the matrices of a stack of one in every pass of a search, so it is unstacked beforehand.
+        self._each = self._models if len(which) > 1 else self._models[0]
         self.span = self._models.warp.span
         self.noise = jnp.asarray(self._models.noise)
         self.resolution = jnp.zeros(len(which))
@@ -372,10 +374,10 @@ class _ScalarOutputs:
 
     def moments(self, x: Array, w: Array) -> Moments:
         z = self._inputs(x, w)
-        return _for_each(lambda model: self._moments_of(model, z), self._models)
+        return _for_each(lambda model: self._moments_of(model, z), self._each)
 
     def own_moments(self, x: Array, w: Array) -> Moments:
-        return _for_each(self._moments_of, self._models, self._inputs(x, w))
+        return _for_each(self._moments_of, self._each, self._inputs(x, w))
 
     def values(self, latent: Array, clip: Array) -> Array:
         models = self._models
@@ -402,7 +404,7 @@ class _ScalarOutputs:
             shares = model.noise / (model.noise.mean(where=model.mask) + 1e-30)
             return jnp.exp(weights @ jnp.log(jnp.where(model.mask, shares * output.noise, 1) + 1e-20))
 
-        return _for_each(of_one, self._models)
+        return _for_each(of_one, self._each)
 
     def covariance(self, x: Array, w: Array) -> Array:
         z = self._inputs(x, w)
@@ -411,12 +413,12 @@ class _ScalarOutputs:
             nugget = output.model.nugget * output.model.variance
             return output._covariance(z, z) + nugget * jnp.eye(len(z))
 
-        return _for_each(of_one, self._models)
+        return _for_each(of_one, self._each)
 
     def variance_reduction(self, x: Array, candidates: Array, targets: Array, weights: Array) -> Array:
         called = self._inputs(x, candidates)
         summed = self._inputs(x, targets)
-        return _for_each(lambda output, own: output._reduction(called, summed, own), self._models, weights)
+        return _for_each(lambda output, own: output._reduction(called, summed, own), self._each, weights)
 
 
 class _WorstEntry(_ScalarOutputs):
@@ -447,7 +449,7 @@ class _WorstEntry(_ScalarOutputs):
             mean, std = self.model.moments(z.reshape(-1, z.shape[-1]), self._level)
             return mean.reshape(z.shape[:-1]), std.reshape(z.shape[:-1])
 
-        return self._chosen(by_entries, lambda: _for_each(lambda model: self._moments_of(model, z), self._models))
+        return self._chosen(by_entries, lambda: _for_each(lambda model: self._moments_of(model, z), self._each))
 
     def own_moments(self, x: Array, w: Array) -> Moments:
         return self.moments(x[0], w[0])

@@ -28,6 +28,8 @@ from jaxrobust.surrogate._posterior import Posterior
 FOLLOW, LOOK_AROUND, CONVERGE = range(3)
 PASSES = (4, 8, 40)
 STARTS = (1, 2, 6)
+BASE_PASSES = 14  # A search in few variables converges sooner: it gets at most so many passes,
+PASSES_PER_VARIABLE = 6  # and so many more for each variable.
 
 MARGIN = 1e-5  # This share of a constraint's range absorbs the search's own last digits.
 CANDIDATES = 64  # So many scenarios are scored for each uncertain variable, up to two.
@@ -122,7 +124,7 @@ class WorstCases:
             key,
             starts,
             self._bundles(former),
-            jnp.array(PASSES)[effort],
+            jnp.minimum(jnp.array(PASSES)[effort], BASE_PASSES + PASSES_PER_VARIABLE * len(former.x)),
             constraints=posterior.cheap_constraints,
             starts=jnp.array(STARTS)[effort],
             cover=posterior.space.cover,
