@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxrobust.search._starts import Lattice
 
 EPSILON = 1e-4  # A rectangle must be able to bring this gain, as a share of the least value.
 DEPTH = 12  # Each side is trisected at most so often, down to 2e-6 of the cube.
+TOGETHER = 4  # So many rectangles of one iteration are divided in one pass.
 NONE = -1  # This marks an empty place in the queue.
 
 
@@ -65,30 +67,46 @@ def _potentially_optimal(state: Rectangles) -> Array:
     return jnp.where(is_on_hull & could_gain, table.argmin(1), NONE).astype(jnp.int32)
 
 
-def _divided(function: Objective, state: Rectangles) -> Rectangles:
-    """The partition with the largest rectangle of the queue divided."""
-    size_class = (state.queue != NONE).argmax()
-    parent = state.queue[size_class]
-    cuts = state.cuts[parent]
+class Children(NamedTuple):
+    """The parts that dividing one rectangle could make, two for each side. Only those of its longest sides are real."""
 
+    centres: Array
+    values: Array
+    cuts: Array
+    is_real: Array
+
+
+def _children(function: Objective, centre: Array, cuts: Array) -> Children:
     # Sample a third of the way along each longest side, in both directions.
     is_longest = cuts == cuts.min()
     steps = jnp.eye(len(cuts)) * 3.0 ** -(cuts.min() + 1.0)
-    points = state.centres[parent][None] + jnp.concatenate([steps, -steps])
+    points = centre[None] + jnp.concatenate([steps, -steps])
     values = _finite(jax.vmap(function)(points))
 
     # Cut the sides in the order of their best samples, so that those get the largest parts.
     order = ranks(jnp.where(is_longest, values.reshape(2, -1).min(0), jnp.inf))
-    cuts_of_children = cuts[None] + (is_longest[None] & (order[None] <= order[:, None]))
-    is_child = jnp.tile(is_longest, 2)
-    rows = jnp.where(is_child, state.used + jnp.cumsum(is_child) - 1, len(state.values))
-    all_cuts = state.cuts.at[parent].add(is_longest.astype(jnp.int32))
+    their_cuts = cuts[None] + (is_longest[None] & (order[None] <= order[:, None]))
+    return Children(points, values, jnp.tile(their_cuts, (2, 1)), jnp.tile(is_longest, 2))
+
+
+def _divided(function: Objective, state: Rectangles) -> Rectangles:
+    """The partition with the largest few rectangles of the queue divided, as if one after another."""
+    capacity, dimension = state.cuts.shape
+    is_queued = state.queue != NONE
+    place_in_queue = jnp.cumsum(is_queued) - 1
+    is_taken = is_queued[None] & (place_in_queue[None] == np.arange(TOGETHER)[:, None])
+    parents = jnp.where(is_taken, state.queue[None], NONE).max(1)
+
+    children = jax.vmap(functools.partial(_children, function))(state.centres[parents], state.cuts[parents])
+    is_real = children.is_real & (parents != NONE)[:, None]
+    rows = jnp.where(is_real, state.used + jnp.cumsum(is_real).reshape(is_real.shape) - 1, capacity)
+    all_cuts = state.cuts.at[parents].add(is_real[:, :dimension].astype(jnp.int32))
     return Rectangles(
-        centres=state.centres.at[rows].set(points, mode="drop"),
-        values=state.values.at[rows].set(values, mode="drop"),
-        cuts=all_cuts.at[rows].set(jnp.tile(cuts_of_children, (2, 1)), mode="drop"),
-        used=state.used + is_child.sum(dtype=jnp.int32),
-        queue=state.queue.at[size_class].set(NONE),
+        centres=state.centres.at[rows].set(children.centres, mode="drop"),
+        values=state.values.at[rows].set(children.values, mode="drop"),
+        cuts=all_cuts.at[rows].set(children.cuts, mode="drop"),
+        used=state.used + is_real.sum(dtype=jnp.int32),
+        queue=jnp.where(is_taken.any(0), NONE, state.queue),
     )
 
 
