@@ -3,6 +3,7 @@
 from jaxrobust._programs import xla
 from jaxrobust._programs.cache import code_stamp
 from jaxrobust._programs.memory import checked_precision
+from jaxrobust._programs.models import by_kept_program
 from jaxrobust._programs.plan import LoweredPlan, Plan, is_open, restored, task_for
 from jaxrobust._programs.programs import Program, Programs
 from jaxrobust._programs.shape import Shape

@@ -12,6 +12,7 @@ import scipy
 from jax import Array
 
 from jaxrobust._calls import Call
+from jaxrobust._programs import xla
 from jaxrobust._results import Result
 from jaxrobust._statement import Finite, Function, Statement, Task, in_float64, in_output_units
 
@@ -38,7 +39,8 @@ class Sweep(NamedTuple):
 def computed(function: Callable[..., Any], *arguments: np.ndarray) -> Any:
     """Return what a JAX function returns, computed in float64, with NumPy arrays."""
     with in_float64():
-        return jax.device_get(jax.jit(function)(*arguments))
+        compiled = jax.jit(function).lower(*arguments).compile(xla.options(is_optimized=False) or None)
+        return jax.device_get(compiled(*arguments))
 
 
 def thresholds(task: Task) -> list[Threshold]:

@@ -15,6 +15,7 @@ import scipy
 from jax import Array
 
 from jaxrobust._calls import gaps
+from jaxrobust._programs import by_kept_program
 from jaxrobust._results import curves
 from jaxrobust._results.curves import Curve, Entry
 from jaxrobust._results.trace import Numbers, Trace, Variables
@@ -35,7 +36,7 @@ from jaxrobust._statement import (
     traced,
 )
 from jaxrobust._text import layout
-from jaxrobust.surrogate import Surrogate, failure_modes
+from jaxrobust.surrogate import Surrogate, compiled_by, failure_modes
 
 if TYPE_CHECKING:
     import pandas
@@ -325,6 +326,7 @@ def on_host(result: AnyResult) -> AnyResult:
         readings={name: column[is_evaluation] for name, column in (result.readings or {}).items()},
         trace=jax.tree.map(lambda column: column[:calls], result.trace),
         front=front,
+        model=compiled_by(by_kept_program, result.model) if isinstance(result.model, Surrogate) else result.model,
     )
     has_gaps = gaps.are_partial(np.asarray(result.evaluations.outputs)).any()
     if has_gaps or result.problem.forms is not None or result.problem.named_goals or result.problem.shapes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field
@@ -26,7 +27,7 @@ from jaxrobust._statement import (
     traced,
     unrounded,
 )
-from jaxrobust.kriging import Family, Sample
+from jaxrobust.kriging import Family, Sample, Warp
 from jaxrobust.surrogate._data import Data, fitted_samples
 from jaxrobust.surrogate._entry_models import EntryParameters
 from jaxrobust.surrogate._entry_predictions import ColumnsByEntries, fitted_parameters, whole_array
@@ -35,6 +36,11 @@ from jaxrobust.surrogate._roles import roles_of
 from jaxrobust.surrogate._specification import Specification, family_of
 
 Moments = tuple[Array, Array]
+Compiler = Callable[..., Any]  # It computes `function(static, *arrays)` when given those, as `by_jit` does.
+
+# Concrete points are predicted in blocks of one of these sizes, since each size is compiled.
+SMALL_BLOCK = 128
+LARGE_BLOCK = 4096
 
 
 class Static(NamedTuple):
@@ -42,6 +48,7 @@ class Static(NamedTuple):
 
     task: Hashable  # its skeleton
     family: Family
+    output: str | None = None  # an array that is predicted whole
 
 
 class Numbers(NamedTuple):
@@ -51,6 +58,7 @@ class Numbers(NamedTuple):
     data: Data
     positions: Array
     of_entries: EntryParameters | None = None
+    processes: tuple[kriging.Model, Warp] | None = None  # those of the outputs, if they are factorized already
 
 
 @jax.tree_util.register_dataclass
@@ -108,15 +116,38 @@ class Surrogate:
         points = self._as_rows(points)
         static, numbers = self._parts()
         shape = () if output is None else self._shape_of(output)
-        function = functools.partial(_predict, static, output)
+        static = static._replace(output=output)
         if traced((points, numbers)):
-            moments = in_double(function, numbers, jnp.asarray(points))
+            moments = in_double(functools.partial(by_jit, _predict, static), numbers, jnp.asarray(points))
         else:
             with in_float64():
-                moments = jax.device_get(function(numbers, points))
+                moments = self._predicted_in_blocks(static, numbers, points)
         if output is None:
             return moments
         return moments[0].reshape((*points.shape[:-1], *shape)), moments[1].reshape((*points.shape[:-1], *shape))
+
+    def _predicted_in_blocks(self, static: Static, numbers: Numbers, points: np.ndarray) -> Moments:
+        if static.output is not None or not points.size:  # A padded block of whole arrays could be very large.
+            return self._computed(_predict, static, numbers, points)
+        numbers = self._factorized(static, numbers)
+        rows = np.atleast_2d(points)
+        size = LARGE_BLOCK if len(rows) > 8 * SMALL_BLOCK else SMALL_BLOCK
+        padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge")
+        blocks = [self._computed(_predict, static, numbers, block) for block in np.split(padded, len(padded) // size)]
+        xp = library(blocks)
+        means, stds = (xp.concatenate(parts)[: len(rows)] for parts in zip(*blocks, strict=True))
+        return means.reshape((*points.shape[:-1], -1)), stds.reshape((*points.shape[:-1], -1))
+
+    def _factorized(self, static: Static, numbers: Numbers) -> Numbers:
+        return numbers._replace(processes=self._compiler(_processes, static, numbers))
+
+    def _computed(self, function: Callable[..., Any], static: Static, *arrays: object) -> Any:
+        """`function(static, *arrays)` of concrete arrays, on the host."""
+        return jax.device_get(self._compiler(function, static, *arrays))
+
+    @property
+    def _compiler(self) -> Compiler:
+        return vars(self).get("_own_compiler", by_jit)
 
     def _shape_of(self, output: str) -> tuple[int, ...]:
         layout = self.problem.entries
@@ -132,7 +163,8 @@ class Surrogate:
             The calls' outputs, their predictions and the standard deviations, each of shape `(calls, outputs)`.
         """
         with in_float64():
-            mean, std = _leave_one_out(*self._parts())
+            static, numbers = self._parts()
+            mean, std = self._computed(_leave_one_out, static, self._factorized(static, numbers))
         rows = np.asarray(self.data.repeats) > 0
         return np.asarray(self.data.y)[rows, :, 0], np.asarray(mean)[rows], np.asarray(std)[rows]
 
@@ -183,6 +215,23 @@ class Surrogate:
         return vars(self).get("_positions", self.positions)
 
 
+def compiled_by(compiler: Compiler, model: Surrogate) -> Surrogate:
+    """A copy of the model whose work on concrete numbers goes through `compiler`, which may keep its programs."""
+    model = copy.copy(model)
+    checks.assign(model, _own_compiler=compiler)
+    return model
+
+
+def by_jit(function: Callable[..., Any], static: Static, *arrays: object) -> Any:
+    """`function(static, *arrays)` under `jax.jit`."""
+    return _jitted(function)(static, *arrays)
+
+
+@functools.cache
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(function, static_argnums=0)
+
+
 def _by_position(problem: Statement, points: object) -> Any:
     """Points that carry names, or hold options, as numbers in the order of the problem's variables."""
     names = problem.variable_names
@@ -218,13 +267,15 @@ class Restored(NamedTuple):
     samples: Sample
     positions: Array
     of_entries: EntryParameters | None
+    processes: tuple[kriging.Model, Warp] | None
 
 
 def restored(static: Static, numbers: Numbers) -> Restored:
     """The inverse of `Surrogate._parts`."""
     numbers = jax.tree.map(lambda array: array.astype(float) if array.dtype.kind == "f" else array, numbers)
     task = join(static.task, numbers.task)
-    return Restored(task, numbers.data, fitted_samples(task, numbers.data), numbers.positions, numbers.of_entries)
+    samples = fitted_samples(task, numbers.data)
+    return Restored(task, numbers.data, samples, numbers.positions, numbers.of_entries, numbers.processes)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -261,9 +312,9 @@ def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.M
     """The median and the deviation of each output (last axis), from the mean and variance of its latent value."""
     roles = roles_of(model.task)
 
-    def of_output(job: tuple[Array, Sample, Array, Array, Array]) -> Moments:
-        position, sample, sign, offset, clipping = job
-        process, warp = family.model(position, sample)
+    def of_output(job: tuple[Array, Sample, tuple[kriging.Model, Warp] | None, Array, Array, Array]) -> Moments:
+        position, sample, factorized, sign, offset, clipping = job
+        process, warp = factorized or family.model(position, sample)
         mean, variance = moments(process)
 
         def value(deviations: int) -> Array:
@@ -271,25 +322,30 @@ def _in_user_units(family: Family, model: Restored, moments: Callable[[kriging.M
 
         return value(0), jnp.abs(value(1) - value(-1)) / 2
 
-    jobs = model.positions, model.samples, roles.sign, roles.offset, model.data.clipping()
+    jobs = model.positions, model.samples, model.processes, roles.sign, roles.offset, model.data.clipping()
     medians, stds = jax.lax.map(of_output, jobs)
     return medians.T, stds.T
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @unrounded
-def _predict(static: Static, output: str | None, numbers: Numbers, points: Array) -> Moments:
+def _processes(static: Static, numbers: Numbers) -> tuple[kriging.Model, Warp]:
+    """The factorized models of the outputs, stacked. They are most of what a prediction would have to compile."""
+    model = restored(static, numbers)
+    return jax.lax.map(lambda job: static.family.model(*job), (model.positions, model.samples))
+
+
+@unrounded
+def _predict(static: Static, numbers: Numbers, points: Array) -> Moments:
     model = restored(static, numbers)
     z = model.task.space.unit(points.astype(float))
-    if output is not None:
+    if static.output is not None:
         assert model.of_entries is not None
-        return whole_array(model.task, static.family, model.data, model.of_entries, output, z)
+        return whole_array(model.task, static.family, model.data, model.of_entries, static.output, z)
     own = _in_user_units(static.family, model, lambda process: kriging.predict(process, z))
     columns = columns_by_entries(static.family, model)
     return own if columns is None else columns.predict(z, own)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @unrounded
 def _leave_one_out(static: Static, numbers: Numbers) -> Moments:
     model = restored(static, numbers)

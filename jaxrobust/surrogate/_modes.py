@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -46,7 +45,8 @@ def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
     """
     inputs, factor = smooth_inputs(model.problem)
     with in_float64():
-        searches = jax.device_get(_search(*model._parts(), inputs))
+        static, numbers = model._parts()
+        searches = model._computed(_search, static, numbers, inputs)
     probabilities = scipy.special.ndtr(-searches.radii) * searches.has_converged
 
     modes: list[int] = []
@@ -67,7 +67,6 @@ def failure_modes(model: Surrogate) -> tuple[np.ndarray, np.ndarray]:
     return searches.points[modes], np.bincount(columns, shares, minlength=space.stop)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 @unrounded
 def _search(static: Static, numbers: Numbers, inputs: SmoothInputs) -> Searches:
     """Iterate on the mean of each limit state, from the calls that are nearest to its threshold."""
