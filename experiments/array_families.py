@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from families import Case, response
+from families import Case, local_gain, response
 from scipy import optimize, special, stats
 
 import jaxrobust as rb
@@ -62,7 +62,7 @@ def lowest_peak(kind: str, rng: np.random.Generator) -> Case:
 
     environment = rb.Box(0, 1) if is_uncertain else None
     problem = rb.Problem(simulator, rb.Box([0, 0], 1), environment, objective=rb.Minimize("curve"), axes=AXES)
-    return Case(problem, 60 if is_uncertain else 40, score)
+    return Case(problem, 60 if is_uncertain else 40, score, lambda result: local_gain(peak, result.x))
 
 
 def passage(kind: str, rng: np.random.Generator) -> Case:

@@ -16,6 +16,7 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
+import gaps
 import ioh
 import numpy as np
 from common import table
@@ -25,6 +26,7 @@ import jaxrobust as rb
 
 CALLS_PER_VARIABLE = 20
 BOUND = 5.0
+NEAR = 2.0  # how far in each variable the local solver may go that checks a gap bound
 SOLVED = 1e-8
 HALVES = {"development": range(2, 25, 2), "held-back": range(1, 25, 2)}
 
@@ -61,12 +63,9 @@ class Counted:
 def default(f: Counted, seed: int) -> dict[str, object]:
     problem = rb.Problem(lambda x: f(np.asarray(x)), rb.Box([-BOUND] * f.size, BOUND))
     result = rb.minimize(problem, f.budget, seed=seed)
-    return {
-        "x": result.x.tolist(),
-        "gap_bound": float(getattr(result, "gap_bound", np.nan)),
-        "warned": bool(result.warnings),
-        "range": float(np.ptp(f.values)),
-    }
+    near = [(max(value - NEAR, -BOUND), min(value + NEAR, BOUND)) for value in result.x]
+    polished = optimize.minimize(f.function, result.x, method="L-BFGS-B", bounds=near, options={"maxfun": 3000})
+    return {"gap": gaps.check(result, result.value - polished.fun, float(np.ptp(f.values)))}
 
 
 def cobyqa(f: Counted, seed: int) -> None:
@@ -139,6 +138,13 @@ def report(records: dict[Job, dict], solvers: list[str]) -> None:
             if chosen:
                 rows.append([half, size, *stats.gmean(chosen)])
     table(["functions", "variables", *solvers], rows)
+
+    checks = {
+        half: [gaps.Check(*own["gap"]) for job, own in records.items() if "gap" in own and job.function in functions]
+        for half, functions in HALVES.items()
+    }
+    if "default" in solvers:
+        gaps.report({half: own for half, own in checks.items() if own})
 
 
 def main() -> None:

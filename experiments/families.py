@@ -34,11 +34,17 @@ Output = str | Recipe  # one of `DISTORTIONS`, or a generated chain
 
 
 class Case(NamedTuple):
-    """`score(result)` gives the true value of what was returned, its error, and whether it is safe."""
+    """A problem with its budget, and what is true of an answer to it.
+
+    Attributes:
+        score: gives the true value of what was returned, its error, and whether it is safe.
+        gain: gives what a local solver on the true problem gains from that design, and the objective's range.
+    """
 
     problem: rb.Problem | rb.Reliability
     budget: int
     score: Callable[[rb.Result], tuple[float, float, bool]]
+    gain: Callable[[rb.Result], tuple[float, float]] | None = None
 
 
 def _unchanged(values: np.ndarray) -> np.ndarray:
@@ -109,6 +115,15 @@ def _at_design(x: np.ndarray, scenarios: np.ndarray) -> np.ndarray:
     return np.column_stack([np.tile(np.clip(x, 0, 1), (len(scenarios), 1)), scenarios])
 
 
+def local_gain(measure: Callable[[np.ndarray], float], x: np.ndarray) -> tuple[float, float]:
+    """What Nelder and Mead's method gains from `x` in the unit cube, and the range of the measure on a grid."""
+    steps = np.diag(np.where(x < 0.5, 0.01, -0.01))
+    found = optimize.minimize(
+        measure, x, method="Nelder-Mead", tol=1e-8, options={"initial_simplex": [x, *(x + steps)]}
+    )
+    return measure(x) - found.fun, float(np.ptp([measure(design) for design in _grid(len(x), 9)]))
+
+
 def design_case(kind: str, output: Output, rng: np.random.Generator) -> Case:
     """The least value, worst case, mean or CVaR of a response."""
     size = 1 if kind == "cvar" else 2
@@ -151,7 +166,8 @@ def design_case(kind: str, output: Output, rng: np.random.Generator) -> Case:
     environment = {"deterministic": None, "worst case": rb.Box(0, 1)}.get(kind, rb.Normal(0.5, 0.12))
     objective = rb.CVaR(0.9) if kind == "cvar" else None
     problem = rb.Problem(simulator, rb.Box([0] * size, 1), environment, objective=objective)
-    return Case(problem, {"deterministic": 40, "cvar": 35}.get(kind, 60), score)
+    budget = {"deterministic": 40, "cvar": 35}.get(kind, 60)
+    return Case(problem, budget, score, lambda result: local_gain(lambda x: measure(x, distortion.true), result.x))
 
 
 class Load(NamedTuple):
@@ -213,7 +229,8 @@ def chance_case(kind: str, output: Output, rng: np.random.Generator) -> Case:
         return cost, abs(cost / optimum - 1), load.exceedance(capacity(result.x)) <= 1.1 * allowed
 
     problem = rb.Problem(simulator, rb.Box([0.1, 0.1], 1.2), rb.Normal([0, 0], 1), constraints=rb.Chance(allowed))
-    return Case(problem, 60, score)
+    # The problem is convex, so a local solver ends at its optimum.
+    return Case(problem, 60, score, lambda result: (1 + prices @ result.x - optimum, 1.1 * prices.sum()))
 
 
 KINDS = {

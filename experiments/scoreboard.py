@@ -6,6 +6,9 @@ An output is one of the fixed distortions, a recipe such as "power + floor at th
 A run is *silently wrong* if nothing warns, and either the truth lies outside its interval by more than 1% of the truth
 or it calls an unsafe design feasible. The error of a design is its gap over that of a typical design (under a chance
 constraint, over the least cost); that of a probability is relative.
+
+A run is *poor* if a local solver, started from its design on the true problem, gains over 1% of the value and over 1e-4
+of the range. The last table says how many poor runs are silent, and how many of the others are called unfinished.
 """
 
 from __future__ import annotations
@@ -24,6 +27,7 @@ import array_families
 import benchmarks
 import compositions
 import families
+import gaps
 import numpy as np
 import public_problems
 import stated_problems
@@ -55,6 +59,7 @@ class Score(NamedTuple):
     ratio: float
     flags: str
     recipe: str
+    gap: gaps.Check | None = None
 
 
 def run(job: tuple[str, str, int]) -> Score:
@@ -83,6 +88,7 @@ def run(job: tuple[str, str, int]) -> Score:
         ratio=float(result.value / size),
         flags=" ".join(str(flag.name).lower() for flag in rb.surrogate.Doubt(int(result.doubts))),
         recipe=str(output),
+        gap=gaps.check(result, *case.gain(result)) if case.gain and result.feasible else None,
     )
 
 
@@ -142,6 +148,12 @@ def report(scores: dict[Job, Score]) -> None:
         _print_by(["problem"], lambda job: (job.kind,), scores)
     if has_kinds:
         _print_by(["output"], lambda job: (job.output,), scores)
+    checks: dict[str, list[gaps.Check]] = {}
+    for job, score in scores.items():
+        if score.gap is not None:
+            checks.setdefault(f"{job.kind}, {job.output}", []).append(gaps.Check(*score.gap))
+    if checks:
+        gaps.report(checks)
     for job, score in scores.items():
         if score.silently_wrong:
             print(f"Silently wrong: {job.kind}, {score.recipe}, seed {job.seed}, at {score.ratio:.3g} times the truth.")
