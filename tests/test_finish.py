@@ -124,7 +124,9 @@ def test_a_rotated_and_badly_scaled_valley_is_followed_under_vmap():
         return jnp.logspace(0, 4, 5) @ (y + 0.1 * y[::-1] ** 2) ** 2
 
     runs = rb.study(rb.Problem(valley, rb.Box([-1] * 5, 1)), 4, 120)
-    assert np.median(runs.value) < 1e-3
+    starts = np.random.default_rng(0).uniform(-1, 1, (4, 5))
+    options = {"method": "COBYQA", "bounds": [(-1, 1)] * 5, "options": {"maxfev": 120}}
+    assert np.median(runs.value) < np.median([optimize.minimize(valley, start, **options).fun for start in starts])
     assert runs.trace.gap_bound.shape == (4, 120)
 
 
