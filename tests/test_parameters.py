@@ -1,5 +1,6 @@
 """What a JAX simulator may be given as parameters, and how it is differentiated."""
 
+import copy
 import pickle
 
 import jax
@@ -25,13 +26,14 @@ NUMBERS = {
 
 @pytest.mark.parametrize("in_float64", [True, False])
 def test_every_leaf_keeps_its_value_and_its_kind_under_jit(in_float64):
-    given = NUMBERS | {"key": jax.random.key(2**32 - 5), "activation": jnp.tanh, "mode": "fast"}
+    numbers = copy.deepcopy(NUMBERS)  # JAX remembers the type to which it has once converted an array.
+    given = numbers | {"key": jax.random.key(2**32 - 5), "activation": jnp.tanh, "mode": "fast"}
 
     def simulator(x, p):
         assert p["mode"] == "fast" and p["activation"] is jnp.tanh
-        is_same = [jnp.array_equal(p[name], value) for name, value in NUMBERS.items()]
+        is_same = [jnp.array_equal(p[name], value) for name, value in numbers.items()]
         is_same.append(jnp.array_equal(jax.random.bits(p["key"]), jax.random.bits(given["key"])))
-        assert [jnp.asarray(p[name]).dtype for name in NUMBERS] == [jnp.asarray(x).dtype for x in NUMBERS.values()]
+        assert [jnp.asarray(p[name]).dtype for name in numbers] == [jnp.asarray(x).dtype for x in numbers.values()]
         return x[p["index"]] + 10 * jnp.stack(is_same).sum()
 
     with jax.enable_x64(in_float64):
@@ -45,6 +47,22 @@ def test_a_python_simulator_gets_python_integers():
     tree = pickle.loads(pickle.dumps(problem.parameters)).tree
     assert tree == {"plies": 3, "huge": 2**62 + 1, "flag": True}
     assert (type(tree["plies"]), type(tree["flag"])) == (int, bool)
+
+
+@pytest.mark.default_precision
+@pytest.mark.parametrize(
+    ("simulator", "given", "expected"),
+    [
+        (lambda x, kelvin: x[0] * kelvin**4, 300, 8.1e9),
+        (lambda x, modulus: x[0] * modulus, 210_000_000_000, 2.1e11),
+        (lambda x, length: x[0] * length**-1, 4, 0.25),
+        (lambda x, index: x[2 * index - 1] + (index.dtype.kind == "i"), 1, 3),
+    ],
+)
+def test_a_python_integer_that_stands_for_a_real_does_not_overflow_in_float32(simulator, given, expected):
+    problem = rb.Problem(simulator, BOX, parameters=given)
+    outputs, _ = frozen_simulator(problem).jitted(jnp.array([1.0, 2.0]), jax.random.key(0), parameter_vector(problem))
+    assert_allclose(outputs, [expected], rtol=1e-6)
 
 
 def test_traced_integers_stay_integers():

@@ -16,14 +16,14 @@ from jaxrobust._analysis.arguments import checked_problem, design_numbers
 from jaxrobust._analysis.probing import programs_of
 from jaxrobust._calls import (
     OutputError,
+    frozen_with_parameters,
     has_forward_mode,
     invoke,
     parameter_vector,
-    with_parameters,
     with_traced_shapes,
 )
 from jaxrobust._programs import Frozen
-from jaxrobust._statement import Parameters, Problem, checks, forms, labels, traced
+from jaxrobust._statement import Parameters, Problem, Statement, checks, forms, labels, traced
 
 Numbers = ArrayLike | Sequence[float]
 
@@ -122,11 +122,11 @@ def _vector(name: str, value: object, sizes: set[int], lower: Numbers, upper: Nu
 def _frozen(problem: Problem) -> Frozen:
     """Trace the simulator as a function of a point and of the vector of its parameters."""
 
-    def outputs(point: Array, parameters: Array) -> Array:
-        return invoke(with_parameters(problem, parameters), point, lambda: jax.random.key(0), jnp)[0]
+    def outputs(problem: Statement, point: Array) -> Array:
+        return invoke(problem, point, lambda: jax.random.key(0), jnp)[0]
 
     try:
-        return Frozen.of(outputs, np.zeros(problem.space.point_size), np.zeros(parameter_vector(problem).shape))
+        return frozen_with_parameters(problem, outputs, np.zeros(problem.space.point_size))
     except OutputError:
         raise
     except Exception as error:

@@ -34,12 +34,12 @@ from jaxrobust._calls.simulator import (
     evaluate,
     evaluated,
     frozen_simulator,
+    frozen_with_parameters,
     has_forward_mode,
     invoke,
     method_key,
     parameter_vector,
     presented_design,
-    with_parameters,
     with_traced_shapes,
 )
 from jaxrobust._calls.stoppable import CallNotMade, Stoppable

@@ -202,6 +202,34 @@ def with_parameters(problem: Statement, values: Numbers) -> Statement:
     return problem.replace(parameters=dataclasses.replace(problem.parameters, values=values))  # type: ignore[arg-type]
 
 
+def frozen_with_parameters(problem: Statement, function: Callable[..., Any], *arguments: object) -> Frozen:
+    """Trace `function(problem, *arguments)` as a function of those arguments and then of the `parameter_vector`.
+
+    People write 300 for a temperature as they write 3 for an index. A traced integer has a fixed width, so its fourth
+    power may overflow. Python's integers are therefore traced as reals if the function multiplies integers, or fails
+    on them, and can be traced so.
+    """
+
+    def freeze(problem: Statement) -> Frozen:
+        def of_values(*all_arguments: Any) -> Any:
+            *others, values = all_arguments
+            return function(with_parameters(problem, values), *others)
+
+        return Frozen.of(of_values, *arguments, np.zeros(np.shape(parameter_vector(problem))))
+
+    if problem.parameters is None:
+        return freeze(problem)
+    as_reals = problem.parameters.with_python_integers_real()
+    if as_reals.layout == problem.parameters.layout:
+        return freeze(problem)
+    with contextlib.suppress(Exception):
+        if not (frozen := freeze(problem)).multiplies_integers:
+            return frozen
+    with contextlib.suppress(Exception):
+        return freeze(problem.replace(parameters=as_reals))
+    return freeze(problem)
+
+
 def with_traced_shapes(problem: Stated) -> Stated:
     """The problem for the shapes that its JAX simulator returns. It stays as it is if that cannot be traced."""
     if not isinstance(problem, Statement) or problem.is_settled or problem.simulator is None:
@@ -235,15 +263,10 @@ def frozen_simulator(problem: Statement, key: Array | None = None) -> Frozen:
         A function of the point, the key and the `parameter_vector`.
     """
     check_signature(problem)
-
-    def simulate(point: Array, key: Array, values: Array) -> tuple[Array, dict[str, Array]]:
-        return evaluated(with_parameters(problem, values), point, key)
-
     try:
         key_type = jax.eval_shape(jax.random.key, 0) if key is None else jax.ShapeDtypeStruct(key.shape, key.dtype)
         point = np.zeros(problem.space.point_size)
-        values = np.zeros(np.shape(parameter_vector(problem)))
-        return Frozen.of(simulate, point, key_type, values)
+        return frozen_with_parameters(problem, evaluated, point, key_type)
     except OutputError:
         raise
     except Exception as error:

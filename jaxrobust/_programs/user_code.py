@@ -188,6 +188,13 @@ class Frozen:
             leaves.append(leaf if leaf.dtype == wanted.dtype else leaf.astype(wanted.dtype))
         return jax.tree.unflatten(self.tree, self._flat(*leaves))
 
+    @property
+    def multiplies_integers(self) -> bool:
+        """Whether it takes a product or a power of signed integers, which could overflow unseen."""
+        products = ("mul", "integer_pow", "pow", "square", "dot_general", "reduce_prod", "cumprod")
+        results = (each.outvars[0].aval for each in xla.equations(self._jaxpr) if each.primitive.name in products)
+        return any(jnp.issubdtype(getattr(result, "dtype", float), jnp.signedinteger) for result in results)
+
     @functools.cached_property
     def jitted(self) -> Callable[..., Any]:
         """The function under `jax.jit`."""

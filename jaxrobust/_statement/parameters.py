@@ -54,11 +54,19 @@ class _Complex(NamedTuple):
 
 
 class _Whole(NamedTuple):
-    """Integers or booleans. One of Python's own is given back as that, unless it is traced."""
+    """Integers or booleans.
+
+    Attributes:
+        is_python: whether it is one of Python's own, which is given back as that unless it is traced.
+        is_real: whether it is given back as a real number instead.
+        needs_64_bits: whether a value is known to lie beyond those of 32 bits.
+    """
 
     shape: tuple[int, ...]
     dtype: str
     is_python: bool = False
+    is_real: bool = False
+    needs_64_bits: bool = False
 
     @property
     def size(self) -> int:
@@ -71,7 +79,12 @@ class _Whole(NamedTuple):
 
     def leaf(self, reals: Numbers) -> Any:
         xp = library(reals)
-        high, low = reals.reshape(2, *self.shape).astype(self._wide_type(xp))
+        high, low = reals.reshape(2, *self.shape)
+        if self.is_real:
+            return high * 2**LOW_BITS + low
+        if self.needs_64_bits and self._wide_type(xp).itemsize < 8:
+            raise OverflowError("an integer among the parameters needs 64 bits; make it a float, or use float64")
+        high, low = (part.astype(self._wide_type(xp)) for part in (high, low))
         whole = ((high << LOW_BITS) | low).astype(_available(self.dtype, xp))
         return whole.item() if self.is_python and xp is np else whole
 
@@ -134,7 +147,9 @@ def _kind_of(leaf: Any) -> Kind:
         return _Key(_Whole(data.shape, data.dtype.name), str(jax.random.key_impl(leaf)))
     numbers = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
     if numbers.dtype.kind in "iub":
-        return _Whole(numbers.shape, numbers.dtype.name, isinstance(leaf, int))
+        narrow = np.dtype("uint32" if numbers.dtype.kind == "u" else "int32")
+        needs_64_bits = not traced(numbers) and bool((np.asarray(numbers).astype(narrow) != np.asarray(numbers)).any())
+        return _Whole(numbers.shape, numbers.dtype.name, isinstance(leaf, int), needs_64_bits=needs_64_bits)
     if numbers.dtype.kind == "c":
         return _Complex(numbers.shape)
     if numbers.dtype.kind in "US":
@@ -208,6 +223,15 @@ class Parameters:
         assert self.layout is not None
         leaves = [np.asarray(leaf, float) if isinstance(kind, _Whole) else leaf for kind, leaf in self._leaves()]
         return Parameters.of(self.layout.structure.unflatten(leaves))
+
+    def with_python_integers_real(self) -> Parameters:
+        """The same values, which give a real number for each of Python's integers. Arrays keep their types."""
+        assert self.layout is not None
+        kinds = [
+            kind._replace(is_real=True) if isinstance(kind, _Whole) and kind.is_python else kind
+            for kind in self.layout.kinds
+        ]
+        return Parameters(self.values, Layout(self.layout.structure, kinds))
 
     def description(self) -> list[float | str]:
         """Every number, and then the text of each other leaf. By this a campaign notices a change."""
