@@ -1,6 +1,6 @@
 """jaxrobust beside other libraries (`pip install ".[peers]"`), each given every core. Run it on a quiet machine.
 
-`--runs` is the size of our studies and of egobox's and genoxide's. The slow peers make fewer runs, as the tables say.
+`--runs` is the size of our studies. The peers make fewer runs, as the tables say.
 """
 
 from __future__ import annotations
@@ -16,6 +16,9 @@ from common import in_fresh_process, main, peak_gigabytes, peer_runs, percent, t
 
 import jaxrobust as rb
 
+QUICK_PEERS = ("egobox", 12), ("genoxide", 12)  # Each makes at most so many runs.
+SLOW_PEER_RUNS = 2
+
 
 def ours(name, runs, budget, initial=None):
     """The designs, values and calls, the seconds with and without compiling, and the peak memory."""
@@ -24,14 +27,15 @@ def ours(name, runs, budget, initial=None):
     return result.x, result.value, result.calls, cold, warm, peak_gigabytes()
 
 
-def ego(runs):
+def ego(runs, peers=QUICK_PEERS):
     def rows():
         for name, initial, budget in (("branin", 10, 40), ("hartmann6", 30, 80)):
             benchmark = rb.problems.get(name)
             x, _, _, cold, warm, memory = in_fresh_process(ours, name, runs, budget, initial)
             gaps, label = benchmark.gap(x), f"jaxrobust (compiles in {cold - warm:.1f} s, {memory:.2f} GB)"
             yield name, label, runs, np.median(gaps), gaps.mean(), warm / runs, "", ""
-            for peer, count in (("egobox", runs), ("genoxide", runs), ("botorch", 2)):
+            for peer, most in peers:
+                count = min(runs, most)
                 run = functools.partial(getattr(peer_loops, f"{peer}_ego"), name, initial, budget)
                 designs, seconds = peer_runs(run, count)
                 gaps = benchmark.gap(np.array(designs))
@@ -51,10 +55,10 @@ def ego(runs):
 
 def beside_botorch(name, loop, budget, runs, peer_count):
     benchmark = rb.problems.get(name)
-    x, _, _, cold, warm, memory = in_fresh_process(ours, name, runs, budget)
+    x, _, _, _, warm, _ = in_fresh_process(ours, name, runs, budget)
     designs, seconds = peer_runs(functools.partial(loop, name, budget), peer_count)
     rows = [
-        (f"jaxrobust ({cold:.0f} s with compiling, {memory:.2f} GB)", benchmark.gap(x), warm / runs),
+        ("jaxrobust", benchmark.gap(x), warm / runs),
         ("BoTorch", benchmark.gap(np.array(designs)), seconds),
     ]
     header = [f"{name}, {budget} calls", "runs", "median true gap", "mean", "s per run"]
@@ -89,11 +93,11 @@ def mixed(runs):
 
 def reliability(runs):
     def rows():
-        for name, budget in (("four-branch", 63), ("oscillator", 30), ("rare-oscillator", 67)):
-            _, values, calls, _, warm, _ = in_fresh_process(ours, name, 10, budget)
-            found, seconds = peer_runs(functools.partial(peer_loops.openturns_active, name, budget), 2)
+        for name, budget in (("four-branch", 63), ("oscillator", 30)):
+            _, values, calls, _, warm, _ = in_fresh_process(ours, name, runs, budget)
+            found, seconds = peer_runs(functools.partial(peer_loops.openturns_active, name, budget), SLOW_PEER_RUNS)
             for label, (ps, counts), each in (
-                ("jaxrobust", (values, calls), warm / 10),
+                ("jaxrobust", (values, calls), warm / runs),
                 ("OpenTURNS", np.transpose(found), seconds),
             ):
                 error = np.median(np.abs(ps / rb.problems.get(name).optimum - 1))
@@ -105,8 +109,9 @@ def reliability(runs):
 if __name__ == "__main__":
     parts = {
         "ego": ego,
+        "ego-botorch": lambda runs: ego(runs, [("botorch", SLOW_PEER_RUNS)]),
         "noisy": lambda runs: beside_botorch("noisy-branin", peer_loops.botorch_noisy, 100, runs, 6),
-        "minmax": lambda runs: beside_botorch("absorber", peer_loops.botorch_minmax, 160, runs, 2),
+        "minmax": lambda runs: beside_botorch("absorber", peer_loops.botorch_minmax, 100, runs, SLOW_PEER_RUNS),
         "reliability": reliability,
         "mixed": mixed,
     }
