@@ -69,6 +69,7 @@ class Spread(Rule):
         return Proposal(designs, posterior.answer.w, Estimate.between(x, posterior.answer.w, value, value, value, True))
 
 
+@pytest.mark.slow
 def test_a_proposal_must_hold_as_many_points_as_the_rule_says():
     with pytest.raises(ValueError, match=r"proposes 3 design.*points_per_step is 1"):
         method = Loop(Spread(1), Specification(plain=True, warp=False, screen=False))

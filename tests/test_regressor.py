@@ -71,7 +71,8 @@ POINTS = np.linspace(0, 4, 9)[:, None]
 GAPS = 2 + POINTS**2 + 0.3 * np.cos(40 * POINTS)
 
 
-@pytest.mark.parametrize("model", [Quadratic(), pytest.param(Specification(), marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("model", [Quadratic(), Specification()])
 def test_draws_of_the_terms_have_their_moments_and_share_an_output(model):
     @jax.jit
     def found():
