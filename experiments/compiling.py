@@ -1,102 +1,213 @@
-"""What compiling costs a user. If a revision of this repository is named, it is measured side by side.
+"""How long a user waits, side by side with the last release. Every run is a new process, on an otherwise idle machine.
 
-python experiments/compiling.py [REVISION] [--repeats 3]
+python experiments/compiling.py RELEASE [PART ...] [--repeats 1]
+
+RELEASE is the folder of a checkout, or a revision of this repository.
 """
 
 from __future__ import annotations
 
 import argparse
+import compileall
 import io
 import json
 import os
+import re
+import shutil
+import signal
 import subprocess
 import sys
 import tarfile
 import tempfile
 import time
+from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from common import table
 
 ROOT = Path(__file__).parent.parent
-HEAD = """
-import json, time
-import jaxrobust as rb
+README = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+STATEMENT = README[: README.index("result = rb.minimize")]
+WARM_REPEATS = 5
+SIGNAL_AFTER = 8.0  # seconds, by when either version is compiling the step
 
-def seconds(work, *arguments, clock=time.perf_counter):
-    start = clock()
-    work(*arguments)
-    return clock() - start
+# This prints when the run began and ended, and when each call did.
+TIMED_RUN = """
+import json, random, time
 
-def solve(reach, environment=lambda reach: rb.Box(0, reach), **more):
-    simulator = lambda x, u: [(x[0] - 0.6 * u[0]) ** 2 + 0.1 * x[0], 0.3 * u[0] - x[0]][: 1 + bool(more)]
-    rb.minimize(rb.Problem(simulator, rb.Box(0, 10), environment(reach), **more), budget=30)
+def timed_run(seconds, budget=30, **options):
+    calls = []
+
+    def simulator(x, u):
+        began = time.perf_counter()
+        time.sleep(seconds(random.Random(x["width"] + x["height"] + u["load"])))
+        calls.append((began, time.perf_counter()))
+        return beam(x, u)
+
+    minimize = rb.minimize
+    began = time.perf_counter()
+    minimize(problem.replace(simulator=simulator), budget, **options)
+    print(json.dumps([(began, time.perf_counter()), *sorted(calls)]))
 """
-SHAPES = {
-    "worst case": "solve",
-    "mean": "lambda r: solve(r, lambda r: rb.Normal(5, r / 10))",
-    "chance constraint": "lambda r: solve(r, lambda r: rb.Normal(5, r / 10), constraints=rb.Chance(r / 1000))",
-    "probability": "lambda r: rb.failure_probability(sum, rb.Normal([0, 0], r / 10), above=4, budget=30)",
+
+Measures = dict[str, float]
+
+
+@dataclass
+class Version:
+    """A copy of the package, with a working folder and a cache of its own that are both empty at first."""
+
+    source: Path
+    folder: Path
+
+    def start(self, *arguments: str) -> subprocess.Popen[str]:
+        inherited = {name: value for name, value in os.environ.items() if not name.endswith(("_CACHE", "_CACHE_DIR"))}
+        own = {"PYTHONPATH": str(self.source), "XDG_CACHE_HOME": str(self.folder / "cache")}
+        fonts = {"MPLCONFIGDIR": str(self.source / "fonts")}
+        settings = {"cwd": self.folder, "env": inherited | own | fonts, "text": True}
+        return subprocess.Popen(
+            [sys.executable, *arguments], stdout=subprocess.PIPE, stderr=subprocess.PIPE, **settings
+        )
+
+    def output(self, *arguments: str) -> str:
+        process = self.start(*arguments)
+        printed, errors = process.communicate()
+        if process.returncode:
+            raise RuntimeError(errors)
+        return printed
+
+    def seconds(self, *arguments: str) -> float:
+        began = time.perf_counter()
+        self.output(*arguments)
+        return time.perf_counter() - began
+
+    def timed_run(self, code: str) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the end of the last `timed_run` in the code, and those of each of its calls."""
+        last_line = self.output("-c", STATEMENT + TIMED_RUN + code).splitlines()[-1]
+        times = np.array(json.loads(last_line))
+        return times[0], times[1:]
+
+
+def readme(version: Version) -> Measures:
+    cold = version.seconds("-c", README)
+    another = STATEMENT.replace("5000", "4000") + "rb.minimize(problem, budget=30)"
+    bare = "import jax; jax.numpy.ones(3) + 1"
+    pairs = [(version.seconds("-c", another), version.seconds("-c", bare)) for _ in range(WARM_REPEATS)]
+    warm, only_jax = np.median(pairs, axis=0)
+    return {
+        "seconds for the README's example, with an empty cache": cold,
+        "seconds for a problem of that shape in a new process": warm,
+        "that time over the time of a process that only starts JAX": warm / only_jax,
+    }
+
+
+def starter(version: Version) -> Measures:
+    version.output("-m", "jaxrobust", "init", "beam")
+    return {
+        "seconds to `solve` the starter file, with an empty cache": version.seconds(*command("solve")),
+        "seconds to `report` on it afterwards": version.seconds(*command("report")),
+    }
+
+
+def command(name: str) -> tuple[str, ...]:
+    return "-m", "jaxrobust", name, "beam.toml"
+
+
+FREE = "seconds for the README's `minimize` with free calls and an empty cache"
+IDLE = "seconds in which no call runs, if each takes one second"
+
+
+def idle(version: Version) -> Measures:
+    free, _ = version.timed_run("timed_run(lambda draw: 0)")
+    shutil.rmtree(version.folder / "cache")
+    run, calls = version.timed_run("timed_run(lambda draw: 1)")
+    return {
+        FREE: np.ptp(free),
+        IDLE: np.ptp(run) - np.ptp(calls, axis=1).sum(),
+        "seconds before the first of those calls": calls[0, 0] - run[0],
+    }
+
+
+def workers(version: Version) -> Measures:
+    """From the twentieth call, when the threads are checked and the models in use, to the start of the last."""
+    code = "timed_run(lambda draw: 0, 20, workers=4); timed_run(lambda draw: draw.uniform(0.5, 1.5), 60, workers=4)"
+    _, calls = version.timed_run(code)
+    first, last = calls[20, 0], calls[-1, 0]
+    busy = np.ptp(calls.clip(first, last), axis=1).sum()
+    return {
+        "percent of their time that four workers stand idle, with such calls": 100 * (1 - busy / (4 * (last - first)))
+    }
+
+
+def signals(version: Version) -> Measures:
+    process = version.start("-c", README)
+    time.sleep(SIGNAL_AFTER)
+    if process.poll() is not None:
+        raise RuntimeError(f"the example ended within {SIGNAL_AFTER} s, before the signal")
+    began = time.perf_counter()
+    process.send_signal(signal.SIGTERM)
+    process.communicate()
+    return {"seconds from SIGTERM to the exit, while compiling": time.perf_counter() - began}
+
+
+PARTS: dict[str, Callable[[Version], Measures]] = {
+    part.__name__: part for part in (readme, starter, idle, workers, signals)
 }
-SECOND = "work = {}; work(10); print(seconds(work, 11) / seconds(work, 11))"
-STUDY = """
-problem, method = rb.problems.get("branin").problem, rb.methods.EGO(initial=10)
-print(min(seconds(lambda: rb.study(problem, 100, 40, method=method)) for _ in range(4)))
-"""
-REDUCER = """
-import public_problems
-case = public_problems.CASES["speed-reducer"]()
-print(seconds(rb.minimize, case.problem, case.budget, clock=time.process_time))
-"""
 
 
-def process(code: str, source: Path, cache: str) -> tuple[float, float]:
-    """The seconds that a new process takes, and the number that it prints."""
-    paths = {"PYTHONPATH": f"{source}{os.pathsep}{ROOT / 'experiments'}", "XDG_CACHE_HOME": cache}
-    start = time.perf_counter()
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=cache, env=os.environ | paths, text=True)
-    return time.perf_counter() - start, json.loads(printed or "0")
-
-
-def measures(source: Path, repeats: int) -> dict[str, float]:
-    first, later, bare = [], [], []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            first.append(process(HEAD + "solve(10)", source, cache)[0])
-            later.append(process(HEAD + "solve(11)", source, cache)[0])
-            bare.append(process("import jax; jax.numpy.ones(3) + 1", source, cache)[0])
-    with tempfile.TemporaryDirectory() as cache:
-        found = {
-            "seconds for a worst case of 30 calls, with an empty cache": np.median(first),
-            "seconds for the same problem with other bounds, in a new process": np.median(later),
-            "that time, divided by the time of a process that only starts JAX": np.median(later) / np.median(bare),
-        }
-        for name, work in SHAPES.items():
-            _, ratio = process(HEAD + SECOND.format(work), source, cache)
-            found[f"time for a new problem of a known shape, divided by the time to repeat one: {name}"] = ratio
-        found["seconds for 100 EGO runs on Branin, once compiled"] = process(HEAD + STUDY, source, cache)[1]
-        found["CPU seconds for the speed reducer, with compiling"] = process(HEAD + REDUCER, source, cache)[1]
-    return found
-
-
-def measures_of_revision(revision: str, repeats: int) -> dict[str, float]:
-    archive = subprocess.check_output(["git", "archive", "--", revision, "jaxrobust"], cwd=ROOT)
-    with tempfile.TemporaryDirectory() as folder:
+def copy_package(origin: str, folder: Path) -> Path:
+    """Copy the package from a checkout or a revision, so that both versions have their bytecode and a list of fonts."""
+    if Path(origin).is_dir():
+        shutil.copytree(Path(origin, "jaxrobust"), folder / "jaxrobust", ignore=shutil.ignore_patterns("__pycache__"))
+    else:
+        archive = subprocess.check_output(["git", "archive", "--", origin, "jaxrobust"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        return measures(Path(folder), repeats)
+    compileall.compile_dir(folder, quiet=1)
+    Version(folder, folder).output("-c", "import matplotlib.font_manager")
+    return folder
+
+
+def side_by_side(part: Callable[[Version], Measures], sources: list[Path], repeats: int) -> dict[str, list[float]]:
+    """The median of each measure for each version. The versions take turns, so that a slow minute hits both."""
+    found: list[list[Measures]] = [[] for _ in sources]
+    for _ in range(repeats):
+        for source, its_measures in zip(sources, found, strict=True):
+            with tempfile.TemporaryDirectory() as folder:
+                its_measures.append(part(Version(source, Path(folder))))
+    return {name: [np.median([each[name] for each in own]) for own in found] for name in found[0][0]}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("release")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    parser.add_argument("--repeats", type=int, default=1)
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+
+    measures: dict[str, list[float]] = {}
+    with tempfile.TemporaryDirectory() as folder:
+        sources = [
+            copy_package(str(ROOT), Path(folder, "here")),
+            copy_package(options.release, Path(folder, "release")),
+        ]
+        for name in options.parts or PARTS:
+            found = side_by_side(PARTS[name], sources, options.repeats)
+            print(f"{name}: {np.round(list(found.values()), 2).tolist()}", file=sys.stderr, flush=True)
+            measures |= found
+
+    if IDLE in measures:
+        _, free_in_release = measures[FREE]
+        measures["the time in which no call runs, over the release's time with free calls"] = [
+            seconds / free_in_release for seconds in measures[IDLE]
+        ]
+    rows = ([name, here, release, here / release] for name, (here, release) in measures.items())
+    table(["measure", "here", "release", "ratio"], rows)
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("revision", nargs="?")
-    parser.add_argument("--repeats", type=int, default=3)
-    options = parser.parse_args()
-    ours = measures(ROOT, options.repeats)
-    if options.revision is None:
-        table(["measure", "result"], ours.items())
-    else:
-        theirs = measures_of_revision(options.revision, options.repeats)
-        rows = ([name, ours[name], theirs[name], ours[name] / theirs[name]] for name in ours)
-        table(["measure", "here", options.revision, "ratio"], rows)
+    main()
