@@ -8,19 +8,21 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 from jax.experimental import serialize_executable
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import JaxprEqn
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxrobust._programs.threads import shared
 from jaxrobust._statement import default_device
+
+if TYPE_CHECKING:
+    from jax.extend.core import JaxprEqn
 
 # The series of JAX on which the tests have run. On any other, nothing that rests on its internals is used.
 TESTED_VERSIONS = ((0, 10), (0, 12))

@@ -258,11 +258,20 @@ def scheduled(schedule: Schedule, family: Family, fit: Fit, samples: Sample) -> 
 
 def tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array, assumptions: Assumptions) -> Hyper:
     """The hyperparameters of one output after a search with that effort."""
+    if type(family.kernel) is Blend and all(part is None for part in assumptions):
+        return _tuned_as_usual(family, sample, hyper, effort, key, assumptions)
+    return _tuned(family, sample, hyper, effort, key, assumptions)
+
+
+def _tuned(family: Family, sample: Sample, hyper: Hyper, effort: Effort, key: Array, assumptions: Assumptions) -> Hyper:
     shift = jax.random.uniform(key, (len(hyper.position) + 1,))
     fresh_passes = FRESH_PASSES + 2 * min(family.dimension, MANY_INPUTS)
     return family.tune(
         sample, hyper, shift, effort.restarts, effort.warm_passes, fresh_passes, effort.rewarp, assumptions
     )
+
+
+_tuned_as_usual = jax.jit(_tuned, static_argnums=0)  # traced once for each shape, whatever the method and the problem
 
 
 def refit(schedule: Schedule, family: Family, fit: Fit, samples: Sample, key: Array, assumptions: Assumptions) -> Fit:
