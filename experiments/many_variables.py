@@ -42,18 +42,11 @@ def hartmann(x: np.ndarray) -> float:
     return -np.array([1, 1.2, 3, 3.2]) @ np.exp(-(_SHARPNESS * (x[:6] - _WELLS) ** 2).sum(1))
 
 
-def branin(x: np.ndarray) -> float:
-    """Branin's function of the last two variables. The optimum is 0.397887."""
-    a = 15 * x[-2] - 5
-    b = 15 * x[-1]
-    return (b - 5.1 * a**2 / (4 * np.pi**2) + 5 * a / np.pi - 6) ** 2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(a) + 10
-
-
-def tower(log: bool) -> rb.Problem:
+def tower() -> rb.Problem:
     truss = Tower()
     limits = [rb.Limit("sway", lower=-0.25, upper=0.25), rb.Limit("stress", lower=-25, upper=25)]
     weight = rb.Minimize(lambda areas: areas @ truss.weights)
-    return rb.Problem(truss, rb.Box([0.1] * 16, 3, log=log), objective=weight, constraints=limits)
+    return rb.Problem(truss, rb.Box([0.1] * 16, 3), objective=weight, constraints=limits)
 
 
 def vessel() -> rb.Problem:
@@ -115,8 +108,7 @@ class Case(NamedTuple):
 
 CASES = {
     "hartmann": Case(lambda: rb.Problem(hartmann, rb.Box([0] * 60, 1)), 100, -3.32237),
-    "branin": Case(lambda: rb.Problem(branin, rb.Box([0] * 200, 1)), 100, 0.397887),
-    "tower": Case(lambda: tower(log=False), 150, 379.62),
+    "tower": Case(tower, 150, 379.62),
     "vessel": Case(vessel, 40, 100.0),
     "bowl": Case(bowl, 40, 1.0),
     "lognormal sum": Case(lognormal_sum, 120, 1.98e-3),
@@ -279,7 +271,8 @@ def main() -> None:
 
     seeds = range(options.first, options.first + options.runs)
     header = ["problem", "calls", "runs", "truth", "median", "median error", "worst", "covered", "warned", "silent"]
-    table(header, (accuracy(options.save, name, seeds) for name in parts if name != "scaling"))
+    if problems := [name for name in parts if name != "scaling"]:
+        table(header, (accuracy(options.save, name, seeds) for name in problems))
     if "scaling" in parts:
         costs = (in_fresh_process(step_cost, kind, size) for kind in options.kinds for size in options.sizes)
         table(["problem", "variables", "s to compile", "ms for a step", "peak GiB"], costs)

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
 import jaxrobust as rb
 from jaxrobust._statement import lower
 from jaxrobust.kriging import Family, Gaussian, Sample, squared_distances
 from jaxrobust.methods.reliability import _mixture
+from jaxrobust.search._quadratic import quadratic_step
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 1e-5)])
@@ -48,6 +49,23 @@ def test_the_initial_design_stays_small_up_to_the_limit_of_200_variables():
     assert initial(60, 100, rb.methods.EGO(trend="linear")) > 61  # The trend has so many coefficients.
     with pytest.raises(ValueError, match="is 201; the limit is 200"):
         initial(201, 100, rb.methods.EGO())
+
+
+def test_a_large_quadratic_program_has_scipys_solution():
+    size = 30
+    jacobian = np.random.default_rng(0).normal(size=(3, size))
+    values = np.array([0, 0.5, 0.2])
+    lower = np.full(size, -0.3)
+    upper = np.full(size, 0.5)
+    step, _ = jax.jit(lambda: quadratic_step(2 * jnp.eye(size), values, jacobian, 1, lower, upper, 30))()
+    expected = optimize.minimize(
+        lambda d: jacobian[0] @ d + d @ d,
+        np.zeros(size),
+        bounds=optimize.Bounds(lower, upper),
+        constraints={"type": "ineq", "fun": lambda d: -values[1:] - jacobian[1:] @ d},
+        tol=1e-13,
+    )
+    np.testing.assert_allclose(step, expected.x, atol=1e-5)
 
 
 def test_a_ridge_is_its_inner_kernel_without_directions_and_follows_them_otherwise():

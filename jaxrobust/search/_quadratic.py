@@ -24,15 +24,55 @@ PENALTY = 1e3  # The price of violation, which bounds the multipliers.
 FIRST_SLACK = 0.3  # The least slack of an inequality at the start, in the units of its slope.
 TO_BOUNDARY = 0.99  # The share of the way to zero that a slack or a multiplier may go in one iteration.
 SMALL = 4  # Up to this many unknowns, plain arithmetic is quicker than calls to BLAS and LAPACK.
+LARGE = 24  # Beyond this many variables, products with the bounds' rows take longer than treating those apart.
 
 
 class Program(NamedTuple):
-    """The program `min cost'v + v' curvature v / 2` subject to `matrix v <= bound`, where `v = [d, t, s]`."""
+    """The program `min cost'v + v' curvature v / 2` subject to `matrix v <= bound`, where `v = [d, t, s]`.
+
+    After its first `rows`, the matrix has an identity for the upper bounds of the `size` variables of `d`, and its
+    negative for their lower bounds. A large program's products make use of that.
+    """
 
     cost: Array
     curvature: Array
     matrix: Array
     bound: Array
+    rows: int
+    size: int
+
+    def _parts(self, per_row: Array) -> tuple[Array, Array, Array]:
+        """Of an array with an entry for each inequality: those of all but the bounds, the upper, and the lower."""
+        before, upper, lower, after = jnp.split(per_row, self.rows + self.size * np.arange(3))
+        return jnp.concatenate([before, after]), upper, lower
+
+    def _on_all_unknowns(self, of_step: Array) -> Array:
+        return jnp.pad(of_step, (0, len(self.cost) - self.size))
+
+    def times(self, vector: Array) -> Array:
+        """The product `matrix vector`."""
+        if self.size <= LARGE:
+            return _times(self.matrix, vector)
+        general, _, _ = self._parts(self.matrix)
+        before, after = jnp.split(_times(general, vector), [self.rows])
+        step = vector[: self.size]
+        return jnp.concatenate([before, step, -step, after])
+
+    def transposed_times(self, vector: Array) -> Array:
+        """The product `matrix' vector`."""
+        if self.size <= LARGE:
+            return _times(self.matrix.T, vector)
+        general, _, _ = self._parts(self.matrix)
+        of_general, upper, lower = self._parts(vector)
+        return _times(general.T, of_general) + self._on_all_unknowns(upper - lower)
+
+    def weighted_square(self, weights: Array) -> Array:
+        """The product `matrix' diag(weights) matrix`."""
+        if self.size <= LARGE:
+            return _weighted_square(self.matrix, weights)
+        general, _, _ = self._parts(self.matrix)
+        of_general, upper, lower = self._parts(weights)
+        return _weighted_square(general, of_general) + jnp.diag(self._on_all_unknowns(upper + lower))
 
 
 class Interior(NamedTuple):
@@ -113,7 +153,8 @@ def _program(
         matrix.append(-jnp.eye(1, unknowns, unknowns - 1, dtype=jacobian.dtype))
         bound.append(jnp.zeros(1, values.dtype))
         cost = cost.at[-1].set(penalty)
-    return Program(cost, jnp.pad(hessian, (0, len(levels))), jnp.concatenate(matrix), jnp.concatenate(bound))
+    curvature = jnp.pad(hessian, (0, len(levels)))
+    return Program(cost, curvature, jnp.concatenate(matrix), jnp.concatenate(bound), rows, size)
 
 
 def _first_point(program: Program, slopes: Array, objectives: int, is_infeasible: Array) -> Interior:
@@ -146,19 +187,20 @@ def _first_point(program: Program, slopes: Array, objectives: int, is_infeasible
 
 def _iterate(program: Program, point: Interior) -> Interior:
     """One primal-dual Newton step towards the central path. The further the last step went, the more this one aims."""
-    matrix = program.matrix
     unknowns, slacks, multipliers, progress = point
     least_gap = 10 * jnp.finfo(slacks.dtype).eps ** 0.75
     reduction = jnp.clip((1 - progress) ** 2, 0.02, 0.5)
     gap = jnp.maximum(reduction * (slacks * multipliers).mean(), least_gap)
 
-    residuals = _times(matrix, unknowns) + slacks - program.bound
+    residuals = program.times(unknowns) + slacks - program.bound
     reciprocals = 1 / slacks
     weights = multipliers * reciprocals
     targets = gap * reciprocals
-    gradient = _times(program.curvature, unknowns) + program.cost + _times(matrix.T, targets + weights * residuals)
-    step = _solve(program.curvature + _weighted_square(matrix, weights), -gradient)
-    slack_step = -residuals - _times(matrix, step)
+    gradient = (
+        _times(program.curvature, unknowns) + program.cost + program.transposed_times(targets + weights * residuals)
+    )
+    step = _solve(program.curvature + program.weighted_square(weights), -gradient)
+    slack_step = -residuals - program.times(step)
     multiplier_step = targets - multipliers - weights * slack_step
 
     primal_share, dual_share = _allowed_share(
