@@ -1,7 +1,7 @@
 """Many variables, many random inputs, and positive variables whose range is wide.
 
 Each run is added to a file as it ends, and is not made again. Delete that file after a change to the code.
-The parts "botorch" and "turbo" need BoTorch.
+The part "botorch" needs BoTorch.
 """
 
 from __future__ import annotations
@@ -137,8 +137,8 @@ def default_run(name: str, seed: int) -> Row:
     }
 
 
-def peer_run(name: str, seed: int) -> Row:
-    """Hartmann's problem by BoTorch's default model and log EI, or by TuRBO-1, from 20 Sobol points."""
+def botorch_run(seed: int) -> Row:
+    """Hartmann's problem by BoTorch's default model and log EI, from 20 Sobol points. A run takes minutes."""
     import torch
     from botorch.acquisition import LogExpectedImprovement
     from botorch.fit import fit_gpytorch_mll
@@ -148,37 +148,17 @@ def peer_run(name: str, seed: int) -> Row:
 
     torch.set_num_threads(1)
     torch.manual_seed(seed)
-    size = 60
-    points = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed).draw(20, dtype=torch.float64)
+    bounds = torch.tensor([[0.0] * 60, [1.0] * 60], dtype=torch.float64)
+    points = torch.quasirandom.SobolEngine(60, scramble=True, seed=seed).draw(20, dtype=torch.float64)
     gains = torch.tensor([[-hartmann(x.numpy())] for x in points])
-    length = 0.8
-    successes = 0
-    failures = 0
     while len(points) < CASES["hartmann"].budget:
         model = SingleTaskGP(points, gains)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        bounds = torch.tensor([[0.0] * size, [1.0] * size], dtype=torch.float64)
-        if name == "turbo":
-            scales = model.covar_module.lengthscale.detach()[0]
-            reach = length / 2 * scales / scales.log().mean().exp()
-            bounds = (points[gains.argmax()] + torch.stack([-reach, reach])).clamp(0, 1)
         criterion = LogExpectedImprovement(model, gains.max())
         point, _ = optimize_acqf(criterion, bounds, 1, 4, 512, options={"sample_around_best": True})
-        gain = -hartmann(point[0].numpy())
-
-        # TuRBO doubles its region after three successes in a row, and halves it after a failure for each variable.
-        is_success = gain > gains.max() + 1e-3 * gains.max().abs()
-        successes = successes + 1 if is_success else 0
-        failures = 0 if is_success else failures + 1
-        if successes == 3 or failures == size:
-            length = min(2 * length, 1.6) if is_success else length / 2
-            successes = failures = 0
         points = torch.cat([points, point])
-        gains = torch.cat([gains, torch.tensor([[gain]])])
-    return {"value": -float(gains.max()), "covers": False, "warned": False}
-
-
-PEERS = ("botorch", "turbo")
+        gains = torch.cat([gains, torch.tensor([[-hartmann(point[0].numpy())]])])
+    return {"value": -float(gains.max())}
 
 
 def remembered(path: Path, name: str, seed: int) -> Row:
@@ -187,7 +167,7 @@ def remembered(path: Path, name: str, seed: int) -> Row:
         record = json.loads(line)
         if (record["name"], record["seed"]) == (name, seed):
             return record
-    row = peer_run(name, seed) if name in PEERS else default_run(name, seed)
+    row = botorch_run(seed) if name == "botorch" else default_run(name, seed)
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
         print(json.dumps({"name": name, "seed": seed, **row}), file=file)
@@ -196,7 +176,7 @@ def remembered(path: Path, name: str, seed: int) -> Row:
 
 def accuracy(path: Path, name: str, seeds: range) -> list[object]:
     """The relative errors, and for a probability how many intervals hold the truth, or miss it without a warning."""
-    state, budget, truth = CASES["hartmann" if name in PEERS else name]
+    state, budget, truth = CASES["hartmann" if name == "botorch" else name]
     rows = [remembered(path, name, seed) for seed in seeds]
     values = np.array([row["value"] for row in rows])
     errors = np.abs(values / truth - 1)
@@ -256,9 +236,7 @@ def step_cost(kind: str, size: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument(
-        "parts", nargs="*", help=f"any of {', '.join([*CASES, *PEERS])} and scaling; our own by default"
-    )
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(CASES)}, botorch and scaling; our own by default")
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--save", type=Path, default=RUNS / "many_variables.jsonl")
@@ -266,7 +244,7 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=[50, 200])
     options = parser.parse_args()
     parts = options.parts or [*CASES, "scaling"]
-    if unknown := set(parts) - {*CASES, *PEERS, "scaling"}:
+    if unknown := set(parts) - {*CASES, "botorch", "scaling"}:
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
 
     seeds = range(options.first, options.first + options.runs)
