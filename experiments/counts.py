@@ -32,7 +32,7 @@ from jaxrobust._runners.repeats import Study
 # The CPU's compiler would make one kernel of a small loop, which a GPU's does not.
 os.environ["XLA_FLAGS"] = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=0"
 
-# The model of a data-centre GPU. Its two rates are a third of what the data sheets of such cards state for float64.
+# The model of a data-centre GPU in float64. These are round assumptions, and none was measured.
 LAUNCH_SECONDS = 4e-6  # No kernel takes less.
 WAIT_SECONDS = 10e-6  # The host waits this long to read the condition of a loop or a branch.
 ROW_SECONDS = 1e-6  # A factorization or a triangular solve goes through its rows one after another.
@@ -72,9 +72,9 @@ PRESETS = {
     "MiMaReK2.paper": Case("f1", 40, methods.MiMaReK2.paper),
     "Simultaneous.paper": Case("michalewicz-2d", 30, methods.Simultaneous.paper),
     "MCKriging.paper": Case("michalewicz-2d", 100, methods.MCKriging.paper),
-    "DirectMC.paper": Case("michalewicz-2d", 1000, methods.DirectMC.paper),
-    "QuantileRBDO.paper": Case("three-constraints", 40, methods.QuantileRBDO.paper),
-    "AKMCS.paper": Case("oscillator", 30, methods.AKMCS.paper),
+    "DirectMC.paper": Case("michalewicz-2d", 200, methods.DirectMC.paper),
+    "QuantileRBDO.paper": Case("three-constraints", 20, methods.QuantileRBDO.paper),
+    "AKMCS.paper": Case("oscillator", 20, methods.AKMCS.paper),
     "CMAES.paper": Case("hartmann6", 1000, methods.CMAES.paper),
     "OnePlusOne.paper": Case("hartmann6", 1000, methods.OnePlusOne.paper),
 }
