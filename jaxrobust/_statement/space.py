@@ -178,7 +178,7 @@ class Space:
         for block in (*self._design.each, *self._environment.each):
             of_columns[start : start + block.columns] = block.decades
             start += block.columns
-        if any(block.random for block in self._perturbation.each):
+        if self._is_perturbed is not None and any(block.random for block in self._perturbation.each):
             of_columns[: self.split] *= ~self._is_perturbed
         columns, _ = self.owners
         return np.pad(of_columns[columns], (0, self.model_size - len(columns)))
