@@ -82,7 +82,7 @@ def _entries_of(task: Task, data: Data, term: Term, at_answer: Array) -> Array |
     if column is None or column.sign != term.sign:
         return None
     entries = jax.vmap(lambda own, z: layout.values(column.name, own, task.space.from_unit(z)))(data.entries, data.z)
-    pieces = jnp.asarray(term.of_source(column.sign * column.margins(entries)))
+    pieces = term.of_source(column.sign * jnp.asarray(column.margins(entries)))
     if pieces.shape[1] <= MOST_PIECES:
         return pieces
     _, highest = jax.lax.top_k(pieces[at_answer], MOST_PIECES)

@@ -184,9 +184,12 @@ def finished(
         rows = rows_of_measures(posterior, answer, called, proposal.bundles)
     region, row = _updated(posterior, region, rows, answer)
 
-    # 2. Fit the local model, unless a finished region is as it was.
+    # 2. Fit the local model, if the answer's bound or this step's call may need it.
+    share = jnp.where(region.is_home, region.turns.share(size), SHARE_ELSEWHERE)
+    credit = jnp.minimum(region.turns.credit + share, 2)
+    is_free = (credit >= 1) & ~region.is_out & (_is_exact(task) | ~posterior.consolidating)
     has_points = comparable(posterior, rows, region.frame.centre).sum() > 2 * size
-    is_active = answer.feasible & has_points & ~region.is_done
+    is_active = answer.feasible & has_points & ~region.is_done & (region.is_home | is_free)
 
     def solved() -> LocalStep:
         return local_step(posterior, rows, row, region.frame, _points(task), key)
@@ -198,10 +201,7 @@ def finished(
     # 3. Take the call if it is the local search's turn.
     is_spent = (gap <= region.negligible) | _has_stalled(region, size)
     is_done = region.is_done | ~(region.is_home | has_points) | (is_active & is_spent & _is_exact(task))
-    share = jnp.where(region.is_home, region.turns.share(size), SHARE_ELSEWHERE)
-    credit = jnp.minimum(region.turns.credit + share, 2)
     is_promising = _is_promising(task, rows, region, step)
-    is_free = (credit >= 1) & ~region.is_out & (_is_exact(task) | ~posterior.consolidating)
     is_ready = is_active & ~is_done & is_promising & is_free
     is_valid = jnp.isfinite(step.design).all() & (posterior.cheap(step.design).max(initial=0) <= 0)
     is_local = is_ready & is_valid & (proposal.point is None)
