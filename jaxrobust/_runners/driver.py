@@ -260,11 +260,12 @@ class Driver:
         cost = None
         if problem.fidelities is not None:
             cost = float(problem.price(np.reshape(self._paid_points(), (-1, problem.space.point_size))).sum())
+        final = Trace(result.x, np.asarray(result.value), result.interval, np.asarray(result.gap_bound))
         result = dataclasses.replace(
             result,
             calls=self.calls,
             evaluations=self.evaluations,
-            trace=self._whole_trace(Trace(result.x, np.asarray(result.value), result.interval, result.gap_bound)),
+            trace=self._whole_trace(final),
             errors=tuple(self.errors),
             readings=self._columns_of_readings(),
             cost=cost,
