@@ -39,8 +39,8 @@ def load(folder, content):
     ],
 )
 def test_files_as_people_save_them(tmp_path, content):
-    problem, method, budget, seed, workers = load(tmp_path, content)
-    assert (method, budget, seed, workers) == (None, 40, 1, 1)
+    problem, method, budget, seed, workers, tolerance = load(tmp_path, content)
+    assert (method, budget, seed, workers, tolerance) == (None, 40, 1, 1, 0)
     assert problem.replace(cheap_constraints=()) == rb.Problem(
         None,
         rb.Box([20, 40], [80.5, 160]),
@@ -278,3 +278,9 @@ def test_two_folders_with_files_of_one_name_keep_their_own_simulators(tmp_path, 
         (folder / "twin_model.py").write_text("from twin_constants import GAIN\n\nf = lambda x: GAIN * x[0]\n")
         simulators.append(load(folder, DESIGN + f"[simulator]\npython = '{source}:f'").problem.simulator)
     assert [simulator([1, 2]) for simulator in simulators * 2] == [2, 3, 2, 3]
+
+
+def test_a_tolerance_is_a_share_of_the_value(tmp_path):
+    assert load(tmp_path, "tolerance = 0.02\n[design]\nx = [0, 1]").tolerance == 0.02
+    with pytest.raises(ValueError, match="tolerance: expected a share"):
+        load(tmp_path, "tolerance = 2\n[design]\nx = [0, 1]")
