@@ -44,4 +44,5 @@ def may_be_settled(driver: Driver, tolerance: float) -> bool:
 def has_settled(result: Result, tolerance: float) -> bool:
     """Whether a run may end with this result."""
     since = settled_since(result.trace, tolerance)
-    return since is not None and since <= int(result.calls) + 1 - PATIENCE and bool(result.feasible) and not result.doubts
+    has_held = since is not None and since <= int(result.calls) + 1 - PATIENCE
+    return has_held and bool(result.feasible) and not result.doubts
