@@ -17,7 +17,8 @@ from campaign_toys import Walk, bowl, problem, wait_until
 
 import jaxrobust as rb
 from jaxrobust._programs import Programs, waiting_for, waits, xla
-from jaxrobust._runners import Ledger, background, drive, driver, pace, step_programs
+from jaxrobust._runners import Ledger, background, drive, driver, pace, step_programs, stepper
+from jaxrobust.surrogate import _loop
 
 pytestmark = pytest.mark.default_precision
 
@@ -96,22 +97,25 @@ def test_the_code_for_failed_calls_is_ready_before_one_fails(sought, every_call_
 
 
 @pytest.mark.slow
-def test_the_next_buffers_are_ready_and_a_campaign_replays_the_same(sought, every_call_is_slow, tmp_path):
+def test_the_next_buffers_are_ready_and_a_campaign_replays_the_same(sought, every_call_is_slow, tmp_path, monkeypatch):
+    monkeypatch.setattr(stepper, "RUNG", 8)
+    monkeypatch.setattr(_loop, "SMALLEST_BUFFER", 8)  # The buffers then have 16 rows, and later 32.
+    method = rb.methods.EGO(plain=True, initial=6)
     calls = itertools.count()
 
     def simulator(x):
         number = next(calls)
-        if number == 40:
+        if number == 9:
             wait_until(lambda: len(threads_of(sought, "_result", may_fail=True)) == 2)
-        return np.nan if number == 66 else bowl(x)
+        return np.nan if number == 20 else bowl(x)
 
-    with rb.Campaign(problem(simulator), tmp_path / "bowl.campaign", budget=70) as campaign:
+    with rb.Campaign(problem(simulator), tmp_path / "bowl.campaign", budget=26, method=method) as campaign:
         result = campaign.run()
     for stage in ("_fit", "_choose"):
         assert threads_of(sought, stage)[1:] == [BACKGROUND]
         assert threads_of(sought, stage, may_fail=True) == [BACKGROUND] * 2
 
-    by_hand = driver.Driver(problem(), None, 70, 0)
+    by_hand = driver.Driver(problem(), method, 26, 0)
     for point, outputs in zip(*result.evaluations, strict=True):
         np.testing.assert_array_equal(by_hand.ask(), point)
         by_hand.tell(driver.Outcome(point, outputs))
