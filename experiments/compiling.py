@@ -31,7 +31,7 @@ ROOT = Path(__file__).parent.parent
 README = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 STATEMENT = README[: README.index("result = rb.minimize")]
 WARM_REPEATS = 5
-SIGNAL_AFTER = 8.0  # seconds, by when either version is compiling the step
+SIGNAL_AFTER = 6.0  # seconds, by when either version is compiling the step
 
 # This prints when the run began and ended, and when each call did.
 TIMED_RUN = """
