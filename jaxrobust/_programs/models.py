@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,10 +12,10 @@ from jaxrobust._programs import xla
 from jaxrobust._programs.programs import Programs
 from jaxrobust._programs.shape import Shape
 from jaxrobust._statement import split
-from jaxrobust.surrogate import by_jit
+from jaxrobust.surrogate import Static, by_jit
 
 
-def by_kept_program(function: Callable[..., Any], static: Hashable, *arrays: object) -> Any:
+def by_kept_program(function: Callable[..., Any], static: Static, *arrays: object) -> Any:
     """`function(static, *arrays)` for concrete arrays. With the user's code in `static`, it is left to `jax.jit`."""
     skeleton, numbers = split(static, lift=False)
     if numbers or not (Shape(skeleton).is_own and xla.is_tested_version()):
@@ -24,5 +24,5 @@ def by_kept_program(function: Callable[..., Any], static: Hashable, *arrays: obj
     return Programs(()).for_stages(is_light=True)(_called, arrays, function_of_model=function, static=static)
 
 
-def _called(_: tuple[()], arrays: tuple[object, ...], function_of_model: Callable[..., Any], static: Hashable) -> Any:
+def _called(_: tuple[()], arrays: tuple[object, ...], function_of_model: Callable[..., Any], static: Static) -> Any:
     return function_of_model(static, *arrays)

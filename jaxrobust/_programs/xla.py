@@ -190,7 +190,7 @@ def _cpu_options(is_optimized: bool) -> dict[str, Any]:
 
 
 @functools.cache
-def _is_known(name: str, value: int | bool | str) -> bool:
+def _is_known(name: str, value: Any) -> bool:
     try:
         jax.jit(lambda: ()).lower().compile({name: value})
     except (jax.errors.JaxRuntimeError, ValueError):

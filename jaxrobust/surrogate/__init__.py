@@ -19,7 +19,7 @@ from jaxrobust.surrogate._design_point import Tangent, design_point
 from jaxrobust.surrogate._entry_models import EntryParameters
 from jaxrobust.surrogate._estimate import Estimate
 from jaxrobust.surrogate._loop import Loop, stages_of
-from jaxrobust.surrogate._model import Surrogate, by_jit, compiled_by
+from jaxrobust.surrogate._model import Static, Surrogate, by_jit, compiled_by
 from jaxrobust.surrogate._modes import failure_modes
 from jaxrobust.surrogate._output import Output
 from jaxrobust.surrogate._placement import admissible
