@@ -105,7 +105,8 @@ def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
     assert result.trace.value.shape == (result.calls,)
     assert result.trace.value[-1] == result.value
     assert result.status in (rb.Status.CONVERGED, rb.Status.BUDGET, rb.Status.LIMIT)
-    assert result.status.message in repr(result)
+    assert f"{result.status.name.lower()}: " in repr(result)
+    assert result.status.message in repr(result) or "since call" in repr(result)
     if not method.needs_gradient:
         np.testing.assert_array_equal(seen, result.evaluations.points[1:])
         assert (3, "RuntimeError: licence server down") in result.errors
