@@ -266,3 +266,22 @@ def test_a_signal_during_compiling_ends_the_process_with_its_status_and_its_call
             assert process.returncode == 128 + signal.SIGTERM
         finally:
             process.kill()
+
+
+ORDINARY_EXIT = """
+import ctypes, threading, time
+from jaxrobust._programs.executable import Executable
+
+c = ctypes.CDLL("libc.so.6")
+c.strdup.restype = ctypes.c_void_p
+c["__cxa_atexit"](c.puts, ctypes.c_void_p(c.strdup(b"handled")), None)
+has_begun = threading.Event()
+Executable.from_compiler(lambda: has_begun.set() or time.sleep(1) or print("compiled", flush=True))
+has_begun.wait()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs the GNU C library")
+def test_an_ordinary_exit_lets_the_compiler_finish_and_runs_the_handlers_of_other_libraries():
+    ended = subprocess.run([sys.executable, "-c", ORDINARY_EXIT], capture_output=True, text=True, timeout=120)
+    assert (ended.returncode, ended.stdout) == (0, "compiled\nhandled\n")

@@ -13,7 +13,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxrobust._programs import interrupt, one_blas_thread, thread_for, waiting_for
+from jaxrobust._programs import hurrying_the_exit_if_interrupted, interrupt, one_blas_thread, thread_for, waiting_for
 
 Returned = TypeVar("Returned")
 
@@ -42,7 +42,7 @@ def signals_raising() -> Iterator[None]:
     for number in taken:
         signal.signal(number, leave)
     try:
-        with _catching_swallowed_interrupts():
+        with hurrying_the_exit_if_interrupted(), _catching_swallowed_interrupts():
             yield
     finally:
         for number in taken:

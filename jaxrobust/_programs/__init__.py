@@ -7,7 +7,7 @@ from jaxrobust._programs.models import by_kept_program
 from jaxrobust._programs.plan import LoweredPlan, Plan, is_open, restored, task_for
 from jaxrobust._programs.programs import Program, Programs
 from jaxrobust._programs.shape import Shape
-from jaxrobust._programs.threads import interrupt, thread_for
+from jaxrobust._programs.threads import hurrying_the_exit_if_interrupted, interrupt, thread_for
 from jaxrobust._programs.user_code import Frozen, stored_digest
 from jaxrobust._programs.waits import unwatched, waiting_for
 from jaxrobust._programs.xla import one_blas_thread

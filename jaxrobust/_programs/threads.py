@@ -37,12 +37,13 @@ _JAX_SETTINGS = (
 )
 
 _at_work: set[threading.Thread] = set()
+_is_hurried = threading.Event()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_at_work.clear)
 
 
 def thread_for(work: Callable[[], object], name: str) -> threading.Thread:
-    """A thread, not yet started, that does `work` under the caller's settings of JAX. The exit does not wait for it."""
+    """A thread, not yet started, that does `work` under the caller's settings of JAX. It is a daemon."""
     settings = [(setting, setting.value) for setting in _JAX_SETTINGS]
 
     def work_with_settings() -> None:
@@ -96,20 +97,30 @@ def shared(context: Callable[[], Iterator[None]]) -> Callable[[], contextlib.Abs
     return within
 
 
-@atexit.register
-def _leave_threads_behind() -> None:
-    """See to it that a thread which is still within XLA neither crashes the exit nor holds it up.
-
-    Where the C library does not allow for that, the exit waits for the compiler.
-    """
-    if not _at_work:
-        return
+@contextlib.contextmanager
+def hurrying_the_exit_if_interrupted() -> Iterator[None]:
+    """The context of a run. If a signal ends it, and no other run follows, the exit does not wait for XLA."""
+    _is_hurried.clear()
     try:
-        _disarm_exit()
-    except (OSError, AttributeError, TypeError):
-        for thread in list(_at_work):
-            if thread.name == COMPILER:
-                thread.join()
+        yield
+    except (KeyboardInterrupt, SystemExit):
+        _is_hurried.set()
+        raise
+
+
+@atexit.register
+def _settle_threads() -> None:
+    """See to it that a thread which is still within XLA does not crash the exit.
+
+    An ordinary exit waits for it, since leaving it behind skips the handlers by which a user's Fortran flushes its
+    files. A signal's default action skips those too, so after one the thread is left, where the C library allows.
+    """
+    if _at_work and _is_hurried.is_set():
+        with contextlib.suppress(OSError, AttributeError, TypeError):
+            _disarm_exit()
+            return
+    while compilers := [thread for thread in list(_at_work) if thread.name == COMPILER]:
+        compilers[0].join()
 
 
 def _disarm_exit() -> None:
