@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,22 +141,15 @@ class Plane:
             ridge = 100 * epsilon * jnp.diag(gram) + epsilon**3
             return -jnp.linalg.solve(gram + jnp.diag(ridge), residuals) @ weighted
 
-        def corrected(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            count, design, _ = state
+        def corrected(design: Array) -> Array:
             residuals = self._residuals(design)
             room = jnp.where(change(upper - lower, residuals) > 0, upper - design, design - lower)
             # Near the plane, a variable on a face stays there.
             inside = jnp.minimum(upper - design, design - lower) / jnp.where(may_move, upper - lower, 1)
             weights = jnp.maximum(room, 0) * (jnp.maximum(inside, 0) + jnp.abs(residuals).max())
-            moved = jnp.where(may_move, jnp.clip(design + change(weights, residuals), lower, upper), design)
-            return count + 1, moved, jnp.abs(moved - design).max() > 0
+            return jnp.where(may_move, jnp.clip(design + change(weights, residuals), lower, upper), design)
 
-        def is_running(state: tuple[Array, Array, Array]) -> Array:
-            count, design, has_moved = state
-            return (count < MOST_CORRECTIONS) & has_moved & ~self._is_met(design, roundings=1)
-
-        _, design, _ = jax.lax.while_loop(is_running, corrected, (jnp.int32(0), design, jnp.array(True)))
-        return design
+        return _repeated(corrected, design, lambda design: self._is_met(design, roundings=1), MOST_CORRECTIONS)
 
     def _rounded_in_turn(self, design: Array) -> Array:
         """Round one ordered variable after another, and let the remaining variables make up for each."""
@@ -175,8 +170,7 @@ class Plane:
         is_one_variable = column_of_move[:, None] == column_of_move[None]
         is_forbidden = is_one_variable & (np.arange(len(column_of_move)) >= len(columns))[:, None]
 
-        def exchange(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            count, design = state
+        def exchange(design: Array) -> Array:
             x = self._blocks.unit(design)
             levels = jax.vmap(lambda step: self._blocks.values(_stepped(self._blocks, x, step)))(steps)
             levels = levels[:, columns].ravel()
@@ -185,11 +179,23 @@ class Plane:
             best = jnp.where(is_forbidden, jnp.inf, (after**2).sum(0)).argmin()
             for move in jnp.divmod(best, len(levels)):
                 design = design.at[jnp.asarray(column_of_move)[move]].set(levels[move])
-            return count + 1, self._projected(design, ~self._is_ordered)
+            return self._projected(design, ~self._is_ordered)
 
-        def is_running(state: tuple[Array, Array]) -> Array:
-            count, design = state
-            return (count < MOST_EXCHANGES) & ~self._is_met(design)
+        return _repeated(exchange, design, self._is_met, MOST_EXCHANGES)
 
-        _, design = jax.lax.while_loop(is_running, exchange, (jnp.int32(0), design))
-        return design
+
+def _repeated(improve: Callable[[Array], Array], design: Array, is_met: Callable[[Array], Array], most: int) -> Array:
+    """Improve a design until it is met, stands still, or has had `most` turns.
+
+    The loop carries its verdict. Under `vmap` its condition is computed twice, and the two copies may round
+    differently. A design on the very edge would then keep the loop going without ever being advanced.
+    """
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        _, count, design = state
+        improved = improve(design)
+        has_moved = jnp.abs(improved - design).max() > 0
+        return has_moved & (count + 1 < most) & ~is_met(improved), count + 1, improved
+
+    _, _, design = jax.lax.while_loop(lambda state: state[0], advance, (~is_met(design), jnp.int32(0), design))
+    return design
