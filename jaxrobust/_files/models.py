@@ -23,8 +23,9 @@ from jaxrobust._files.schema.model import (
     surrogate_to_schema,
 )
 from jaxrobust._files.schema.statement import statement_from_schema, statement_to_schema
+from jaxrobust._programs import by_kept_program
 from jaxrobust._statement import Statement, in_float64
-from jaxrobust.surrogate import Surrogate
+from jaxrobust.surrogate import Surrogate, compiled_by
 
 FORMAT = "jaxrobust model"
 VERSION = 3
@@ -92,7 +93,7 @@ def load_model(path: PathLike) -> Surrogate | kriging.Model:
         if stored.description["kind"] == "kriging":
             return kriging_from_schema(stored)
         problem = statement_from_schema(stored.description["statement"])
-        return surrogate_from_schema(stored, problem)
+        return compiled_by(by_kept_program, surrogate_from_schema(stored, problem))
     except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise _not_a_model(path) from error
 
