@@ -27,13 +27,18 @@ def test_direct_samples_where_scipys_does():
     ours, theirs, function = [], [], jax.jit(on_cube)
 
     def logged(z):
-        jax.debug.callback(lambda z: ours.append(tuple(np.array(z).round(9))), z)
+        # The callback may run in another thread, which has no float64.
+        jax.debug.callback(lambda z: ours.append(tuple(z.tolist())), (1e9 * z).round().astype(jnp.int32))
         return on_cube(z)
 
     x, value = search.DIRECT(100).minimize(logged, None, 2)
-    found = optimize.direct(
-        lambda z: theirs.append(tuple(z.round(9))) or float(function(z)), [(0, 1)] * 2, maxfun=200, locally_biased=False
-    )
+    jax.effects_barrier()
+
+    def logged_by_scipy(z):
+        theirs.append(tuple((1e9 * z).round().astype(int).tolist()))
+        return float(function(z))
+
+    found = optimize.direct(logged_by_scipy, [(0, 1)] * 2, maxfun=200, locally_biased=False)
     assert set(theirs[:60]) <= set(ours)
     assert value == pytest.approx(found.fun, abs=1e-3) and np.allclose(x, found.x, atol=2e-3)
 
