@@ -82,6 +82,7 @@ def test_a_quantile_in_the_good_tail_is_remarked_on(caplog):
     assert "use Quantile(0.01)" in caplog.text
 
 
+@pytest.mark.thorough
 def test_earlier_data_and_models_are_matched_by_name():
     def priced(x):
         return {"y": x["a"] + {"steel": 0, "alu": 5}[x["m"]], "z": 4 - x["a"]}

@@ -127,6 +127,7 @@ def test_a_run_is_repeatable_bounded_accurate_and_survives_failures(name):
 
 @pytest.mark.default_precision
 @pytest.mark.parametrize("name", quick("EGO"))
+@pytest.mark.thorough
 def test_a_vmapped_study_lowers_for_accelerators_without_host_callbacks(name):
     method, problem, budget = case(name)
     study = jax.jit(jax.vmap(lambda key: rb.run(problem, key=key, budget=budget, method=method)))
@@ -146,6 +147,7 @@ def test_a_problem_of_the_wrong_kind_is_refused_before_any_call(name):
         rb.minimize(problem, 100, method=method)
 
 
+@pytest.mark.thorough
 def test_a_rule_of_ones_own_runs_in_a_campaign_with_workers_and_resumes(tmp_path):
     method, problem, _ = case("StableOpt")
     with rb.Campaign(problem, tmp_path / "c", budget=14, method=method) as campaign:

@@ -26,6 +26,7 @@ def test_branin_is_solved_to_high_accuracy():
 
 
 @pytest.mark.parametrize("rule", ["feasibility", "mean", "violation"])
+@pytest.mark.thorough
 def test_each_constraint_rule_finds_feasibility_and_then_the_optimum(rule):
     method = rb.methods.EGO(constraint_rule=rule)
     result = rb.minimize(rb.Problem(in_small_disc, SQUARE, constraints=1), 35, method=method)
@@ -63,6 +64,7 @@ def test_cheap_constraints_hold_at_every_call_and_a_cheap_objective_costs_none()
 
 
 @pytest.mark.parametrize(("noise", "quantile"), [("estimate", None), (0.01, 0.9)])
+@pytest.mark.thorough
 def test_with_noise_the_answer_comes_from_the_posterior_not_the_luckiest_draw(noise, quantile):
     def simulator(x, key):
         return 4 * (x[0] - 0.4) ** 2 + 0.1 * jax.random.normal(key)
@@ -81,6 +83,7 @@ def test_a_run_that_is_only_short_of_calls_does_not_claim_to_have_converged():
     assert (runs.status[far] == rb.Status.BUDGET).all()
 
 
+@pytest.mark.thorough
 def test_gradients_from_an_adjoint_save_calls():
     centre = np.linspace(0.2, 0.8, 5)
 

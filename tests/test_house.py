@@ -45,6 +45,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.thorough
 def test_the_docstring_examples_hold(name):
     outcome = doctest.testmod(importlib.import_module(name), extraglobs={"rb": rb})
     assert outcome.attempted and not outcome.failed
@@ -56,6 +57,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.thorough
 def test_the_manual_builds_without_a_broken_link_and_its_reference_names_everything_public(tmp_path):
     subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path], cwd=ROOT, check=True)
     text = (tmp_path / "reference" / "api.html").read_text()

@@ -56,6 +56,7 @@ def test_a_mixed_design_under_load_cases_is_optimal_feasible_and_verified(tmp_pa
     )
 
 
+@pytest.mark.thorough
 def test_a_finite_space_is_used_up_without_a_repeat():
     design = {"n": rb.Integer(1, 3), "kind": rb.Choice(["a", "b"])}
     problem = rb.Problem(lambda x: {"gain": x["n"] * (1 + (x["kind"] == "b"))}, design, objective=rb.Maximize("gain"))
@@ -145,6 +146,7 @@ def forrester(x):
     [lambda x: 0.5 * forrester(x) + 10 * (x[0] - 0.5) - 5, lambda x: forrester(1 - x) - 3],
     ids=["helpful", "misleading"],
 )
+@pytest.mark.thorough
 def test_the_answer_is_about_the_true_level_and_the_budget_counts_cost(coarse):
     problem = rb.Problem(lambda x, fidelity: (coarse, forrester)[fidelity](x), rb.Box(0, 1), fidelities=[0.05, 1])
     result = rb.minimize(problem, 15)
@@ -263,6 +265,7 @@ SURROUNDINGS = [rb.Box(1, 100, log=True), rb.Ball(1, [0, 0]), rb.Gumbel(1, 0.1),
 
 
 @given(st.sampled_from(DESIGNS), st.sampled_from(ERRORS), st.booleans(), st.sampled_from(SURROUNDINGS))
+@pytest.mark.thorough
 def test_any_mix_of_variables_maps_to_the_cube_and_back_with_its_numbers_traced(design, error, relative, environment):
     problem = rb.Problem(
         None,

@@ -24,11 +24,13 @@ def goldstein_price(x):
 
 
 @pytest.mark.parametrize("sentinel", [1e10, -1e10, np.ma.masked], ids=str)
+@pytest.mark.thorough
 def test_a_sentinel_is_never_the_answer_and_does_not_hide_it(sentinel):
     result = rb.minimize(rb.Problem(lambda x: sentinel if x.sum() > 1 else bowl(x), SQUARE), 40)
     assert 0 <= result.value < 1e-3 and not result.warnings
 
 
+@pytest.mark.thorough
 def test_an_output_that_spans_decades_is_minimized():
     regrets = [rb.minimize(rb.Problem(goldstein_price, SQUARE), 60, seed=seed).value - 3 for seed in range(7)]
     assert np.median(regrets) < 1e-3
@@ -58,6 +60,7 @@ REPORTED = {
 
 
 @pytest.mark.parametrize("way", REPORTED)
+@pytest.mark.thorough
 def test_a_probability_does_not_depend_on_how_the_margin_is_reported(way):
     result = rb.failure_probability(REPORTED[way], PLANE, below=0, budget=60)
     assert result.probability == pytest.approx(stats.norm.sf(3), rel=0.1)
@@ -65,6 +68,7 @@ def test_a_probability_does_not_depend_on_how_the_margin_is_reported(way):
     assert not result.doubts & ~(Doubt.IMPRECISE | Doubt.FAILED_CALLS * ("sentinel" in way))
 
 
+@pytest.mark.thorough
 def test_failed_calls_widen_a_probability_unless_they_are_failures():
     def crashing(u):
         return np.nan if u[0] < -2.5 else margin(u)
@@ -80,6 +84,7 @@ def test_failed_calls_widen_a_probability_unless_they_are_failures():
     assert counted.interval[0] < stats.norm.sf(2.5) + stats.norm.sf(3) < counted.interval[1] < 0.012
 
 
+@pytest.mark.thorough
 def test_a_mode_that_the_centre_does_not_hint_at_is_found_with_its_design_point():
     result = rb.failure_probability(lambda u: min(4.5 - u[0], 30 * (3.5 + u[1])), PLANE, below=0, budget=64)
     assert result.probability == pytest.approx(stats.norm.sf(4.5) + stats.norm.sf(3.5), rel=0.1)

@@ -123,6 +123,7 @@ def test_wrong_workers_are_refused(options, message):
         rb.minimize(problem(), 15, method=Walk(), **options)
 
 
+@pytest.mark.thorough
 def test_losing_a_dask_worker_loses_no_finished_evaluation(tmp_path):
     distributed = pytest.importorskip("distributed")
     simulator = Logged(str(tmp_path / "calls.log"), 0.2)

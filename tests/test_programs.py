@@ -65,6 +65,7 @@ def probability(k):
 
 @needs_shortcuts
 @pytest.mark.parametrize("solve", [worst_case, mean, chance, probability])
+@pytest.mark.thorough
 def test_a_second_problem_of_a_known_shape_is_not_traced(solve):
     found, truth = solve(1)
     assert found == pytest.approx(truth, rel=0.03)
@@ -86,6 +87,7 @@ def test_a_run_maps_over_bounds_and_settings():
     assert runs[1].model.predict([1.0, 2.5])[0] == pytest.approx(2.25, rel=0.01) and "worst case" in repr(runs[1])
 
 
+@pytest.mark.thorough
 def test_a_run_maps_over_distributions():
     def solve(spread, correlation):
         parts = [
@@ -113,6 +115,7 @@ class Shifted(rb.Measure):
         return weights @ values + SETTINGS["centre"]
 
 
+@pytest.mark.thorough
 def test_a_changed_global_is_never_ignored(monkeypatch, tmp_path):
     problem, cheap = rb.Problem(Rig(), rb.Box(0, 5)), rb.methods.OnePlusOne()
     priced = rb.Problem(lambda x: [-1.0], rb.Box(0, 5), constraints=1, cheap_objective=Rig())
@@ -219,6 +222,7 @@ def test_the_disk_is_bounded_and_can_be_switched_off(folder, monkeypatch):
         assert cache.read("k", int) is None
 
 
+@pytest.mark.thorough
 def test_a_new_process_finds_its_programs_in_the_users_cache(tmp_path):
     environment = {name: value for name, value in os.environ.items() if not name.endswith(("_CACHE", "_CACHE_DIR"))}
     environment |= {"XDG_CACHE_HOME": str(tmp_path), "JAX_LOG_COMPILES": "1"}

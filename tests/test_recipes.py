@@ -96,6 +96,7 @@ def assert_solved(result):
     assert result.x["width"] == pytest.approx(1500 / 150, rel=1e-3)
 
 
+@pytest.mark.thorough
 def test_an_fmu(recipes):
     assert_solved(recipes.solve(recipes.fmu(build_fmu())))
 

@@ -52,6 +52,7 @@ def test_the_answer_does_not_depend_on_the_units_of_the_output(scale, offset):
     np.testing.assert_allclose(result.x, [0.3, 0.6], atol=1e-3)
 
 
+@pytest.mark.thorough
 def test_variables_of_any_size_and_fixed_ones_stay_inside_their_bounds():
     lower, upper = np.array([1e-19, 7, 1e9]), np.array([1e-14, 7, 1e10])
 

@@ -61,6 +61,7 @@ assert len(widths) > 2 and all(width % 3 == 0 for width in widths), widths
 """
 
 
+@pytest.mark.thorough
 def test_several_devices_make_the_same_runs(launch, tmp_path):
     process = launch(DEVICES, devices=3)
     expected = study(7, rb.Problem(factored, BOX))
@@ -83,6 +84,7 @@ np.save(f"{host}.npy", np.concatenate([result.evaluations.outputs for result in 
 """
 
 
+@pytest.mark.thorough
 def test_two_hosts_share_the_runs_and_each_gets_them_all(launch, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -10,6 +10,7 @@ import jaxrobust as rb
 
 @pytest.mark.default_precision
 @pytest.mark.parametrize("double", [False, True])
+@pytest.mark.thorough
 def test_a_model_predicts_under_jit_vmap_and_grad(double):
     model = rb.minimize(rb.Problem(lambda x: 50 * np.sin(x[0] / 10), rb.Box(10, 70)), 14).model
     at = np.array([[23.0], [41.0]])
@@ -25,6 +26,7 @@ def test_a_model_predicts_under_jit_vmap_and_grad(double):
         np.testing.assert_allclose(jax.jit(jax.grad(mean))(points[0], model), 5 * np.cos(at[0] / 10), atol=0.01)
 
 
+@pytest.mark.thorough
 def test_a_saved_model_with_a_cheap_objective_predicts(tmp_path):
     problem = rb.Problem(lambda x: [1 - x[0]], rb.Box(0, 2), constraints=1, cheap_objective=lambda x: x[0])
     rb.save_model(tmp_path / "m", rb.minimize(problem, 8).model)

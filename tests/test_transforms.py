@@ -49,6 +49,7 @@ TRANSFORMS = [
 
 
 @pytest.mark.parametrize("name", SQUARES)
+@pytest.mark.thorough
 def test_each_transform_is_right_or_says_what_to_use(name):
     assert ROWS.keys() == SQUARES.keys()
     if name == "result.model.predict":
