@@ -1,7 +1,7 @@
 """Many variables, many random inputs, and positive variables whose range is wide.
 
 Each run is added to a file as it ends, and is not made again. Delete that file after a change to the code.
-The part "botorch" needs BoTorch.
+The parts "botorch" and "turbo" need BoTorch, and are run only if they are named.
 """
 
 from __future__ import annotations
@@ -137,8 +137,18 @@ def default_run(name: str, seed: int) -> Row:
     }
 
 
+def _first_calls(seed: int):
+    """Twenty Sobol points of Hartmann's problem and their gains, as torch tensors, for a peer that maximizes."""
+    import torch
+
+    torch.set_num_threads(1)
+    torch.manual_seed(seed)
+    points = torch.quasirandom.SobolEngine(60, scramble=True, seed=seed).draw(20, dtype=torch.float64)
+    return points, torch.tensor([[-hartmann(x.numpy())] for x in points])
+
+
 def botorch_run(seed: int) -> Row:
-    """Hartmann's problem by BoTorch's default model and log EI, from 20 Sobol points. A run takes minutes."""
+    """Hartmann's problem by BoTorch's default model and log EI. A run takes minutes."""
     import torch
     from botorch.acquisition import LogExpectedImprovement
     from botorch.fit import fit_gpytorch_mll
@@ -146,11 +156,8 @@ def botorch_run(seed: int) -> Row:
     from botorch.optim import optimize_acqf
     from gpytorch.mlls import ExactMarginalLogLikelihood
 
-    torch.set_num_threads(1)
-    torch.manual_seed(seed)
+    points, gains = _first_calls(seed)
     bounds = torch.tensor([[0.0] * 60, [1.0] * 60], dtype=torch.float64)
-    points = torch.quasirandom.SobolEngine(60, scramble=True, seed=seed).draw(20, dtype=torch.float64)
-    gains = torch.tensor([[-hartmann(x.numpy())] for x in points])
     while len(points) < CASES["hartmann"].budget:
         model = SingleTaskGP(points, gains)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -161,13 +168,52 @@ def botorch_run(seed: int) -> Row:
     return {"value": -float(gains.max())}
 
 
+def turbo_run(seed: int) -> Row:
+    """Hartmann's problem by TuRBO-1 (Eriksson et al., 2019) on BoTorch's default model, with 2,000 candidates."""
+    import torch
+    from botorch.fit import fit_gpytorch_mll
+    from botorch.models import SingleTaskGP
+    from gpytorch.mlls import ExactMarginalLogLikelihood
+
+    points, gains = _first_calls(seed)
+    side, successes, failures = 0.8, 0, 0  # The budget ends before the box could shrink to a restart.
+    while len(points) < CASES["hartmann"].budget:
+        model = SingleTaskGP(points, gains)
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+
+        # The box has the volume of a cube of that side, and the proportions of the length scales.
+        centre = points[gains.argmax()]
+        scales = model.covar_module.lengthscale.detach()[0]
+        reach = side / 2 * scales / scales.log().mean().exp()
+        lower, upper = (centre - reach).clamp(0, 1), (centre + reach).clamp(0, 1)
+        shares = torch.quasirandom.SobolEngine(60, scramble=True).draw(2000, dtype=torch.float64)
+        candidates = torch.where(torch.rand(2000, 60) < 20 / 60, lower + (upper - lower) * shares, centre)
+        with torch.no_grad():
+            point = candidates[model.posterior(candidates).rsample().argmax()]
+
+        gain = -hartmann(point.numpy())
+        has_gained = gain > gains.max() + 1e-3 * gains.max().abs()
+        successes = successes + 1 if has_gained else 0
+        failures = 0 if has_gained else failures + 1
+        if successes == 3:
+            side, successes = min(2 * side, 1.6), 0
+        if failures == 60:
+            side, failures = side / 2, 0
+        points = torch.cat([points, point[None]])
+        gains = torch.cat([gains, torch.tensor([[gain]])])
+    return {"value": -float(gains.max())}
+
+
+PEERS = {"botorch": botorch_run, "turbo": turbo_run}
+
+
 def remembered(path: Path, name: str, seed: int) -> Row:
     """One run, from the file if it is there."""
     for line in path.read_text().splitlines() if path.exists() else []:
         record = json.loads(line)
         if (record["name"], record["seed"]) == (name, seed):
             return record
-    row = botorch_run(seed) if name == "botorch" else default_run(name, seed)
+    row = PEERS[name](seed) if name in PEERS else default_run(name, seed)
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("a") as file:
         print(json.dumps({"name": name, "seed": seed, **row}), file=file)
@@ -176,7 +222,7 @@ def remembered(path: Path, name: str, seed: int) -> Row:
 
 def accuracy(path: Path, name: str, seeds: range) -> list[object]:
     """The relative errors, and for a probability how many intervals hold the truth, or miss it without a warning."""
-    state, budget, truth = CASES["hartmann" if name == "botorch" else name]
+    state, budget, truth = CASES["hartmann" if name in PEERS else name]
     rows = [remembered(path, name, seed) for seed in seeds]
     values = np.array([row["value"] for row in rows])
     errors = np.abs(values / truth - 1)
@@ -236,7 +282,7 @@ def step_cost(kind: str, size: int) -> list[object]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(CASES)}, botorch and scaling; our own by default")
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join([*CASES, *PEERS])} and scaling")
     parser.add_argument("--runs", type=int, default=10)
     parser.add_argument("--first", type=int, default=100, help="the first seed")
     parser.add_argument("--save", type=Path, default=RUNS / "many_variables.jsonl")
@@ -244,7 +290,7 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", type=int, default=[50, 200])
     options = parser.parse_args()
     parts = options.parts or [*CASES, "scaling"]
-    if unknown := set(parts) - {*CASES, "botorch", "scaling"}:
+    if unknown := set(parts) - {*CASES, *PEERS, "scaling"}:
         parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
 
     seeds = range(options.first, options.first + options.runs)
