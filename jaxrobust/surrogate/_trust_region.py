@@ -33,6 +33,7 @@ IDLE_SHRINK = 0.8
 BASINS = 8  # so many designs are remembered at which a region began or ended
 MOST_POINTS = 80  # of a local model, unless it has more than half as many variables
 SPARE_DESIGNS = 16  # Under uncertainty it chooses them from so many more of the latest.
+REPEAT = 0.05  # of the region's widths: a design this near to one of those takes its place
 
 FORGETTING = 0.25  # the weight of the latest call in what each search has been gaining
 SHARE_ELSEWHERE = 1 / 3  # of the calls, for a region that is not around the answer
@@ -220,7 +221,7 @@ def finished(
         is_out=region.is_out | is_local,
         is_done=is_done,
         turns=region.turns._replace(credit=credit - is_local),
-        called=None if region.called is None else jnp.concatenate([design[None], region.called[:-1]]),
+        called=None if region.called is None else _with_call(task, region.called, design, region.frame),
     )
     if _is_exact(task):
         region = _moved_on(region, rows, size)
@@ -240,6 +241,18 @@ def _with_earlier_calls(posterior: Posterior, called: Array) -> Array:
     designs, _ = posterior.space.decompose(data.z[latest])
     designs = jnp.where(((latest >= 0) & data.ok[latest])[:, None], designs, jnp.nan)
     return jnp.where(jnp.isnan(called[0, 0]), designs, called)
+
+
+def _with_call(task: Task, called: Array, design: Array, frame: Frame) -> Array:
+    """The latest designs, with one more at their head. It pushes out one that it nearly repeats, or else the oldest.
+
+    Otherwise the calls at a settled answer would crowd out all the designs that show its slopes.
+    """
+    offsets = (called - design[None])[:, ~task.space.discrete] @ frame.axes / frame.widths[None]
+    is_repeated = (jnp.abs(offsets) < REPEAT).all(1)
+    dropped = is_repeated.at[-1].set(True).argmax()
+    shifted = jnp.concatenate([design[None], called[:-1]])
+    return jnp.where((jnp.arange(len(called)) <= dropped)[:, None], shifted, called)
 
 
 def _updated(posterior: Posterior, region: TrustRegion, rows: Rows, answer: Estimate) -> tuple[TrustRegion, Array]:
