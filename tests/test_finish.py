@@ -198,3 +198,19 @@ def test_a_worst_case_that_stalls_at_kinks_warns():
     )
     assert result.value - truth.fun <= result.gap_bound
     assert result.value < 1.01 * truth.fun or result.doubts & Doubt.UNFINISHED
+
+
+@pytest.mark.thorough
+def test_a_chance_constraint_that_is_solved_early_is_not_called_unfinished():
+    """The later calls all lie at the answer, on a face of the box, and must not leave its slopes unknown."""
+    problem = rb.Problem(
+        lambda x, u: {"stress": 6000 * u["load"] / (x["width"] * x["height"] ** 2)},
+        design={"width": rb.Box(20, 80), "height": rb.Box(40, 90)},
+        environment={"load": rb.Gumbel(3500, 400)},
+        perturbation={"height": rb.Normal(0, 0.25)},
+        objective=rb.Minimize(lambda x: 7.85e-3 * x["width"] * x["height"]),
+        constraints=[rb.Limit("stress", upper=150, measure=rb.Chance(1e-3))],
+    )
+    for seed in range(7):
+        result = rb.minimize(problem, 40, seed=seed)
+        assert result.x["width"] == pytest.approx(27.05, abs=0.05) and not result.warnings

@@ -22,6 +22,7 @@ NEAR = 0.2  # of the cube along each axis of the region: the designs that the ga
 FARTHEST = 100.0  # as far as they lie within this many widths of the region
 GAP_SCORE = 2.0  # standard deviations by which the bound takes each component of the gradient to be off
 STEP_SCORE = 0.3  # The step does so at random by this many, which keeps the points from falling into a subspace.
+PROBE = 0.25  # of the way to the design that sets the gap
 CAUTION = 1.0  # standard deviations by which the step keeps within the constraints
 ITERATIONS = 14  # of each quadratic program
 ON_FACE = 1e-6  # of the region: a design this near to a bound is put on it
@@ -53,6 +54,7 @@ class LocalStep(NamedTuple):
         gap: the most that a design near the centre could gain, at the model's own values of the objective.
         scenario: in a worst case, that of a row which is drawn by its share in the Lagrangian's error.
         stretch: a matrix that maps the box to one in which the Lagrangian is rounder.
+        probe: a design on the way to the one that sets the gap.
     """
 
     design: Array
@@ -61,6 +63,7 @@ class LocalStep(NamedTuple):
     gap: Array
     scenario: Array
     stretch: Array
+    probe: Array
 
 
 class _Pass(NamedTuple):
@@ -105,7 +108,13 @@ def local_step(posterior: Posterior, rows: Rows, row: Array, frame: Frame, point
     sign_key, scenario_key = jax.random.split(key)
     signs = jax.random.rademacher(sign_key, (size,), basis.dtype)
 
-    def solve(carry: tuple[Array, Array], job: _Pass) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
+    def moved_by(x: Array, move: Array) -> Array:
+        moved = x[free] + basis @ move
+        is_on_face = jnp.abs(moved - 0.5) > 0.5 - ON_FACE * frame.widths.min()
+        moved = x.at[free].set(jnp.where(is_on_face, moved > 0.5, moved))
+        return moved if plane is None else plane.restored(moved, jnp.asarray(space.discrete))
+
+    def solve(carry: tuple[Array, Array], job: _Pass) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         x, multipliers = carry
         u = coordinates(x)
         changes, jacobian = model.changes(u), jax.jacfwd(model.changes)(u)
@@ -128,18 +137,14 @@ def local_step(posterior: Posterior, rows: Rows, row: Array, frame: Frame, point
         )
         gain = -(values + jacobian @ move)[: rows.objectives].max() - move @ hessian @ move / 2
 
-        moved = x[free] + basis @ move
-        is_on_face = jnp.abs(moved - 0.5) > 0.5 - ON_FACE * frame.widths.min()
-        moved = x.at[free].set(jnp.where(is_on_face, moved > 0.5, moved))
-        if plane is not None:
-            moved = plane.restored(moved, jnp.asarray(space.discrete))
-        return (jnp.where(job.moves, moved, x), multipliers[: len(levels)]), (gain, curvatures, directions)
+        moved = moved_by(x, jnp.where(job.is_bound, PROBE, 1) * move)
+        return (jnp.where(job.moves, moved, x), multipliers[: len(levels)]), (gain, moved, curvatures, directions)
 
     # A single row is its own Lagrangian. Otherwise a first pass finds the multipliers, and two more correct the step.
     passes = (*_BOUNDS, _STEP) if len(levels) == 1 else (_MULTIPLIERS, *_BOUNDS, _STEP, _STEP, _STEP)
     jobs = _Pass(*(jnp.array(column) for column in zip(*passes, strict=True)))
     highest = jax.nn.one_hot(at_centre[: rows.objectives].argmax(), len(levels), dtype=basis.dtype)
-    (x, multipliers), (gains, curvatures, directions) = jax.lax.scan(solve, (frame.centre, highest), jobs)
+    (x, multipliers), (gains, designs, curvatures, directions) = jax.lax.scan(solve, (frame.centre, highest), jobs)
 
     u = coordinates(x)
     slope = jnp.linalg.norm(multipliers[: rows.objectives] @ model.slopes[: rows.objectives])
@@ -150,6 +155,7 @@ def local_step(posterior: Posterior, rows: Rows, row: Array, frame: Frame, point
         gap=jnp.where(jobs.is_bound, gains, 0).max(),
         scenario=_drawn_scenario(posterior, rows, multipliers * jnp.sqrt(model.variance), scenario_key),
         stretch=_stretch(curvatures[-1], directions[-1], slope),
+        probe=designs[jnp.where(jobs.is_bound, gains, -jnp.inf).argmax()],
     )
 
 

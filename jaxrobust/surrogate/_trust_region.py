@@ -33,10 +33,12 @@ IDLE_SHRINK = 0.8
 BASINS = 8  # so many designs are remembered at which a region began or ended
 MOST_POINTS = 80  # of a local model, unless it has more than half as many variables
 SPARE_DESIGNS = 16  # Under uncertainty it chooses them from so many more of the latest.
-REPEAT = 0.05  # of the region's widths: a design this near to one of those takes its place
+REPEAT = 0.05  # of the widths of a region, or of an idle one: a design this near to one of those takes its place
 
 FORGETTING = 0.25  # the weight of the latest call in what each search has been gaining
 SHARE_ELSEWHERE = 1 / 3  # of the calls, for a region that is not around the answer
+LATE = 1 / 3  # of the budget: in these last calls, the local search may test a large gap,
+SLIGHT = 0.05  # unless its step promises this share of it
 
 # The model sees neither the bend of a valley nor the flattest curvatures. So the bound is a multiple of its gap, plus
 # what the search has lately gained, as far as the model leaves room for that.
@@ -113,10 +115,11 @@ class TrustRegion(NamedTuple):
         size = _size(task)
         nowhere = jnp.full(task.space.design_size, jnp.nan, float)
         zero, unknown = jnp.zeros(()), jnp.array(jnp.inf, float)
+        scenario = jnp.full(task.space.scenario_size, 0.5, float)
         return cls(
             frame=_first_frame(nowhere, size),
             value=unknown,
-            step=LocalStep(nowhere, zero, zero, unknown, jnp.full(task.space.scenario_size, 0.5, float), jnp.eye(size)),
+            step=LocalStep(nowhere, zero, zero, unknown, scenario, jnp.eye(size), nowhere),
             is_out=jnp.array(False),
             failures=jnp.int32(0),
             is_home=jnp.array(True),
@@ -203,7 +206,9 @@ def finished(
     is_spent = (gap <= region.negligible) | _has_stalled(region, size)
     is_done = region.is_done | ~(region.is_home | has_points) | (is_active & is_spent & _is_exact(task))
     is_promising = _is_promising(task, rows, region, step)
-    is_ready = is_active & ~is_done & is_promising & is_free
+    is_probing = _needs_probe(posterior, region, answer) & (step.gain < SLIGHT * region.gap)
+    step = step._replace(design=jnp.where(is_probing, step.probe, step.design))
+    is_ready = is_active & ~is_done & (is_promising | is_probing) & is_free
     is_valid = jnp.isfinite(step.design).all() & (posterior.cheap(step.design).max(initial=0) <= 0)
     is_local = is_ready & is_valid & (proposal.point is None)
     design = jnp.where(is_local, step.design, proposal.design)
@@ -248,7 +253,8 @@ def _with_call(task: Task, called: Array, design: Array, frame: Frame) -> Array:
 
     Otherwise the calls at a settled answer would crowd out all the designs that show its slopes.
     """
-    offsets = (called - design[None])[:, ~task.space.discrete] @ frame.axes / frame.widths[None]
+    widths = frame.widths * jnp.maximum(IDLE_WIDTH / frame.widths.max(), 1)
+    offsets = (called - design[None])[:, ~task.space.discrete] @ frame.axes / widths[None]
     is_repeated = (jnp.abs(offsets) < REPEAT).all(1)
     dropped = is_repeated.at[-1].set(True).argmax()
     shifted = jnp.concatenate([design[None], called[:-1]])
@@ -331,6 +337,17 @@ def _is_promising(task: Task, rows: Rows, region: TrustRegion, step: LocalStep) 
     return step.gain > jnp.maximum(rows.below[0] + rows.above[0], OF_RANGE * region.span)
 
 
+def _needs_probe(posterior: Posterior, region: TrustRegion, answer: Estimate) -> Array:
+    """Whether a call should test a large gap. A rule that has found the answer stays there, and shows no slopes."""
+    task = posterior.problem
+    is_late = posterior.calls_left <= LATE * (posterior.calls_made + posterior.calls_left)
+    return is_late & _has_large_gap(region, answer) & (task.kind != "deterministic" and task.noise is None)
+
+
+def _has_large_gap(region: TrustRegion, answer: Estimate) -> Array:
+    return region.gap > jnp.maximum(OF_VALUE * jnp.abs(answer.values[0]), OF_RANGE * region.span)
+
+
 def _moved_on(region: TrustRegion, rows: Rows, size: int) -> TrustRegion:
     """A region that is done, or that has come to where another was, starts again at the best call away from those."""
 
@@ -360,8 +377,7 @@ def _moved_on(region: TrustRegion, rows: Rows, size: int) -> TrustRegion:
 def _with_gap(task: Task, region: TrustRegion, rows: Rows, answer: Estimate) -> Estimate:
     """The answer with its bound. That allows for the error of its own value too, which the warning does not."""
     is_known = answer.feasible & ~(jnp.isinf(region.gap) & bool(task.gradient))
-    is_large = region.gap > jnp.maximum(OF_VALUE * jnp.abs(answer.values[0]), OF_RANGE * region.span)
-    is_unfinished = is_known & is_large & (jnp.asarray(answer.status) == Status.RUNNING)
+    is_unfinished = is_known & _has_large_gap(region, answer) & (jnp.asarray(answer.status) == Status.RUNNING)
     bound = GAP_FACTOR * region.gap + jnp.minimum(region.progress, MOST_PROGRESS * region.gap) + rows.below[0]
     return answer._replace(
         gap_bound=jnp.where(is_known, bound, jnp.nan),
