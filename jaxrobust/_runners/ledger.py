@@ -31,7 +31,8 @@ class Ledger:
         self.pending: dict[int, np.ndarray] = {}
         self.stopped = False
         self.tolerance: float | None = None
-        self._verdict: tuple[tuple[int, float], bool] | None = None  # The last of `is_settled`, after its grounds.
+        self._was_settled = False
+        self._judged_at: tuple[int, float] | None = None  # This is the count of evaluations, and the tolerance.
         self._earlier = driver.evaluations
         self._finished: dict[int, Outcome] = {}
         self._untold: dict[int, Outcome] = {}
@@ -49,9 +50,10 @@ class Ledger:
         if self.tolerance is None or not may_be_settled(self.driver, self.tolerance):
             return False
         grounds = len(self.driver.points), self.tolerance
-        if self._verdict is None or self._verdict[0] != grounds:
-            self._verdict = grounds, has_settled(self._answer(), self.tolerance)
-        return self._verdict[1]
+        if self._judged_at != grounds:
+            self._was_settled = has_settled(self._answer(), self.tolerance)
+            self._judged_at = grounds
+        return self._was_settled
 
     def issue(self, point: np.ndarray | None = None) -> int | None:
         """Ask for a point, unless one is given, and return the index of its call; None if there is nothing to ask."""
